@@ -1,0 +1,1 @@
+"""Models, schedules, solvers and run-time set-up: everything the verbs share."""
