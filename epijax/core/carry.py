@@ -1,0 +1,43 @@
+"""What one day hands to the next: the state, and the memory of the model's triggers."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from epijax.core.model import Model
+from epijax.core.parameters import declarations
+from epijax.core.trigger import Trigger
+from epijax.core.types import Scalar, Values
+
+M = TypeVar("M", bound=Model)
+
+
+class Carry(NamedTuple):
+    state: Any
+    active: Values
+    """Whether each trigger is on."""
+    switched: Values
+    """When each trigger last switched, or a day before the start."""
+    step_size: Scalar
+    stalled: Bool[Array, ""]
+
+
+def triggers(model: Model) -> dict[str, Trigger]:
+    fields = {name: getattr(model, name) for name in declarations(model)}
+    return {name: value for name, value in fields.items() if isinstance(value, Trigger)}
+
+
+def with_triggers(model: M, active: Values) -> M:
+    """The model with each trigger replaced by its present value."""
+    if not active:
+        return model
+    values = [getattr(model, name).value(active[name]) for name in active]
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in active], model, values)
+
+
+def observe(model: Model, day: Scalar, carry: Carry) -> Values:
+    """The outputs of one day."""
+    outputs = with_triggers(model, carry.active).outputs(day, carry.state)
+    return {name: jnp.asarray(value, float) for name, value in outputs.items()}
