@@ -1,0 +1,104 @@
+"""From rows in any order to one value a day, and words for what that took."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.core.errors import InputError
+from epijax.core.observations import Dated
+from epijax.datasets.reader import Tabular, read_table
+from epijax.datasets.selection import Place, select
+from epijax.datasets.table import Table
+
+Window = tuple[dt.date, dt.date]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that the user should hear of if it falls in the window.
+
+    `message` has a `{}` where the days are named.
+    """
+
+    message: str
+    days: Sequence[dt.date]
+
+    def within(self, window: Window) -> list[str]:
+        days = sorted({day for day in self.days if window[0] <= day <= window[1]})
+        if not days:
+            return []
+        when = f"{len(days)} days, first {days[0]}" if len(days) > 1 else str(days[0])
+        return [when.join(self.message.rsplit("{}", 1))]
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """Columns with one value a day from `start`, NaN where there is none."""
+
+    start: dt.date
+    columns: Mapping[str, Float[np.ndarray, " day"]]
+    findings: tuple[Finding, ...] = ()
+
+
+def days_where(start: dt.date, mask: Bool[np.ndarray, " day"]) -> list[dt.date]:
+    return [start + dt.timedelta(day) for day in np.flatnonzero(mask).tolist()]
+
+
+def onto_calendar(
+    table: Table, dates: Sequence[dt.date], columns: Mapping[str, Float[np.ndarray, " row"]]
+) -> Calendar:
+    """Sort the rows by date. Where a date is repeated, the last value given for it wins."""
+    start = min(dates)
+    days = np.array([(date - start).days for date in dates])
+    counts = np.bincount(days)
+    conflicts = np.zeros(len(counts), bool)
+    placed = {}
+    for name, values in columns.items():
+        given = np.flatnonzero(~np.isnan(values))[::-1]
+        filled, last = np.unique(days[given], return_index=True)
+        placed[name] = np.full(len(counts), np.nan)
+        placed[name][filled] = values[given[last]]
+        conflicts[days[given][placed[name][days[given]] != values[given]]] = True
+    if conflicts.sum() > max(1, np.count_nonzero(counts) / 2):
+        raise _several_groups(table, np.flatnonzero(days == conflicts.argmax()), dates)
+    message = f"{table.name}: a date is repeated, and its last row is used ({{}})."
+    return Calendar(start, placed, (Finding(message, days_where(start, counts > 1)),))
+
+
+def _several_groups(table: Table, rows: np.ndarray, dates: Sequence[dt.date]) -> InputError:
+    hint = ""
+    if not table.date_columns:
+        numeric = {table.time_column, *table.numeric_columns()}
+        for index, name in enumerate(table.header):
+            if index not in numeric and len({table.texts(index)[row] for row in rows}) > 1:
+                hint = f" They differ in '{name}': rename it 'region' to choose with --region."
+                break
+    return InputError(
+        f"{table.name} repeats most dates with different values ({dates[rows[0]]} comes "
+        f"{len(rows)} times), so it seems to hold several groups. Keep one row a day.{hint}"
+    )
+
+
+def carry_forward(values: Float[np.ndarray, " day"]) -> Float[np.ndarray, " day"]:
+    """Each value holds until the next, and the first also holds before it."""
+    given = ~np.isnan(values)
+    latest = np.maximum.accumulate(np.where(given, np.arange(len(values)), given.argmax()))
+    return values[latest]
+
+
+def only_numeric_column(table: Table, example: str) -> int:
+    columns = table.numeric_columns()
+    if len(columns) != 1:
+        raise table.lacks("a single column of numbers", f"Keep just two, like date,{example}.")
+    return columns[0]
+
+
+def read_series(source: Tabular) -> Dated:
+    """A table of dates and one column of numbers. Each value holds until the next date."""
+    table, _ = select(read_table(source, "series"), Place())
+    values = table.numbers(only_numeric_column(table, "value"), "level")
+    calendar = onto_calendar(table, table.dates(), {"value": values})
+    return Dated(calendar.start, carry_forward(calendar.columns["value"]))
