@@ -11,6 +11,7 @@ from .core.observations import Observations as Observations
 from .core.parameters import option as option
 from .core.parameters import parameter as parameter
 from .core.schedules import Piecewise as Piecewise
+from .core.schedules import Ramp as Ramp
 from .core.schedules import Schedule as Schedule
 from .core.schedules import Series as Series
 from .core.schedules import Spline as Spline

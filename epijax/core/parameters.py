@@ -71,7 +71,8 @@ def parameter(
     """Declare a field of a model that has gradients and may be a schedule or a trigger.
 
     Args:
-        default: A number, a list of numbers, a schedule, a trigger or None.
+        default: A number, a list of numbers, a schedule, a trigger or None. Or a function that
+            returns one, so that importing the model does not start JAX.
         description: A few words for tables and help.
         unit: As it should be printed.
         bounds: The values that make sense, ends included.
@@ -80,9 +81,9 @@ def parameter(
             the bounds.
     """
     declared = Parameter(description, unit, bounds, symbol, typical)
-    return eqx.field(
-        default_factory=lambda: default, converter=_leaf, metadata={"epijax": declared}
-    )
+    is_factory = callable(default) and not isinstance(default, Schedule)
+    factory = default if is_factory else lambda: default
+    return eqx.field(default_factory=factory, converter=_leaf, metadata={"epijax": declared})
 
 
 def option(

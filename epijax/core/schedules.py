@@ -78,6 +78,28 @@ class Window(Schedule):
         return share * self.values + (1 - share) * self.otherwise
 
 
+class Ramp(Schedule):
+    """Nil until day `start`, rising to `values` over `duration` days, and nil from day `end`."""
+
+    start: Scalar = eqx.field(converter=as_floats)
+    end: Scalar = eqx.field(converter=as_floats)
+    duration: Scalar = eqx.field(converter=as_floats)
+
+    times = ("start", "end")
+
+    def __check_init__(self) -> None:
+        if self.values.ndim:
+            raise InputError("A ramp takes one value. Use a piecewise schedule for several.")
+        if not is_traced((self.start, self.end)) and not float(self.start) <= float(self.end):
+            raise InputError(f"A ramp cannot end (day {self.end:g}) before it starts.")
+        if not is_traced(self.duration) and not float(self.duration) > 0:
+            raise InputError("A ramp's duration must be above 0. Use a window for a sudden start.")
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        risen = jnp.clip((day - self.start) / self.duration, 0, 1)
+        return self.values * risen * _share_of_day_before(self.end, day)
+
+
 class Spline(Schedule):
     """A cubic B-spline with evenly spaced knots from day `start` to day `end`, flat outside.
 
