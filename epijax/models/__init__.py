@@ -1,5 +1,6 @@
 """The published models."""
 
 from epijax.models.giuli_maugeri.model import GiuliMaugeri
+from epijax.models.kemp_benedict.model import KempBenedict
 
-__all__ = ["GiuliMaugeri"]
+__all__ = ["GiuliMaugeri", "KempBenedict"]

@@ -2,7 +2,9 @@
 
 from epijax.core.model import Model
 from epijax.models.giuli_maugeri.model import GiuliMaugeri
+from epijax.models.kemp_benedict.model import KempBenedict
 
 MODELS: dict[str, type[Model]] = {
     "giuli-maugeri": GiuliMaugeri,
+    "kemp-benedict": KempBenedict,
 }
