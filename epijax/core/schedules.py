@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from epijax.core.errors import InputError
-from epijax.core.types import Scalar, as_floats, is_traced
+from epijax.core.types import Numbers, Scalar, as_floats, is_traced
 
 
 class Schedule(eqx.Module):
@@ -20,7 +20,7 @@ class Schedule(eqx.Module):
     day, so results vary continuously with it and have a gradient.
     """
 
-    values: Float[Array, "..."] = eqx.field(converter=as_floats)
+    values: Float[Array, "..."]
 
     times: ClassVar[tuple[str, ...]] = ()
     """The fields that hold day numbers."""
@@ -38,9 +38,12 @@ class Schedule(eqx.Module):
 class Piecewise(Schedule):
     """Constant on segments. `breaks` holds the first day of each segment after the first."""
 
-    breaks: Float[Array, " segment-1"] = eqx.field(converter=as_floats)
+    breaks: Float[Array, " segment-1"]
 
     times = ("breaks",)
+
+    def __init__(self, values: Numbers, breaks: Numbers) -> None:
+        self.values, self.breaks = as_floats(values), as_floats(breaks)
 
     def __check_init__(self) -> None:
         if self.breaks.ndim != 1 or self.values.shape != (self.breaks.size + 1,):
@@ -61,11 +64,17 @@ class Piecewise(Schedule):
 class Window(Schedule):
     """`values` from day `start` until just before day `end`, and `otherwise` outside."""
 
-    start: Scalar = eqx.field(converter=as_floats)
-    end: Scalar = eqx.field(converter=as_floats)
-    otherwise: Scalar = eqx.field(converter=as_floats, default=0.0)
+    start: Scalar
+    end: Scalar
+    otherwise: Scalar
 
     times = ("start", "end")
+
+    def __init__(
+        self, values: ArrayLike, start: ArrayLike, end: ArrayLike, otherwise: ArrayLike = 0.0
+    ) -> None:
+        self.values, self.otherwise = as_floats(values), as_floats(otherwise)
+        self.start, self.end = as_floats(start), as_floats(end)
 
     def __check_init__(self) -> None:
         if self.values.ndim:
@@ -81,9 +90,9 @@ class Window(Schedule):
 class Ramp(Schedule):
     """Nil until day `start`, rising to `values` over `duration` days, and nil from day `end`."""
 
-    start: Scalar = eqx.field(converter=as_floats)
-    end: Scalar = eqx.field(converter=as_floats)
-    duration: Scalar = eqx.field(converter=as_floats)
+    start: Scalar
+    end: Scalar
+    duration: Scalar
 
     times = ("start", "end")
 
@@ -106,10 +115,13 @@ class Spline(Schedule):
     The curve stays within the range of its coefficients, so bounds on them hold on every day.
     """
 
-    start: Scalar = eqx.field(converter=as_floats)
-    end: Scalar = eqx.field(converter=as_floats)
+    start: Scalar
+    end: Scalar
 
     times = ("start", "end")
+
+    def __init__(self, values: Numbers, start: ArrayLike, end: ArrayLike) -> None:
+        self.values, self.start, self.end = as_floats(values), as_floats(start), as_floats(end)
 
     def __check_init__(self) -> None:
         if self.values.ndim != 1 or self.values.size < 4:
@@ -129,9 +141,12 @@ class Spline(Schedule):
 class Series(Schedule):
     """Daily data from day `start`. The first and last values hold before and after."""
 
-    start: Scalar = eqx.field(converter=as_floats)
+    start: Scalar
 
     times = ("start",)
+
+    def __init__(self, values: Numbers, start: ArrayLike) -> None:
+        self.values, self.start = as_floats(values), as_floats(start)
 
     def __check_init__(self) -> None:
         if self.values.ndim != 1 or not self.values.size:

@@ -1,13 +1,15 @@
 """Names for the array types that recur."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 Scalar: TypeAlias = Float[Array, ""]
+Numbers: TypeAlias = ArrayLike | Sequence[float]
 Values: TypeAlias = dict[str, Scalar]
 """One day's quantities by name."""
 Paths: TypeAlias = dict[str, Float[Array, " day"]]

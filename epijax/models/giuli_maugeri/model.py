@@ -165,7 +165,7 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
 
     def _effort(self, hours: ArrayLike) -> Scalar:
         """The paper's G: the disutility of working these hours."""
-        return jnp.expm1(-self._curvature() * jnp.log1p(-hours)) / self._curvature()
+        return jnp.expm1(-self._curvature() * jnp.log1p(-jnp.asarray(hours))) / self._curvature()
 
     def _hours_at_effort(self, effort: Scalar) -> Scalar:
         return -jnp.expm1(-jnp.log1p(self._curvature() * effort) / self._curvature())
