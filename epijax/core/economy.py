@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from epijax.core.carry import triggers, with_triggers
 from epijax.core.errors import InputError, unknown
@@ -27,7 +27,7 @@ class _Period(NamedTuple):
 
 def solve_economy(model: ForwardLooking, outputs: Paths, rates: Paths) -> tuple[Paths, Status]:
     """The economy that follows from the daily outputs, under the daily time-varying rates."""
-    final = at_rest(model, model.last_day + 1)
+    final = at_rest(model, _tail_days(model)[-1])
     problem = path_problem(model, outputs, rates)
     path, converged = solve_path(problem)
 
@@ -52,7 +52,8 @@ def solve_economy(model: ForwardLooking, outputs: Paths, rates: Paths) -> tuple[
 
 
 def path_problem(model: ForwardLooking, outputs: Paths, rates: Paths) -> PathProblem:
-    initial, final = at_rest(model, model.first_day - 1), at_rest(model, model.last_day + 1)
+    later = _tail_days(model)
+    initial, final = at_rest(model, model.first_day - 1), at_rest(model, later[-1])
     rest = _floats(final)
     for name in rest.keys() - model.unknowns - outputs.keys():
         raise unknown("output in rest()", name, outputs)
@@ -62,7 +63,10 @@ def path_problem(model: ForwardLooking, outputs: Paths, rates: Paths) -> PathPro
     resting = ({name: getattr(final, name) for name in rates}, drivers)
     calm = jax.tree.map(lambda x: jnp.full(len(steps), x), resting)
     actual = (rates, {name: outputs[name] for name in drivers})
-    shocks = jax.tree.map(lambda x, y: jnp.concatenate([x, y[model.days :]]), actual, calm)
+    # Schedules run on through the tail, so a policy that outlasts the run is still known to end.
+    beyond = jax.vmap(lambda day: {n: getattr(at_rest(model, day), n) for n in rates})(later)
+    tail = (beyond, {name: values[model.days :] for name, values in calm[1].items()})
+    shocks = jax.tree.map(lambda x, y: jnp.concatenate([x, y]), actual, tail)
 
     def pairs(given: tuple[Paths, Paths]) -> tuple[_Period, _Period]:
         periods = _Period(*given, jnp.asarray(steps))
@@ -72,7 +76,12 @@ def path_problem(model: ForwardLooking, outputs: Paths, rates: Paths) -> PathPro
     return PathProblem(_residual, before, after, pairs(shocks), pairs(calm), final)
 
 
-def at_rest(model: ForwardLooking, day: int) -> ForwardLooking:
+def _tail_days(model: ForwardLooking) -> Float[np.ndarray, " period"]:
+    """The first day of each period after the last day, and of the rest that follows them."""
+    return model.last_day + 1 + np.cumsum([0.0, *model.tail_steps()])
+
+
+def at_rest(model: ForwardLooking, day: ArrayLike) -> ForwardLooking:
     """The model on a day outside the run, with its triggers off."""
     return with_triggers(model.at(day), dict.fromkeys(triggers(model), jnp.zeros(())))
 

@@ -46,7 +46,7 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def initial(self) -> Any:
-        """The state on the first day."""
+        """The state on the first day, from the parameters of the day before."""
 
     def outputs(self, t: Scalar, state: Any) -> Values:
         """The quantities reported for one day. By default, the state itself."""

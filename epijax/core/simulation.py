@@ -97,8 +97,7 @@ def _run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
         day, rates = today
         return advance(dated(rates), day, carry), carry
 
-    first = begin(dated({name: values[0] for name, values in timetable.items()}))
-    _, carries = jax.lax.scan(next_day, first, (days, rates_from(model.lead)))
+    _, carries = jax.lax.scan(next_day, begin(model), (days, rates_from(model.lead)))
     rates = rates_from(0)
     outputs = jax.vmap(lambda r, day, carry: observe(dated(r), day, carry))(rates, days, carries)
     rates |= {name: rule.value(carries.active[name]) for name, rule in triggers(model).items()}

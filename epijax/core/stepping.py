@@ -1,6 +1,6 @@
 """Any model as a map from one day to the next.
 
-`begin` and `advance` take a model whose schedules are already looked up (`Model.at`).
+`begin` takes the model as it is, and `advance` one whose schedules are looked up (`Model.at`).
 `simulate` scans them and keeps every day; a sweep scans them and keeps a summary.
 """
 
@@ -23,11 +23,16 @@ def is_adaptive(model: Model) -> bool:
 
 
 def begin(model: Model) -> Carry:
-    """The first day. A trigger whose threshold is already passed starts on."""
+    """The first day. A trigger whose threshold is already passed starts on.
+
+    The initial state sees the parameters of the day before, so a shock on the first day is a
+    surprise.
+    """
     day, rules = jnp.asarray(model.first_day, float), triggers(model)
     active = {name: jnp.zeros(()) for name in rules}
-    present = with_triggers(model, active)
+    present = with_triggers(model.at(day - 1), active)
     state = jax.tree.map(lambda x: jnp.asarray(x, float), present.initial())
+    model = model.at(day)
     for rule in rules.values():
         outputs = jax.eval_shape(present.outputs, day, state)
         for watched in {rule.watch, rule.release or rule.watch} - outputs.keys():
