@@ -1,10 +1,14 @@
 """The published models by their command-line names."""
 
 from epijax.core.model import Model
+from epijax.models.flaschel import Flaschel
 from epijax.models.giuli_maugeri.model import GiuliMaugeri
 from epijax.models.kemp_benedict.model import KempBenedict
+from epijax.models.lu import Lu
 
 MODELS: dict[str, type[Model]] = {
     "giuli-maugeri": GiuliMaugeri,
+    "flaschel": Flaschel,
+    "lu": Lu,
     "kemp-benedict": KempBenedict,
 }
