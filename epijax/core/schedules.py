@@ -96,6 +96,12 @@ class Ramp(Schedule):
 
     times = ("start", "end")
 
+    def __init__(
+        self, values: ArrayLike, start: ArrayLike, end: ArrayLike, duration: ArrayLike
+    ) -> None:
+        self.values, self.duration = as_floats(values), as_floats(duration)
+        self.start, self.end = as_floats(start), as_floats(end)
+
     def __check_init__(self) -> None:
         if self.values.ndim:
             raise InputError("A ramp takes one value. Use a piecewise schedule for several.")
