@@ -7,6 +7,7 @@ import numpy as np
 
 from epijax.core.errors import InputError
 from epijax.datasets import headings
+from epijax.datasets.daily import Window
 from epijax.datasets.dates import parse_quarters
 from epijax.datasets.table import Table
 from epijax.datasets.text import fold, listing
@@ -50,6 +51,14 @@ def read_accounts(table: Table, notes: list[str]) -> Quarterly:
             "Fill a column named 'gdp', 'consumption', 'investment' or 'hours'.",
         )
     return {name: levels for name, levels in found.items() if levels}
+
+
+def missing_quarters(quarterly: Quarterly, window: Window) -> list[str]:
+    """A note on the quarters of the window that some series lacks."""
+    first, last = (4 * date.year + (date.month - 1) // 3 for date in window)
+    quarters = [f"{count // 4}Q{count % 4 + 1}" for count in range(first, last + 1)]
+    missing = [q for q in quarters if any(q not in levels for levels in quarterly.values())]
+    return [f"The accounts lack values for {listing(missing, 4)}."] if missing else []
 
 
 def _levels(table: Table, column: int) -> dict[str, float]:

@@ -71,18 +71,17 @@ def _wide(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
             "a table counts. Give a file with 'confirmed', 'deaths', 'recovered' or 'infected' "
             "in its name."
         )
-    labels = sorted(set(range(len(table.header))) - set(table.date_columns))
-    areas = {
-        tuple(table.texts(i)[row] for i in labels if table.keys[i]): row
-        for row in range(len(table))
-    }
-    if len(areas) < len(table):
-        notes.append(f"{table.name}: a place is repeated, and its last row is used.")
+    labels = zip(
+        *(table.texts(table.find([key])) for key in ("provincestate", "admin2")), strict=True
+    )
+    areas: dict[tuple[str, ...], np.ndarray] = {}
+    for row, label in enumerate(labels):
+        values = table.across(row, "count")
+        if not np.array_equal(areas.setdefault(label, values), values, equal_nan=True):
+            raise InputError(f"{table.name} has different rows for the same place. Keep one.")
     if len(areas) > 1:
-        if "provincestate" not in table.keys:
-            raise InputError(f"{table.name} has {len(areas)} rows for this place. Keep one.")
         notes.append(f"{table.name}: added up the rows of {len(areas)} areas.")
-    total = np.sum([table.across(row, "count") for row in areas.values()], axis=0)
+    total = np.sum(list(areas.values()), axis=0)
     if named[0] in _CUMULATIVE:
         _refuse_daily(total[np.argsort(np.array(table.dates()))], table.name, "Cumulate them.")
     return {named[0]: total}

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float
 
 from epijax.core.errors import InputError
 from epijax.core.observations import Dated
+from epijax.datasets.geography import Place
 from epijax.datasets.reader import Tabular, read_table
-from epijax.datasets.selection import Place, select
+from epijax.datasets.selection import select
 from epijax.datasets.table import Table
 
 Window = tuple[dt.date, dt.date]
@@ -41,6 +42,9 @@ class Calendar:
     start: dt.date
     columns: Mapping[str, Float[np.ndarray, " day"]]
     findings: tuple[Finding, ...] = ()
+
+    def notes(self, window: Window) -> list[str]:
+        return [note for finding in self.findings for note in finding.within(window)]
 
 
 def days_where(start: dt.date, mask: Bool[np.ndarray, " day"]) -> list[dt.date]:

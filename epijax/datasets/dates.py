@@ -50,6 +50,8 @@ def _year(digits: str) -> int:
 def _readings(cell: str) -> tuple[_Fields, ...]:
     """Year, month and day: one reading, or day first, month first and perhaps year first."""
     text = _CLOCK.sub("", unicodedata.normalize("NFKC", cell).strip())
+    if re.fullmatch(r"(19|20)([,. ]\d{3}){2}", text):  # 20200224, formatted as a number.
+        text = re.sub(r"\D", "", text)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = (int(group) for group in match.groups() if group)
         return ((year, month, day),)

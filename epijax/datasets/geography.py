@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import dataclass
 
 from epijax.core.errors import InputError, unknown
 from epijax.datasets.text import fold
@@ -41,6 +42,7 @@ _OTHER_NAMES = {
     "COD": ("Democratic Republic of Congo", "Congo (Kinshasa)", "DR Congo"),
     "COG": ("Congo (Brazzaville)",),
     "CPV": ("Cape Verde",),
+    "DEU": ("Germany (until 1990 former territory of the FRG)",),
     "FRO": ("Faeroe Islands",),
     "FSM": ("Micronesia",),
     "GBR": ("UK", "Great Britain", "Britain"),
@@ -103,6 +105,29 @@ def country_population(code: str) -> float | None:
     import pypopulation
 
     return pypopulation.get_population(code)
+
+
+@dataclass(frozen=True)
+class Place:
+    """A country, as an ISO3 code if it has one, and an area in it. Either may be unknown."""
+
+    country: str | None = None
+    region: str | None = None
+
+    @property
+    def code(self) -> str | None:
+        return country_code(self.country) if self.country else None
+
+    @property
+    def italian_region(self) -> str | None:
+        """A full name shows a region to be Italian; a short code could be any country's."""
+        region = self.region or ""
+        is_italian = self.country == ITALY or (self.country is None and len(region) > 3)
+        return italian_region(region) if is_italian else None
+
+    @property
+    def name(self) -> str:
+        return self.region or (country_name(self.code) if self.code else self.country or "")
 
 
 def unknown_country(name: str) -> InputError:

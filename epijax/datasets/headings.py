@@ -22,7 +22,7 @@ DATE = _names(
 QUARTER = _names("time_period quarter trimestre period")
 TIME = DATE + QUARTER
 
-COUNTRY_CODE = _names("iso_code country_code iso3 countryterritory_code stato geo ref_area")
+COUNTRY_CODE = _names("iso_code country_code iso3 countryterritory_code geo ref_area")
 COUNTRY_NAME = _names(
     "country country_name country_region location entity countries_and_territories place"
 )

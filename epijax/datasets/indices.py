@@ -8,15 +8,20 @@ from jaxtyping import Float
 
 from epijax.core.errors import InputError
 from epijax.core.observations import Dated
-from epijax.datasets import headings
+from epijax.datasets import headings, sources
 from epijax.datasets.daily import (
     Calendar,
     Finding,
+    Window,
     carry_forward,
     days_where,
     only_numeric_column,
     onto_calendar,
 )
+from epijax.datasets.geography import Place
+from epijax.datasets.provenance import Provenance
+from epijax.datasets.reader import Tabular
+from epijax.datasets.selection import has_country, select
 from epijax.datasets.table import Table
 
 # Workplaces, public transport, staying at home, internal movement and international travel.
@@ -38,7 +43,30 @@ PINNED = {
 """The files that each index is made from, by the part that they hold."""
 
 
-def modified_stringency(
+def read_policy(
+    source: "Tabular | None", wanted: Sequence[str], place: Place, window: Window, log: Provenance
+) -> dict[str, Dated]:
+    """The wanted indices from the user's file, and those that it lacks from the pinned ones."""
+    calendars: list[Calendar] = []
+    remaining, code = list(wanted), place.code
+    if source is not None and wanted:
+        rows, found = select(log.own(source, "policy"), place, or_nation=True)
+        calendars.append(_own_indices(rows, wanted, log.notes))
+        code = code or found.code
+        lacking = [name for name in wanted if name not in calendars[0].columns]
+        remaining = [name for name in lacking if sources.are_at_hand(PINNED[name].values())]
+    for name in remaining:
+        if code and (calendar := _pinned_index(name, code, log)):
+            calendars.append(calendar)
+            if source is not None:
+                log.notes.append(f"The policy file has no {name}, so OxCGRT's for {code} is used.")
+    indices = _without_gaps(calendars, window, log.notes)
+    if code and remaining and not indices:
+        log.notes.append(f"OxCGRT has no policy index for {code}; --policy supplies one.")
+    return indices
+
+
+def _modified_stringency(
     parts: Mapping[str, Float[np.ndarray, " day"]],
 ) -> Float[np.ndarray, " day"]:
     """The mean of five OxCGRT sub-indices (Giuli and Maugeri 2023), NaN where one is unreported.
@@ -54,18 +82,22 @@ def modified_stringency(
     return np.mean(scores, axis=0)
 
 
-def pinned_index(name: str, tables: Mapping[str, Table]) -> Calendar:
+def _pinned_index(name: str, code: str, log: Provenance) -> Calendar | None:
     """One index from a country's row in each of the wide files of `PINNED[name]`."""
+    files = {part: log.pinned(file) for part, file in PINNED[name].items()}
+    if not all(has_country(table, code) for table in files.values()):
+        return None
+    tables = {part: select(table, Place(code))[0] for part, table in files.items()}
     first, *others = tables.values()
     for table in others:
         if table.header != first.header and table.dates() != first.dates():
             raise InputError(f"{table.name} and {first.name} must be of the same OxCGRT release.")
     parts = {part: table.across(len(table) - 1, "index") for part, table in tables.items()}
-    values = modified_stringency(parts) if others else parts[name] / 100
+    values = _modified_stringency(parts) if others else parts[name] / 100
     return onto_calendar(first, first.dates(), {name: values})
 
 
-def own_indices(table: Table, wanted: Sequence[str], notes: list[str]) -> Calendar:
+def _own_indices(table: Table, wanted: Sequence[str], notes: list[str]) -> Calendar:
     """The wanted indices that one place's rows of a user's file hold."""
     dates = table.dates()
     if table.date_columns:
@@ -94,7 +126,7 @@ def _long_indices(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
         columns["containment"] = column
     found = {name: _scaled(table, table.numbers(i, "index"), notes) for name, i in columns.items()}
     if "modified_stringency" not in found and (parts := _indicators(table)):
-        found["modified_stringency"] = modified_stringency(parts)
+        found["modified_stringency"] = _modified_stringency(parts)
     return found
 
 
@@ -129,14 +161,21 @@ def _scaled(table: Table, values: np.ndarray, notes: list[str]) -> np.ndarray:
     return values / 100 if largest > 1 else values
 
 
-def without_gaps(calendars: Sequence[Calendar]) -> tuple[dict[str, Dated], list[Finding]]:
+def _without_gaps(
+    calendars: Sequence[Calendar], window: Window, notes: list[str]
+) -> dict[str, Dated]:
     """Each index with its last value held over unreported days."""
-    indices, findings, gaps = {}, [], []
+    indices, gaps = {}, []
     for calendar in calendars:
-        findings += calendar.findings
+        notes += calendar.notes(window)
         for name, values in calendar.columns.items():
             if not np.isnan(values).all():
                 indices[name] = Dated(calendar.start, carry_forward(values))
                 gaps += days_where(calendar.start, np.isnan(values))
-    message = "The policy index keeps its last value where none is reported ({})."
-    return indices, [*findings, Finding(message, gaps)]
+    held = Finding("The policy index keeps its last value where none is reported ({}).", gaps)
+    notes += held.within(window)
+    start = max((index.start for index in indices.values()), default=window[0])
+    end = min((index.end for index in indices.values()), default=window[1])
+    if start > window[0] or end < window[1]:
+        notes.append(f"The policy data cover only {start} to {end}.")
+    return indices

@@ -6,50 +6,28 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from epijax.core.errors import InputError, unknown
-from epijax.core.observations import Dated, Observations
-from epijax.datasets import geography, selection, sources
-from epijax.datasets.accounts import Quarterly, read_accounts
+from epijax.core.observations import Observations
+from epijax.datasets import geography, headings, selection, sources
+from epijax.datasets.accounts import Quarterly, missing_quarters, read_accounts
 from epijax.datasets.cases import combine, describe_flaws, is_icpd, read_counts, stated_population
-from epijax.datasets.daily import Calendar, Window
+from epijax.datasets.daily import Window
 from epijax.datasets.dates import as_date
-from epijax.datasets.geography import ITALY
-from epijax.datasets.indices import PINNED, own_indices, pinned_index, without_gaps
+from epijax.datasets.geography import ITALY, Place
+from epijax.datasets.indices import PINNED, read_policy
+from epijax.datasets.provenance import Provenance
 from epijax.datasets.reader import Tabular, read_table
-from epijax.datasets.selection import Place, select
+from epijax.datasets.selection import select
 from epijax.datasets.table import Table
 
 _NATIONAL = "icpd/dpc-covid19-ita-andamento-nazionale.csv"
 _REGIONAL = "icpd/dpc-covid19-ita-regioni.csv"
 _POPULATIONS = "icpd/popolazione-istat-regione-range.csv"
 _WORLD = ("oxcgrt/confirmed_cases.csv", "oxcgrt/confirmed_deaths.csv")
-
-
-@dataclass
-class _Log:
-    """Opens tables, and keeps their hashes and whatever the user should be told."""
-
-    notes: list[str] = field(default_factory=list)
-    hashes: dict[str, str] = field(default_factory=dict)
-
-    def own(self, source: Tabular, option: str) -> Table:
-        table = read_table(source, option)
-        self.notes += table.notes
-        if table.sha256 and self.hashes.setdefault(table.name, table.sha256) != table.sha256:
-            self.hashes[f"{table.name} ({option})"] = table.sha256
-        return table
-
-    def pinned(self, name: str) -> Table:
-        (source,) = sources.fetch([name])
-        table = self.own(source.path, "pinned")
-        if note := sources.departure(source, table.sha256):
-            self.notes.append(note)
-        return table
 
 
 def load(
@@ -81,7 +59,7 @@ def load(
     first, last = as_date(start, "start"), as_date(end, "end")
     indices = [indices] if isinstance(indices, str) else list(indices)
     _check_options(population, indices)
-    log, place = _Log(), _named_place(country, region)
+    log, place = Provenance(), _named_place(country, region)
     if cases is None:
         place = _published_place(place)
         names = _pinned_cases(place)
@@ -91,22 +69,21 @@ def load(
     else:
         tables = [log.own(source, "cases") for source in _several(cases, "cases")]
     tables, place = _select_cases(tables, place)
-    if cases is not None and policy is None and indices:
-        sources.fetch(_pinned_extras(place, population, indices, policy))
-
     calendars = [read_counts(table, log.notes) for table in tables]
     data = _in_window(combine(calendars), first, last)
     window = (data.start, data.end)
-    log.notes += [note for c in calendars for found in c.findings for note in found.within(window)]
+    log.notes += [note for calendar in calendars for note in calendar.notes(window)]
     log.notes += describe_flaws(data)
+    if cases is not None and policy is None and indices:
+        sources.fetch(_pinned_extras(place, population, indices, policy))
     population = population or _population(tables, place, log)
     _check_counts(data, population)
     return dataclasses.replace(
         data,
         population=float(population) if population else None,
-        place=_place_name(place),
-        policy=_policy(policy, indices, place, window, log),
-        quarterly=_accounts(accounts, place, log),
+        place=place.name,
+        policy=read_policy(policy, indices, place, window, log),
+        quarterly=_accounts(accounts, place, window, log),
         notes=tuple(dict.fromkeys(log.notes)),
         sources=log.hashes,
     )
@@ -132,10 +109,9 @@ def places(
     if cases is None and kind == "region":
         return list(geography.REGIONS)
     if cases is None:
-        table = _Log().pinned(_WORLD[0])
-        rows = [
-            row for row in range(len(table)) if any(table.body.row(row)[table.date_columns[0] :])
-        ]
+        table = Provenance().pinned(_WORLD[0])
+        counts = slice(table.date_columns[0], None)
+        rows = [row for row in range(len(table)) if any(table.body.row(row)[counts])]
         return sorted(selection.countries_in(table.take(rows)))
     table = read_table(_several(cases, "cases")[0], "cases")
     if kind == "country":
@@ -145,7 +121,7 @@ def places(
 
 def _several(given: "Tabular | Sequence[Tabular]", option: str) -> "Sequence[Tabular]":
     if not isinstance(given, list | tuple):
-        return [given]  # type: ignore[list-item]
+        return [given]
     if not given:
         raise InputError(f"The list of {option} files is empty.")
     return given
@@ -187,40 +163,34 @@ def _pinned_cases(place: Place) -> Sequence[str]:
 def _pinned_extras(
     place: Place, population: float | None, indices: Sequence[str], policy: "Tabular | None"
 ) -> list[str]:
-    names = [_POPULATIONS] if population is None and _italian_region(place) else []
-    if policy is None and _iso_code(place):
+    names = [_POPULATIONS] if population is None and place.italian_region else []
+    if policy is None and place.code:
         names += [file for name in indices for file in PINNED[name].values()]
     return names
-
-
-def _iso_code(place: Place) -> str | None:
-    return geography.country_code(place.country) if place.country else None
-
-
-def _italian_region(place: Place) -> str | None:
-    is_italian = place.region and place.country in (None, ITALY)
-    return geography.italian_region(place.region or "") if is_italian else None
 
 
 def _select_cases(tables: Sequence[Table], place: Place) -> tuple[list[Table], Place]:
     chosen = []
     for table in tables:
-        if is_icpd(table) and not place.country:
+        if is_icpd(table):
+            if place.country not in (None, ITALY):
+                raise InputError(f"{table.name} has the ICPD's layout, so --country must be ITA.")
+            if place.region and table.find(headings.REGION_NAME) is None:
+                raise InputError(
+                    f"{table.name} is the ICPD's national file. Leave out --region, or give the "
+                    "regional one."
+                )
             place = Place(ITALY, place.region)
         rows, place = select(table, place)
         chosen.append(rows)
-    if place.country and not _iso_code(place) and not selection.countries_in(tables[0]):
-        raise geography.unknown_country(place.country)
-    if not place.region and not _iso_code(place) and place.country:
-        place = Place(None, place.country) if geography.italian_region(place.country) else place
-    if region := _italian_region(place):
-        place = Place(ITALY, region)
+    if place.country and not place.code:
+        if not selection.countries_in(tables[0]):
+            raise geography.unknown_country(place.country)
+        if not place.region and (area := Place(None, place.country)).italian_region:
+            place = area
+    if place.italian_region:
+        place = Place(ITALY, place.italian_region)
     return chosen, place
-
-
-def _place_name(place: Place) -> str:
-    code = _iso_code(place)
-    return place.region or (geography.country_name(code) if code else place.country or "")
 
 
 def _in_window(data: Observations, start: dt.date | None, end: dt.date | None) -> Observations:
@@ -233,27 +203,31 @@ def _in_window(data: Observations, start: dt.date | None, end: dt.date | None) -
     return dataclasses.replace(data, series=series)
 
 
-def _is_at_hand(names: Iterable[str]) -> bool:
-    return all(sources.locate(name).state != "missing" for name in names)
-
-
-def _population(tables: Sequence[Table], place: Place, log: _Log) -> float | None:
+def _population(tables: Sequence[Table], place: Place, log: Provenance) -> float | None:
     for table in tables:
         if stated := stated_population(table):
             return stated
-    if region := _italian_region(place):
-        if not _is_at_hand([_POPULATIONS]):
-            return None
-        rows, _ = select(log.pinned(_POPULATIONS), Place(None, region))
-        total = float(rows.numbers(rows.keys.index("totalegenerale"), "count").sum())
-        if not any(re.match("0+-", ages) for ages in rows.texts(rows.find(["rangeeta"]))):
-            log.notes.append(
-                f"The Istat file omits the youngest children of {region}, so its population of "
-                f"{total:,.0f} is too low; --population overrides it."
-            )
-        return total
-    code = _iso_code(place)
-    return geography.country_population(code) if code and not place.region else None
+    if place.italian_region:
+        return _regional_population(place.italian_region, log)
+    return geography.country_population(place.code) if place.code and not place.region else None
+
+
+def _regional_population(region: str, log: Provenance) -> float | None:
+    try:
+        sources.fetch([_POPULATIONS])
+    except InputError:  # A user's own files must do without it.
+        return None
+    rows, _ = select(log.pinned(_POPULATIONS), Place(None, region))
+    column = rows.find(["totalegenerale"])
+    if column is None:
+        raise rows.lacks("the column 'totale_generale'", "Give --population instead.")
+    total = float(rows.numbers(column, "count").sum())
+    if not any(re.match("0+-", ages) for ages in rows.texts(rows.find(["rangeeta"]))):
+        log.notes.append(
+            f"The Istat file omits the youngest children of {region}, so its population of "
+            f"{total:,.0f} is too low; --population overrides it."
+        )
+    return total
 
 
 def _check_counts(data: Observations, population: float | None) -> None:
@@ -265,37 +239,9 @@ def _check_counts(data: Observations, population: float | None) -> None:
             )
 
 
-def _policy(
-    source: "Tabular | None", wanted: Sequence[str], place: Place, window: Window, log: _Log
-) -> dict[str, Dated]:
-    calendars: list[Calendar] = []
-    remaining, code = list(wanted), _iso_code(place)
-    if source is not None and wanted:
-        rows, found = select(log.own(source, "policy"), place, or_nation=True)
-        calendars.append(own_indices(rows, wanted, log.notes))
-        code = code or _iso_code(found)
-        lacking = [name for name in wanted if name not in calendars[0].columns]
-        remaining = [name for name in lacking if _is_at_hand(PINNED[name].values())]
-    for name in remaining if code else ():
-        tables = {part: log.pinned(file) for part, file in PINNED[name].items()}
-        if code and all(selection.has_country(table, code) for table in tables.values()):
-            parts = {part: select(table, Place(code))[0] for part, table in tables.items()}
-            calendars.append(pinned_index(name, parts))
-            if source is not None:
-                log.notes.append(
-                    f"The policy file has no {name}, so the pinned OxCGRT one is used."
-                )
-    indices, findings = without_gaps(calendars)
-    log.notes += [note for finding in findings for note in finding.within(window)]
-    if wanted and code and source is None and not indices:
-        log.notes.append(f"OxCGRT has no policy index for {code}; --policy supplies one.")
-    for index in indices.values():
-        if index.start > window[0] or index.end < window[1]:
-            log.notes.append(f"The policy index covers only {index.start} to {index.end}.")
-    return indices
-
-
-def _accounts(given: "Tabular | Sequence[Tabular] | None", place: Place, log: _Log) -> Quarterly:
+def _accounts(
+    given: "Tabular | Sequence[Tabular] | None", place: Place, window: Window, log: Provenance
+) -> Quarterly:
     quarterly: Quarterly = {}
     for source in [] if given is None else _several(given, "accounts"):
         rows, found = select(log.own(source, "accounts"), place, or_nation=True)
@@ -304,6 +250,7 @@ def _accounts(given: "Tabular | Sequence[Tabular] | None", place: Place, log: _L
                 raise InputError(
                     f"Two of the --accounts files hold '{name}'. Give each series once."
                 )
-        if place.region and not selection.regions_in(rows, found.country) and found.country:
-            log.notes.append(f"The accounts are taken to be national, not those of {place.region}.")
+        if place.region and found.country and not selection.regions_in(rows, found.country):
+            log.notes.append(f"The accounts are {found.country}'s, not {place.region}'s own.")
+    log.notes += missing_quarters(quarterly, window)
     return quarterly

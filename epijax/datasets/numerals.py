@@ -25,11 +25,9 @@ _MISSING = re.compile(
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     western = rf"[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+"
-    indian = rf"[1-9]\d?(?:,\d\d)+,\d{{3}}" if thousands == "," else western
-    return re.compile(
-        rf"([+-]?)(?=[{decimal}]?\d)({western}|{indian}|\d*)(?:[{decimal}](\d*))?(e[+-]?\d+)? ?(%?)",
-        re.IGNORECASE,
-    )
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    digits = rf"(?=[{decimal}]?\d)({western}{indian}|\d*)(?:[{decimal}](\d*))?"
+    return re.compile(rf"([+-]?){digits}(e[+-]?\d+)? ?(%?)", re.IGNORECASE)
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -73,7 +71,7 @@ def parse_numbers(
         return np.array(point, float)
     comma = [_read(cell, ",") for cell in cells]
     if None in point and None in comma:
-        raise _unreadable(cells, min(point, comma, key=lambda row: row.count(None)), locate)
+        return _mixed(cells, point, comma, locate)
     if None in point or None in comma:
         return np.array(comma if None in point else point, float)
     readings = {".": np.array(point, float), ",": np.array(comma, float)}
@@ -90,12 +88,24 @@ def parse_numbers(
     )
 
 
-def _unreadable(cells: Sequence[Cell], values: list[float | None], locate: Locate) -> InputError:
-    position = values.index(None)
-    start = f"{locate(position)}: '{str(cells[position])[:40]}'"
-    if is_number(cells[position]):
-        return InputError(f"{start} has another decimal mark than the other rows. {_REMEDY}")
-    return InputError(f"{start} is not a finite number. Correct it, or leave the cell empty.")
+def _mixed(
+    cells: Sequence[Cell], point: list[float | None], comma: list[float | None], locate: Locate
+) -> Float[np.ndarray, " row"]:
+    """No one mark suits the column, so each cell must be clear by itself."""
+    pairs = list(zip(point, comma, strict=True))
+    if (None, None) in pairs:
+        position = pairs.index((None, None))
+        raise InputError(
+            f"{locate(position)}: '{str(cells[position])[:40]}' is not a finite number. "
+            "Correct it, or leave the cell empty."
+        )
+    for position, (one, other) in enumerate(pairs):
+        if one and other and abs(one - other) > 0:
+            raise InputError(
+                f"{locate(position)}: the number '{cells[position]}' is ambiguous, since other "
+                f"rows use both decimal points and decimal commas. {_REMEDY}"
+            )
+    return np.array([other if one is None else one for one, other in pairs], float)
 
 
 def _marks_in(cells: Iterable[Cell]) -> set[str]:

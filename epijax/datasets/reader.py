@@ -155,9 +155,10 @@ def _data_rows(table: Table) -> tuple[range, tuple[str, ...]]:
     positions = range(len(table))
     if not positions:
         raise InputError(f"{table.name} has a header but no rows of data.")
-    if not table.date_columns and "rangeeta" in table.keys:
-        return positions, ()  # Istat's populations by age, the one table without dates.
-    first = next((p for p in positions[:_HEADER_WITHIN] if _is_data(table, p)), None)
+    try:
+        first = next((p for p in positions[:_HEADER_WITHIN] if _is_data(table, p)), None)
+    except InputError:  # No column of dates, which only the caller can say that it needs.
+        first = None
     if first is None:
         return positions, ()  # Reading the first of them will say what is wrong.
     last = next(p for p in reversed(positions) if _is_data(table, p))
@@ -176,7 +177,9 @@ def _is_data(table: Table, position: int) -> bool:
         values = [row[index] for index in table.date_columns if index < len(row)]
         if len(filled) == 1 or fold(filled[0]) in _TOTALS:
             return False
-        return any(map(is_number, values)) or (bool(values) and all(map(is_missing, values)))
+        place = table.find(headings.PLACE)
+        is_named = place is not None and place < len(row) and not is_missing(row[place])
+        return any(map(is_number, values)) or (is_named and all(map(is_missing, values)))
     if table.time_column >= len(row):
         return False
     when = as_text(row[table.time_column])

@@ -2,21 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from epijax.core.errors import InputError, unknown
 from epijax.datasets import headings
-from epijax.datasets.geography import country_code, italian_region
+from epijax.datasets.geography import Place, country_code, italian_region
 from epijax.datasets.table import Table
 from epijax.datasets.text import fold, listing
-
-
-@dataclass(frozen=True)
-class Place:
-    """A country, as an ISO3 code if it has one, and an area in it. Either may be unknown."""
-
-    country: str | None = None
-    region: str | None = None
 
 
 def select(table: Table, wanted: Place, *, or_nation: bool = False) -> tuple[Table, Place]:
@@ -24,9 +15,9 @@ def select(table: Table, wanted: Place, *, or_nation: bool = False) -> tuple[Tab
 
     With `or_nation`, a region that the table does not have takes its country's rows.
     """
-    rows, country = _country_rows(table, wanted)
-    if wanted.region and country and fold(country) == fold(wanted.region):
-        return table.take(rows), wanted  # A `place` column can name regions as well.
+    if area := _area_in_country_column(table, wanted):
+        return table.take(_countries(table)[area]), Place(wanted.country, area)
+    rows, country = _country_rows(table, wanted.country)
     rows = _totals_only(table, rows)
     regions = _regions(table, rows)
     region = _match_region(table, regions, wanted.region) if wanted.region else None
@@ -49,7 +40,7 @@ def countries_in(table: Table) -> list[str]:
 
 
 def regions_in(table: Table, country: str | None) -> list[str]:
-    rows, _ = _country_rows(table, Place(country))
+    rows, _ = _country_rows(table, country)
     return [name for name in _regions(table, rows) if name]
 
 
@@ -87,26 +78,36 @@ def _match_country(table: Table, wanted: str) -> list[str] | None:
     if found:
         return found
     names = table.texts(table.find(headings.COUNTRY_NAME))  # Such as OWID's "World".
-    return [label for label, rows in groups.items() if fold(names[rows[0]]) == fold(wanted)] or None
+    named = {label: names[rows[0]] for label, rows in groups.items()}
+    return [
+        label
+        for label, name in named.items()
+        if fold(wanted) in (fold(name), fold(country_code(name) or name))
+    ] or None
 
 
-def _country_rows(table: Table, wanted: Place) -> tuple[Sequence[int], str | None]:
+def _area_in_country_column(table: Table, wanted: Place) -> str | None:
+    """A column called `place` or `location` may name towns or regions instead of countries."""
+    if table.find(headings.COUNTRY_CODE + headings.REGION_NAME + ("country",)) is not None:
+        return None
+    labels = list(_countries(table))
+    areas = [label for label in labels if not country_code(label)]
+    if wanted.region:
+        return next((area for area in areas if _same_region(area, wanted.region)), None)
+    return areas[0] if areas and len(labels) == 1 else None
+
+
+def _country_rows(table: Table, wanted: str | None) -> tuple[Sequence[int], str | None]:
     groups = _countries(table)
     if not groups:
         return range(len(table)), None
-    if wanted.region and table.find(headings.REGION_NAME) is None:
-        for label, rows in groups.items():
-            if _same_region(label, wanted.region):
-                return rows, wanted.region
-    if wanted.country is None and len(countries_in(table)) > 1:
+    if wanted is None and len(countries_in(table)) > 1:
         raise InputError(
             f"{table.name} holds {len(groups)} places: {listing(list(groups))}. "
             "Choose one with --country."
         )
-    country = wanted.country or countries_in(table)[0]
+    country = wanted or countries_in(table)[0]
     labels = _match_country(table, country)
-    if labels is None and len(groups) == 1 and not country_code(next(iter(groups))):
-        labels = list(groups)  # A town, say, of which --country gives the country.
     if labels is None:
         hint = "" if country_code(country) else f"{unknown('country', country, groups)} "
         raise InputError(
@@ -126,10 +127,13 @@ def _totals_only(table: Table, rows: Sequence[int]) -> Sequence[int]:
 
 def _regions(table: Table, rows: Sequence[int]) -> dict[str, list[int]]:
     """The positions of each region's rows, with the country's own under an empty name."""
-    cells = table.texts(table.find(headings.REGION_NAME + headings.REGION_CODE))
+    spelt, coded = (
+        table.texts(table.find(h)) for h in (headings.REGION_NAME, headings.REGION_CODE)
+    )
+    cells = {row: spelt[row] or coded[row] for row in rows}
     names: dict[str, str] = {}
     spellings: dict[str, str] = {}
-    for cell in dict.fromkeys(cells[row] for row in rows):
+    for cell in dict.fromkeys(cells.values()):
         name = cell if len(cell) <= 3 else italian_region(cell) or cell
         names[cell] = spellings.setdefault(fold(name), name)
     groups: dict[str, list[int]] = {}

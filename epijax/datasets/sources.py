@@ -76,6 +76,10 @@ def locate(name: str) -> Source:
     return Source(name, state, path, pin.address, pin.licence, pin.citation)
 
 
+def are_at_hand(names: Iterable[str]) -> bool:
+    return all(locate(name).state != "missing" for name in names)
+
+
 def list_sources() -> list[Source]:
     """Every pinned file and its state. Nothing is downloaded."""
     return [locate(name) for name in registry()]

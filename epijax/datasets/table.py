@@ -69,16 +69,18 @@ class Table:
         """The dates of a long table: by name, or failing that by their look."""
         sample = [self.body.row(position) for position in range(min(len(self), 5))]
         dated = [
-            index
+            (index, cell)
             for row in sample
             for index, cell in enumerate(row[: len(self.header)])
-            if not is_number(cell) and looks_like_date(as_text(cell))
+            if looks_like_date(as_text(cell))
         ]
-        named = self.find(name for name in headings.TIME if name in self.keys)
-        if named is not None and (named in dated or not dated or self.keys[named] == "date"):
-            return named
-        if dated:
-            return dated[0]
+        found = {self.keys[index] for index, _ in dated} | {"date"}
+        column = self.find(name for name in headings.TIME if name in found)
+        if column is None:
+            unnamed = (index for index, cell in dated if not is_number(cell))
+            column = next(unnamed, self.find(headings.TIME))
+        if column is not None:
+            return column
         raise self.lacks("a column of dates", "Name it 'date', and write them as YYYY-MM-DD.")
 
     def lacks(self, what: str, remedy: str) -> InputError:
@@ -108,7 +110,7 @@ class Table:
         shortest = min(map(len, rows), default=0)
         short = [line for line, row in zip(self.lines, rows, strict=True) if len(row) < named]
         for line, row in zip(self.lines, rows, strict=True):
-            if len(row) > max(len(self.header), shortest) or any(row[named:]):
+            if len(row) > len(self.header) and (len(row) > shortest or any(row[named:])):
                 raise InputError(
                     f"{self.name}, line {line} has {len(row)} cells, but the header names {named}. "
                     f"Remove or quote any '{self.body.separator}' inside a number or a text."

@@ -44,7 +44,8 @@ def _wide_encoding(data: bytes) -> str | None:
 
 def _non_latin_page(sample: bytes) -> str | None:
     """Western text has its accents one or two at a time; other scripts come in runs."""
-    if not re.search("[\udc80-\udcff]{3}", sample.decode("utf-8", "surrogateescape")):
+    runs = re.findall(rb"[\x80-\xff]{3,}", sample)
+    if sum("\ufffd" in run.decode("utf-8", "replace") for run in runs) <= len(runs) / 2:
         return None
     import charset_normalizer
 
