@@ -19,6 +19,7 @@ from epijax.datasets.daily import Window
 from epijax.datasets.dates import as_date
 from epijax.datasets.geography import ITALY, Place
 from epijax.datasets.indices import PINNED, read_policy
+from epijax.datasets.numerals import is_number
 from epijax.datasets.provenance import Provenance
 from epijax.datasets.reader import Tabular, read_table
 from epijax.datasets.selection import select
@@ -111,7 +112,9 @@ def places(
     if cases is None:
         table = Provenance().pinned(_WORLD[0])
         counts = slice(table.date_columns[0], None)
-        rows = [row for row in range(len(table)) if any(table.body.row(row)[counts])]
+        rows = [
+            row for row in range(len(table)) if any(map(is_number, table.body.row(row)[counts]))
+        ]
         return sorted(selection.countries_in(table.take(rows)))
     table = read_table(_several(cases, "cases")[0], "cases")
     if kind == "country":

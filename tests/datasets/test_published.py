@@ -56,4 +56,6 @@ def test_an_own_index_is_completed_from_the_pinned_indicators():
 
 
 def test_the_countries_on_offer():
-    assert {"ITA", "USA", "XKX"} < set(places(kind="country"))
+    offered = set(places(kind="country"))
+    assert {"ITA", "USA", "XKX"} < offered
+    assert "TKM" not in offered  # It has a row, but never reported a count.
