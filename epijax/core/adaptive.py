@@ -1,115 +1,128 @@
 """One day of a continuous model, with error control and exactly located switches.
 
-Steps are diffrax's Tsit5. The loop around them is written here because one solve has to serve
-forward and reverse derivatives alike, with no host callback, and carry them across switches.
+The method is diffrax's Tsit5. The loop is written here because one solve has to serve forward and
+reverse derivatives alike, with no host callback, and carry them across switches.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int
 
 from epijax.core.carry import Carry, observe, triggers, with_triggers
+from epijax.core.loops import reversible
 from epijax.core.model import ContinuousModel
 from epijax.core.types import Scalar, Values
 
 MAX_STEPS_A_DAY = 2_000
 # A switch this close, in days, is reached by extrapolation, with an error of its square.
 _NEAR = 1e-7
-_SOLVER = diffrax.Tsit5(scan_kind="lax")
+_TABLEAU = diffrax.Tsit5.tableau
 
 
 class _Progress(NamedTuple):
     elapsed: Scalar
     carry: Carry
     attempts: Int[Array, ""]
+    finished: Bool[Array, ""]
 
 
-@eqx.filter_custom_jvp
+@reversible
 def integrate_day(model: ContinuousModel, day: Scalar, carry: Carry) -> Carry:
     """From `day` to the next."""
-    return _integrate(model, day, carry)
 
-
-@integrate_day.def_jvp
-def _integrate_day_jvp(primals: Any, tangents: Any) -> tuple[Carry, Carry]:
-    # A loop of unknown length cannot be reversed, but its Jacobian can. It is small: one row
-    # for each state, and one column for each state and each parameter that is differentiated.
-    moving = jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
-    flags = [flag for flag, x in zip(*map(_slots, (moving, primals)), strict=True) if x is not None]
-    leaves, structure = jax.tree.flatten(primals)
-    point, unravel = ravel_pytree([x for x, flag in zip(leaves, flags, strict=True) if flag])
-
-    def day_map(vector: Array) -> tuple[Carry, Carry]:
-        moved = iter(unravel(vector))
-        merged = [next(moved) if flag else x for x, flag in zip(leaves, flags, strict=True)]
-        result = _integrate(*jax.tree.unflatten(structure, merged))
-        return result._replace(stalled=None), result  # type: ignore[arg-type]
-
-    jacobian, result = jax.jacfwd(day_map, has_aux=True)(point)
-    direction, _ = ravel_pytree(tangents)
-    return result, jax.tree.map(lambda rows: jnp.sum(rows * direction, axis=-1), jacobian)
-
-
-def _slots(tree: Any) -> list[Any]:
-    return jax.tree.leaves(tree, is_leaf=lambda x: x is None)
-
-
-def _integrate(model: ContinuousModel, day: Scalar, carry: Carry) -> Carry:
     def unfinished(progress: _Progress) -> Bool[Array, ""]:
-        return (progress.elapsed < 1) & ~progress.carry.stalled
+        return ~progress.finished & ~progress.carry.stalled
 
     # A parameter may have changed overnight, and with it the limits on the state.
     carry = carry._replace(state=with_triggers(model, carry.active).constrain(carry.state))
-    start = _Progress(jnp.zeros(()), carry, jnp.array(0))
+    start = _Progress(jnp.zeros(()), carry, jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(unfinished, functools.partial(_attempt, model, day), start).carry
 
 
 def _attempt(model: ContinuousModel, day: Scalar, progress: _Progress) -> _Progress:
-    """Make the switches that are due, then try one step, which never passes the next one."""
-    elapsed, carry, until_switch = _switch(model, day, progress.elapsed, progress.carry)
-    remaining = 1 - elapsed
-    even_share = remaining / jnp.ceil(remaining / carry.step_size)
-    size = jax.lax.stop_gradient(jnp.minimum(even_share, until_switch))
+    """Make a switch if one is due. Otherwise try a step, which never passes the next one."""
+    t, carry = day + progress.elapsed, progress.carry
+    velocity = _velocity(with_triggers(model, carry.active), t, carry.state)
+    pressures, rates = jax.jvp(
+        lambda t, state: _pressures(model, t, carry._replace(state=state)),
+        (t, carry.state),
+        (jnp.ones(()), velocity),
+    )
+    waits = {name: _wait(pressures[name], rates[name]) for name in pressures}
+    until_switch = functools.reduce(jnp.minimum, map(jnp.abs, waits.values()), jnp.ones(()))
+    result = _try_step(model, t, progress, velocity, until_switch)
+    for name, wait in waits.items():
+        crossing = jnp.abs(wait) <= _NEAR
+        switched = _switch(model, name, t, progress, velocity, jnp.where(crossing, wait, 0.0))
+        result = _choose(crossing | (pressures[name] > 0), switched, result)
+    stalled = (progress.attempts >= MAX_STEPS_A_DAY) | ~(result.carry.step_size > 1e-14)
+    carry = result.carry._replace(stalled=stalled)
+    return result._replace(carry=carry, attempts=progress.attempts + 1)
+
+
+def _try_step(
+    model: ContinuousModel, t: Scalar, progress: _Progress, velocity: Any, longest: Scalar
+) -> _Progress:
+    carry, remaining = progress.carry, 1 - progress.elapsed
+    even_share = remaining / jnp.maximum(jnp.ceil(remaining / carry.step_size), 1)
+    size = jax.lax.stop_gradient(jnp.minimum(even_share, longest))
     is_last = ~(size < remaining)
     size = jnp.where(is_last, remaining, size)
 
     present = with_triggers(model, carry.active)
-    state, error = _runge_kutta(present, day + elapsed, size, carry.state)
+    state, error = _runge_kutta(present, t, size, carry.state, velocity)
     moved = carry._replace(state=present.constrain(state))
     accurate = error <= 1
-    resized = size * jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(error)), 0.2, 5)
+    # The fourth root stands in for the usual fifth, which costs a third of a step.
+    resized = size * jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(error)), 0.2, 5)
     # A step that was cut short says little about the size that the next one can have.
-    resized = jnp.where(accurate & (size < even_share), carry.step_size, resized)
+    resized = jnp.where(accurate & (5 * size < carry.step_size), carry.step_size, resized)
 
-    share = _share_before_switch(model, day + elapsed, size, carry, moved)
+    share = _share_before_switch(model, t, size, carry, moved)
     overshot = accurate & (size * (1 - share) > _NEAR / 2)
-    accepted = accurate & ~overshot
     step_size = jnp.where(overshot, size * jnp.clip(share, 0.01, 1), jnp.minimum(resized, 1))
-    carry = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, carry)._replace(
-        step_size=jax.lax.stop_gradient(step_size),
-        stalled=(progress.attempts >= MAX_STEPS_A_DAY) | ~(step_size > 1e-14),
-    )
-    elapsed = jnp.where(accepted, jnp.where(is_last, 1.0, elapsed + size), elapsed)
-    return _Progress(elapsed, carry, progress.attempts + 1)
+    onwards = progress._replace(elapsed=progress.elapsed + size, carry=moved, finished=is_last)
+    result = _choose(accurate & ~overshot, onwards, progress)
+    return result._replace(carry=result.carry._replace(step_size=jax.lax.stop_gradient(step_size)))
 
 
-def _runge_kutta(model: ContinuousModel, t: Scalar, size: Scalar, state: Any) -> tuple[Any, Scalar]:
-    """One step, and its error as a multiple of the tolerance."""
-    start, unravel = ravel_pytree(state)
-    term: Any = diffrax.ODETerm(
-        lambda s, y, _: ravel_pytree(model.vector_field(t + s, unravel(y)))[0]
-    )
-    memory = _SOLVER.init(term, 0.0, size, start, None)
-    end, error, *_ = _SOLVER.step(term, 0.0, size, start, None, memory, False)
-    allowed = model.atol + model.rtol * jnp.maximum(jnp.abs(start), jnp.abs(end))
-    ratio = jax.lax.stop_gradient(jnp.max(jnp.abs(error) / allowed))  # type: ignore[arg-type]
-    return unravel(end), jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+def _runge_kutta(
+    model: ContinuousModel, t: Scalar, size: Scalar, start: Any, velocity: Any
+) -> tuple[Any, Scalar]:
+    """One step, and its error as a multiple of the tolerance.
+
+    The stages are written out leaf by leaf, so that they compile to straight-line arithmetic.
+    """
+    slopes = [velocity]
+    for node, weights in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
+        end = jax.tree.map(lambda y, slope: y + size * slope, start, _weigh(weights, slopes))
+        slopes.append(_velocity(model, t + node * size, end))
+
+    def ratio(before: Array, after: Array, error: Array) -> Scalar:
+        allowed = model.atol + model.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+        return jnp.max(jnp.abs(size * error) / allowed)
+
+    ratios = jax.tree.leaves(jax.tree.map(ratio, start, end, _weigh(_TABLEAU.b_error, slopes)))
+    worst = jax.lax.stop_gradient(functools.reduce(jnp.maximum, ratios))
+    return end, jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+
+def _weigh(weights: Any, slopes: Sequence[Any]) -> Any:
+    def total(*leaves: Array) -> Array:
+        first, *others = (float(w) * leaf for w, leaf in zip(weights, leaves, strict=True))
+        return sum(others, first)
+
+    return jax.tree.map(total, *slopes)
+
+
+def _velocity(model: ContinuousModel, t: Scalar, state: Any) -> Any:
+    rates = model.vector_field(t, state)
+    return jax.tree.map(lambda y, v: jnp.broadcast_to(jnp.asarray(v, float), y.shape), state, rates)
 
 
 def _pressures(model: ContinuousModel, t: Scalar, carry: Carry) -> Values:
@@ -118,44 +131,25 @@ def _pressures(model: ContinuousModel, t: Scalar, carry: Carry) -> Values:
     return {name: rule.pressure(carry.active[name], outputs) for name, rule in sharp.items()}
 
 
+def _wait(pressure: Scalar, rate: Scalar) -> Scalar:
+    """Newton's step to a trigger's threshold, or 1 if that is more than a day away.
+
+    At the crossing its value is nil, and its derivative is that of the switch time, which is how
+    the gradient learns that the switch moves.
+    """
+    approaching = jnp.abs(pressure) < rate
+    return jnp.where(approaching, -pressure / jnp.where(approaching, rate, 1.0), 1.0)
+
+
 def _switch(
-    model: ContinuousModel, day: Scalar, elapsed: Scalar, carry: Carry
-) -> tuple[Scalar, Carry, Scalar]:
-    """Flip the triggers that are due, and estimate the time until the next one is."""
-    until_switch = jnp.ones(())
-    for name in [name for name, rule in triggers(model).items() if not rule.smooth]:
-        t = day + elapsed
-        velocity = with_triggers(model, carry.active).vector_field(t, carry.state)
-        velocity = jax.tree.map(lambda v: jnp.asarray(v, float), velocity)
-        pressure, rate = _pressure_and_rate(model, name, t, carry, velocity)
-        # Newton's step to the crossing. At the crossing its value is nil, and its derivative is
-        # that of the switch time, which is how the gradient learns that the switch moves.
-        approaching = (rate > 0) & (jnp.abs(pressure) < rate)
-        wait = -pressure / jnp.where(approaching, rate, 1.0)
-        crossing = approaching & (jnp.abs(wait) <= _NEAR)
-        due = crossing | (pressure > 0)
-        shift = jnp.where(crossing, wait, 0.0)
-        until_switch = jnp.minimum(until_switch, jnp.where(approaching & ~due, wait, 1.0))
-
-        elapsed += shift
-        active = carry.active | {name: jnp.where(due, 1 - carry.active[name], carry.active[name])}
-        state = jax.tree.map(lambda y, v, by=shift: y + by * v, carry.state, velocity)
-        carry = carry._replace(
-            state=with_triggers(model, active).constrain(state),
-            active=active,
-            switched=carry.switched | {name: jnp.where(due, day + elapsed, carry.switched[name])},
-            step_size=jnp.where(due, 1.0, carry.step_size),
-        )
-    return elapsed, carry, until_switch
-
-
-def _pressure_and_rate(
-    model: ContinuousModel, name: str, t: Scalar, carry: Carry, velocity: Any
-) -> tuple[Scalar, Scalar]:
-    def pressure(t: Scalar, state: Any) -> Scalar:
-        return _pressures(model, t, carry._replace(state=state))[name]
-
-    return jax.jvp(pressure, (t, carry.state), (jnp.ones(()), velocity))
+    model: ContinuousModel, name: str, t: Scalar, progress: _Progress, velocity: Any, wait: Scalar
+) -> _Progress:
+    carry = progress.carry
+    state = jax.tree.map(lambda y, v: y + wait * v, carry.state, velocity)
+    carry = carry.with_active(name, 1 - carry.active[name], t + wait)
+    state = with_triggers(model, carry.active).constrain(state)
+    carry = carry._replace(state=state, step_size=jnp.ones(()))
+    return progress._replace(elapsed=progress.elapsed + wait, carry=carry)
 
 
 def _share_before_switch(
@@ -165,6 +159,10 @@ def _share_before_switch(
     share = jnp.ones(())
     ends = _pressures(model, t + size, after)
     for name, start in _pressures(model, t, before).items():
-        crossed = (start < 0) & (ends[name] > 0)
+        crossed = (start <= 0) & (ends[name] > 0)
         share = jnp.minimum(share, jnp.where(crossed, start / (start - ends[name]), 1.0))
     return jax.lax.stop_gradient(share)
+
+
+def _choose(condition: Bool[Array, ""], this: _Progress, that: _Progress) -> _Progress:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), this, that)

@@ -18,10 +18,19 @@ class Carry(NamedTuple):
     state: Any
     active: Values
     """Whether each trigger is on."""
-    switched: Values
-    """When each trigger last switched, or a day before the start."""
+    switched: dict[str, tuple[Scalar, Scalar]]
+    """When each trigger last turned on and last turned off, or a day before the start."""
     step_size: Scalar
     stalled: Bool[Array, ""]
+
+    def with_active(self, name: str, active: Scalar, time: Scalar) -> "Carry":
+        """The carry with one trigger's state changed, and the time noted if it switched."""
+        was_on, is_on = self.active[name] > 0.5, active > 0.5
+        on, off = self.switched[name]
+        times = jnp.where(is_on & ~was_on, time, on), jnp.where(was_on & ~is_on, time, off)
+        return self._replace(
+            active=self.active | {name: active}, switched=self.switched | {name: times}
+        )
 
 
 def triggers(model: Model) -> dict[str, Trigger]:

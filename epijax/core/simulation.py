@@ -75,7 +75,7 @@ def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Tra
     for name in set(names or ()) - outputs.keys():
         raise unknown("output", name, outputs)
     kept = {name: outputs[name][:reported] for name in names or outputs}
-    switched = {name: times[:reported] for name, times in carries.switched.items()}
+    switched = jax.tree.map(lambda times: times[:reported], carries.switched)
     return Trajectory(kept, switched, tuple(statuses), model.first_day, model.start_date)
 
 

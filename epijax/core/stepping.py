@@ -37,7 +37,8 @@ def begin(model: Model) -> Carry:
         outputs = jax.eval_shape(present.outputs, day, state)
         for watched in {rule.watch, rule.release or rule.watch} - outputs.keys():
             raise unknown("output to watch", watched, outputs)
-    carry = Carry(state, active, dict.fromkeys(rules, day - 1), jnp.ones(()), jnp.array(False))
+    never = dict.fromkeys(rules, (day - 1, day - 1))
+    carry = Carry(state, active, never, jnp.ones(()), jnp.array(False))
     if is_adaptive(model):
         # Whether a rule starts on has no gradient, and need not be refused.
         rules = {name: r if r.smooth else jax.lax.stop_gradient(r) for name, r in rules.items()}
@@ -71,10 +72,6 @@ def _review(model: Model, day: Scalar, carry: Carry, rules: dict[str, Trigger]) 
     if not rules:
         return carry
     outputs = observe(model, day, carry)
-    active, switched = dict(carry.active), dict(carry.switched)
     for name, rule in rules.items():
-        active[name] = rule.after_day(carry.active[name], outputs)
-        flipped = (active[name] > 0.5) != (carry.active[name] > 0.5)
-        switched[name] = jnp.where(flipped, day, switched[name])
-    state = with_triggers(model, active).constrain(carry.state)
-    return carry._replace(state=state, active=active, switched=switched)
+        carry = carry.with_active(name, rule.after_day(carry.active[name], outputs), day)
+    return carry._replace(state=with_triggers(model, carry.active).constrain(carry.state))

@@ -58,7 +58,7 @@ class Trajectory(eqx.Module):
     """
 
     outputs: Paths
-    _switched: Paths
+    _switched: dict[str, tuple[Float[Array, " day"], Float[Array, " day"]]]
     _statuses: tuple[Status, ...]
     first_day: int = eqx.field(static=True)
     start_date: dt.date | None = eqx.field(static=True)
@@ -98,7 +98,7 @@ class Trajectory(eqx.Module):
         """When the trigger in parameter `name` turned on, off, on, and so forth."""
         if name not in self._switched:
             raise unknown("trigger", name, self._switched)
-        times = np.unique(np.asarray(self._switched[name]))
+        times = np.sort(np.concatenate([np.unique(t) for t in self._switched[name]]))
         return times[times > self.first_day - 1]
 
     def to_frame(self) -> "pd.DataFrame":
