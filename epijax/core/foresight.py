@@ -16,8 +16,10 @@ from epijax.core.tridiagonal import Factors, factorise
 
 # Convergence is quadratic, so after a step this small the error is at rounding level.
 _STEP_TOLERANCE = 1e-7
-_MAX_ITERATIONS = 30
-_MAX_HALVINGS = 12
+# For an unknown that is nil all along the path, and so has no scale of its own.
+_NOISE = 1e-11
+_MAX_TRIALS = 60
+_SHORTEST_STEP = 0.5**12
 _SMALLEST_STAGE = 1e-3
 
 
@@ -43,13 +45,24 @@ class PathProblem(eqx.Module):
     def residuals(self, path: Float[Array, "period n"]) -> Float[Array, "period n"]:
         return self._each_period(self.residual, path)
 
-    def jacobian(self, path: Float[Array, "period n"]) -> Factors:
-        return factorise(*self._each_period(jax.jacfwd(self.residual, argnums=(0, 1, 2)), path))
+    def linearised(
+        self, path: Float[Array, "period n"]
+    ) -> tuple[Float[Array, "period n"], Factors]:
+        """The residuals and their Jacobian."""
+
+        def twice(*arguments: Any) -> tuple[Array, Array]:
+            residual = self.residual(*arguments)
+            return residual, residual
+
+        # Reverse mode takes n passes where forward mode would take 3n.
+        blocks, residuals = self._each_period(jax.jacrev(twice, (0, 1, 2), has_aux=True), path)
+        return residuals, factorise(*blocks)
 
     def staged(self, share: Float[Array, ""]) -> "PathProblem":
-        """The problem with only a share of the shock."""
-        shocks = jax.tree.map(lambda a, b: a + (1 - share) * (b - a), self.shocks, self.calm)
-        return eqx.tree_at(lambda problem: problem.shocks, self, shocks)
+        """The problem with only a share of the shock, and of the distance from `after`."""
+        whole, none = (self.shocks, self.before), (self.calm, self.after)
+        part = jax.tree.map(lambda a, b: a + (1 - share) * (b - a), whole, none)
+        return eqx.tree_at(lambda problem: (problem.shocks, problem.before), self, part)
 
     def _each_period(self, function: Callable[..., Any], path: Float[Array, "period n"]) -> Any:
         padded = jnp.concatenate([self.before[None], path, self.after[None]])
@@ -65,9 +78,12 @@ class PathSolution(NamedTuple):
 
 class _Iterate(NamedTuple):
     path: Float[Array, "period n"]
-    iterations: Int[Array, ""]
+    step: Float[Array, "period n"]
+    length: Float[Array, ""]
+    """The share of the step to try next."""
+    merit: Float[Array, ""]
+    trials: Int[Array, ""]
     converged: Bool[Array, ""]
-    stalled: Bool[Array, ""]
 
 
 class _Stage(NamedTuple):
@@ -86,7 +102,7 @@ def solve_path(problem: PathProblem) -> PathSolution:
     def attempt(stage: _Stage) -> _Stage:
         share = jnp.minimum(stage.reached + stage.stride, 1)
         result = _newton(problem.staged(share), stage.path)
-        onwards = _Stage(result.path, share, 1.5 * stage.stride)
+        onwards = _Stage(result.path + result.step, share, 1.5 * stage.stride)
         shorter = stage._replace(stride=(share - stage.reached) / 2)
         return jax.tree.map(lambda a, b: jnp.where(result.converged, a, b), onwards, shorter)
 
@@ -101,43 +117,34 @@ def _solve_path_jvp(primals: Any, tangents: Any) -> tuple[PathSolution, Any]:
     (problem,) = primals
     solution = solve_path(problem)
     _, push = eqx.filter_jvp(lambda p: p.residuals(solution.path), primals, tangents)
-    tangent = None if push is None else -problem.jacobian(solution.path).solve(push)
+    tangent = None if push is None else -problem.linearised(solution.path)[1].solve(push)
     return solution, PathSolution(tangent, None)  # type: ignore[arg-type]
 
 
 def _newton(problem: PathProblem, guess: Float[Array, "period n"]) -> _Iterate:
+    """Each step is halved until the residuals fall. NaN never counts as a fall.
+
+    The line search shares the loop, so the equations are compiled once, and evaluated once
+    for a step that succeeds.
+    """
+
     def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
-        return ~iterate.converged & ~iterate.stalled & (iterate.iterations < _MAX_ITERATIONS)
+        hopeful = (iterate.length >= _SHORTEST_STEP) & (iterate.trials < _MAX_TRIALS)
+        return ~iterate.converged & hopeful
 
-    def improve(iterate: _Iterate) -> _Iterate:
-        path = iterate.path
-        residuals = problem.residuals(path)
-        step = -problem.jacobian(path).solve(residuals)
+    def attempt(iterate: _Iterate) -> _Iterate:
+        path = iterate.path + iterate.length * iterate.step
+        residuals, jacobian = problem.linearised(path)
+        step, merit = -jacobian.solve(residuals), jnp.sum(residuals**2)
         scale = jnp.max(jnp.abs(path), axis=0)
-        converged = jnp.all(jnp.abs(step) <= _STEP_TOLERANCE * scale + 1e-14)
-        length, found = _line_search(problem, path, step, jnp.sum(residuals**2), converged)
-        return _Iterate(path + length * step, iterate.iterations + 1, converged, ~found)
+        converged = jnp.all(jnp.abs(step) <= _STEP_TOLERANCE * scale + _NOISE)
+        better = converged | (merit <= (1 - 1e-4 * iterate.length) * iterate.merit)
+        onwards = _Iterate(path, step, jnp.ones(()), merit, iterate.trials + 1, converged)
+        # A guess at which the equations are undefined leaves no step to shorten.
+        length = jnp.where(iterate.trials > 0, iterate.length / 2, 0.0)
+        shorter = iterate._replace(length=length, trials=iterate.trials + 1)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), onwards, shorter)
 
-    start = _Iterate(guess, jnp.array(0), jnp.array(False), jnp.array(False))
-    return jax.lax.while_loop(unfinished, improve, start)
-
-
-def _line_search(
-    problem: PathProblem,
-    path: Float[Array, "period n"],
-    step: Float[Array, "period n"],
-    merit: Float[Array, ""],
-    skip: Bool[Array, ""],
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """Halve the step until the residuals fall. NaN never counts as a fall."""
-
-    def unfinished(search: tuple[Array, Array]) -> Bool[Array, ""]:
-        length, found = search
-        return ~found & (length > 0.5**_MAX_HALVINGS)
-
-    def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = search[0] / 2
-        trial = jnp.sum(problem.residuals(path + length * step) ** 2)
-        return length, trial <= (1 - 1e-4 * length) * merit
-
-    return jax.lax.while_loop(unfinished, halve, (jnp.where(skip, 1.0, 2.0), skip))
+    one, none = jnp.ones(()), jnp.zeros_like(guess)
+    start = _Iterate(guess, none, one, jnp.inf * one, jnp.array(0), jnp.array(False))
+    return jax.lax.while_loop(unfinished, attempt, start)
