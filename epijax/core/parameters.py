@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from epijax.core.errors import InputError, unknown
@@ -26,6 +27,7 @@ class Parameter:
     bounds: tuple[float, float]
     symbol: str | None
     typical: tuple[float, float] | None
+    optional: bool
 
     def check(self, name: str, value: Any) -> None:
         if value is None or is_traced(value):
@@ -33,7 +35,8 @@ class Parameter:
         levels = [getattr(value, field) for field in LEVELS if hasattr(value, field)] or [value]
         numbers = np.concatenate([np.ravel(np.asarray(level)) for level in levels])
         lower, upper = self.bounds
-        if not np.isfinite(numbers).all():
+        undefined = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
+        if undefined or not np.isfinite(numbers).all():
             raise InputError(f"{name} must be a finite number.")
         if numbers.min() < lower:
             raise InputError(f"{name} = {numbers.min():g} is below its lower bound {lower:g}.")
@@ -80,7 +83,7 @@ def parameter(
         typical: Where searches start and default priors lie, if that is much narrower than
             the bounds.
     """
-    declared = Parameter(description, unit, bounds, symbol, typical)
+    declared = Parameter(description, unit, bounds, symbol, typical, optional=default is None)
     is_factory = callable(default) and not isinstance(default, Schedule)
     factory = default if is_factory else lambda: default
     return eqx.field(default_factory=factory, converter=_leaf, metadata={"epijax": declared})

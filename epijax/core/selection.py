@@ -82,7 +82,7 @@ class Selection(eqx.Module):
         for entry in self.entries:
             held, values = entry.address.read(model), vector[entry.span]
             if entry.address.entry is None:
-                held = jax.device_put(values.reshape(held.shape))
+                held = jax.device_put(values.reshape(held.shape).astype(held.dtype))
             else:
                 held = held.at[entry.address.entry].set(values[0])
             model = eqx.tree_at(entry.address.read, model, held)
@@ -118,8 +118,7 @@ class Selection(eqx.Module):
         ranges = np.where(np.isfinite(declared), declared, limits)
         ranges = np.where(np.isfinite(ranges), ranges, [present - reach, present + reach])
         ranges = np.clip(ranges, *limits)
-        fallback = np.clip([limits[0], limits[0] + reach], *limits)
-        fallback = np.where(np.isfinite(limits[1]), limits, fallback)
+        fallback = np.where(np.isfinite(limits), limits, [limits[1] - reach, limits[0] + reach])
         return np.where(ranges[0] < ranges[1], ranges, fallback)
 
     def _tabulate(self, ranges: list[tuple[float, float]]) -> Float[np.ndarray, "2 n"]:

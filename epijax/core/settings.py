@@ -55,14 +55,23 @@ def changed_field(model: Any, name: str, value: Any) -> dict[str, Any]:
     """The field that `name = value` touches, with its new content."""
     address = Address.parse(model, name)
     current = address.read(model)
-    if isinstance(declarations(model)[address.field], Option):
+    declared = declarations(model)[address.field]
+    if isinstance(declared, Option):
         return {address.field: _like_option(name, current, value)}
-    if value is None or isinstance(value, Schedule | Trigger):
-        return {address.field: value}
-    if not isinstance(value, str) or address.part not in ("watch", "release"):
-        value = _like_array(name, current, value, address)
-    if address.part:
-        value = dataclasses.replace(getattr(model, address.field), **{address.part: value})
+    if value is None and not declared.optional:
+        raise InputError(f"{name} must be a number, not None.")
+    if isinstance(value, Schedule | Trigger):
+        if not address.part and np.ndim(current):
+            raise InputError(
+                f"{name} is a list of {len(current)} numbers, and cannot vary in time."
+            )
+    elif value is not None:
+        if not isinstance(value, str) or address.part not in ("watch", "release"):
+            value = _like_array(name, current, value, address)
+        if address.part:
+            value = dataclasses.replace(getattr(model, address.field), **{address.part: value})
+    # The model checks this too, but does not know whether the user wrote the name or the symbol.
+    declared.check(re.split(r"\W", name)[0], value)
     return {address.field: value}
 
 
