@@ -2,6 +2,7 @@
 
 import datetime as dt
 import enum
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -19,6 +20,12 @@ ECONOMIC = (
     *("output", "consumption", "investment", "capital", "hours"),
     *("employment", "wage", "utilisation", "wage_share"),
 )
+
+
+def in_usual_order(names: Collection[str]) -> list[str]:
+    """The epidemic, the economy, its deviations, and the rest."""
+    usual = [*EPIDEMIC, *ECONOMIC, *(f"{name}_deviation" for name in ECONOMIC)]
+    return [name for name in dict.fromkeys([*usual, *names]) if name in names]
 
 
 class Outcome(enum.IntEnum):
@@ -39,14 +46,15 @@ class Status(eqx.Module):
 
     def message(self) -> str:
         name, day = self.names[int(self.culprit)], int(self.day)
+        miss = f"off by {float(self.residual):.3g}" if np.isfinite(self.residual) else "undefined"
         return {
             Outcome.OK: "",
             Outcome.NOT_FINITE: f"'{name}' is not a finite number on day {day}. Check the "
             "parameters; a rate may be too fast for one step a day.",
             Outcome.STALLED: f"The adaptive solver stalled on day {day}: the equations are stiff "
             "or undefined there, or a trigger switches without end. Check the parameters.",
-            Outcome.NO_EQUILIBRIUM: f"The economy has no solution: the equation '{name}' is off "
-            f"by {float(self.residual):.3g} on day {day}, after line search and homotopy. Check "
+            Outcome.NO_EQUILIBRIUM: f"The economy has no solution: the equation '{name}' is "
+            f"{miss} on day {day}, after line search and homotopy. Check "
             "the parameters and the size of the shock on that day.",
         }[Outcome(int(self.outcome))]
 
@@ -107,8 +115,6 @@ class Trajectory(eqx.Module):
 
         if next(iter(self.outputs.values())).ndim > 1:
             raise InputError("This is a batch of runs. Select one with jax.tree.map first.")
-        usual = [*EPIDEMIC, *ECONOMIC, *(f"{name}_deviation" for name in ECONOMIC)]
-        names = [name for name in dict.fromkeys([*usual, *self.outputs]) if name in self]
         calendar = {} if self.dates is None else {"date": pd.to_datetime(self.dates)}
-        columns = {name: np.asarray(self.outputs[name]) for name in names}
+        columns = {name: np.asarray(self.outputs[name]) for name in in_usual_order(self.outputs)}
         return pd.DataFrame({"day": self.days} | calendar | columns)

@@ -1,0 +1,43 @@
+"""Every published model through jit, vmap, grad and jacfwd, against finite differences."""
+
+import jax
+import numpy as np
+import pytest
+
+import epijax
+from epijax.core.selection import Selection
+from epijax.models.registry import MODELS
+
+# By model: a scenario, its settings, the parameters to vary, and the output whose trough is taken.
+CASES = {
+    "giuli-maugeri": ("m1", {}, ["kappa", "alpha", "lambda"], "output"),
+    "flaschel": ("lockdown", {"days": 150}, ["beta0", "cap", "lockdown.start"], "wage_share"),
+    "lu": ("lockdown", {"days": 100}, ["theta", "gamma", "epsilon"], "consumption"),
+    "kemp-benedict": ("macro-sd75-u100", {"days": 250}, ["fv", "SD", "kappa"], "profit_rate"),
+}
+STEP = 1e-4
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_jit_vmap_grad_and_jacfwd(name):
+    scenario, settings, varied, output = CASES[name]
+    model = MODELS[name].scenario(scenario).set(**settings)
+    chosen = Selection(model, varied)
+    values, ones = chosen.read(model), np.ones(len(varied))
+
+    def outcomes(factors):
+        run = epijax.simulate(chosen.write(model, factors * values), outputs=[output, "infected"])
+        return jax.numpy.stack([run[output].min(), run["infected"].mean()])
+
+    offsets = np.array([-2, -1, 0, 1, 2])[:, None, None] * STEP * np.eye(len(varied))
+    batch = jax.jit(jax.vmap(outcomes))(ones + offsets.reshape(-1, len(varied)))
+    samples = np.reshape(batch, (5, len(varied), 2))
+    level = samples[2, 0]
+    elasticities = np.tensordot([1, -8, 0, 8, -1], samples, 1).T / (12 * STEP) / level[:, None]
+    assert np.abs(elasticities[0]).min() > 1e-6, "each parameter must move the trough"
+
+    forward = jax.jit(jax.jacfwd(lambda x: outcomes(x) / level))(ones)
+    trough, reverse = jax.jit(jax.value_and_grad(lambda x: outcomes(x)[0] / level[0]))(ones)
+    assert trough == pytest.approx(1, rel=1e-9)
+    np.testing.assert_allclose(forward, elasticities, rtol=1e-6, atol=1e-11)
+    np.testing.assert_allclose(reverse, elasticities[0], rtol=1e-6, atol=1e-11)
