@@ -17,6 +17,17 @@ from .core.schedules import Series as Series
 from .core.schedules import Spline as Spline
 from .core.schedules import Window as Window
 from .core.simulation import simulate as simulate
+from .core.steady import SteadyState as SteadyState
+from .core.steady import steady_state as steady_state
 from .core.trajectory import Trajectory as Trajectory
 from .core.trigger import Trigger as Trigger
 from .core.types import Scalar as Scalar
+from .calibrate.breaks import find_breaks as find_breaks
+from .calibrate.fit import Fit as Fit
+from .calibrate.fit import fit as fit
+from .calibrate.problem import Problem as Problem
+from .calibrate.profiles import profile as profile
+from .calibrate.targets import Target as Target
+from .report.plot import plot as plot
+from .studies.problems import load_problem as load_problem
+from .studies.results import load_result as load_result

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int
 
 from epijax.core.carry import Carry, observe, triggers, with_triggers
@@ -92,32 +93,27 @@ def _try_step(
 
 
 def _runge_kutta(
-    model: ContinuousModel, t: Scalar, size: Scalar, start: Any, velocity: Any
+    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, velocity: Any
 ) -> tuple[Any, Scalar]:
     """One step, and its error as a multiple of the tolerance.
 
-    The stages are written out leaf by leaf, so that they compile to straight-line arithmetic.
+    Written out over one flat vector, the stages compile to straight-line vector arithmetic.
     """
-    slopes = [velocity]
+    start, unravel = ravel_pytree(state)
+    slopes = [ravel_pytree(velocity)[0]]
     for node, weights in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
-        end = jax.tree.map(lambda y, slope: y + size * slope, start, _weigh(weights, slopes))
-        slopes.append(_velocity(model, t + node * size, end))
-
-    def ratio(before: Array, after: Array, error: Array) -> Scalar:
-        allowed = model.atol + model.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-        return jnp.max(jnp.abs(size * error) / allowed)
-
-    ratios = jax.tree.leaves(jax.tree.map(ratio, start, end, _weigh(_TABLEAU.b_error, slopes)))
-    worst = jax.lax.stop_gradient(functools.reduce(jnp.maximum, ratios))
-    return end, jnp.where(jnp.isnan(worst), jnp.inf, worst)
+        end = start + size * _weigh(weights, slopes)
+        slopes.append(ravel_pytree(_velocity(model, t + node * size, unravel(end)))[0])
+    error = size * _weigh(_TABLEAU.b_error, slopes)
+    allowed = model.atol + model.rtol * jnp.maximum(jnp.abs(start), jnp.abs(end))
+    # NaN is replaced before the maximum, which does not propagate it on every device.
+    ratios = jax.lax.stop_gradient(jnp.abs(error) / allowed)
+    return unravel(end), jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
 
 
-def _weigh(weights: Any, slopes: Sequence[Any]) -> Any:
-    def total(*leaves: Array) -> Array:
-        first, *others = (float(w) * leaf for w, leaf in zip(weights, leaves, strict=True))
-        return sum(others, first)
-
-    return jax.tree.map(total, *slopes)
+def _weigh(weights: Any, slopes: Sequence[Array]) -> Array:
+    first, *others = (float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
+    return sum(others, first)
 
 
 def _velocity(model: ContinuousModel, t: Scalar, state: Any) -> Any:

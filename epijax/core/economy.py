@@ -76,6 +76,28 @@ def path_problem(model: ForwardLooking, outputs: Paths, rates: Paths) -> PathPro
     return PathProblem(_residual, before, after, pairs(shocks), pairs(calm), final)
 
 
+class Stationary(eqx.Module):
+    """The economy while its parameters and drivers stand still."""
+
+    model: ForwardLooking
+    period: _Period
+    guess: Float[Array, " n"]
+
+    def __init__(self, model: ForwardLooking, outputs: Values) -> None:
+        rest = _floats(model)
+        for name in rest.keys() - model.unknowns - outputs.keys():
+            raise unknown("output in rest()", name, outputs)
+        drivers = {name: outputs[name] for name in rest if name not in model.unknowns}
+        self.model, self.period = model, _Period({}, drivers, jnp.ones(()))
+        self.guess = jnp.stack([rest[name] for name in model.unknowns])
+
+    def equations(self, yesterday: Array, today: Array, tomorrow: Array) -> Values:
+        return _equations(yesterday, today, tomorrow, (self.period, self.period), self.model)
+
+    def outputs(self, x: Float[Array, " n"]) -> Values:
+        return _economy(x, x, self.period, self.model)
+
+
 def _tail_days(model: ForwardLooking) -> Float[np.ndarray, " period"]:
     """The first day of each period after the last day, and of the rest that follows them."""
     return model.last_day + 1 + np.cumsum([0.0, *model.tail_steps()])

@@ -14,6 +14,7 @@ from epijax.core.model import Model
 from epijax.core.parameters import LEVELS, Parameter, declarations
 from epijax.core.schedules import Schedule
 from epijax.core.settings import Address
+from epijax.core.types import is_traced
 
 M = TypeVar("M", bound=Model)
 Bounds = Mapping[str, tuple[float, float]]
@@ -73,9 +74,10 @@ class Selection(eqx.Module):
         ]
 
     def read(self, model: Model) -> Float[np.ndarray, " n"]:
-        """The model's present values."""
-        arrays = [(e.address.entry, np.asarray(e.address.read(model))) for e in self.entries]
-        return np.concatenate([np.ravel(x if index is None else x[index]) for index, x in arrays])
+        """The model's present values. This works under `jit` too."""
+        xp = jax.numpy if is_traced(model) else np
+        arrays = [(e.address.entry, xp.asarray(e.address.read(model))) for e in self.entries]
+        return xp.concatenate([xp.ravel(x if index is None else x[index]) for index, x in arrays])
 
     def write(self, model: M, vector: Float[Array | np.ndarray, " n"]) -> M:
         """The model with these values. They are not checked, so this works under `jit`."""

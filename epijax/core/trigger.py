@@ -20,7 +20,8 @@ class Trigger(eqx.Module):
 
     Attributes:
         watch: The name of the output that is compared with `start`.
-        release: The output that is compared with `stop`, if it is another one.
+        release: The output that is compared with `stop`, if it is another one. The rule then
+            also stays on for as long as `watch` is above `start`.
         smooth: Above 0, the rule is updated once a day and switches gradually, over this
             fraction of each threshold. That form has a gradient on any grid.
     """
@@ -62,7 +63,10 @@ class Trigger(eqx.Module):
         return active + (1 - active) * turn_on - active * turn_off
 
     def _excesses(self, outputs: Values) -> tuple[Scalar, Scalar]:
-        return outputs[self.watch] - self.start, self.stop - outputs[self.release or self.watch]
+        rising = outputs[self.watch] - self.start
+        falling = self.stop - outputs[self.release or self.watch]
+        # A rule that would turn on again at once stays on.
+        return rising, falling if self.release is None else jnp.minimum(falling, -rising)
 
     def _width(self, threshold: Scalar) -> Scalar:
         return self.smooth * jnp.where(threshold == 0, 1.0, jnp.abs(threshold))

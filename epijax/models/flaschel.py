@@ -81,6 +81,7 @@ class Flaschel(ContinuousModel):
     lockdown_form: str = option("cap", "a cap on u, or a drop in du", choices=("cap", "drop"))
     insurance: bool = option(False, "unemployment insurance shields the wage share")
     days: int = option(601, "days simulated, the first included", bounds=(2, MAX_DAYS))
+    rtol: float = option(1e-8, "relative tolerance of the adaptive solver", bounds=(1e-14, 0.1))
 
     scenarios: ClassVar = {
         "laissez-faire": {},
