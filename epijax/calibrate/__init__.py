@@ -1,0 +1,1 @@
+"""Confronting a model with data: fits, uncertainty, posteriors, forecasts and backtests."""

@@ -1,0 +1,90 @@
+"""A problem's loss as a function of one flat vector, in a form that passes through `jit`."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from epijax.calibrate.likelihoods import Points
+from epijax.calibrate.targets import Term
+from epijax.core.model import Model
+from epijax.core.selection import Selection
+from epijax.core.simulation import simulate
+from epijax.core.types import Scalar
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+
+
+class Nuisance(NamedTuple):
+    """Where a term's own parameters lie in the vector."""
+
+    spread: int | None
+    weekday: int | None
+
+
+class Objective(eqx.Module):
+    """The vector holds the model's free values, then each term's spread and weekday effects."""
+
+    model: Model
+    selection: Selection
+    terms: tuple[Term, ...]
+    roughness: Float[Array, "step n"]
+    """Rows that turn the vector into the standardised steps of its random walks."""
+    nuisances: tuple[Nuisance, ...] = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
+
+    def model_at(self, vector: Vector) -> Model:
+        return self.selection.write(self.model, vector)
+
+    def predict(self, vector: Vector) -> list[Points]:
+        """Each term's expected values. They are NaN if the model cannot be solved."""
+        trajectory = simulate(self.model_at(vector), outputs=self.outputs)
+        poison = jnp.where(trajectory.ok, 0.0, jnp.nan)
+        effects = [None if at is None else vector[at : at + 6] for _, at in self.nuisances]
+        return [t.predict(trajectory, e) + poison for t, e in zip(self.terms, effects, strict=True)]
+
+    def spreads(self, vector: Vector) -> list[Scalar]:
+        return [jnp.ones(()) if at is None else vector[at] for at, _ in self.nuisances]
+
+    def loss(self, vector: Vector) -> Scalar:
+        return self.score(self.predict(vector), vector)
+
+    def score(self, means: list[Points], vector: Vector) -> Scalar:
+        """The loss of given predictions."""
+        total = jnp.sum((self.roughness @ vector) ** 2) / 2
+        for term, mean, spread in zip(self.terms, means, self.spreads(vector), strict=True):
+            total += jnp.sum(term.weights * term.error.loss(mean, term.observed, spread))
+        return total
+
+    def sensitivities(self, vector: Vector) -> tuple[list[Points], Float[Array, "n point"]]:
+        """The predictions, and the exact Jacobian of all of them joined end to end."""
+
+        def along(direction: Vector) -> tuple[list[Points], Points]:
+            means, changes = jax.jvp(self.predict, (vector,), (direction,))
+            return means, jnp.concatenate(changes)
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector)))
+
+    def linearise(self, vector: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The loss, its gradient and its Gauss-Newton curvature."""
+        means, jacobian = self.sensitivities(vector)
+        loss, (slopes, direct) = jax.value_and_grad(self.score, argnums=(0, 1))(means, vector)
+        weights = [
+            term.weights * term.error.curvature(mean, term.observed, spread)
+            for term, mean, spread in zip(self.terms, means, self.spreads(vector), strict=True)
+        ]
+        curvature = (jacobian * jnp.concatenate(weights)) @ jacobian.T
+        gradient = jacobian @ jnp.concatenate(slopes) + direct
+        return loss, gradient, curvature + self.direct_information(means, vector)
+
+    def direct_information(self, means: list[Points], vector: Vector) -> Matrix:
+        """The curvature that does not pass through the predictions: of walks and spreads."""
+        information = self.roughness.T @ self.roughness
+        for term, mean, (at, _) in zip(self.terms, means, self.nuisances, strict=True):
+            if at is not None:
+                each = term.weights * term.error.spread_information(mean, vector[at])
+                information = information.at[at, at].add(each.sum())
+        return information
