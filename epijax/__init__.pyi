@@ -1,5 +1,11 @@
 from . import datasets as datasets
 from . import models as models
+from .calibrate.breaks import find_breaks as find_breaks
+from .calibrate.fit import Fit as Fit
+from .calibrate.fit import fit as fit
+from .calibrate.problem import Problem as Problem
+from .calibrate.profiles import profile as profile
+from .calibrate.targets import Target as Target
 from .core.errors import ComputationError as ComputationError
 from .core.errors import EpijaxError as EpijaxError
 from .core.errors import InputError as InputError
@@ -22,12 +28,6 @@ from .core.steady import steady_state as steady_state
 from .core.trajectory import Trajectory as Trajectory
 from .core.trigger import Trigger as Trigger
 from .core.types import Scalar as Scalar
-from .calibrate.breaks import find_breaks as find_breaks
-from .calibrate.fit import Fit as Fit
-from .calibrate.fit import fit as fit
-from .calibrate.problem import Problem as Problem
-from .calibrate.profiles import profile as profile
-from .calibrate.targets import Target as Target
 from .report.plot import plot as plot
 from .studies.problems import load_problem as load_problem
 from .studies.results import load_result as load_result

@@ -1,5 +1,7 @@
+import json
 import os
 import tempfile
+from typing import NamedTuple
 
 import pytest
 
@@ -14,3 +16,29 @@ def pytest_runtest_setup(item):
         if os.environ.get("EPIJAX_REQUIRE_DATA"):
             pytest.fail(reason)
         pytest.skip(f"{item.name} {reason}")
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def summary(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run `epijax ARGUMENTS` in this process, in an empty folder."""
+    from epijax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Run(stop.value.code or 0, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,34 @@
+"""The command line: arguments to a study, progress, and exit codes."""
+
+import os
+import sys
+
+from epijax.core.errors import EpijaxError, InputError
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0, with 2 for bad input, or with 1 when a computation fails."""
+    from epijax.cli.app import app
+    from epijax.core.runtime import keep_compilations
+
+    keep_compilations()
+    try:
+        app(arguments, prog_name="epijax")
+    except Exception as error:
+        if os.environ.get("EPIJAX_DEBUG"):
+            raise
+        explained = _explained(error)
+        print(f"Error: {explained}", file=sys.stderr)
+        sys.exit(2 if isinstance(explained, InputError) else 1)
+
+
+def _explained(error: Exception) -> EpijaxError:
+    from epijax.studies.model_files import blame_model_file
+
+    if isinstance(error, EpijaxError):
+        return error
+    if blamed := blame_model_file(error):
+        return blamed
+    if isinstance(error, OSError) and error.filename:
+        return InputError(f"{error.filename}: {error.strerror}.")
+    return EpijaxError(f"{type(error).__name__}: {error}\nSet EPIJAX_DEBUG=1 for the traceback.")

@@ -1,0 +1,31 @@
+"""`epijax fit`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from epijax.cli.options import Data, Output, Seed, Settings, StudyName, study_with
+from epijax.cli.terminal import deliver
+
+
+def fit(
+    study: StudyName,
+    data: Data,
+    output: Output,
+    starts: Annotated[int | None, Option(metavar="N", help="Random starts [default: 32].")] = None,
+    profile: Annotated[
+        list[str] | None, Option(metavar="NAME|all", help="Add profile likelihoods.")
+    ] = None,
+    settings: Settings = None,
+    seed: Seed = None,
+) -> None:
+    """Fit a model to data, for one place or many."""
+    from epijax.studies.fitting import run_fit
+    from epijax.studies.places import run_places, study_for_each_place
+
+    own = [(("fit", "starts"), "--starts", starts), (("fit", "profiles"), "--profile", profile)]
+    loaded = study_with(study, seed, settings, *data.changes(), *own)
+    places = study_for_each_place(loaded)
+    deliver(
+        "fit", study, output, lambda _: run_places(loaded, places) if places else run_fit(loaded)
+    )

@@ -1,0 +1,143 @@
+"""Groups of options that several commands share, and what they change in a study."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from epijax.core.errors import InputError
+
+if TYPE_CHECKING:
+    from epijax.studies.study import Study
+
+StudyName = Annotated[
+    str,
+    Argument(
+        metavar="STUDY", help="A ready-made study, a TOML file, or a result folder to repeat."
+    ),
+]
+Seed = Annotated[int | None, Option(metavar="N", help="The same seed gives the same result.")]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A number, a list a,b,c, a word, or @FILE for a dated series.",
+    ),
+]
+Change = tuple[tuple[str, ...], str, Any]
+"""A key of the study, the option that sets it, and the option's value."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Result folder [default: under results/].")
+    ] = None
+    json: Annotated[bool, Option("--json", help="Print the summary as JSON, and nothing else.")] = (
+        False
+    )
+    quiet: Annotated[bool, Option("--quiet", help="Print only errors.")] = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    cases: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Your own counts; repeat for several files.")
+    ] = None
+    policy: Annotated[Path | None, Option(metavar="FILE", help="Your own policy index.")] = None
+    accounts: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Quarterly national accounts.")
+    ] = None
+    country: Annotated[
+        list[str] | None, Option(metavar="ISO3", help="A country; for fit, also A,B,C or all.")
+    ] = None
+    region: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A region; for fit, also A,B,C or all.")
+    ] = None
+    population: Annotated[float | None, Option(metavar="N", help="Inhabitants.")] = None
+    start: Annotated[str | None, Option(metavar="DATE", help="First day, like 2020-02-24.")] = None
+    end: Annotated[str | None, Option(metavar="DATE", help="Last day.")] = None
+    lag: Annotated[
+        str | None, Option(metavar="DAYS|auto", help="Delay of the policy's effect.")
+    ] = None
+    breaks: Annotated[
+        str | None, Option(metavar="DATE,...|auto|none", help="First days of segments 2, 3, ...")
+    ] = None
+    segments: Annotated[int | None, Option(metavar="K", help="How many segments to find.")] = None
+
+    def changes(self) -> list[Change]:
+        values = dataclasses.asdict(self)
+        for key in ("country", "region"):
+            values[key] = values[key] and ",".join(values[key])
+        for key in ("cases", "accounts"):
+            values[key] = values[key] and [path.absolute() for path in values[key]]
+        values["policy"] = self.policy and self.policy.absolute()
+        if self.breaks not in (None, "auto"):
+            dates = str(self.breaks).split(",")
+            values["breaks"] = [date for date in dates if date.strip() not in ("", "none")]
+        return [
+            (("fit" if key in ("breaks", "segments") else "data", key), f"--{key}", value)
+            for key, value in values.items()
+        ]
+
+
+def study_with(
+    name: str, seed: int | None, settings: list[str] | None, *changes: Change
+) -> "Study":
+    """The named study, with each option that was given in place of its key."""
+    from epijax.studies.study import load_study
+
+    given = [each for each in (*changes, (("seed",), "--seed", seed)) if each[2] not in (None, ())]
+    overrides = {key: value for key, _, value in given}
+    study = load_study(name, overrides, {key: flag for key, flag, _ in given})
+    return study.with_settings(parse_settings(settings))
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    parsed = {}
+    for setting in settings or []:
+        name, _, text = (part.strip() for part in setting.partition("="))
+        if not name or not text:
+            raise InputError(f"--set takes NAME=VALUE, like alpha=0.3, not '{setting}'.")
+        parsed[name] = _value(text)
+    return parsed
+
+
+def _value(text: str) -> Any:
+    if text.startswith("@"):
+        return {"file": str(Path(text[1:]).absolute())}
+    try:
+        numbers = [float(part) for part in text.strip("[]").split(",")]
+    except ValueError:
+        return {"true": True, "false": False}.get(text.lower(), text)
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass of options as one argument. Typer sees its fields."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    parameters = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for name in own
+        for each in members.get(name, {name: own[name]}).values()
+    ]
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> None:
+        built = {
+            name: groups[name](**{key: values.pop(key) for key in members[name]}) for name in groups
+        }
+        command(**values, **built)
+
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+    return wrapper

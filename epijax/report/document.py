@@ -1,0 +1,93 @@
+"""A report as a list of blocks, and its rendering as one self-contained HTML page."""
+
+import base64
+import dataclasses
+import io
+import numbers
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epijax.report.style import styled
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """A `headline` table is printed in the terminal too. The frame's index is not shown."""
+
+    title: str
+    frame: pd.DataFrame
+    caption: str = ""
+    headline: bool = False
+
+    @property
+    def columns(self) -> list[tuple[str, bool]]:
+        """Each heading, and whether its column holds numbers."""
+        return [
+            (
+                str(name),
+                all(isinstance(x, numbers.Real | None) and not isinstance(x, bool) for x in column),
+            )
+            for name, column in self.frame.items()
+        ]
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [[cell(value) for value in row] for row in self.frame.itertuples(index=False)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chart:
+    title: str
+    figure: Figure
+    caption: str = ""
+
+    @styled
+    def data_uri(self) -> str:
+        image = io.BytesIO()
+        self.figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
+        return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Report:
+    """What a verb tells its user.
+
+    Attributes:
+        title: The heading.
+        lead: The result in a sentence or two.
+        blocks: Tables and charts, in order.
+        warnings: Reasons to distrust the result, shown first.
+        notes: What was assumed or repaired along the way.
+    """
+
+    title: str
+    lead: str
+    blocks: Sequence[Table | Chart]
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def to_html(self, footer: Sequence[str] = ()) -> str:
+        loader = jinja2.FileSystemLoader(Path(__file__).parent)
+        environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+        return environment.get_template("report.html").render(report=self, footer=footer)
+
+
+_SVG_METADATA = ("Creator", "Date", "Format", "Type")
+
+
+def cell(value: object) -> str:
+    """A value as a reader wants it: five significant digits, and large numbers in full."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    if isinstance(value, numbers.Integral):
+        return f"{int(value):,}"
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value + 0:.5g}"
+    return str(value)

@@ -1,0 +1,116 @@
+"""One look for every figure. Figures are made without pyplot, so no window or backend is needed."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epijax.core.trajectory import Trajectory
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#000000",
+    "#8c6d31",
+    "#7f7f7f",
+)
+DATA = "#555555"
+GUIDE = "#bbbbbb"
+
+_SETTINGS: Any = {
+    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#888888",
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "grid.color": "#eeeeee",
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "epijax",
+    "text.parse_math": False,  # a dollar sign in a user's label is just that
+}
+
+
+def styled(function: Callable[P, R]) -> Callable[P, R]:
+    """Draw in the house style, leaving the user's Matplotlib settings alone."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with mpl.rc_context(_SETTINGS):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def panels(count: int, *, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure with `count` axes, each `height` inches tall."""
+    columns = 2 if count == 4 and columns == 3 else min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(10, rows * height + 0.3), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for each in axes:
+        each.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
+        each.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    return figure, axes
+
+
+def legend(figure: Figure) -> None:
+    """One legend above all the panels, with each label once."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        figure.legend(
+            entries.values(), entries, loc="outside upper left", ncols=min(len(entries), 4)
+        )
+
+
+def time_axis(axes: Axes, trajectory: Trajectory) -> np.ndarray:
+    """Label the x axis with dates or day numbers, and return a trajectory's positions on it."""
+    if trajectory.dates is None:
+        axes.set_xlabel("day")
+        return trajectory.days
+    date_axis(axes)
+    return trajectory.dates
+
+
+def date_axis(axes: Axes) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+
+
+def short(value: float) -> str:
+    """2500000 as 2.5M."""
+    for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e4, "k")):
+        if abs(value) >= size:
+            return f"{value / (1e3 if suffix == 'k' else size):g}{suffix}"
+    return f"{value:g}"
+
+
+def title(name: str) -> str:
+    """An output's name as a heading."""
+    if name.endswith("_deviation"):
+        return f"{title(name.removesuffix('_deviation'))}, % from no epidemic"
+    return name.replace("_", " ").capitalize()

@@ -1,0 +1,141 @@
+"""A study's model and data as objects."""
+
+import dataclasses
+import datetime as dt
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from epijax.calibrate.alignment import align
+from epijax.core import schedules
+from epijax.core.errors import InputError, unknown
+from epijax.core.model import Model
+from epijax.core.observations import Dated, Observations
+from epijax.core.trigger import Trigger
+from epijax.datasets import load
+from epijax.datasets.daily import read_series
+from epijax.studies.model_files import model_class
+from epijax.studies.schema.common import DataSection
+from epijax.studies.study import Study
+from epijax.studies.synthetic import synthetic_outbreak
+
+_KINDS: dict[str, Any] = {
+    "piecewise": schedules.Piecewise,
+    "window": schedules.Window,
+    "ramp": schedules.Ramp,
+    "spline": schedules.Spline,
+    "series": schedules.Series,
+    "trigger": Trigger,
+}
+
+
+def build_data(study: Study) -> Observations:
+    """The study's data: `start` to `end`, or else as much of its `window` as they cover."""
+    section = study.data or DataSection()
+    if section.synthetic and section.cases is None:
+        given = [
+            key
+            for key in ("policy", "accounts", "country", "region", "population")
+            if getattr(section, key)
+        ]
+        if given:
+            raise InputError(f"This study makes synthetic data, so --{given[0]} needs --cases too.")
+        return synthetic_outbreak().data.between(section.start, section.end)
+
+    indices = [
+        name for each in study.inputs.values() for name in (each.index, each.otherwise) if name
+    ]
+    options = section.model_dump(include={"cases", "policy", "accounts", "region", "population"})
+    whole = load(
+        section.cases, country=section.country, region=section.region, population=1e15, indices=()
+    )
+    country = section.country or (None if whole.place else section.default_country)
+    start, end = section.start, section.end
+    if section.window:
+        first, last = max(section.window[0], whole.start), min(section.window[1], whole.end)
+        if first < last:
+            start = start or (first if first < (end or last) else None)
+            end = end or (last if (start or first) < last else None)
+    data = load(
+        **options, country=country, start=start, end=end, indices=list(dict.fromkeys(indices))
+    )
+    if country != section.country and not (section.population and section.policy):
+        note = (
+            f"The file names no place, so it is taken to be {data.place}; --country overrides that."
+        )
+        data = dataclasses.replace(data, notes=(*data.notes, note))
+    return data
+
+
+def build_model(study: Study, data: Observations | None = None) -> Model:
+    """The scenario with the study's settings; with data, on their calendar and policy."""
+    section, kind = study.model, model_class(study.model.name)
+    model = kind.scenario(section.scenario) if section.scenario else kind()
+    if data is None:
+        return configure(model, section.set)
+    if model.start_date is None:
+        model = model.set(start_date=data.start)
+    model = align(configure(model, section.set), data)
+    lag = lag_of(study)
+    for name, wanted in study.inputs.items():
+        index = data.policy.get(wanted.index) or data.policy.get(wanted.otherwise or "")
+        if index is None:
+            raise InputError(
+                f"'inputs.{name}' needs the policy index '{wanted.index}'. Give --policy a file "
+                "that holds it, or name the --country."
+            )
+        model = model.set(**{name: _series(model, index, lag if wanted.lagged else 0)})
+    # What the study sets by name stands, even where the data would have said otherwise.
+    fixed = {k: v for k, v in section.set.items() if k == "population" or k.startswith("initial_")}
+    return configure(model, fixed)
+
+
+def lag_of(study: Study) -> int:
+    """The lag in days; 0 while it is still to be found."""
+    lag = study.data.lag if study.data else 0
+    if lag and not any(each.lagged for each in study.inputs.values()):
+        raise InputError("--lag has nothing to delay: no entry of [inputs] has lagged = true.")
+    return 0 if lag == "auto" else lag
+
+
+def configure(model: Model, settings: Mapping[str, Any]) -> Model:
+    """Apply `[model.set]`, in which a table describes a schedule, a trigger or a file."""
+    for name, value in settings.items():
+        if not isinstance(value, dict):
+            model = model.set(**{name: value})
+        elif "kind" in value or "file" in value:
+            model = model.set(**{name: _from_table(model, name, value)})
+        else:
+            model = configure(model, {f"{name}.{part}": item for part, item in value.items()})
+    return model
+
+
+def _from_table(model: Model, name: str, table: dict[str, Any]) -> Any:
+    arguments = dict(table)
+    if "file" in arguments:
+        return _series(model, read_series(arguments["file"]))
+    kind = str(arguments.pop("kind"))
+    if kind not in _KINDS:
+        raise unknown(f"kind of 'model.set.{name}'", kind, _KINDS)
+    keys = inspect.signature(_KINDS[kind].__init__).parameters
+    for key in arguments.keys() - keys.keys():
+        raise unknown(f"key in 'model.set.{name}'", key, list(keys)[1:])
+    try:
+        for key in arguments.keys() & getattr(_KINDS[kind], "times", ()):
+            arguments[key] = day_numbers(model, arguments[key])
+        return _KINDS[kind](**arguments)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"'model.set.{name}' is not a valid {kind}: {error}") from None
+
+
+def day_numbers(model: Model, times: Any) -> Any:
+    """Times in a study may be dates or day numbers."""
+    if isinstance(times, list):
+        return [day_numbers(model, time) for time in times]
+    return model.day_of(times) if isinstance(times, dt.date | str) else times
+
+
+def _series(model: Model, dated: Dated, lag: int = 0) -> schedules.Series:
+    """For a model without a calendar, the series begins on its first day."""
+    start = model.day_of(dated.start) if model.start_date else model.first_day
+    return schedules.Series(dated.values, start + lag)

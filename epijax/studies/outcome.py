@@ -1,0 +1,65 @@
+"""What running a study gives, before it is stored."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epijax.datasets.sources import registry
+from epijax.report.document import Report
+from epijax.studies.results import write_result
+from epijax.studies.study import Study
+
+_PACKAGES = ("epijax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpyro", "numpy")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    """
+    Attributes:
+        study: The study as it was run, options included.
+        findings: The verb's own entries in the summary.
+        tables: Written as CSV. One is `trajectory`.
+        report: Written as HTML, and in part to the terminal.
+        sources: The SHA-256 of each data file, by name.
+        attachments: Finished files to move into the folder, by their name there.
+        failure: Why the command exits with 1, after the result is written.
+    """
+
+    study: Study | None
+    findings: Mapping[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    report: Report
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    attachments: Mapping[str, Path] = dataclasses.field(default_factory=dict)
+    failure: str | None = None
+
+    def save(self, folder: Path, verb: str) -> dict[str, Any]:
+        """Write the result folder, and return its summary."""
+        versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+        summary = {
+            "verb": verb,
+            **self.findings,
+            "warnings": self.report.warnings,
+            "notes": self.report.notes,
+            "study": self.study and self.study.model_dump(exclude_none=True),
+            "seed": self.study and self.study.seed,
+            "data_hashes": self.sources,
+            "versions": versions | {"python": platform.python_version()},
+        }
+        footer = [*self._credits(), f"Made with epijax {versions['epijax']}."]
+        html = self.report.to_html(footer)
+        return write_result(folder, summary, self.tables, html, self.attachments)
+
+    def _credits(self) -> list[str]:
+        used = {Path(name).name for name in self.sources}
+        pins = [
+            pin
+            for name, pin in registry().items()
+            if used & {Path(name).name, Path(pin.stand_in).name}
+        ]
+        return list(dict.fromkeys(f"Data: {pin.citation} ({pin.licence})." for pin in pins))

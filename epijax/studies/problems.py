@@ -1,0 +1,165 @@
+"""A study's `[fit]` section as a problem, and its solution."""
+
+import dataclasses
+import datetime as dt
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epijax.calibrate.breaks import BreakSearch, find_breaks
+from epijax.calibrate.fit import Fit, fit
+from epijax.calibrate.problem import Problem
+from epijax.calibrate.profiles import fit_shifts
+from epijax.core.errors import InputError
+from epijax.core.model import Model
+from epijax.core.observations import Observations
+from epijax.core.parameters import declarations, field_name
+from epijax.core.schedules import Spline
+from epijax.studies.building import build_data, build_model
+from epijax.studies.schema.common import DataSection
+from epijax.studies.schema.fitting import Estimation, FitSection
+from epijax.studies.study import Study, load_study, required
+
+LAGS = range(61)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Calibration:
+    """A study's fit, with the searches that led to it and the economy's fit that followed."""
+
+    best: Fit
+    lags: dict[int, float] | None = None
+    breaks: BreakSearch | None = None
+    economy: Fit | None = None
+
+    @property
+    def final(self) -> Fit:
+        """The fit whose model has all the estimates."""
+        return self.economy or self.best
+
+    @property
+    def lag(self) -> int | None:
+        return min(self.lags, key=self.lags.__getitem__) if self.lags else None
+
+
+def load_problem(study: str | Path, **options: Any) -> Problem:
+    """The problem of a ready-made study, a study file or a result folder.
+
+    `options` replace keys of its `[data]` and `[fit]` sections: `region="Lazio", lag=14`.
+    """
+    overrides = {
+        ("data" if key in DataSection.model_fields else "fit", key): value
+        for key, value in options.items()
+    }
+    loaded = load_study(study, overrides)
+    if _searches_lag(loaded) or _searches_breaks(required(loaded.fit, "fit")):
+        return calibrate(loaded).best.problem
+    return build_problem(loaded)
+
+
+def build_problem(study: Study, data: Observations | None = None) -> Problem:
+    """The problem as the study states it, before any search for breaks or a lag."""
+    section, data = required(study.fit, "fit"), data or build_data(study)
+    model = build_model(study, data)
+    if "population" in declarations(model) and not (
+        data.population or "population" in study.model.set
+    ):
+        raise InputError(
+            f"The population of {data.place or 'these data'} is unknown. Give --population."
+        )
+    estimation: Estimation = section
+    missing = [each.output for each in section.targets if not each.build().is_in(data)]
+    if missing and section.otherwise:
+        estimation = section.otherwise
+    walks = {name: step for name, step in section.walks.items() if name in estimation.free}
+    problem = _pose(model, data, estimation, breaks=_breaks(section, model), walks=walks)
+    if estimation is not section:
+        labels = " and ".join(target.label for target in problem.targets)
+        problem.notes.append(f"The data have no {missing[0]}, so the fit is to {labels}.")
+    return _with_splines(problem, section.spacing) if section.shape == "spline" else problem
+
+
+def calibrate(study: Study, data: Observations | None = None) -> Calibration:
+    """Fit a study, finding its lag and breaks where it asks for that."""
+    section, seed = required(study.fit, "fit"), study.seed
+    problem = build_problem(study, data)
+    result = Calibration(fit(problem, starts=section.starts, seed=seed))
+    if _searches_lag(study):
+        result = _with_best_lag(result, study)
+    if _searches_breaks(section):
+        search = find_breaks(result.best.problem, segments=section.segments, seed=seed)
+        result = dataclasses.replace(result, best=search.best, breaks=search)
+        if _searches_lag(study):
+            result = _with_best_lag(result, study)
+    if (
+        section.economy
+        and problem.data.quarterly
+        and all(t.form != "quarterly" for t in problem.targets)
+    ):
+        economy = _pose(result.best.model, problem.data, section.economy)
+        result = dataclasses.replace(result, economy=fit(economy, starts=4, seed=seed))
+    return result
+
+
+def _searches_lag(study: Study) -> bool:
+    return study.data is not None and study.data.lag == "auto"
+
+
+def _searches_breaks(section: FitSection) -> bool:
+    return section.breaks == "auto" or (section.segments is not None and section.breaks is None)
+
+
+def _with_best_lag(result: Calibration, study: Study) -> Calibration:
+    names, present = [name for name, each in study.inputs.items() if each.lagged], result.lag or 0
+    fits = fit_shifts(result.best, names, [lag - present for lag in LAGS], seed=study.seed)
+    lags = {present + shift: each.loss for shift, each in fits.items()}
+    return dataclasses.replace(
+        result, best=min(fits.values(), key=lambda each: each.loss), lags=lags
+    )
+
+
+def _pose(model: Model, data: Observations, estimation: Estimation, **more: Any) -> Problem:
+    targets = [each.build() for each in estimation.targets]
+    return Problem(
+        model,
+        free=estimation.free,
+        data=data,
+        # Accounts seldom hold every series, so quarterly targets use those that they do.
+        targets=[t for t in targets if t.form != "quarterly" or t.is_in(data) or not data.quarterly]
+        or targets,
+        varying=estimation.varying,
+        bounds=estimation.bounds,
+        **more,
+    )
+
+
+def _breaks(section: FitSection, model: Model) -> list[dt.date] | None:
+    if section.shape != "piecewise" and (section.breaks or section.segments):
+        raise InputError(f"A {section.shape} has no breaks to choose. Set 'fit.spacing' instead.")
+    if section.shape == "walk":
+        if not section.walks:
+            raise InputError(
+                "shape = 'walk' needs 'fit.walks': the size of each parameter's steps."
+            )
+        days = range(model.first_day + section.spacing, model.last_day, section.spacing)
+        return [model.date_of(day) for day in days]
+    if isinstance(section.breaks, list):
+        if section.segments not in (None, len(section.breaks) + 1):
+            raise InputError("--segments goes with --breaks auto, not with dates. Leave one out.")
+        return section.breaks
+    if section.default_breaks is None:
+        return None
+    return [
+        d for d in section.default_breaks if model.first_day < model.day_of(d) <= model.last_day
+    ]
+
+
+def _with_splines(problem: Problem, spacing: int) -> Problem:
+    model = problem.model
+    count = 3 + math.ceil((model.days - 1) / spacing)
+    for name in problem.varying:
+        level = getattr(model.at(model.first_day), field_name(model, name))
+        model = model.set(**{name: Spline(np.full(count, level), model.first_day, model.last_day)})
+    return problem.replace(model=model)

@@ -1,0 +1,1 @@
+"""The keys of a study file: one module for each group of sections."""

@@ -1,0 +1,63 @@
+"""The sections that every verb reads: the model, the data, and how the two are joined."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field, FiniteFloat, ValidationInfo
+
+
+class Section(pydantic.BaseModel):
+    """A table of a study file. An unknown key is an error, since it is usually a misspelling."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _iso_date(value: Any, _: ValidationInfo) -> Any:
+    # Left to itself, pydantic would read a number as a Unix time.
+    if isinstance(value, dt.date):
+        return value
+    try:
+        return dt.date.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError("must be a date like 2020-07-22") from None
+
+
+Date = Annotated[dt.date, pydantic.BeforeValidator(_iso_date)]
+Files = Annotated[list[Path], pydantic.BeforeValidator(_listed)]
+Positive = Annotated[FiniteFloat, Field(gt=0)]
+Range = tuple[float, float]
+
+
+class ModelSection(Section):
+    name: str
+    scenario: str | None = None
+    set: dict[str, Any] = {}
+
+
+class DataSection(Section):
+    cases: Files | None = None
+    policy: Path | None = None
+    accounts: Files | None = None
+    synthetic: Literal["demo"] | None = None
+    country: str | None = None
+    region: str | None = None
+    default_country: str | None = None
+    population: Positive | None = None
+    start: Date | None = None
+    end: Date | None = None
+    window: tuple[Date, Date] | None = None
+    lag: Annotated[int, Field(ge=0, le=365)] | Literal["auto"] = 0
+
+
+class Input(Section):
+    """A parameter that follows a policy index."""
+
+    index: str = "containment"
+    otherwise: str | None = None
+    lagged: bool = False

@@ -1,0 +1,73 @@
+"""`epijax init`: a commented study, filled in from the user's file."""
+
+import json
+import os
+from pathlib import Path
+
+import jinja2
+
+from epijax.core.errors import InputError
+from epijax.core.parameters import Parameter, declarations
+from epijax.core.simulation import output_names
+from epijax.datasets import load
+from epijax.studies.model_files import model_class
+from epijax.studies.schema.common import DataSection
+
+
+def write_study(path: Path, model_name: str, given: DataSection) -> str:
+    """Write the study, never over an existing file, and say what to do next."""
+    if path.suffix != ".toml":
+        raise InputError(
+            f"A study's name ends in .toml, unlike {path}. Give your data with --cases."
+        )
+    model = model_class(model_name)()
+    declared, outputs = declarations(model), output_names(model)
+    data = None
+    if given.cases or given.country or given.region:
+        place = {"country": given.country, "region": given.region, "population": given.population}
+        data = load(given.cases, policy=given.policy, indices=["containment"], **place)  # type: ignore[arg-type]
+    series = [
+        name for name in (data.series if data else ("infected", "deceased")) if name in outputs
+    ]
+    if not series:
+        raise InputError(
+            f"The model reports none of the file's columns. It has: {', '.join(outputs)}."
+        )
+    # A stock of infected says all that cumulative cases and recoveries would.
+    series = [n for n in series if "infected" not in series or n not in ("cases", "recovered")]
+    # Parameters that declare where to search are the ones that their author expects to be fitted.
+    rates = {name: entry for name, entry in declared.items() if isinstance(entry, Parameter)}
+    free = (
+        ["b", "mu"] if model_name == "giuli-maugeri" else [n for n in rates if rates[n].typical][:2]
+    )
+
+    def relative(file: str | Path) -> str:
+        return Path(os.path.relpath(file, path.parent)).as_posix()
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["toml"] = lambda value: json.dumps(value, ensure_ascii=False)
+    text = environment.get_template("template.toml.jinja").render(
+        name=path.name,
+        model=relative(model_name) if ".py:" in model_name else model_name,
+        cases=relative(given.cases[0]) if given.cases else None if data else "cases.csv",
+        policy=given.policy and relative(given.policy),
+        given=given,
+        data=data,
+        series=series,
+        free=free or [n for n in rates if n != "population" and not n.startswith("initial_")][:1],
+        has_index="eta" in rates and "kappa1" in rates,
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(
+            f"{path} exists already. Name another file: epijax init other.toml"
+        ) from None
+    todo = "Look it over" if data and data.population else "Fill in its [data] section"
+    return f"Wrote {path}. {todo}, then run: epijax fit {path}"
