@@ -37,7 +37,7 @@ def factorise(
 ) -> Factors:
     """Factorise the matrix whose row t is `lower[t]`, `diagonal[t]`, `upper[t]`."""
 
-    def eliminate(above: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(above: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
         lower, diagonal, upper = row
         inverse = _inverse(diagonal - _product(lower, above))
         forward = _product(inverse, upper)

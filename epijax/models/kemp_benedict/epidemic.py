@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from epijax.core.types import Scalar
 from epijax.models.kemp_benedict.parameters import Parameters
@@ -100,7 +100,7 @@ def flows(p: Parameters, now: Epidemic, without_bed: Scalar) -> Flows:
     )
 
 
-def mortality(p: Parameters, without_bed: Scalar) -> Scalar:
+def mortality(p: Parameters, without_bed: ArrayLike) -> Scalar:
     """The share of infections that end in death."""
     normal = p.visible_share * p.case_fatality
     return jnp.minimum(normal * (1 + (p.overflow_mortality - 1) * without_bed), 1)

@@ -1,0 +1,1 @@
+"""`epijax reproduce`: each paper's published figures, recomputed. There is one module a paper."""
