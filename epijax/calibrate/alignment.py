@@ -24,8 +24,7 @@ def align(model: M, data: Observations, *, keep: Collection[str] = ()) -> M:
     starts with the data; its schedules keep their dates. Any other keeps its own first day.
     """
     declared = declarations(model)
-    first = {f"initial_{name}": _first(data, name) for name in (*_COUNTED, *data.series)}
-    settings = {name: value for name, value in first.items() if name in declared}
+    settings = first_values(model, data)
     if model.start_date is not None and settings:
         earlier = (model.start_date - data.start).days
         model = jax.tree.map(
@@ -35,7 +34,7 @@ def align(model: M, data: Observations, *, keep: Collection[str] = ()) -> M:
     if data.end <= start:
         raise InputError(f"The data end on {data.end}, before the model starts on {start}.")
     if "population" in declared and data.population is not None:
-        counted = sum(first[f"initial_{name}"] for name in _COUNTED)
+        counted = sum(_first(data, name) for name in _COUNTED)
         largest = max(np.nan_to_num(data.series.get(name, 0)).max() for name in _COUNTED[::2])
         if max(counted, largest) > data.population:
             raise InputError(
@@ -45,6 +44,12 @@ def align(model: M, data: Observations, *, keep: Collection[str] = ()) -> M:
         settings["population"] = data.population
     settings = {name: value for name, value in settings.items() if name not in keep}
     return model.set(start_date=start, days=(data.end - start).days + 1, **settings)
+
+
+def first_values(model: Model, data: Observations) -> dict[str, float]:
+    """The model's `initial_X` parameters that the data's first day sets."""
+    declared, names = declarations(model), (*_COUNTED, *data.series)
+    return {f"initial_{x}": _first(data, x) for x in names if f"initial_{x}" in declared}
 
 
 def missing_seed(model: Model, data: Observations) -> str | None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,13 +16,14 @@ from epijax.core.errors import InputError, unknown
 from epijax.core.model import Model
 from epijax.core.observations import Observations
 from epijax.core.quarters import growth_outputs
-from epijax.core.schedules import Piecewise, Schedule
+from epijax.core.schedules import Piecewise, Schedule, daily_values
 from epijax.core.selection import Bounds, Selection
 from epijax.core.settings import Address
 from epijax.core.simulation import output_names
 from epijax.core.types import as_floats
 
 _SPREAD_BOUNDS, _TYPICAL_SPREAD = (1e-3, 10.0), (0.3, 1.0)
+_MEMORY_BOUNDS, _TYPICAL_MEMORY = (0.1, 365.0), (3.0, 30.0)
 _WEEKDAY_BOUNDS, _TYPICAL_WEEKDAY = (-5.0, 5.0), (-0.1, 0.1)
 
 
@@ -186,16 +186,8 @@ def _segmented(model: Model, varying: list[str], breaks: Sequence[dt.date | str]
         held = getattr(model, Address.parse(model, name).field)
         if not isinstance(held, Schedule) and np.shape(held) != ():
             raise InputError(f"{name} is not a single number, so it cannot vary by segment.")
-        values = (
-            _sample(held, middles) if isinstance(held, Schedule) else np.full(len(middles), held)
-        )
-        model = model.set(**{name: Piecewise(values, days)})
+        model = model.set(**{name: Piecewise(daily_values(held, middles), days)})
     return model
-
-
-@jax.jit
-def _sample(schedule: Schedule, days: Float[np.ndarray, " n"]) -> jax.Array:
-    return jax.vmap(schedule)(days)
 
 
 def _nuisances(
@@ -210,6 +202,9 @@ def _nuisances(
             spread = offset + len(labels)
             labels.append(f"{term.target.label} spread")
             ranges.append((_SPREAD_BOUNDS, _TYPICAL_SPREAD))
+        if term.error.has_memory:
+            labels.append(f"{term.target.label} memory")
+            ranges.append((_MEMORY_BOUNDS, _TYPICAL_MEMORY))
         if term.target.weekday:
             weekday = offset + len(labels)
             labels += [f"{term.target.label} weekday[{day}]" for day in range(6)]

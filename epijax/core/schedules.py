@@ -5,6 +5,7 @@ import dataclasses
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -165,6 +166,12 @@ class Series(Schedule):
         return self.values[index] + (position - index) * (
             self.values[following] - self.values[index]
         )
+
+
+@jax.jit
+def daily_values(held: Schedule | Scalar, days: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+    """The values of a schedule, or of a plain number, on some days."""
+    return jax.vmap(held if isinstance(held, Schedule) else lambda _: held)(days)
 
 
 def _share_of_day_before(time: Scalar, day: ArrayLike) -> Scalar:

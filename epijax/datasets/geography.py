@@ -98,6 +98,15 @@ def country_name(code: str) -> str:
     return str(getattr(country, "common_name", None) or getattr(country, "name", code))
 
 
+def two_letter_code(name: str) -> str | None:
+    """The ISO2 code of the country that has exactly this name in reports."""
+    import pycountry
+
+    code = country_code(name)
+    country = pycountry.countries.get(alpha_3=code) if code and country_name(code) == name else None
+    return country.alpha_2 if country else None
+
+
 def country_population(code: str) -> float | None:
     """Istat's figure of 1 January 2020 for Italy, and otherwise the World Bank's of 2019."""
     if code == ITALY:
