@@ -111,7 +111,8 @@ def _by_gauss_newton(start: _Start, objective: Objective, plan: _Plan) -> tuple[
         inert = jnp.diag(curvature) * plan.scale**2 < _INERT * jnp.abs(loss)
         inert &= start.lower < start.upper
         loss = jnp.where(jnp.isfinite(loss + curvature.sum()), loss - state.gain, jnp.inf)
-        return _Iterate(now.vector + step, state, loss, now.iterations + 1, inert)
+        vector = jnp.clip(now.vector + step, start.lower, start.upper)
+        return _Iterate(vector, state, loss, now.iterations + 1, inert)
 
     def on_plateau(search: tuple[_Iterate, Array]) -> Bool[Array, ""]:
         best, attempts = search

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from epijax.calibrate.descent import Descents, descend, evaluate
+from epijax.calibrate.descent import Descents, descend
 from epijax.calibrate.problem import Problem, Space
 from epijax.calibrate.uncertainty import Uncertainty, assess
 from epijax.core.batching import run_tasks
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 _ROUND = 16  # starts in one task, and in each further round
 _MAX_ROUNDS = 12
 _AGREEMENT = 1e-5  # relative difference between losses that count as the same optimum
-_NEAR_BOUND = 1e-6  # of the typical range
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -132,7 +131,7 @@ def fit(
     rng, space = np.random.default_rng(seed), problem.space
     search = _Search(problem, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
-        return finish(problem, search.from_all(_checked(starts, space)))
+        return _best_of(problem, search.from_all(_checked(starts, space)))
     if starts < 1:
         raise InputError(f"starts must be at least 1, not {starts}.")
     found = search.from_all(space.draw(rng, int(starts)))
@@ -143,21 +142,18 @@ def fit(
         found = found.joined(search.from_all(_variations(found, space, rng))).ranked()
         if _agreeing(found.loss) >= 4 and _same(before, found.loss[0]):
             break
-    return finish(problem, found)
+    return _best_of(problem, found)
 
 
-def finish(problem: Problem, found: Descents) -> Fit:
-    """The best descent as a fit, with values that have crept up to a bound put on it."""
+def _best_of(problem: Problem, found: Descents) -> Fit:
     found, space = found.ranked(), problem.space
     best, loss = found.vector[0], found.loss[0]
     if np.isinf(loss):
         simulate(problem.objective.selection.write(problem.model, best))  # raises with the cause
         raise ComputationError("The loss or its gradient is not finite at any start.")
-    near = np.abs(best - space.bounds) <= _NEAR_BOUND * np.ptp(space.typical, axis=0)
-    snapped = np.select(list(near), list(space.bounds), best)
-    snapped_loss = evaluate(problem.objective, snapped[None])[0]
-    if snapped_loss <= loss + 1e-8 * abs(loss):
-        best, loss = snapped, snapped_loss
+    # What is left of the distance to a bound at this size is rounding.
+    near = np.abs(best - space.bounds) <= 1e-13 * np.ptp(space.typical, axis=0)
+    best = np.select(list(near), list(space.bounds), best)
     return Fit(problem, best, float(loss), bool(found.converged[0]), found.loss)
 
 

@@ -19,6 +19,7 @@ from epijax.core.types import Scalar
 
 _FIRST_STEP = 0.1  # of the scale
 _TOWARDS_BOUND = 0.995
+_LANDING = 1e-4  # of the scale: from this near, a step may end on the bound itself
 _MAX_TRIALS = 30
 _MAX_PASSES = 4
 
@@ -63,11 +64,12 @@ def gauss_newton(
         gradient, curvature = gradient * scale, scale[:, None] * curvature * scale
         down, up = (lower - params) / scale, (upper - params) / scale
         room = jnp.clip(jnp.where(gradient > 0, -down, up), 1e-12, 1)
+        down, up = (jnp.where(jnp.abs(x) < _LANDING, x, _TOWARDS_BOUND * x) for x in (down, up))
         negligible = tolerance * jnp.abs(value)
 
         def attempt(trial: _Trial) -> _Trial:
             damped = curvature + jnp.diag(trial.damping / room)
-            step = _boxed_step(gradient, damped, _TOWARDS_BOUND * down, _TOWARDS_BOUND * up)
+            step = _boxed_step(gradient, damped, down, up)
             gain = value - value_fn(params + scale * step)
             quality = jnp.clip(gain / (-gradient @ step - step @ curvature @ step / 2), 0, 1)
             factor = jnp.where(gain > 0, jnp.maximum(1 - (2 * quality - 1) ** 3, 0.2), 4)

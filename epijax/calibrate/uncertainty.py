@@ -88,6 +88,7 @@ def _linearise(objective: Objective, vector: Vector) -> tuple[object, ...]:
     residuals = [t.error.residual(mean, t.observed, spread) for t, mean, spread in points]
     weights = [t.weights * t.error.information(mean, t.observed, s) for t, mean, s in points]
     slopes = jax.grad(objective.score)(means, vector)
+    jacobian = objective.decorrelated(jacobian, means, vector)
     return means, residuals, weights, slopes, jacobian, objective.direct_information(means, vector)
 
 
@@ -152,8 +153,8 @@ def _residual_warnings(problem: Problem, residuals: list[np.ndarray]) -> list[st
             )
         if target.error == "poisson" and (ratio := np.mean(errors**2)) > _OVERDISPERSED:
             warnings.append(
-                f"{target.label} varies {ratio:.0f} times more than Poisson counts, so the standard "
-                "errors are too small. Use the negative-binomial error."
+                f"{target.label} varies {ratio:.0f} times more than Poisson counts, so the "
+                "standard errors are too small. Use the negative-binomial error."
             )
     return warnings
 

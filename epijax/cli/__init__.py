@@ -1,5 +1,6 @@
 """The command line: arguments to a study, progress, and exit codes."""
 
+import gc
 import os
 import sys
 
@@ -8,6 +9,8 @@ from epijax.core.errors import EpijaxError, InputError
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0, with 2 for bad input, or with 1 when a computation fails."""
+    # Importing and tracing make millions of long-lived objects, not worth searching for garbage.
+    gc.set_threshold(200_000)
     from epijax.cli.app import app
     from epijax.core.runtime import keep_compilations
 

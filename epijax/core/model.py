@@ -85,7 +85,9 @@ class Model(eqx.Module):
 
     def at(self, day: ArrayLike) -> Self:
         """The model with each schedule replaced by its value on one day."""
-        return jax.tree.map(lambda x: x(day) if is_schedule(x) else x, self, is_leaf=is_schedule)
+        return jax.tree.map(
+            lambda x: _look_up(x, day) if is_schedule(x) else x, self, is_leaf=is_schedule
+        )
 
     @property
     def last_day(self) -> int:
@@ -163,6 +165,11 @@ class ForwardLooking(Model):
         rest: Any = self.rest()
         drivers = {name: value for name, value in rest.items() if name not in self.unknowns}
         return drivers | self.economy(rest, rest)
+
+
+@jax.jit(inline=True)  # so that each kind of schedule is traced once, however often it is read
+def _look_up(schedule: Schedule, day: ArrayLike) -> Scalar:
+    return schedule(day)
 
 
 def is_schedule(node: Any) -> bool:

@@ -28,7 +28,7 @@ def run_fit(study: Study) -> Outcome:
     best, data = result.best, result.best.problem.data
     profiles = _profiles(best, required(study.fit, "fit").profiles)
     growth, growth_errors = fit_tables.growth_rates(result.final.trajectory, data.quarterly)
-    place = f": {data.place}" if data.place and data.place not in study.title else ""
+    place = f": {data.place}" if data.place not in study.title else ""
     report = Report(
         title=study.title + place,
         lead=f"Loss {best.loss:.8g} from {data.start} to {data.end}; {best.agreeing} of "
