@@ -4,7 +4,7 @@
 `simulate` scans them and keeps every day; a sweep scans them and keeps a summary.
 """
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import diffrax
 import jax
@@ -18,7 +18,7 @@ from epijax.core.trigger import Trigger
 from epijax.core.types import Scalar
 
 
-def is_adaptive(model: Model) -> bool:
+def is_adaptive(model: Model) -> TypeGuard[ContinuousModel]:
     return isinstance(model, ContinuousModel) and model.solver == "adaptive"
 
 

@@ -1,10 +1,12 @@
 """A feedback rule with memory, for any parameter of any model."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from epijax.core.errors import InputError
 from epijax.core.types import Scalar, Values, as_floats, is_traced
@@ -27,16 +29,33 @@ class Trigger(eqx.Module):
     """
 
     watch: str = eqx.field(static=True)
-    start: Scalar = eqx.field(converter=as_floats)
-    stop: Scalar = eqx.field(converter=as_floats)
-    on: Scalar = eqx.field(converter=as_floats, default=1.0)
-    off: Scalar = eqx.field(converter=as_floats, default=0.0)
-    release: str | None = eqx.field(static=True, default=None)
-    smooth: float = eqx.field(static=True, default=0.0, converter=float)
+    start: Scalar
+    stop: Scalar
+    on: Scalar
+    off: Scalar
+    release: str | None = eqx.field(static=True)
+    smooth: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        watch: str,
+        start: ArrayLike,
+        stop: ArrayLike,
+        on: ArrayLike = 1.0,
+        off: ArrayLike = 0.0,
+        release: str | None = None,
+        smooth: float = 0.0,
+    ) -> None:
+        self.watch, self.release, self.smooth = watch, release, float(smooth)
+        self.start, self.stop, self.on, self.off = map(as_floats, (start, stop, on, off))
 
     def __check_init__(self) -> None:
         if not self.smooth >= 0:
             raise InputError(f"A trigger's smooth = {self.smooth:g} is below its lower bound 0.")
+        if any(number.ndim for number in (self.start, self.stop, self.on, self.off)):
+            raise InputError("A trigger's start, stop, on and off each take one number.")
+        if not is_traced((self.start, self.stop)) and any(map(math.isnan, (self.start, self.stop))):
+            raise InputError("A trigger's start and stop must be numbers.")
         comparable = self.release in (None, self.watch) and not is_traced((self.start, self.stop))
         if comparable and not float(self.stop) < float(self.start):
             raise InputError(

@@ -26,3 +26,8 @@ def as_floats(value: Any) -> Float[Array, "..."]:
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is hidden by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def are_plain(*values: Any) -> bool:
+    """Whether each is one known number, and not a schedule, a batch or a traced value."""
+    return not is_traced(values) and all(getattr(value, "shape", None) == () for value in values)

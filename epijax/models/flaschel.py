@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from epijax.core.errors import InputError
 from epijax.core.model import MAX_DAYS, ContinuousModel
 from epijax.core.parameters import option, parameter
 from epijax.core.trigger import Trigger
-from epijax.core.types import Scalar, Values, is_traced
+from epijax.core.types import Scalar, Values, are_plain
 
 
 def _per_day(default: float, description: str, **more: Any) -> Any:
@@ -96,9 +97,18 @@ class Flaschel(ContinuousModel):
         "short-run": {"epidemic": "short-run"},
     }
 
+    def __check_init__(self) -> None:
+        sizes = (self.initial_exposed, self.initial_infected, self.initial_recovered)
+        if are_plain(self.population, *sizes) and sum(map(float, sizes)) > float(self.population):
+            raise InputError(
+                "initial_exposed, initial_infected and initial_recovered add up to more than the "
+                f"population, {self.population:g}."
+            )
+
     def set(self, **changes: Any) -> Self:
         """As `Model.set`. Giving `cap` to a model without lockdowns adopts the paper's rule."""
-        if "cap" in changes and "lockdown" not in changes and self._never_locks_down():
+        never = are_plain(self.lockdown) and float(self.lockdown) == 0
+        if never and "cap" in changes and "lockdown" not in changes:
             changes = _lockdown(**changes)
         return super().set(**changes)
 
@@ -185,7 +195,3 @@ class Flaschel(ContinuousModel):
 
     def _wage_pressure(self, u: Scalar) -> Scalar:
         return self.eta + (self.theta0 * u ** (1 - self.p) if self.insurance else self.theta * u)
-
-    def _never_locks_down(self) -> bool:
-        plain = isinstance(self.lockdown, Array) and not is_traced(self.lockdown)
-        return plain and float(self.lockdown) == 0

@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from epijax.core.errors import InputError
 from epijax.core.model import MAX_DAYS, ContinuousModel, ForwardLooking
 from epijax.core.parameters import option, parameter
 from epijax.core.schedules import Window
-from epijax.core.types import Scalar, Values, is_traced
+from epijax.core.types import Scalar, Values, are_plain
 
 _DEATH_RATE = 0.0001958 / 7
 # Capital takes centuries to settle, so the periods after the last day grow to span 2,800 years.
@@ -62,8 +62,7 @@ class Lu(ContinuousModel, ForwardLooking):
 
     def __check_init__(self) -> None:
         rates = (self.rho_bar, self.b, self.d)
-        plain = all(isinstance(rate, Array) and not rate.ndim for rate in rates)
-        if plain and not is_traced(rates):
+        if are_plain(*rates):
             rho_bar, b, d = map(float, rates)
             if rho_bar <= b - d:
                 raise InputError(

@@ -105,12 +105,12 @@ def short(value: float) -> str:
     """2500000 as 2.5M."""
     for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e4, "k")):
         if abs(value) >= size:
-            return f"{value / (1e3 if suffix == 'k' else size):g}{suffix}"
-    return f"{value:g}"
+            return f"{value / (1e3 if suffix == 'k' else size):.10g}{suffix}"
+    return f"{round(value, 14):.10g}"
 
 
 def title(name: str) -> str:
     """An output's name as a heading."""
     if name.endswith("_deviation"):
-        return f"{title(name.removesuffix('_deviation'))}, % from no epidemic"
+        return f"{title(name.removesuffix('_deviation'))}, % from baseline"
     return name.replace("_", " ").capitalize()

@@ -171,3 +171,8 @@ class TestShortRun:
 
         np.testing.assert_allclose(free(1).eigenvalues[:2], [1.27273 / 3 - 1 / 7, -0.2 / 3])
         assert [bool(free(x).stable) for x in (1, 0.34, 0.33)] == [False, False, True]
+
+
+def test_more_cases_than_people_are_refused():
+    with pytest.raises(epijax.InputError, match="more than the population"):
+        Flaschel(initial_exposed=200)

@@ -6,21 +6,10 @@ from scipy.optimize import brentq, fsolve
 
 import epijax
 from epijax.models import Lu
+from epijax.studies.reproduce.lu import COLUMNS, TABLE_1
 
 D = 0.0001958 / 7
 B = D + 0.003515 / 365
-TABLE_1 = {
-    "theta": "-+-+-+++",
-    "gamma": "+-+-++++",
-    "beta": "-+-+----",
-    "a": "--+-----",
-    "sigma": "-+-+----",
-    "v": "--+-++++",
-}
-COLUMNS = (
-    *("susceptible", "exposed", "recovered", "unhealthy"),
-    *("employment", "capital", "output", "consumption"),
-)
 
 
 @pytest.fixture(scope="module")

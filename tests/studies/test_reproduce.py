@@ -4,7 +4,7 @@ import pytest
 
 from epijax import InputError
 from epijax.cli import main
-from epijax.studies.reproduce import giuli_maugeri
+from epijax.studies.reproduce import flaschel, giuli_maugeri, lu
 from epijax.studies.reproduce.claims import Claim
 from epijax.studies.reproduce.papers import run_reproductions
 from epijax.studies.results import load_result
@@ -81,3 +81,20 @@ def test_giuli_maugeri_with_the_data():
 def test_an_unknown_paper_suggests_the_nearest():
     with pytest.raises(InputError, match="Did you mean 'kemp-benedict'"):
         run_reproductions(["kemp-benedikt"])
+
+
+def test_flaschel():
+    records = [claim.record() for claim in flaschel.reproduce().claims]
+    assert not_reproduced(records) == [
+        "Laissez-faire: day of herd immunity",
+        "Lockdown: months until the next one",
+        "Mean loss of utilisation: lockdown less laissez-faire, points",
+        "Laissez-faire: its fall, points",
+    ]
+    assert any("48% of utilisation, against 29%" in each["reason"] for each in records)
+
+
+def test_lu():
+    records = [claim.record() for claim in lu.reproduce().claims]
+    assert not_reproduced(records) == ["Welfare under the printed utility"]
+    assert records[-1]["computed"] == 4332

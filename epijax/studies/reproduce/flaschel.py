@@ -43,8 +43,8 @@ _HERD_IMMUNITY = (
 _WAGE_SHARE = "The printed eta, theta and phi give a share of 0.611 and a fall of 9.5 points."
 _PAUSE = "With the printed parameters, infections regain the threshold in about three months."
 _DOWNTURN = (
-    "Lockdowns recur, each for about four months, so they take more utilisation over 600 days "
-    "than the epidemic does when it is left alone."
+    "Lockdowns recur, each for about four months. Over 600 days they take {:.0f}% of utilisation, "
+    "against {:.0f}% under laissez-faire."
 )
 
 
@@ -69,9 +69,9 @@ def _short_run_claims() -> list[Claim]:
     endemic, free = steady_state(model), steady_state(model, guess={"infected": 0})
     leading, r0 = complex(endemic.eigenvalues[0]), free["reproduction_number"]
     return [
-        Claim("Reproduction number at normal utilisation", "3.00", r0, _BETA0),
-        Claim("Largest lambda that stops the epidemic", "0.33", 1 / r0, _BETA0),
-        Claim("Short run: endemic utilisation", "0.112", endemic["utilisation"]),
+        Claim("Reproduction number at normal utilisation", "3", r0),
+        Claim("Largest lambda that stops the epidemic", "0.333", 1 / r0, _BETA0, "1/3"),
+        Claim("Short run: endemic utilisation", "0.112245", endemic["utilisation"]),
         Claim("Short run: endemic eigenvalue, real part", "< 0", leading.real, words="stable"),
         Claim("Short run: its imaginary part", "> 0", abs(leading.imag), words="spirals"),
         Claim(
@@ -121,7 +121,7 @@ def _policy_claims(runs: Mapping[str, Trajectory]) -> list[Claim]:
             "Mean loss of utilisation: lockdown less laissez-faire, points",
             "< 0",
             loss("lockdown") - loss("laissez-faire"),
-            _DOWNTURN,
+            _DOWNTURN.format(loss("lockdown"), loss("laissez-faire")),
             words="a shorter downturn",
         ),
     ]

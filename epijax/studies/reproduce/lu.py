@@ -23,11 +23,11 @@ _STEADY_STATE = {
     "consumption": ("", 1, "47.2669"),
     "welfare": ("", 1, "-211.6533"),
 }
-_COLUMNS = (
+COLUMNS = (
     *("susceptible", "exposed", "recovered", "unhealthy"),
     *("employment", "capital", "output", "consumption"),
 )
-_TABLE_1 = {
+TABLE_1 = {
     "theta": "-+-+-+++",
     "gamma": "+-+-++++",
     "beta": "-+-+----",
@@ -45,7 +45,7 @@ _NOTES = [
 
 
 def reproduce() -> Reproduction:
-    steady = steady_state(Lu(), derivatives=list(_TABLE_1))
+    steady = steady_state(Lu(), derivatives=list(TABLE_1))
     run = simulate(Lu.scenario("lockdown"))
     charts = [
         Chart("figure 2: the steady state against theta", _long_run()),
@@ -70,8 +70,8 @@ def _steady_claims(steady: SteadyState) -> list[Claim]:
 
 def _sign_claims(steady: SteadyState) -> list[Claim]:
     claims = []
-    for parameter, signs in _TABLE_1.items():
-        slopes = [float(steady.derivatives[name][parameter]) for name in _COLUMNS]
+    for parameter, signs in TABLE_1.items():
+        slopes = [float(steady.derivatives[name][parameter]) for name in COLUMNS]
         agreeing = sum(
             s > 0 if sign == "+" else s < 0 for s, sign in zip(slopes, signs, strict=True)
         )
@@ -99,7 +99,7 @@ def _transition_claims(run: Trajectory) -> list[Claim]:
 def _long_run() -> Figure:
     thetas = np.linspace(0.1, 1, 19)
     # With the same request as for Table 1, no second program is compiled.
-    states = [steady_state(Lu(theta=theta), derivatives=list(_TABLE_1)) for theta in thetas]
+    states = [steady_state(Lu(theta=theta), derivatives=list(TABLE_1)) for theta in thetas]
     figure, all_axes = panels(len(_PLOTTED), height=2.3)
     for axes, name in zip(all_axes, _PLOTTED, strict=True):
         axes.plot(thetas, [float(state[name]) for state in states])
