@@ -5,9 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from epijax.calibrate.likelihoods import Points
+from epijax.calibrate.likelihoods import Changes, Points
 from epijax.calibrate.targets import Term
 from epijax.core.model import Model
 from epijax.core.selection import Selection
@@ -47,7 +48,14 @@ class Objective(eqx.Module):
         return [t.predict(trajectory, e) + poison for t, e in zip(self.terms, effects, strict=True)]
 
     def spreads(self, vector: Vector) -> list[Scalar]:
-        return [jnp.ones(()) if at is None else vector[at] for at, _ in self.nuisances]
+        return [
+            jnp.ones(())
+            if at is None
+            else vector[at : at + 2]
+            if t.error.has_memory
+            else vector[at]
+            for t, (at, _) in zip(self.terms, self.nuisances, strict=True)
+        ]
 
     def loss(self, vector: Vector) -> Scalar:
         return self.score(self.predict(vector), vector)
@@ -68,6 +76,12 @@ class Objective(eqx.Module):
 
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector)))
 
+    def decorrelated(self, jacobian: Changes, means: list[Points], vector: Vector) -> Changes:
+        """The Jacobian in the form that each error model's information applies to."""
+        parts = jnp.split(jacobian, np.cumsum([mean.size for mean in means[:-1]], dtype=int), 1)
+        each = zip(self.terms, parts, means, self.spreads(vector), strict=True)
+        return jnp.hstack([term.error.decorrelate(*arguments) for term, *arguments in each])
+
     def linearise(self, vector: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The loss, its gradient and its Gauss-Newton curvature."""
         means, jacobian = self.sensitivities(vector)
@@ -76,15 +90,18 @@ class Objective(eqx.Module):
             term.weights * term.error.curvature(mean, term.observed, spread)
             for term, mean, spread in zip(self.terms, means, self.spreads(vector), strict=True)
         ]
-        curvature = (jacobian * jnp.concatenate(weights)) @ jacobian.T
+        changes = self.decorrelated(jacobian, means, vector)
+        curvature = (changes * jnp.concatenate(weights)) @ changes.T
         gradient = jacobian @ jnp.concatenate(slopes) + direct
         return loss, gradient, curvature + self.direct_information(means, vector)
 
     def direct_information(self, means: list[Points], vector: Vector) -> Matrix:
         """The curvature that does not pass through the predictions: of walks and spreads."""
         information = self.roughness.T @ self.roughness
-        for term, mean, (at, _) in zip(self.terms, means, self.nuisances, strict=True):
+        each = zip(self.terms, means, self.spreads(vector), self.nuisances, strict=True)
+        for term, mean, spread, (at, _) in each:
             if at is not None:
-                each = term.weights * term.error.spread_information(mean, vector[at])
-                information = information.at[at, at].add(each.sum())
+                own = slice(at, at + spread.size)
+                total = jnp.tensordot(term.weights, term.error.spread_information(mean, spread), 1)
+                information = information.at[own, own].add(total)
         return information

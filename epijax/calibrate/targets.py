@@ -17,7 +17,9 @@ from epijax.core.quarters import previous_quarter, quarterly_growth, quarters
 from epijax.core.trajectory import Trajectory
 from epijax.core.types import as_floats
 
-Error = Literal["share", "scaled", "log", "poisson", "negative-binomial", "student-t"]
+Error = Literal[
+    "share", "scaled", "log", "poisson", "negative-binomial", "student-t", "autocorrelated"
+]
 Form = Literal["level", "daily", "weekly", "quarterly"]
 
 _SQUARES = ("share", "scaled")
@@ -30,8 +32,9 @@ class Target:
     Attributes:
         output: The model's name for it.
         error: Squared residuals as a `share` of the population, `scaled` by the data's root mean
-            square, or of the `log`; or a likelihood.
+            square, or of the `log`; or a likelihood. `autocorrelated` suits surveillance counts.
         form: The `level` itself, its `daily` or `weekly` increase, or its `quarterly` growth.
+        every: Score a level only once in this many days, counted back from the last.
         weekday: Fit a reporting factor for each day of the week, for daily increases.
         weight: Multiplies this part of the loss.
         series: The data's name for it, if that differs.
@@ -41,6 +44,7 @@ class Target:
     _: dataclasses.KW_ONLY
     error: Error = "share"
     form: Form = "level"
+    every: int = 1
     weekday: bool = False
     weight: float = 1.0
     series: str | None = None
@@ -51,6 +55,8 @@ class Target:
                 raise unknown(kind, value, get_args(allowed))
         if self.weekday and self.form != "daily":
             raise InputError(f"Weekday effects on {self.output} need form = 'daily'.")
+        if self.every < 1 or (self.every > 1 and self.form != "level"):
+            raise InputError(f"'every' of {self.output} must be 1 or more, with form = 'level'.")
         if self.form == "quarterly" and self.error != "scaled":
             raise InputError(f"Quarterly growth of {self.output} needs error = 'scaled'.")
         if not 0 < self.weight < np.inf:
@@ -105,7 +111,7 @@ def bind(target: Target, model: Model, data: Observations) -> tuple[Term, list[s
         index, observed = _growth(model, data, name)
         since = index
     else:
-        index, since, observed = _daily(target.form, model, data, name)
+        index, since, observed = _daily(target, model, data, name)
 
     notes = []
     if target.error not in _SQUARES and (negative := observed < 0).any():
@@ -121,19 +127,21 @@ def bind(target: Target, model: Model, data: Observations) -> tuple[Term, list[s
         index - since == 1, (model.date_of(model.first_day).weekday() + index) % 7, 7
     )
     weights = as_floats(np.full(observed.size, target.weight))
-    error = _error_model(target, observed, data.population or getattr(model, "population", None))
+    population = data.population or getattr(model, "population", None)
+    error = _error_model(target, index, observed, population)
     positions = (jnp.asarray(x) for x in (index, since, weekdays))
     return Term(target, error, as_floats(observed), weights, *positions), notes
 
 
-def _daily(form: Form, model: Model, data: Observations, name: str) -> tuple[np.ndarray, ...]:
+def _daily(target: Target, model: Model, data: Observations, name: str) -> tuple[np.ndarray, ...]:
     """An increase runs from one observed day to the next, so a gap loses no count."""
     values = data.series[name]
     offset = model.day_of(data.start) - model.first_day
     seen = np.flatnonzero(np.isfinite(values) & (offset + np.arange(len(values)) >= 0))
-    if form == "level":
+    if target.form == "level":
+        seen = seen[np.diff((seen - len(values)) // target.every, append=np.inf) > 0]
         return seen + offset, seen + offset, values[seen]
-    if form == "weekly":
+    if target.form == "weekly":
         week = (seen + data.start.weekday()) // 7
         complete = 7 * week + 6 - data.start.weekday() < len(values)
         seen = seen[complete & (np.diff(week, append=np.inf) > 0)]
@@ -148,7 +156,9 @@ def _growth(model: Model, data: Observations, name: str) -> tuple[np.ndarray, np
     return index, 100 * (np.array(ratios)[index] - 1)
 
 
-def _error_model(target: Target, observed: np.ndarray, population: object) -> ErrorModel:
+def _error_model(
+    target: Target, days: np.ndarray, observed: np.ndarray, population: object
+) -> ErrorModel:
     whole = np.array_equal(observed, observed.round())
     logs = likelihoods.LogSquares(as_floats(1 if whole else np.abs(observed).mean() / 1000))
     match target.error:
@@ -162,6 +172,8 @@ def _error_model(target: Target, observed: np.ndarray, population: object) -> Er
             return logs
         case "student-t":
             return likelihoods.StudentT(logs)
+        case "autocorrelated":
+            return likelihoods.Autocorrelated(logs, as_floats(np.diff(days, prepend=0)))
         case "poisson":
             return likelihoods.Poisson()
         case _:

@@ -13,6 +13,7 @@ from epijax.calibrate.problem import Problem
 _COLLINEAR = 0.95
 _AUTOCORRELATED = 0.5
 _OVERDISPERSED = 2.0
+_NEGLECTED = 0.02
 _UNSEEN = 1e-12  # information in a direction, as a share of that in a typical one
 
 
@@ -41,8 +42,7 @@ class Uncertainty:
 
     @property
     def correlation(self) -> Float[np.ndarray, "n n"]:
-        with np.errstate(invalid="ignore"):
-            return self.covariance / np.outer(self.standard_errors, self.standard_errors)
+        return _correlation(self.covariance)
 
 
 class _Local(NamedTuple):
@@ -73,6 +73,7 @@ def assess(
     uncertainty = Uncertainty(covariance, curvature, local.means, local.residuals, [])
     uncertainty.warnings.extend(_parameter_warnings(problem, vector, uncertainty, on_bound, inert))
     uncertainty.warnings.extend(_residual_warnings(problem, local.residuals))
+    uncertainty.warnings.extend(_balance_warnings(problem, local.residuals))
     return uncertainty
 
 
@@ -97,6 +98,11 @@ def _invert(curvature: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.outer(np.diag(curvature), np.diag(curvature)))
     values, axes = np.linalg.eigh(curvature / scale)
     return (axes / np.maximum(values, _UNSEEN)) @ axes.T / scale
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
 def _noise(problem: Problem, local: _Local, varied: np.ndarray, inverse: np.ndarray) -> np.ndarray:
@@ -130,7 +136,10 @@ def _parameter_warnings(
         warnings.append(
             f"These have no effect on the fit, so their values are arbitrary: {listed}."
         )
-    correlation = np.triu(np.nan_to_num(uncertainty.correlation), k=1)
+    # Bounds are ignored here, because collinearity is often what drives a value onto one.
+    seen = np.ix_(*[np.diag(uncertainty.curvature) > 0] * 2)
+    correlation = np.zeros_like(uncertainty.curvature)
+    correlation[seen] = np.triu(_correlation(_invert(uncertainty.curvature[seen])), k=1)
     pairs = sorted(
         np.argwhere(np.abs(correlation) > _COLLINEAR), key=lambda p: -abs(correlation[*p])
     )
@@ -157,6 +166,22 @@ def _residual_warnings(problem: Problem, residuals: list[np.ndarray]) -> list[st
                 "standard errors are too small. Use the negative-binomial error."
             )
     return warnings
+
+
+def _balance_warnings(problem: Problem, residuals: list[np.ndarray]) -> list[str]:
+    """As shares of the population, a rare outcome counts for next to nothing."""
+    losses = {
+        target.label: target.weight * errors @ errors
+        for target, errors in zip(problem.targets, residuals, strict=True)
+        if target.error == "share"
+    }
+    total = sum(losses.values())
+    return [
+        f"This objective hardly weighs {label}: {loss / total:.1%} of the loss. The rates that "
+        'govern it can come out absurd. error = "scaled" weighs all targets alike.'
+        for label, loss in losses.items()
+        if loss < _NEGLECTED * total
+    ]
 
 
 def _listing(items: list[str], most: int = 8) -> str:

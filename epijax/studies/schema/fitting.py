@@ -12,6 +12,7 @@ class TargetSection(Section):
     output: str
     error: Error = "share"
     form: Form = "level"
+    every: PositiveInt = 1
     weekday: bool = False
     weight: Positive = 1.0
     series: str | None = None
