@@ -3,9 +3,15 @@ from . import models as models
 from .calibrate.breaks import find_breaks as find_breaks
 from .calibrate.fit import Fit as Fit
 from .calibrate.fit import fit as fit
+from .calibrate.forecasting.backtest import Backtest as Backtest
+from .calibrate.forecasting.backtest import backtest as backtest
+from .calibrate.forecasting.forecast import Forecast as Forecast
+from .calibrate.forecasting.forecast import forecast as forecast
+from .calibrate.forecasting.settings import ForecastSettings as ForecastSettings
 from .calibrate.problem import Problem as Problem
 from .calibrate.profiles import profile as profile
 from .calibrate.targets import Target as Target
+from .core.cluster import cluster as cluster
 from .core.errors import ComputationError as ComputationError
 from .core.errors import EpijaxError as EpijaxError
 from .core.errors import InputError as InputError
@@ -28,6 +34,11 @@ from .core.steady import steady_state as steady_state
 from .core.trajectory import Trajectory as Trajectory
 from .core.trigger import Trigger as Trigger
 from .core.types import Scalar as Scalar
+from .policy.controls import Control as Control
+from .policy.optimise import Policy as Policy
+from .policy.optimise import optimise as optimise
 from .report.plot import plot as plot
+from .sensitivity.result import Sweep as Sweep
+from .sensitivity.sweep import sweep as sweep
 from .studies.problems import load_problem as load_problem
 from .studies.results import load_result as load_result

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epijax.cli import catalogue, fit, reproduce, simulate
+from epijax.cli import catalogue, fit, forecast, reproduce, simulate, sweep
 from epijax.cli.options import flattened
 
 app = typer.Typer(
@@ -39,5 +39,8 @@ for name, command in {
     "reproduce": reproduce.reproduce,
     "simulate": simulate.simulate,
     "fit": fit.fit,
+    "forecast": forecast.forecast,
+    "backtest": forecast.backtest,
+    "sweep": sweep.sweep,
 }.items():
     app.command(name)(flattened(command))

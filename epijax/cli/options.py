@@ -42,6 +42,12 @@ class Output:
         False
     )
     quiet: Annotated[bool, Option("--quiet", help="Print only errors.")] = False
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Send the work to this Dask cluster.")
+    ] = None
+    device: Annotated[
+        str | None, Option(metavar="cpu|gpu", help="Where to compute [default: a GPU if any].")
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,11 +110,11 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
         name, _, text = (part.strip() for part in setting.partition("="))
         if not name or not text:
             raise InputError(f"--set takes NAME=VALUE, like alpha=0.3, not '{setting}'.")
-        parsed[name] = _value(text)
+        parsed[name] = parse_value(text)
     return parsed
 
 
-def _value(text: str) -> Any:
+def parse_value(text: str) -> Any:
     if text.startswith("@"):
         return {"file": str(Path(text[1:]).absolute())}
     try:

@@ -20,8 +20,10 @@ from rich.progress import (
 from rich.table import Table
 
 from epijax.cli.options import Output
+from epijax.core.cluster import cluster
 from epijax.core.errors import ComputationError
 from epijax.core.progress import listening
+from epijax.core.runtime import choose_device
 
 if TYPE_CHECKING:
     from epijax.report.document import Report
@@ -40,8 +42,11 @@ def deliver(verb: str, name: str, output: Output, run: Callable[[Path], "Outcome
 
     folder = output.out or Path("results") / f"{verb}-{file_name(name.removesuffix('.toml'))}"
     check_folder(folder)
+    if output.device:
+        choose_device(output.device)
+    workers = contextlib.nullcontext() if output.scheduler is None else cluster(output.scheduler)
     # Whatever a user's model prints must not end up among the JSON.
-    with _progress(shown=not output.quiet), contextlib.redirect_stdout(sys.stderr):
+    with workers, _progress(shown=not output.quiet), contextlib.redirect_stdout(sys.stderr):
         outcome = run(folder)
         summary = outcome.save(folder, verb)
     if output.json:

@@ -8,6 +8,7 @@ import contextlib
 import os
 
 from epijax.core.bundled import cache_directory
+from epijax.core.errors import InputError, unknown
 
 # XLA otherwise dispatches a small loop operation by operation, at ten times the cost.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
@@ -47,6 +48,24 @@ def keep_compilations() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def choose_device(name: str) -> None:
+    """Compute on the `cpu` or insist on a `gpu`. This must come before JAX's first computation."""
+    import jax
+
+    if name not in ("cpu", "gpu"):
+        raise unknown("device", name, ("cpu", "gpu"))
+    if name == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    if jax.default_backend() == name:
+        return
+    if name == "cpu":
+        raise InputError("JAX has already started on another device. Set JAX_PLATFORMS=cpu.")
+    raise InputError(
+        "JAX finds no GPU. Install the extra with `pip install 'epijax[cuda]'`, check the driver "
+        "with `nvidia-smi` and that JAX_PLATFORMS is unset, or leave out --device."
+    )
 
 
 def cores() -> int:

@@ -5,11 +5,16 @@ import functools
 from matplotlib.figure import Figure
 
 from epijax.calibrate.fit import Fit
+from epijax.calibrate.forecasting.backtest import Backtest
+from epijax.calibrate.forecasting.forecast import Forecast
 from epijax.calibrate.profiles import Profile
 from epijax.core.errors import InputError
 from epijax.core.trajectory import Trajectory
 from epijax.report.fit_charts import plot_fit, plot_profiles
+from epijax.report.forecast_charts import plot_backtest, plot_forecast
 from epijax.report.paths import plot_paths
+from epijax.report.sweep_charts import plot_sweep
+from epijax.sensitivity.result import Sweep
 
 
 @functools.singledispatch
@@ -21,4 +26,7 @@ def plot(result: object) -> Figure:
 plot.register(dict, plot_paths)
 plot.register(Trajectory, lambda run: plot_paths({"": run}))
 plot.register(Fit, plot_fit)
+plot.register(Forecast, plot_forecast)
+plot.register(Backtest, plot_backtest)
 plot.register(Profile, lambda profile: plot_profiles([profile]))
+plot.register(Sweep, plot_sweep)

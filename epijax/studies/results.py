@@ -7,7 +7,7 @@ import math
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from epijax.core.errors import InputError
 
 FORMAT = 1
 SUMMARY, REPORT = "summary.json", "report.html"
+RUNS = "runs.parquet"
 _WORKSPACE = ".unfinished"
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -39,6 +40,12 @@ class Result:
     @property
     def trajectory(self) -> pd.DataFrame:
         return self.tables["trajectory"]
+
+    def runs(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """A sweep's runs, one a row. Name some `columns` if all are too large for memory."""
+        if RUNS not in _listed(self.summary):
+            raise InputError(f"{self.folder} is not the result of a sweep: it has no {RUNS}.")
+        return pd.read_parquet(self.folder / RUNS, columns=columns and list(columns))
 
 
 def load_result(folder: str | Path) -> Result:

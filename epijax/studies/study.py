@@ -15,6 +15,8 @@ from epijax.datasets.text import decode
 from epijax.studies.results import read_summary
 from epijax.studies.schema.common import DataSection, Input, ModelSection, Section
 from epijax.studies.schema.fitting import FitSection
+from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
+from epijax.studies.schema.sweep import SweepSection
 
 S = TypeVar("S")
 Overrides = Mapping[tuple[str, ...], Any]
@@ -33,6 +35,9 @@ class Study(Section):
     data: DataSection | None = None
     inputs: dict[str, Input] = {}
     fit: FitSection | None = None
+    forecast: ForecastSection | None = None
+    backtest: BacktestSection | None = None
+    sweep: SweepSection | None = None
 
     @property
     def verbs(self) -> list[str]:

@@ -1,0 +1,1 @@
+"""Sensitivity analysis: many runs over ranges of parameters, and what they show."""

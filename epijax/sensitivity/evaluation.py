@@ -1,0 +1,132 @@
+"""From a vector of parameters to a run's outcomes, and how best to do that many times."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from epijax.core.batching import spread_rows
+from epijax.core.errors import InputError, unknown
+from epijax.core.model import Model
+from epijax.core.selection import Selection
+from epijax.core.simulation import output_names, simulate
+from epijax.core.stepping import begin, is_adaptive
+from epijax.sensitivity.outcomes import Function, Reduction
+from epijax.sensitivity.reducing import daily_outputs, reduce_run
+
+_CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
+_ACCELERATOR_NUMBERS = 2**24  # of state in a block, over all the days that are kept
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluator:
+    """Hashable and free of values, so that sweeps of one shape share a compiled program.
+
+    Attributes:
+        selection: What the vector holds.
+        outcomes: Functions of the trajectory.
+        outputs: What they read, or None if all can be reduced inside the time loop.
+        state_size: The numbers that the model hands from one day to the next.
+        derivatives: Whether each outcome comes with its derivatives.
+    """
+
+    selection: Selection
+    outcomes: tuple[Any, ...]
+    outputs: tuple[str, ...] | None
+    state_size: int
+    derivatives: bool = False
+
+    def __call__(self, vector: Float[Array, " factor"], model: Model) -> Float[Array, " column"]:
+        """The outcomes, then any derivatives, outcome by outcome. All NaN if the run fails."""
+        if self.derivatives:
+            slopes, (values, ok) = jax.jacfwd(self._twice, has_aux=True)(vector, model)
+            values = jnp.concatenate([values, slopes.ravel()])
+        else:
+            values, ok = self._run(vector, model)
+        return jnp.where(ok & jnp.isfinite(values).all(), values, jnp.nan)
+
+    def at(self, points: Float[np.ndarray, "run factor"], model: Model, room: int) -> np.ndarray:
+        """Many runs on every device, `room` at a time."""
+        return spread_rows(self, points, model, block=self.block(model, room), room=room)
+
+    def block(self, model: Model, room: int) -> int:
+        """How many runs a device takes in step."""
+        numbers = self.state_size * (1 + self.derivatives * self.selection.size)
+        if jax.default_backend() != "cpu":
+            kept = numbers * (1 if self.outputs is None else model.days)
+            best = min(_ACCELERATOR_NUMBERS // kept, room // jax.local_device_count())
+        elif self.outputs is not None or is_adaptive(model):
+            best = 1
+        else:
+            best = max(_CACHED_NUMBERS // numbers, 16)
+        return _power_of_two(min(best, room))
+
+    def part_size(self, model: Model) -> int:
+        """The runs in one task: enough to hide its overhead, and little to lose in a crash."""
+        is_light = not (is_adaptive(model) or self.derivatives or self.state_size > 16)
+        size = 2**7 if self.outputs is not None else 2**15 if is_light else 2**11
+        return size if jax.default_backend() == "cpu" else 16 * size
+
+    def _twice(self, vector: Array, model: Model) -> tuple[Array, tuple[Array, Array]]:
+        values, ok = self._run(vector, model)
+        return values, (values, ok)
+
+    def _run(self, vector: Array, model: Model) -> tuple[Array, Array]:
+        model = self.selection.write(model, vector)
+        if self.outputs is None:
+            return reduce_run(model, self.selection, self.outcomes)
+        run = simulate(model, outputs=self.outputs)
+        # A function may look at the shape of an output whose values it never reads.
+        unread = dict.fromkeys(output_names(model), jnp.zeros(model.days))
+        run = eqx.tree_at(lambda r: r.outputs, run, unread | run.outputs)
+        return jnp.stack([jnp.asarray(each(run), float) for each in self.outcomes]), run.ok
+
+
+def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Function]) -> Evaluator:
+    """Check the outcomes against the model, and choose the quickest way to them."""
+    leaves, structure = jax.tree.flatten(model)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(float)) for leaf in leaves)
+    return _evaluator(structure, shapes, selection, tuple(outcomes.items()))
+
+
+@functools.lru_cache(maxsize=64)
+def _evaluator(
+    structure: Any, shapes: Any, selection: Selection, named: tuple[tuple[str, Function], ...]
+) -> Evaluator:
+    model, outcomes = jax.tree.unflatten(structure, shapes), tuple(each for _, each in named)
+    size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(begin, model).state))
+    daily = daily_outputs(model)
+    if all(isinstance(each, Reduction) and each.output in daily for each in outcomes):
+        return Evaluator(selection, outcomes, None, size)
+    run = jax.eval_shape(simulate, model)
+    read = [output for name, each in named for output in _outputs_read(name, each, run)]
+    return Evaluator(selection, outcomes, tuple(dict.fromkeys(read or daily[:1])), size)
+
+
+def _outputs_read(name: str, outcome: Function, run: Any) -> list[str]:
+    """An economy is then solved only for an outcome that looks at it."""
+    if isinstance(outcome, Reduction):
+        if outcome.output not in run:
+            raise unknown("output", outcome.output, run.outputs)
+        return [outcome.output]
+    try:
+        traced = jax.make_jaxpr(outcome)(run)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"The outcome '{name}' cannot be compiled. Write it with jax.numpy, without float() "
+            f"or `if` on values: {str(error).partition(chr(10))[0]}"
+        ) from error
+    if [value.shape for value in traced.out_avals] != [()]:
+        raise InputError(f"The outcome '{name}' must give one number for a run.")
+    used = {id(each) for equation in traced.eqns for each in equation.invars}
+    paths = jax.tree.unflatten(jax.tree.structure(run), traced.jaxpr.invars).outputs
+    return [output for output, variable in paths.items() if id(variable) in used]
+
+
+def _power_of_two(at_most: int) -> int:
+    return 2 ** (max(at_most, 1).bit_length() - 1)

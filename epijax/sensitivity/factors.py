@@ -1,0 +1,103 @@
+"""The parameters that a sweep varies, and their ranges."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.core.errors import InputError, unknown
+from epijax.core.model import Model
+from epijax.core.selection import Selection
+
+Extent = tuple[float, float] | Sequence[float] | float | None
+"""Two ends; or a share on either side of the present value; or None for the typical range."""
+Vectors = Float[np.ndarray, "*batch factor"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factors:
+    """One entry for each number that varies. Each is uniform, or its logarithm is."""
+
+    selection: Selection
+    centre: Float[np.ndarray, " factor"]
+    """The model's own value or, if that is outside the range, the middle of the range."""
+    ranges: Float[np.ndarray, "2 factor"]
+    log: Bool[np.ndarray, " factor"]
+
+    @property
+    def labels(self) -> list[str]:
+        return self.selection.labels
+
+    def scale(self, unit: Vectors) -> Vectors:
+        """Points of the unit cube as parameter values. This overwrites them."""
+        lower, upper = self._ends()
+        unit *= upper - lower
+        unit += lower
+        if self.log.any():
+            unit[..., self.log] = np.exp(unit[..., self.log])
+        # Rounding must not carry a grid's end past a bound.
+        return np.clip(unit, *self.ranges, out=unit)
+
+    def slope(self, values: Vectors) -> Vectors:
+        """The derivative of `scale`, where it gives these values."""
+        return np.ptp(self._ends(), axis=0) * np.where(self.log, values, 1.0)
+
+    def _ends(self) -> Float[np.ndarray, "2 factor"]:
+        return np.log(self.ranges, out=self.ranges.copy(), where=self.log)
+
+
+def choose_factors(
+    model: Model, vary: Sequence[str] | Mapping[str, Extent], log: Sequence[str]
+) -> Factors:
+    names = [vary] if isinstance(vary, str) else list(vary)
+    selection = Selection(model, names)
+    present, ranges = selection.read(model), selection.typical(model)
+    bounds = selection.bounds(model)
+    for entry in selection.entries:
+        extent, span = vary[entry.name] if isinstance(vary, Mapping) else None, entry.span
+        if isinstance(extent, numbers.Real):
+            around = _around(selection.labels[span], present[span], float(extent))
+            ranges[:, span] = np.clip(around, *bounds[:, span])
+        elif extent is not None:
+            ends = {entry.name: _ends(entry.name, extent)}
+            ranges[:, span] = selection.bounds(model, ends)[:, span]
+    logged = _logged(selection, ranges, [log] if isinstance(log, str) else log)
+    factors = Factors(selection, present, ranges, logged)
+    inside = (ranges[0] <= present) & (present <= ranges[1])
+    middle = factors.scale(np.full(selection.size, 0.5))
+    return dataclasses.replace(factors, centre=np.where(inside, present, middle))
+
+
+def _around(labels: list[str], present: np.ndarray, share: float) -> np.ndarray:
+    if not 0 < share < np.inf:
+        raise InputError(f"The share by which {labels[0]} varies must be above 0, not {share:g}.")
+    for label in np.array(labels)[present == 0]:
+        raise InputError(
+            f"{label} is 0, so a share of it is no range. Give its lower and upper end."
+        )
+    return present + share * np.outer([-1, 1], np.abs(present))
+
+
+def _ends(name: str, extent: object) -> tuple[float, float]:
+    try:
+        lower, upper = np.asarray_chkfinite(extent, float).reshape(2)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The range of {name} must be two finite numbers, or one share of its present value "
+            f"such as 0.1, not {extent!r}."
+        ) from None
+    return lower, upper
+
+
+def _logged(selection: Selection, ranges: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    spans = {entry.name: entry.span for entry in selection.entries}
+    logged = np.zeros(selection.size, bool)
+    for name in names:
+        if name not in spans:
+            raise unknown("varied parameter in log", name, spans)
+        if ranges[0, spans[name]].min() <= 0:
+            raise InputError(f"{name} is on a log scale, so its range must start above 0.")
+        logged[spans[name]] = True
+    return logged

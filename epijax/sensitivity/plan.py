@@ -1,0 +1,61 @@
+"""A sweep as independent parts, each of which can be run anywhere and at any time."""
+
+import dataclasses
+import hashlib
+import importlib.metadata
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from epijax.core.model import Model
+from epijax.sensitivity.designs import Design
+from epijax.sensitivity.evaluation import Evaluator
+from epijax.sensitivity.factors import Factors
+
+Results = Float[np.ndarray, "run column"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """A part is a range of the design's groups, with at most `part_size` runs."""
+
+    model: Model
+    factors: Factors
+    design: Design
+    evaluator: Evaluator
+    outcomes: list[str]
+    part_size: int
+
+    @property
+    def parts(self) -> list[range]:
+        groups, step = self.design.groups, self.part_size // self.design.group
+        return [range(start, min(start + step, groups)) for start in range(0, groups, step)]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of what each run gives."""
+        varied = self.factors.labels if self.evaluator.derivatives else []
+        return self.outcomes + [f"d({y})/d({x})" for y in self.outcomes for x in varied]
+
+    def points(self, part: range) -> Float[np.ndarray, "run factor"]:
+        return self.factors.scale(self.design.points(part))
+
+    def run(self, part: range) -> Results:
+        return self.evaluate(self.points(part))
+
+    def evaluate(self, points: Float[np.ndarray, "run factor"]) -> Results:
+        return self.evaluator.at(points, self.model, self.part_size)
+
+    def fingerprint(self) -> str:
+        """Equal only for sweeps with equal results. It covers the equations as they compile."""
+        design, factors = self.design, self.factors
+        program = jax.jit(self.evaluator).lower(factors.centre, self.model).as_text()
+        settings = (design.name, design.runs, design.seed, self.part_size)
+        version = importlib.metadata.version("epijax")
+        digest = hashlib.sha256(
+            repr((program, settings, factors.labels, self.columns, version)).encode()
+        )
+        for numbers in (factors.ranges, factors.log, *jax.tree.leaves(self.model)):
+            digest.update(np.asarray(numbers).tobytes())
+        return digest.hexdigest()[:24]

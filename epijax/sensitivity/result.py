@@ -1,0 +1,184 @@
+"""What a sweep gives. Each analysis is made when first asked for, one part at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from epijax.core.errors import EpijaxError, unknown
+from epijax.core.model import Model
+from epijax.core.simulation import simulate
+from epijax.sensitivity.measures import MEASURES, outcome_moments
+from epijax.sensitivity.plan import Plan, Results
+from epijax.sensitivity.sequences import uniform
+
+_QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
+_QUANTILE_RUNS = 2**20
+_WIDE_INTERVAL = 0.2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sweep:
+    """Many runs of a model: `result["deaths"]` is one outcome of each, NaN where it failed.
+
+    Attributes:
+        resumed: How many of the runs were found on disk.
+    """
+
+    _plan: Plan
+    _results: Iterable[Results]
+    resumed: int = 0
+
+    @property
+    def design(self) -> str:
+        return self._plan.design.name
+
+    @property
+    def outcomes(self) -> list[str]:
+        return list(self._plan.outcomes)
+
+    @property
+    def runs(self) -> int:
+        return self._plan.design.runs
+
+    @functools.cached_property
+    def failed(self) -> int:
+        """How many runs could not be solved, or gave an outcome that is not finite."""
+        return sum(int(np.isnan(part[:, 0]).sum()) for part in self._results)
+
+    @property
+    def model(self) -> Model:
+        """The model at the centre of `ranges`."""
+        return self._plan.factors.selection.write(self._plan.model, self._plan.factors.centre)
+
+    @property
+    def ranges(self) -> pd.DataFrame:
+        """Each parameter's `lower`, `centre` and `upper` value, and whether its scale is `log`.
+
+        The centre is the model's own value or, if that is outside the range, the middle.
+        """
+        factors = self._plan.factors
+        lower, upper = factors.ranges
+        columns = {"lower": lower, "centre": factors.centre, "upper": upper, "log": factors.log}
+        return pd.DataFrame(columns, index=pd.Index(factors.labels, name="parameter"))
+
+    @functools.cached_property
+    def statistics(self) -> pd.DataFrame:
+        """Each outcome over the runs that succeeded.
+
+        Past a million runs, the quantiles are those of a random million.
+        """
+        count, moments = len(self.outcomes), outcome_moments(self._plan, self._results)
+        lowest, highest, kept = np.full(count, np.nan), np.full(count, np.nan), []
+        for part, results in zip(self._plan.parts, self._results, strict=True):
+            values = results[:, :count]
+            lowest = np.fmin(lowest, np.fmin.reduce(values))
+            highest = np.fmax(highest, np.fmax.reduce(values))
+            kept.append(values[self._chosen(part, _QUANTILE_RUNS)])
+        quantiles = pd.DataFrame(np.concatenate(kept)).quantile([*_QUANTILES.values()])
+        columns = {"mean": moments.mean[0], "sd": np.sqrt(moments.variance(0)), "min": lowest}
+        columns |= dict(zip(_QUANTILES, quantiles.to_numpy(), strict=True)) | {"max": highest}
+        return pd.DataFrame(columns, index=pd.Index(self.outcomes, name="outcome"))
+
+    @functools.cached_property
+    def indices(self) -> pd.DataFrame:
+        """The design's measures of influence, by outcome and parameter, the main one first."""
+        return self._by_outcome(MEASURES[self.design](self._plan, self._results))
+
+    @functools.cached_property
+    def swings(self) -> pd.DataFrame:
+        """Each outcome at the centre, and with one parameter at a time at an end of its range."""
+        factors, count = self._plan.factors, len(self.outcomes)
+        alone = np.eye(len(factors.centre), dtype=bool)
+        ends = [np.where(alone, end, factors.centre) for end in factors.ranges]
+        values = self._plan.evaluate(np.vstack([factors.centre, *ends]))[:, :count]
+        lower, upper = np.split(values[1:], 2)
+        centre = np.broadcast_to(values[0], lower.shape)
+        return self._by_outcome({"at_lower": lower, "at_centre": centre, "at_upper": upper})
+
+    @functools.cached_property
+    def elasticities(self) -> pd.DataFrame:
+        """Exact derivatives at the centre, and the % change in an outcome for 1% of a parameter."""
+        plan, count = self._plan, len(self.outcomes)
+        evaluator = dataclasses.replace(plan.evaluator, derivatives=True)
+        values, slopes = np.split(
+            evaluator.at(plan.factors.centre[None], plan.model, 1)[0], [count]
+        )
+        slopes = slopes.reshape(count, -1).T
+        relative = slopes * plan.factors.centre[:, None] / np.where(values == 0, np.nan, values)
+        return self._by_outcome({"derivative": slopes, "elasticity": relative})
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that a reader of the results should be told."""
+        warnings = []
+        if self.failed:
+            warnings.append(
+                f"{self.failed:,} of {self.runs:,} runs failed and are left out, which biases the "
+                f"results. {self.first_failure()}"
+            )
+        for name, row in self.statistics.iterrows():
+            if row["min"] == row["max"]:
+                warnings.append(f"{name} is {row['min']:g} in every run, so it has no indices.")
+        if self.design == "saltelli":
+            width = (self.indices["first_upper"] - self.indices["first_lower"]).max()
+            if width > _WIDE_INTERVAL:
+                warnings.append(f"An index's interval is {width:.2f} wide. Raise samples.")
+        return warnings
+
+    def first_failure(self) -> str:
+        """Where the first failed run lies and what went wrong there, or nothing if none failed."""
+        plan = self._plan
+        for part, results in zip(plan.parts, self._results, strict=True):
+            for point in plan.points(part)[np.isnan(results[:, 0])][:1]:
+                where = ", ".join(map("{} = {:.6g}".format, plan.factors.labels, point))
+                return f"The first is at {where}: {_reason(plan, point)}"
+        return ""
+
+    def to_frame(self, *, at_most: int | None = None) -> pd.DataFrame:
+        """One row a run: its parameters, its outcomes, and whether it is `ok`.
+
+        With `at_most`, a larger sweep gives a random sample of about that many rows.
+        """
+        plan, frames = self._plan, []
+        for part, results in zip(plan.parts, self._results, strict=True):
+            rows = np.flatnonzero(self._chosen(part, at_most or self.runs))
+            table = np.hstack([plan.points(part)[rows], results[rows]])
+            index = part.start * plan.design.group + rows
+            frames.append(pd.DataFrame(table, index, [*plan.factors.labels, *plan.columns]))
+        frame = pd.concat(frames).rename_axis("run")
+        return frame.assign(ok=frame[self.outcomes[0]].notna())
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._plan.columns:
+            raise unknown("outcome", name, self.outcomes)
+        column = self._plan.columns.index(name)
+        return np.concatenate([part[:, column].copy() for part in self._results])
+
+    def __repr__(self) -> str:
+        counts = f"{self.runs:,} runs, {self.failed:,} failed"
+        return f"Sweep({counts}, design={self.design!r}, outcomes={self.outcomes})"
+
+    def _chosen(self, part: range, at_most: int) -> np.ndarray:
+        group = self._plan.design.group
+        rows = range(part.start * group, part.stop * group)
+        if at_most >= self.runs:
+            return np.ones(len(rows), bool)
+        return uniform(self._plan.design.seed + 1, rows, 1)[:, 0] < at_most / self.runs
+
+    def _by_outcome(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product(
+            [self.outcomes, self._plan.factors.labels], names=["outcome", "parameter"]
+        )
+        return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
+
+
+def _reason(plan: Plan, point: np.ndarray) -> str:
+    model, evaluator = plan.factors.selection.write(plan.model, point), plan.evaluator
+    try:
+        simulate(model, outputs=evaluator.outputs or [each.output for each in evaluator.outcomes])
+    except EpijaxError as error:
+        return str(error)
+    return f"An outcome {'or a derivative ' * evaluator.derivatives}is not a finite number."
