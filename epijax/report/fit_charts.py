@@ -34,8 +34,8 @@ def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figur
     for column, (term, mean) in enumerate(zip(terms, best.uncertainty.predictions, strict=True)):
         upper, lower = all_axes[column], all_axes[len(terms) + column]
         dates, observed = term_dates(best, term), np.asarray(term.observed)
-        growth = term.target.form == "quarterly"
-        upper.set_title(title(term.target.label) + (" growth, %" if growth else ""))
+        growth = f"{term.target.output} growth, %"
+        upper.set_title(title(growth if term.target.form == "quarterly" else term.target.label))
         upper.plot(
             dates,
             observed,
