@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,20 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.calibrate.gauss_newton import gauss_newton
-from epijax.calibrate.objective import Objective, Vector
+from epijax.calibrate.objective import Matrix, Vector
 from epijax.core.batching import spread
 from epijax.core.types import Scalar
 
 _INERT = 1e-4  # of the loss, for a move across the whole typical range
 _MAX_REVIVALS = 4
+
+
+class Loss(Protocol):
+    """A pytree that a descent can minimise, such as a problem's `Objective`."""
+
+    def loss(self, vector: Vector, /) -> Scalar: ...
+
+    def linearise(self, vector: Vector, /) -> tuple[Scalar, Vector, Matrix]: ...
 
 
 class Descents(NamedTuple):
@@ -38,7 +46,7 @@ class Descents(NamedTuple):
 
 
 def descend(
-    objective: Objective,
+    objective: Loss,
     starts: Float[np.ndarray, "start n"],
     bounds: Float[np.ndarray, "2 *start n"],
     typical: Float[np.ndarray, "2 n"],
@@ -61,13 +69,13 @@ def descend(
 
 
 def evaluate(
-    objective: Objective, vectors: Float[np.ndarray, "start n"]
+    objective: Loss, vectors: Float[np.ndarray, "start n"]
 ) -> Float[np.ndarray, " start"]:
     """The loss of each vector."""
     return spread(_loss, vectors, objective)
 
 
-def _loss(vector: Vector, objective: Objective) -> Scalar:
+def _loss(vector: Vector, objective: Loss) -> Scalar:
     return objective.loss(vector)
 
 
@@ -93,7 +101,7 @@ class _Iterate(NamedTuple):
     """The values that have next to no effect on the loss."""
 
 
-def _by_gauss_newton(start: _Start, objective: Objective, plan: _Plan) -> tuple[Array, ...]:
+def _by_gauss_newton(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array, ...]:
     """Descend, and if that ends on a plateau, move the values that have no effect and go on.
 
     Plateaus are the usual trap: once a model's epidemic has died out, or a rate is clipped at
@@ -143,7 +151,7 @@ def _by_optimiser(optimiser: optax.GradientTransformation) -> Callable[..., tupl
     """Projected descent in scaled values. It keeps the best point, as such methods may diverge."""
     extended = optax.with_extra_args_support(optimiser)
 
-    def run(start: _Start, objective: Objective, plan: _Plan) -> tuple[Array, ...]:
+    def run(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array, ...]:
         first, lower, upper = (x / plan.scale for x in start)
 
         def loss_of(scaled: Vector) -> Scalar:

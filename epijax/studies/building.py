@@ -104,13 +104,13 @@ def configure(model: Model, settings: Mapping[str, Any]) -> Model:
         if not isinstance(value, dict):
             model = model.set(**{name: value})
         elif "kind" in value or "file" in value:
-            model = model.set(**{name: _from_table(model, name, value)})
+            model = model.set(**{name: schedule_from(model, name, value)})
         else:
             model = configure(model, {f"{name}.{part}": item for part, item in value.items()})
     return model
 
 
-def _from_table(model: Model, name: str, table: dict[str, Any]) -> Any:
+def schedule_from(model: Model, name: str, table: dict[str, Any]) -> Any:
     arguments = dict(table)
     if "file" in arguments:
         return _series(model, read_series(arguments["file"]))

@@ -1,0 +1,89 @@
+"""What was known at an origin: the data before it, and the model on the weeks around it."""
+
+import dataclasses
+import datetime as dt
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.calibrate.alignment import first_values
+from epijax.calibrate.forecasting.plan import SEEDS, Plan
+from epijax.calibrate.forecasting.weeks import DAY, WEEK
+from epijax.core.errors import InputError
+from epijax.core.model import Model
+from epijax.core.observations import Observations
+from epijax.core.schedules import Schedule, Series, daily_values
+
+LEAST_WEEKS = 3
+_BLOCK = 26  # weeks; long runs are padded to whole blocks, so that origins share a program
+_CASES_PER_DEATH = 100  # only the scale on which to look for the number infected
+
+
+class Window(NamedTuple):
+    """The model runs from `start`, but keeps the problem's `start_date`, which is compiled in."""
+
+    model: Model
+    start: dt.date
+    data: Observations
+
+
+def known_at(data: Observations, origin: dt.date) -> Observations:
+    """The counts dated before the origin, and nothing else."""
+    earliest, latest = data.start + LEAST_WEEKS * WEEK + DAY, data.end + DAY
+    if earliest > latest:
+        raise InputError(f"A forecast needs over {LEAST_WEEKS} weeks of data. Widen the window.")
+    if not earliest <= origin <= latest:
+        raise InputError(
+            f"The origin {origin} must lie from {earliest}, when there are {LEAST_WEEKS} weeks of "
+            f"data, to {latest}, the day after they end. Move it, or --start or --end."
+        )
+    past = data.between(None, origin - DAY)
+    return Observations(past.start, past.series, past.population, past.place)
+
+
+def open_window(
+    plan: Plan,
+    data: Observations,
+    horizon: int,
+    lags: Mapping[str, int],
+    policy: Mapping[str, Schedule],
+) -> Window:
+    """A model that takes its first day from the data restarts; any other runs from its own."""
+    model, settings = plan.model, plan.settings
+    start, weeks = model.date_of(model.first_day), settings.weeks
+    if first_values(model, data):
+        start = max(start, data.end - weeks * WEEK)
+        weeks = min(weeks, _whole_blocks(data.end - start))
+    else:
+        weeks = _whole_blocks(data.end - start)
+    days = model.day_of(start) + np.arange(7 * (weeks + horizon + 1) + 1.0)
+
+    fields: dict[str, object] = {}
+    for name, level in ((name, getattr(model, name)) for name in plan.drift):
+        fields[name] = Series(np.full(len(days), level), model.first_day)
+    for name in dict.fromkeys([*plan.built_in_lags, *policy]):
+        built_in = plan.built_in_lags.get(name, 0)
+        decided, today = days - lags.get(name, built_in), model.day_of(data.end)
+        values = daily_values(getattr(model, name), np.minimum(decided, today) + built_in)
+        if name in policy:
+            values = np.where(decided > today, daily_values(policy[name], decided), values)
+        fields[name] = Series(values, model.first_day)
+    if start > model.date_of(model.first_day):
+        fields |= first_values(model, data.between(start))
+    guess = _outbreak_size(data.between(max(start, data.start)))
+    fields |= {name: guess for name in SEEDS if name in plan.constants and guess}
+    return Window(dataclasses.replace(model, days=len(days), **fields), start, data)
+
+
+def _whole_blocks(span: dt.timedelta) -> int:
+    return _BLOCK * -(-span.days // (7 * _BLOCK))
+
+
+def _outbreak_size(data: Observations) -> float | None:
+    """Roughly how many were infected in the first fortnight of these data."""
+    for name, factor in (("infected", 1), ("cases", 1), ("deceased", _CASES_PER_DEATH)):
+        early = data.series.get(name, np.empty(0))[:15]
+        if (early := early[np.isfinite(early)]).size:
+            return float(factor * (early.mean() if name == "infected" else np.ptp(early))) or 1.0
+    return None

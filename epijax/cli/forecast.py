@@ -1,0 +1,82 @@
+"""`epijax forecast` and `epijax backtest`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from epijax.cli.options import (
+    Change,
+    Data,
+    Output,
+    Seed,
+    Settings,
+    StudyName,
+    parse_value,
+    study_with,
+)
+from epijax.cli.terminal import deliver
+
+Horizon = Annotated[int | None, Option(metavar="WEEKS", help="How far ahead [default: 4].")]
+
+
+def forecast(
+    study: StudyName,
+    data: Data,
+    output: Output,
+    horizon: Horizon = None,
+    origin: Annotated[
+        str | None, Option(metavar="DATE", help="Use data before it [default: all of them].")
+    ] = None,
+    future_policy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[NAME=]VALUE",
+            help="The policy from the origin on: a number, or @FILE for a dated series "
+            "[default: as last known].",
+        ),
+    ] = None,
+    settings: Settings = None,
+    seed: Seed = None,
+) -> None:
+    """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
+    from epijax.studies.forecasting import run_forecast, with_policy
+
+    own = _keys("forecast", horizon=horizon, origin=origin, lag=data.lag)
+    loaded = study_with(study, seed, settings, *data.changes(), *own)
+    paths = (text.rpartition("=") for text in future_policy or [])
+    loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
+    deliver("forecast", study, output, lambda _: run_forecast(loaded))
+
+
+def backtest(
+    study: StudyName,
+    data: Data,
+    output: Output,
+    horizon: Horizon = None,
+    first_origin: Annotated[
+        str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
+    ] = None,
+    last_origin: Annotated[str | None, Option(metavar="DATE", help="And up to this one.")] = None,
+    every: Annotated[
+        int | None, Option(metavar="WEEKS", help="From one origin to the next [default: 2].")
+    ] = None,
+    series: Annotated[
+        str | None, Option(metavar="NAME", help="The series to headline [default: deceased].")
+    ] = None,
+    settings: Settings = None,
+    seed: Seed = None,
+) -> None:
+    """Score forecasts from past dates against the forecast hubs' flat baseline."""
+    from epijax.studies.backtesting import run_backtest
+
+    own = [
+        *_keys("backtest", first_origin=first_origin, last_origin=last_origin, every=every),
+        *_keys("backtest", horizon=horizon, series=series),
+        *_keys("forecast", lag=data.lag),
+    ]
+    loaded = study_with(study, seed, settings, *data.changes(), *own)
+    deliver("backtest", study, output, lambda _: run_backtest(loaded))
+
+
+def _keys(section: str, **values: object) -> list[Change]:
+    return [((section, key), f"--{key.replace('_', '-')}", value) for key, value in values.items()]

@@ -1,0 +1,35 @@
+"""The sections `[forecast]` and `[backtest]`. A backtest uses the settings of both."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, FiniteFloat, PositiveInt
+
+from epijax.studies.schema.common import Date, Positive, Range, Section
+
+Horizon = Annotated[int, Field(ge=1, le=52)]
+
+
+class ForecastSection(Section):
+    horizon: Horizon = 4
+    origin: Date | None = None
+    policy: dict[str, Any] = {}
+    lag: Annotated[int, Field(ge=0, le=365)] | Literal["auto"] | None = None
+    free: Annotated[list[str], Field(min_length=1)] | None = None
+    bounds: dict[str, Range] = {}
+    weeks: int | None = None
+    drift: dict[str, Positive] | None = None
+    momentum: dict[str, FiniteFloat] = {}
+    reversion: dict[str, FiniteFloat] = {}
+    series: Annotated[list[str], Field(min_length=1)] | None = None
+    delays: dict[str, FiniteFloat] = {}
+    shares: dict[str, Positive] = {}
+    reporting: dict[str, FiniteFloat] | None = None
+
+
+class BacktestSection(Section):
+    horizon: Horizon = 4
+    series: str | None = None
+    first_origin: Date | None = None
+    last_origin: Date | None = None
+    window: tuple[Date, Date] | None = None
+    every: PositiveInt = 2
