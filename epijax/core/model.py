@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from epijax.core.errors import InputError, unknown
-from epijax.core.parameters import declarations, option
+from epijax.core.parameters import declarations, declare_plain_fields, option
 from epijax.core.schedules import Schedule
 from epijax.core.settings import changed_field
 from epijax.core.types import Scalar, Values
@@ -39,6 +39,10 @@ class Model(eqx.Module):
     """The step from day t uses parameters dated t + lead. Use 1 for end-of-day stocks."""
     scenarios: ClassVar[Mapping[str, Mapping[str, Any] | Callable[[], Mapping[str, Any]]]] = {}
     """Named settings for `set`, or functions that return them."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        declare_plain_fields(cls)
 
     def __check_init__(self) -> None:
         for name, declared in declarations(self).items():

@@ -1,6 +1,8 @@
 """Declaring a model's parameters and options, and checking values against them."""
 
 import dataclasses
+import datetime as dt
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -84,9 +86,7 @@ def parameter(
             the bounds.
     """
     declared = Parameter(description, unit, bounds, symbol, typical, optional=default is None)
-    is_factory = callable(default) and not isinstance(default, Schedule)
-    factory = default if is_factory else lambda: default
-    return eqx.field(default_factory=factory, converter=_leaf, metadata={"epijax": declared})
+    return _field(declared, default)
 
 
 def option(
@@ -97,8 +97,41 @@ def option(
     bounds: tuple[float, float] | None = None,
 ) -> Any:
     """Declare a field that selects equations or a size. Changing it compiles the model anew."""
-    declared = Option(description, None if choices is None else tuple(choices), bounds)
-    return eqx.field(default=default, static=True, metadata={"epijax": declared})
+    return _field(Option(description, None if choices is None else tuple(choices), bounds), default)
+
+
+def declare_plain_fields(cls: type) -> None:
+    """Let a subclass write `days = 730` or `beta: float = 0.3`.
+
+    An inherited field keeps its declaration and takes the new default. A new one becomes a
+    parameter if it is a number, and otherwise an option.
+    """
+    annotations = inspect.get_annotations(cls)
+    inherited = {
+        k: v
+        for base in cls.__bases__[::-1]
+        if dataclasses.is_dataclass(base)
+        for k, v in declarations(base).items()
+    }
+    for name, value in list(vars(cls).items()):
+        if isinstance(value, dataclasses.Field) or "ClassVar" in str(annotations.get(name)):
+            continue
+        if name in inherited:
+            setattr(cls, name, _field(inherited[name], value))
+            annotations.setdefault(name, Any)
+        elif name in annotations:
+            is_option = isinstance(value, str | bool | dt.date)
+            setattr(cls, name, (option if is_option else parameter)(value, ""))
+    cls.__annotations__ = annotations
+
+
+def _field(declared: Parameter | Option, default: Any) -> Any:
+    metadata = {"epijax": declared}
+    if isinstance(declared, Option):
+        return eqx.field(default=default, static=True, metadata=metadata)
+    is_factory = callable(default) and not isinstance(default, Schedule)
+    factory = default if is_factory else lambda: default
+    return eqx.field(default_factory=factory, converter=_leaf, metadata=metadata)
 
 
 def declarations(model: Any) -> dict[str, Parameter | Option]:
@@ -115,6 +148,12 @@ def field_name(model: Any, name: str) -> str:
     if name not in names:
         raise unknown("parameter", name, names)
     return names[name]
+
+
+def unset_value(model: Any, field: str) -> Any:
+    """What a parameter is when nothing sets it."""
+    declared: Any = next(each for each in dataclasses.fields(model) if each.name == field)
+    return _leaf(declared.default_factory())
 
 
 def _leaf(value: Any) -> Any:

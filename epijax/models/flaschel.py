@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from epijax.core.errors import InputError
-from epijax.core.model import MAX_DAYS, ContinuousModel
+from epijax.core.model import ContinuousModel
 from epijax.core.parameters import option, parameter
 from epijax.core.trigger import Trigger
 from epijax.core.types import Scalar, Values, are_plain
@@ -81,7 +81,7 @@ class Flaschel(ContinuousModel):
     epidemic: str = option("seir", "the compartments", choices=("seir", "sir", "short-run"))
     lockdown_form: str = option("cap", "a cap on u, or a drop in du", choices=("cap", "drop"))
     insurance: bool = option(False, "unemployment insurance shields the wage share")
-    days: int = option(601, "days simulated, the first included", bounds=(2, MAX_DAYS))
+    days: int = 601
     rtol: float = option(1e-8, "relative tolerance of the adaptive solver", bounds=(1e-14, 0.1))
 
     scenarios: ClassVar = {

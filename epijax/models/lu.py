@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from epijax.core.errors import InputError
-from epijax.core.model import MAX_DAYS, ContinuousModel, ForwardLooking
-from epijax.core.parameters import option, parameter
+from epijax.core.model import ContinuousModel, ForwardLooking
+from epijax.core.parameters import parameter
 from epijax.core.schedules import Window
 from epijax.core.types import Scalar, Values, are_plain
 
@@ -54,8 +54,8 @@ class Lu(ContinuousModel, ForwardLooking):
     rho_bar: Scalar = _rate(0.04 / 365, "time preference", most=0.01)
     delta: Scalar = _rate(0.05 / 365, "depreciation", most=0.01)
 
-    days: int = option(5001, "days simulated, the first included", bounds=(2, MAX_DAYS))
-    tail: int = option(365, "single days solved beyond the last", bounds=(0, MAX_DAYS))
+    days: int = 5001
+    tail: int = 365
 
     unknowns = ("next_capital", "consumption", "welfare")
     scenarios: ClassVar = {"steady-state": {}, "lockdown": _lockdown}

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from epijax.core.model import MAX_DAYS, ContinuousModel, ForwardLooking
-from epijax.core.parameters import option, parameter
+from epijax.core.model import ContinuousModel, ForwardLooking
+from epijax.core.parameters import parameter
 from epijax.core.types import Scalar, Values
 from epijax.models.giuli_maugeri.scenarios import START, m1, m2
 
@@ -60,11 +60,9 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
         0.8, "share of rule-of-thumb households", bounds=(0, 0.99), symbol="lambda"
     )
 
-    days: int = option(732, "days simulated, the first included", bounds=(2, MAX_DAYS))
-    start_date: dt.date | None = option(START, "date of the first day")
-    solver: str = option(
-        "euler", "the paper's daily step, or an ODE", choices=("euler", "adaptive")
-    )
+    days: int = 732
+    start_date: dt.date | None = START
+    solver: str = "euler"
 
     first_day = 1
     lead = 1
@@ -82,7 +80,7 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
 
     def vector_field(self, t: Scalar, state: Compartments) -> Compartments:
         susceptible, exposed, infected, _, _ = state
-        infections = self._transmission() / self.population * susceptible * infected
+        infections = self._transmission() * (1 / self.population) * susceptible * infected
         onsets = self.epsilon * exposed
         recoveries = self.gamma * infected
         deaths = self.mu * infected

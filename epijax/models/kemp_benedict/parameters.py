@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Array, Float
 
-from epijax.core.model import MAX_DAYS, DailyModel
+from epijax.core.model import DailyModel
 from epijax.core.parameters import option, parameter
 from epijax.core.types import Scalar
 from epijax.models.kemp_benedict.scenarios import START, phased_in
@@ -114,5 +114,5 @@ class Parameters(DailyModel):
     profit_closure: str = option(
         "expected", "the saving that sets distributed profit", choices=("expected", "actual")
     )
-    days: int = option(549, "days simulated, the first included", bounds=(2, MAX_DAYS))
+    days: int = 549
     start_date: dt.date | None = option(START, "date of the first day")
