@@ -57,7 +57,7 @@ def run_backtest(study: Study) -> Outcome:
             Table("Scores by series", score_table(overall), headline=len(overall) > 1),
         ],
         warnings=[f"{origin}: {reason}" for origin, reason in tested.failures.items()],
-        notes=notes(study, problem),
+        notes=notes(study, problem, tested.forecasts[-1]),
     )
     tables = {
         "forecast": pd.concat([each.to_frame() for each in tested.forecasts]),

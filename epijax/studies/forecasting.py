@@ -7,6 +7,7 @@ from epijax.calibrate.forecasting.scores import MEDIAN, interval
 from epijax.calibrate.forecasting.settings import ForecastSettings
 from epijax.calibrate.problem import Problem
 from epijax.core.errors import InputError
+from epijax.core.observations import Observations
 from epijax.core.parameters import field_name
 from epijax.report import forecast_charts
 from epijax.report.document import Chart, Report, Table
@@ -58,19 +59,21 @@ def run_forecast(study: Study) -> Outcome:
             *_rates(study, made, list(policy)),
         ],
         warnings=_warnings(made, list(policy)),
-        notes=notes(study, problem),
+        notes=notes(study, problem, made),
     )
     tables = {"forecast": made.to_frame(), "trajectory": made.trajectory.to_frame()}
     failure = None if made.converged else "The fit did not converge."
     return Outcome(study, findings, tables, report, problem.data.sources, failure=failure)
 
 
-def forecasting_problem(study: Study) -> tuple[Problem, ForecastSettings]:
-    """The study's problem with no search for breaks or a lag, since those would see all the data."""
+def forecasting_problem(
+    study: Study, data: Observations | None = None
+) -> tuple[Problem, ForecastSettings]:
+    """The study's problem with no search for breaks or a lag, which would see all the data."""
     section = study.forecast or ForecastSection()
     if study_for_each_place(study):
         raise InputError("A forecast is for one place. Give a single --region or --country.")
-    problem = build_problem(study)
+    problem = build_problem(study, data)
     if section.free or section.bounds:
         bounds = ({} if section.free else required(study.fit, "fit").bounds) | section.bounds
         problem = problem.replace(free=section.free or problem.free, bounds=bounds, walks={})
@@ -99,8 +102,13 @@ def heading(study: Study, problem: Problem, verb: str) -> str:
     )
 
 
-def notes(study: Study, problem: Problem) -> list[str]:
+def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
     section, found = required(study.fit, "fit"), list(problem.data.notes)
+    if left_out := [name for name in problem.data.series if name not in made.quantiles]:
+        found.append(
+            f"Not forecast: {', '.join(left_out)}. A series needs an output of the model, recent "
+            "values that are not negative, and a place in 'forecast.series' if that is given."
+        )
     if section.breaks or section.segments:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")
     return found

@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from epijax.calibrate.forecasting.settings import USUAL_STEP, ForecastSettings
 from epijax.calibrate.forecasting.weeks import Signal
 from epijax.calibrate.problem import Problem
+from epijax.core.carry import triggers, with_triggers
 from epijax.core.errors import InputError, unknown
-from epijax.core.model import Model, is_schedule
+from epijax.core.model import DailyModel, Model, is_schedule
 from epijax.core.observations import Observations
 from epijax.core.parameters import Parameter, declarations, field_name
 from epijax.core.schedules import Series
@@ -30,6 +33,7 @@ class Plan:
         constants: What is estimated, but does not drift.
         bounds: The problem's bounds on what is estimated.
         built_in_lags: By parameter, how far its schedule trails a policy index of the data.
+        restarts: Whether the model can begin afresh on any day.
     """
 
     model: Model
@@ -38,6 +42,7 @@ class Plan:
     constants: tuple[str, ...]
     bounds: Mapping[str, tuple[float, float]]
     built_in_lags: Mapping[str, int]
+    restarts: bool
 
     @property
     def drift(self) -> Mapping[str, float]:
@@ -83,7 +88,8 @@ def make_plan(problem: Problem, settings: ForecastSettings | None) -> Plan:
         reporting=reporting,
     )
     built_in = {name: _built_in_lag(model, name, problem.data) for name in schedules}
-    return Plan(model, settings, signals, constants, bounds, built_in)
+    restarts = bool(seeds) and not _reads_the_clock(model)
+    return Plan(model, settings, signals, constants, bounds, built_in, restarts)
 
 
 def by_field(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,7 +105,7 @@ def can_vary(model: Model, name: str) -> bool:
 
 
 def _estimated(problem: Problem) -> dict[str, tuple[float, float]]:
-    """The free names with their bounds. A schedule's values count as one, and its timing as none."""
+    """The free names with their bounds. A schedule counts as one, without its timing."""
     bounds = {}
     for entry in problem.objective.selection.entries:
         field, part, _ = entry.address
@@ -138,6 +144,22 @@ def _built_in_lag(model: Model, name: str, data: Observations) -> int:
         if isinstance(held, Series) and np.array_equal(held.values, index.values):
             return int(held.start) - model.day_of(index.start)
     return 0
+
+
+def _reads_the_clock(model: Model) -> bool:
+    """Whether the equations use the day number, which a restart would shift."""
+
+    def equations(day: jax.Array) -> Any:
+        plain: Any = with_triggers(model.at(0), dict.fromkeys(triggers(model), jnp.zeros(())))
+        state = jax.tree.map(lambda x: jnp.asarray(x, float), plain.initial())
+        move = plain.step if isinstance(plain, DailyModel) else plain.vector_field
+        return move(day, state), plain.outputs(day, state)
+
+    try:  # vmap refuses `out_axes=None` for a result that depends on its input
+        jax.eval_shape(jax.vmap(equations, out_axes=None), np.zeros(2))
+    except ValueError:
+        return True
+    return False
 
 
 def _check_names(kind: str, names: Iterable[str], known: Iterable[str]) -> None:

@@ -61,8 +61,12 @@ class Walk(NamedTuple):
 def make_prior(plan: Plan, model: Model) -> tuple[Prior, np.ndarray]:
     """The prior for a window's model, and which of its shocks set levels rather than steps."""
     selection, settings = Selection(model, [*plan.constants, *plan.drift]), plan.settings
-    # Bounds on a seed are meant for the data's first day, and not for a later window's.
-    narrower = {name: limits for name, limits in plan.bounds.items() if name not in SEEDS}
+    # Bounds on the initial state are meant for the data's first day, and not for a later one.
+    narrower = {
+        name: limits
+        for name, limits in plan.bounds.items()
+        if not (plan.restarts and name.startswith("initial_"))
+    }
     bounds, (least, most) = selection.bounds(model, narrower), selection.typical(model, narrower)
     low, high = _unbounded(least + _INSIDE * (most - least), bounds)
     centre, spread = (low + high) / 2, (high - low) / 4

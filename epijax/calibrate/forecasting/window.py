@@ -49,10 +49,10 @@ def open_window(
     lags: Mapping[str, int],
     policy: Mapping[str, Schedule],
 ) -> Window:
-    """A model that takes its first day from the data restarts; any other runs from its own."""
+    """The model restarts on the recent weeks if it can, and otherwise runs from its first day."""
     model, settings = plan.model, plan.settings
     start, weeks = model.date_of(model.first_day), settings.weeks
-    if first_values(model, data):
+    if plan.restarts:
         start = max(start, data.end - weeks * WEEK)
         weeks = min(weeks, _whole_blocks(data.end - start))
     else:
@@ -69,9 +69,9 @@ def open_window(
         if name in policy:
             values = np.where(decided > today, daily_values(policy[name], decided), values)
         fields[name] = Series(values, model.first_day)
-    if start > model.date_of(model.first_day):
-        fields |= first_values(model, data.between(start))
-    guess = _outbreak_size(data.between(max(start, data.start)))
+    recent = data.between(max(start, data.start))
+    fields |= first_values(model, recent)
+    guess = _outbreak_size(recent)
     fields |= {name: guess for name in SEEDS if name in plan.constants and guess}
     return Window(dataclasses.replace(model, days=len(days), **fields), start, data)
 
