@@ -1,5 +1,8 @@
 from . import datasets as datasets
 from . import models as models
+from .calibrate.bayes.model import numpyro_model as numpyro_model
+from .calibrate.bayes.posterior import Posterior as Posterior
+from .calibrate.bayes.sample import sample as sample
 from .calibrate.breaks import find_breaks as find_breaks
 from .calibrate.fit import Fit as Fit
 from .calibrate.fit import fit as fit
@@ -35,6 +38,8 @@ from .core.trajectory import Trajectory as Trajectory
 from .core.trigger import Trigger as Trigger
 from .core.types import Scalar as Scalar
 from .policy.controls import Control as Control
+from .policy.frontier import Frontier as Frontier
+from .policy.frontier import frontier as frontier
 from .policy.optimise import Policy as Policy
 from .policy.optimise import optimise as optimise
 from .report.plot import plot as plot

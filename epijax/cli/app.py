@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epijax.cli import catalogue, fit, forecast, reproduce, simulate, sweep
+from epijax.cli import catalogue, fit, forecast, optimise, reproduce, sample, simulate, sweep
 from epijax.cli.options import flattened
 
 app = typer.Typer(
@@ -39,8 +39,11 @@ for name, command in {
     "reproduce": reproduce.reproduce,
     "simulate": simulate.simulate,
     "fit": fit.fit,
+    "sample": sample.sample,
     "forecast": forecast.forecast,
     "backtest": forecast.backtest,
+    "optimise": optimise.optimise,
     "sweep": sweep.sweep,
 }.items():
     app.command(name)(flattened(command))
+app.command("optimize", hidden=True)(flattened(optimise.optimise))

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -108,6 +109,15 @@ class Trajectory(eqx.Module):
             raise unknown("trigger", name, self._switched)
         times = np.sort(np.concatenate([np.unique(t) for t in self._switched[name]]))
         return times[times > self.first_day - 1]
+
+    def days_on(self, name: str) -> Float[Array, ""]:
+        """How long the trigger in parameter `name` was on. The gradient follows its switches."""
+        if name not in self._switched:
+            raise unknown("trigger", name, self._switched)
+        on, off = self._switched[name]
+        began = jnp.where(on[1:] < off[1:], on[1:], on[:-1])
+        ended = jnp.sum(jnp.where(off[1:] > off[:-1], off[1:] - began, 0))
+        return ended + jnp.where(on[-1] > off[-1], self.days[-1] - on[-1], 0)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a day: day, date, the epidemic, the economy, its deviations, and the rest."""

@@ -4,15 +4,20 @@ import functools
 
 from matplotlib.figure import Figure
 
+from epijax.calibrate.bayes.posterior import Posterior
 from epijax.calibrate.fit import Fit
 from epijax.calibrate.forecasting.backtest import Backtest
 from epijax.calibrate.forecasting.forecast import Forecast
 from epijax.calibrate.profiles import Profile
 from epijax.core.errors import InputError
 from epijax.core.trajectory import Trajectory
+from epijax.policy.frontier import Frontier
+from epijax.policy.optimise import Policy
 from epijax.report.fit_charts import plot_fit, plot_profiles
 from epijax.report.forecast_charts import plot_backtest, plot_forecast
 from epijax.report.paths import plot_paths
+from epijax.report.policy_charts import plot_frontier, plot_policy
+from epijax.report.posterior_charts import plot_posterior
 from epijax.report.sweep_charts import plot_sweep
 from epijax.sensitivity.result import Sweep
 
@@ -28,5 +33,8 @@ plot.register(Trajectory, lambda run: plot_paths({"": run}))
 plot.register(Fit, plot_fit)
 plot.register(Forecast, plot_forecast)
 plot.register(Backtest, plot_backtest)
+plot.register(Posterior, plot_posterior)
 plot.register(Profile, lambda profile: plot_profiles([profile]))
+plot.register(Policy, plot_policy)
+plot.register(Frontier, plot_frontier)
 plot.register(Sweep, plot_sweep)

@@ -16,6 +16,8 @@ from epijax.studies.results import read_summary
 from epijax.studies.schema.common import DataSection, Input, ModelSection, Section
 from epijax.studies.schema.fitting import FitSection
 from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
+from epijax.studies.schema.policy import OptimiseSection
+from epijax.studies.schema.sampling import SampleSection
 from epijax.studies.schema.sweep import SweepSection
 
 S = TypeVar("S")
@@ -35,8 +37,10 @@ class Study(Section):
     data: DataSection | None = None
     inputs: dict[str, Input] = {}
     fit: FitSection | None = None
+    sample: SampleSection | None = None
     forecast: ForecastSection | None = None
     backtest: BacktestSection | None = None
+    optimise: OptimiseSection | None = None
     sweep: SweepSection | None = None
 
     @property

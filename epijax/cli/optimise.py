@@ -1,0 +1,46 @@
+"""`epijax optimise`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from epijax.cli.options import Data, Output, Seed, Settings, StudyName, study_with
+from epijax.cli.terminal import deliver
+from epijax.core.errors import InputError
+
+
+def optimise(
+    study: StudyName,
+    data: Data,
+    output: Output,
+    death_weight: Annotated[
+        float | None, Option(metavar="W", help="Weight of the share of people who die.")
+    ] = None,
+    max_infected: Annotated[
+        float | None, Option(metavar="SHARE", help="Most infected on any day; 0.05 is 5%.")
+    ] = None,
+    frontier: Annotated[
+        bool, Option("--frontier", help="Also trace the trade-off of deaths against output.")
+    ] = False,
+    settings: Settings = None,
+    seed: Seed = None,
+) -> None:
+    """Choose the policy with the lowest cost, within limits."""
+    from epijax.studies.optimising import run_optimise
+    from epijax.studies.study import load_study, required
+
+    if death_weight is not None and death_weight < 0:
+        raise InputError(f"--death-weight is {death_weight:g}, but cannot be below 0.")
+    if max_infected is not None and not 0 < max_infected <= 1:
+        raise InputError(
+            f"--max-infected is {max_infected:g}, but must be a share of the population, above 0 "
+            "and at most 1. For 5%, give 0.05."
+        )
+    required(load_study(study).optimise, "optimise")
+    own = [
+        (("optimise", "objective", "deaths"), "--death-weight", death_weight),
+        (("optimise", "at_most", "infected_share"), "--max-infected", max_infected),
+        (("optimise", "frontier"), "--frontier", frontier or None),
+    ]
+    loaded = study_with(study, seed, settings, *data.changes(), *own)
+    deliver("optimise", study, output, lambda _: run_optimise(loaded))

@@ -1,0 +1,1 @@
+"""Choosing policy: `optimise` and `frontier`."""

@@ -1,0 +1,228 @@
+"""The frontier of two costs, traced by limiting the first, so that no non-convex part is lost."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.core.errors import ComputationError, InputError
+from epijax.core.model import Model
+from epijax.policy.measures import Measure
+from epijax.policy.optimise import Policy
+from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
+from epijax.policy.programme import Limit
+from epijax.policy.search import Basin, Search, in_parallel, refined, search
+from epijax.policy.sqp import Solution, descend
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_UNLIMITED = 1e100
+_STARTS = 4  # of the global searches at the two ends
+_BATCH = 4  # gaps that are split in one round
+_NARROW = 1e-3  # a gap this narrow, as a share of its level, is a jump in the frontier
+_MAX_SWEEPS = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Frontier:
+    """Policies of which none is better than another in both costs.
+
+    Attributes:
+        costs: The names of the two costs.
+        policies: From the least of the first cost to the least of the second.
+        marks: Both costs for each model that was given to compare.
+    """
+
+    costs: tuple[str, str]
+    policies: list[Policy]
+    marks: dict[str, tuple[float, float]]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each policy.
+
+        `weight` is the price of the first cost at which that policy is a local optimum, and
+        `convex` says whether a weighted sum would choose it.
+        """
+        import pandas as pd
+
+        frame = pd.DataFrame([policy.costs for policy in self.policies])
+        return frame.assign(
+            weight=[policy.limits[-1].shadow_price for policy in self.policies],
+            convex=_on_hull(frame.to_numpy()),
+            converged=[policy.converged for policy in self.policies],
+        )
+
+    def __repr__(self) -> str:
+        return f"Frontier({' against '.join(self.costs)}, {len(self.policies)} policies)"
+
+
+def frontier(
+    model: Model,
+    controls: Controls,
+    costs: tuple[Measure, Measure] = ("deaths", "output_loss"),
+    *,
+    at_most: Levels | None = None,
+    at_least: Levels | None = None,
+    compare: Mapping[str, Model] | None = None,
+    points: int = 24,
+    seed: int = 0,
+) -> Frontier:
+    """For each level of the first cost, the policy with the least of the second.
+
+    Args:
+        model: Any model.
+        controls: As for `optimise`.
+        costs: Two measures, as for `optimise`.
+        at_most: Ceilings that every policy keeps to.
+        at_least: Floors, likewise.
+        compare: Models to mark, by label. A point is added at the first cost of each.
+        points: How many policies, spread evenly along the curve.
+        seed: The same seed gives the same result.
+    """
+    if isinstance(costs, str) or len(set(costs)) != 2 or len(costs) != 2 or points < 2:
+        raise InputError("A frontier needs two different costs, and at least 2 points.")
+    first, second = costs
+    problem = pose(model, controls, {first: 0, second: 1}, at_most, at_least)
+    marks = {label: _both(problem, other) for label, other in (compare or {}).items()}
+    curve = _Curve(problem, seed)
+    if len(curve.nodes) > 1:
+        low, high = curve.nodes[0].level, curve.nodes[-1].level
+        curve.add(sorted({level for level, _ in marks.values() if low < level < high}))
+        curve.fill(points)
+    names = problem.cost_names
+    return Frontier((names[0], names[1]), [node.policy for node in curve.undominated()], marks)
+
+
+class _Node(NamedTuple):
+    level: float
+    solution: Solution
+    policy: Policy
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        first, second = self.policy.costs.values()
+        return first, second
+
+
+class _Curve:
+    """Solutions by level. Each is searched for from both neighbours, so from either basin."""
+
+    def __init__(self, problem: PolicyProblem, seed: int) -> None:
+        self.problem, self.seed = problem, seed
+        self.tried: set[tuple[float, bytes]] = set()
+        free = self._at(_UNLIMITED)
+        self.judge = Search(free.programme, seed)
+        loosest = self._node(_UNLIMITED, search(free, _STARTS, seed)[0].solution)
+        if not loosest.policy.feasible:
+            raise ComputationError(loosest.policy.warnings[0])
+        swapped = free.programme.replace(weights=np.array([1.0, 0.0]))
+        safest = search(dataclasses.replace(free, programme=swapped), _STARTS, seed)[0].solution
+        least, most = safest.objective, loosest.costs[0]
+        # Many policies share the very least, so a little room lets the second cost decide.
+        level = least + min(0.01 * abs(least) or math.inf, 1e-4 * (most - least))
+        self.nodes = [loosest._replace(level=most)]
+        if most - least > 1e-6 * abs(most):
+            self.nodes.insert(0, self._node(level, self._solve((level, safest.unit))))
+
+    def add(self, levels: list[float]) -> None:
+        tasks = []
+        for level in levels:
+            after = next(i for i, node in enumerate(self.nodes) if node.level >= level)
+            tasks += [(level, node.solution.unit) for node in self.nodes[after - 1 : after + 1]]
+        self._attempt(tasks)
+
+    def fill(self, points: int) -> None:
+        """Split the longest gaps, and mend the curve, until it has enough points."""
+        for _ in range(points):
+            missing = points - len(self.undominated())
+            levels = self._midpoints()[: min(max(missing, 0), _BATCH)]
+            if levels:
+                self.add(levels)
+            elif not self._mend():
+                return
+        self._mend()
+
+    def undominated(self) -> list[_Node]:
+        kept: list[_Node] = []
+        for node in sorted((n for n in self.nodes if n.policy.feasible), key=lambda n: n.costs):
+            if not kept or self.judge.improves(node.solution, kept[-1].solution):
+                kept.append(node)
+        return kept
+
+    def _mend(self) -> bool:
+        """Let a better basin spread along the curve. Says whether any did."""
+        for sweep in range(_MAX_SWEEPS):
+            pairs = itertools.pairwise(self.nodes)
+            both_ways = itertools.chain.from_iterable(((a, b), (b, a)) for a, b in pairs)
+            tasks = [
+                (node.level, other.solution.unit)
+                for node, other in both_ways
+                if self._might_beat(other, node)
+            ]
+            if not self._attempt(tasks):
+                return sweep > 0
+        return True
+
+    def _might_beat(self, other: _Node, node: _Node) -> bool:
+        return True
+
+    def _attempt(self, tasks: list[tuple[float, np.ndarray]]) -> bool:
+        """Search at each level from its start, and keep what is new or better."""
+        tasks = [task for task in tasks if (task[0], task[1].tobytes()) not in self.tried]
+        self.tried |= {(level, start.tobytes()) for level, start in tasks}
+        nodes, changed = {node.level: node for node in self.nodes}, False
+        found = in_parallel(self._solve, tasks, "Tracing the frontier")
+        for (level, _), solution in zip(tasks, found, strict=True):
+            better = level not in nodes or self.judge.improves(solution, nodes[level].solution)
+            if better and math.isfinite(solution.objective):
+                nodes[level], changed = self._node(level, solution), True
+        self.nodes = [nodes[level] for level in sorted(nodes)]
+        return changed
+
+    def _midpoints(self) -> list[float]:
+        """The middle of each gap, longest first, with both costs scaled by their range."""
+        places = np.array([(node.level, node.costs[1]) for node in self.nodes])
+        gaps = np.abs(np.diff(places, axis=0)) / np.maximum(np.ptp(places, axis=0), 1e-300)
+        # Where the second cost stands still, the limit does not bind and there is nothing to find.
+        lengths = np.minimum(np.hypot(*gaps.T), 100 * gaps[:, 1])
+        levels = []
+        for index in np.argsort(-lengths):
+            (low, high), (across, down) = places[index : index + 2, 0], gaps[index]
+            if high - low > _NARROW * min(abs(high), np.ptp(places[:, 0])):
+                steep = down > across and low > 0
+                levels.append(math.sqrt(low * high) if steep else float(low + high) / 2)
+        return levels
+
+    def _at(self, level: float) -> PolicyProblem:
+        programme = self.problem.programme
+        limits = (*programme.limits, Limit(programme.costs[0], level, 1))
+        return dataclasses.replace(self.problem, programme=programme.replace(limits=limits))
+
+    def _solve(self, task: tuple[float, np.ndarray]) -> Solution:
+        problem = self._at(task[0])
+        return refined(problem, descend(problem.programme, task[1], self.judge.spread))
+
+    def _node(self, level: float, solution: Solution) -> _Node:
+        return _Node(level, solution, Policy(self._at(level), [Basin(solution, 1)]))
+
+
+def _both(problem: PolicyProblem, model: Model) -> tuple[float, float]:
+    first, second = problem.score(model).costs.values()
+    return first, second
+
+
+def _on_hull(points: Float[np.ndarray, "point 2"]) -> Bool[np.ndarray, " point"]:
+    """Whether each point, in order of its first cost, lies below every chord that passes it."""
+    x, y = points.T
+    slopes = (y - y[:, None]) / (x - x[:, None] + np.eye(len(x)))
+    return np.array(
+        [
+            row[:index].max(initial=-np.inf) <= row[index + 1 :].min(initial=np.inf)
+            for index, row in enumerate(slopes)
+        ]
+    )

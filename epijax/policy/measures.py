@@ -1,0 +1,113 @@
+"""What a policy is judged by: costs, and paths that can be limited."""
+
+import re
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from epijax.core.carry import triggers
+from epijax.core.errors import InputError, unknown
+from epijax.core.model import Model
+from epijax.core.parameters import declarations, field_name, unset_value
+from epijax.core.trajectory import EPIDEMIC, Trajectory
+
+Measure: TypeAlias = str | Callable[[Trajectory], ArrayLike]
+"""A ready-made cost, an output, `reduction(output)`, or any function of a trajectory."""
+
+
+def measure(key: Measure, model: Model, run: Trajectory) -> Array:
+    """One number, or a path of them."""
+    if callable(key):
+        return jnp.asarray(key(run), float)
+    if key in _COSTS:
+        try:
+            return _COSTS[key](model, run)
+        except InputError as error:
+            raise InputError(f"This model has no measure of '{key}'. {error}") from None
+    reduction, name = parts(key)
+    if reduction is None:
+        return _path(name, model, run)
+    if reduction == "days":
+        return _days(name, model, run)
+    if reduction not in _REDUCTIONS:
+        raise unknown("reduction", reduction, [*_REDUCTIONS, "days"])
+    return _REDUCTIONS[reduction](_path(name, model, run))
+
+
+def parts(key: Measure) -> tuple[str | None, str]:
+    """`peak(infected)` as `peak` and `infected`."""
+    match = re.fullmatch(r"\s*(\w+)\s*\(\s*(.+?)\s*\)\s*", key) if isinstance(key, str) else None
+    return (match[1], match[2]) if match else (None, label(key))
+
+
+def label(key: Measure) -> str:
+    return key if isinstance(key, str) else getattr(key, "__name__", type(key).__name__)
+
+
+def _path(name: str, model: Model, run: Trajectory) -> Array:
+    if name in run:
+        return run[name]
+    if name.removesuffix("_share") in run:
+        return run[name.removesuffix("_share")] / _population(model, run)
+    declared = declarations(model)
+    if any(name in (field, entry.symbol) for field, entry in declared.items()):
+        field = field_name(model, name)
+        if field in run:
+            return run[field]
+        if isinstance(value := getattr(model, field), Array) and not value.ndim:
+            return jnp.full(len(run.days), value)
+    shares = [f"{name}_share" for name in EPIDEMIC if name in run]
+    raise unknown("cost or output", name, [*_COSTS, *run.outputs, *shares])
+
+
+def _population(model: Model, run: Trajectory) -> ArrayLike:
+    if "population" in declarations(model):
+        return model.at(model.first_day).population  # type: ignore[attr-defined]
+    return sum(run[name][0] for name in EPIDEMIC if name in run) if "susceptible" in run else 1.0
+
+
+def _days(name: str, model: Model, run: Trajectory) -> Array:
+    """The days that a trigger is on, or else a parameter's distance from its default, summed."""
+    field = field_name(model, name)
+    if rule := triggers(model).get(field):
+        if not rule.smooth:
+            return run.days_on(field)
+        return jnp.sum((run[field] - rule.off) / (rule.on - rule.off))
+    idle = unset_value(model, field)
+    idle = 0.0 if idle is None else idle(model.first_day) if callable(idle) else idle
+    # The sign is settled here because `abs` has the wrong slope for half of the cases at nil.
+    gap = _path(field, model, run) - idle
+    downwards = (gap < 0) | (idle >= declarations(model)[field].bounds[1])  # type: ignore[index]
+    return jnp.sum(jnp.where(downwards, -gap, gap))
+
+
+def _output_loss(model: Model, run: Trajectory) -> Array:
+    stands_in = "output_deviation" not in run and "utilisation_deviation" in run
+    return -run["utilisation_deviation" if stands_in else "output_deviation"].mean()
+
+
+def _welfare_loss(model: Model, run: Trajectory) -> Array:
+    if "welfare" in run:
+        return -run["welfare"][0]
+    return -jnp.log1p(run["consumption_deviation"]).mean()
+
+
+_COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
+    "output_loss": _output_loss,
+    "deaths": lambda model, run: run["deceased"][-1] / _population(model, run),
+    "welfare_loss": _welfare_loss,
+    "wage_share_loss": lambda _, run: -run["wage_share_deviation"].mean(),
+}
+
+_REDUCTIONS: dict[str, Callable[[Array], Array]] = {
+    "mean": jnp.mean,
+    "total": jnp.sum,
+    "first": lambda path: path[0],
+    "final": lambda path: path[-1],
+    "peak": jnp.max,
+    "trough": jnp.min,
+    # Rises and falls side by side, so that a limit on them has no kink.
+    "change": lambda path: jnp.concatenate([jnp.diff(path), -jnp.diff(path)]),
+}

@@ -1,0 +1,206 @@
+"""The `optimise` verb: the policy with the lowest cost, within limits."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from epijax.core.errors import InputError
+from epijax.core.model import Model
+from epijax.core.simulation import simulate
+from epijax.core.trajectory import Trajectory
+from epijax.policy.measures import Measure
+from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
+from epijax.policy.search import Basin, search
+from epijax.policy.sqp import FEASIBLE
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Choices = dict[str, Float[np.ndarray, " period"]]
+
+
+class LimitOutcome(NamedTuple):
+    """How a policy stands to a limit, in the limit's own unit."""
+
+    name: str
+    limit: float
+    reached: float
+    violation: float
+    shadow_price: float
+    """The fall in the objective for each unit by which the limit is relaxed."""
+
+
+class Optimum(NamedTuple):
+    """A local optimum, and how many searches ended at it."""
+
+    objective: float
+    controls: Choices
+    starts: int
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """The best policy found. Its figures come from a fresh run of the exact model."""
+
+    problem: PolicyProblem
+    _basins: list[Basin]
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model with the policy in place."""
+        return self.problem.model_at(self._basins[0].solution.unit)
+
+    @functools.cached_property
+    def trajectory(self) -> Trajectory:
+        return simulate(self.model)
+
+    @property
+    def controls(self) -> Choices:
+        return self.optima[0].controls
+
+    @property
+    def objective(self) -> float:
+        return self.score.objective
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """Each term of the objective before its weight; with draws, its mean."""
+        return self.score.costs
+
+    @property
+    def outcomes(self) -> Float[np.ndarray, " draw"]:
+        """The objective under each draw of the parameters."""
+        return self.score.outcomes
+
+    @property
+    def feasible(self) -> bool:
+        """Whether every limit is met, to a ten-thousandth of its level."""
+        return self._basins[0].solution.feasible and self.score.violation <= 1.001 * FEASIBLE
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search stopped on its tolerance, within the limits."""
+        return self._basins[0].solution.converged and self.feasible
+
+    @property
+    def limits(self) -> list[LimitOutcome]:
+        """Shadow prices are NaN if the problem is infeasible."""
+        programme = self.problem.programme
+        prices = programme.shadow_prices(self._basins[0].solution.multipliers)
+        return [
+            LimitOutcome(
+                x.name,
+                x.level,
+                reached,
+                max(x.sign * (reached - x.level), 0.0),
+                price if self.feasible else np.nan,
+            )
+            for x, reached, price in zip(programme.limits, self.score.reached, prices, strict=True)
+        ]
+
+    @property
+    def optima(self) -> list[Optimum]:
+        """The distinct local optima that were found, best first."""
+        levers = self.problem.levers
+        return [
+            Optimum(s.objective, levers.chosen.split(levers.values(s.unit)), starts, s.converged)
+            for s, starts in self._basins
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that a reader of this policy should be told."""
+        warnings = []
+        if not self.feasible:
+            broken = [
+                f"{x.name} (it reaches {x.reached:.6g})"
+                for x in self.limits
+                if x.violation > FEASIBLE * (abs(x.limit) or 1)
+            ]
+            warnings.append(
+                f"The problem is infeasible: no policy was found with {' and '.join(broken)}. "
+                "The one shown comes nearest. Relax a limit, or widen the controls' bounds."
+            )
+        elif not self.converged:
+            warnings.append("The search did not converge: this may not be the best policy.")
+        if self.problem.programme.is_smoothed:
+            warnings.append(
+                "A trigger switches on whole days, so gradients and shadow prices come from its "
+                "smooth form. The objective and the limits are those of the exact rule."
+            )
+        outputs = {name: np.asarray(path) for name, path in self.trajectory.outputs.items()}
+        return warnings + self.model.cautions(outputs)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each chosen value, with its first day if it is for a period."""
+        import pandas as pd
+
+        model, rows = self.model, []
+        for control in self.problem.controls:
+            values = self.controls[control.name]
+            for index, value in enumerate(values):
+                row = {"control": control.name, "index": index, "value": value}
+                if control.every:
+                    row["day"] = day = control.days(model)[index]
+                    row |= {"date": model.date_of(day)} if model.start_date else {}
+                rows.append(row)
+        return pd.DataFrame(rows).convert_dtypes(convert_floating=False, convert_string=False)
+
+    @functools.cached_property
+    def score(self) -> Score:
+        return self.problem.score(self.model)
+
+    def __repr__(self) -> str:
+        state = f"converged={self.converged}, feasible={self.feasible}"
+        return f"Policy(objective={self.objective:.8g}, {state}, optima={len(self._basins)})"
+
+
+def optimise(
+    model: Model,
+    controls: Controls,
+    objective: Measure | Levels,
+    *,
+    at_most: Levels | None = None,
+    at_least: Levels | None = None,
+    draws: Draws | None = None,
+    cvar: float | None = None,
+    starts: int | ArrayLike = 8,
+    seed: int = 0,
+) -> Policy:
+    """Choose the controls that minimise the objective.
+
+    A measure is a ready-made cost (`output_loss`, `deaths`, `welfare_loss`, `wage_share_loss`),
+    an output (`infected`, or `infected_share` of the population), a reduction of one (`mean`,
+    `total`, `first`, `final`, `peak`, `trough`, `change`, `days`, as in `days(eta)`), or any
+    function of a trajectory that is written with JAX.
+
+    Args:
+        model: Any model.
+        controls: What is chosen: names of parameters or their parts, or `Control`s.
+        objective: A measure, or several with their weights.
+        at_most: Ceilings on measures. One on a path holds on every day.
+        at_least: Floors, likewise.
+        draws: Uncertain parameters by name, with draws along the first axis. The objective is
+            then the mean over the draws, and the limits hold in each of them.
+        cvar: Minimise the mean of the worst draws instead: the worst tenth for 0.9.
+        starts: How many policies to start from, before hops from the best. Or an array of
+            starting values, a row each, which are then the only ones.
+        seed: The same seed gives the same result.
+    """
+    problem = pose(model, controls, objective, at_most, at_least, draws, cvar)
+    return Policy(problem, search(problem, checked_starts(starts, problem), seed))
+
+
+def checked_starts(starts: int | ArrayLike, problem: PolicyProblem) -> int | np.ndarray:
+    if isinstance(starts, int | np.integer):
+        if starts < 1:
+            raise InputError(f"starts must be at least 1, not {starts}.")
+        return int(starts)
+    rows, size = np.atleast_2d(np.asarray(starts, float)), problem.levers.chosen.size
+    if rows.shape[1:] != (size,) or not np.isfinite(rows).all():
+        raise InputError(f"Each start needs {size} finite values, in the order of the controls.")
+    return rows

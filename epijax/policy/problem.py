@@ -1,0 +1,184 @@
+"""What the user asks for, checked and posed, and any policy's exact score under it."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from epijax.core.errors import InputError
+from epijax.core.model import Model
+from epijax.core.selection import Selection
+from epijax.core.simulation import simulate
+from epijax.core.trajectory import Trajectory
+from epijax.policy.controls import Control, Levers, attach
+from epijax.policy.measures import Measure, label, measure
+from epijax.policy.programme import Limit, Programme
+from epijax.policy.sqp import tail_mean
+
+Controls: TypeAlias = str | Control | Sequence[str | Control]
+Levels: TypeAlias = Mapping[Measure, float] | Mapping[str, float]
+Draws: TypeAlias = Mapping[str, ArrayLike]
+
+
+class Score(NamedTuple):
+    """A policy under the exact model. With draws, a cost is its mean and a limit its worst."""
+
+    objective: float
+    costs: dict[str, float]
+    reached: list[float]
+    """The value nearest to each limit, or furthest past it."""
+    violation: float
+    """The largest share by which a limit is passed."""
+    outcomes: Float[np.ndarray, " draw"]
+    """The objective under each draw."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PolicyProblem:
+    """
+    Attributes:
+        model: With a plan in place for each control that has one, at the present policy.
+        draws: Which parameters are uncertain, and a row of their values for each draw.
+    """
+
+    model: Model
+    controls: tuple[Control, ...]
+    programme: Programme
+    draws: tuple[Selection, Float[np.ndarray, "draw n"]] | None
+
+    @property
+    def levers(self) -> Levers:
+        return self.programme.levers
+
+    def model_at(self, unit: Float[np.ndarray, " n"]) -> Model:
+        return self.levers.write(self.model, self.levers.values(unit))
+
+    def runs(self, model: Model) -> list[tuple[Model, Trajectory]]:
+        """A model and its exact run, under each draw if there are any."""
+        return [(case, simulate(case)) for case in _cases(model, self.draws)]
+
+    def score(self, model: Model) -> Score:
+        programme, runs = self.programme, self.runs(model)
+
+        def measured(key: Measure) -> np.ndarray:
+            return np.array([measure(key, case, run) for case, run in runs])
+
+        costs = np.array([measured(key) for key in programme.costs])
+        outcomes = programme.weights @ costs
+        reached = [x.sign * float((x.sign * measured(x.key)).max()) for x in programme.limits]
+        excess = [
+            x.sign * (value - x.level) / x.scale
+            for x, value in zip(programme.limits, reached, strict=True)
+        ]
+        return Score(
+            tail_mean(outcomes, programme.tail * len(outcomes)),
+            dict(zip(self.cost_names, costs.mean(axis=1).tolist(), strict=True)),
+            reached,
+            max([0.0, *excess]),
+            outcomes,
+        )
+
+    @property
+    def cost_names(self) -> list[str]:
+        names = [label(key) for key in self.programme.costs]
+        return [f"{n} {i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+
+    @property
+    def central(self) -> Programme:
+        """The programme at the mean of the draws, which is cheap enough to search widely."""
+        if self.draws is None:
+            return self.programme
+        selection, rows = self.draws
+        return self.programme.replace(cases=[selection.write(self.model, rows.mean(0))], tail=1.0)
+
+
+def pose(
+    model: Model,
+    controls: Controls,
+    objective: Measure | Levels,
+    at_most: Levels | None,
+    at_least: Levels | None,
+    draws: Draws | None = None,
+    cvar: float | None = None,
+) -> PolicyProblem:
+    if not isinstance(model, Model):
+        raise InputError(f"Policy is chosen for an instance of a model, not {model!r}.")
+    listed = [controls] if isinstance(controls, str | Control) else controls
+    chosen = tuple(Control(each) if isinstance(each, str) else each for each in listed)
+    model, levers = attach(model, chosen)
+    weights = _numbers(objective if isinstance(objective, Mapping) else {objective: 1}, "weight")
+    if not any(weights.values()):
+        raise InputError("The objective needs a cost whose weight is not nil.")
+    limits = tuple(
+        Limit(key, level, sign)
+        for sign, levels in ((1, at_most), (-1, at_least))
+        for key, level in _numbers(levels or {}, "limit").items()
+    )
+    if cvar is not None and (draws is None or not 0 <= cvar < 1):
+        raise InputError("cvar needs draws of the parameters, and a level from 0 to below 1.")
+    batch = None if draws is None else _batch(model, draws, levers)
+    programme = Programme(
+        _cases(model, batch),
+        levers,
+        tuple(weights),
+        np.array(list(weights.values())),
+        limits,
+        1 - (cvar or 0),
+    )
+    _check_measures(model, programme)
+    return PolicyProblem(model, chosen, programme, batch)
+
+
+def _numbers(given: Levels, what: str) -> dict[Measure, float]:
+    for key, value in given.items():
+        if not (isinstance(key, str) or callable(key)):
+            raise InputError(f"A measure is a name or a function of a trajectory, not {key!r}.")
+        if isinstance(value, str) or np.ndim(value) or not math.isfinite(value):
+            raise InputError(f"The {what} of {label(key)} must be a finite number, not {value!r}.")
+    return {key: float(value) for key, value in given.items()}
+
+
+def _cases(model: Model, draws: tuple[Selection, np.ndarray] | None) -> list[Model]:
+    return [model] if draws is None else [draws[0].write(model, row) for row in draws[1]]
+
+
+def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.ndarray]:
+    selection = Selection(model, list(draws))
+    # This refuses a name that is both drawn and chosen.
+    Selection(model, [*draws, *(entry.name for entry in levers.written.entries)])
+    count, columns = len(np.atleast_1d(next(iter(draws.values())))), []
+    for entry in selection.entries:
+        values = np.asarray(draws[entry.name], float)
+        if not count or values.shape not in ((count,), (count, 1), (count, entry.size)):
+            raise InputError(
+                f"The draws of {entry.name} have shape {values.shape}. Give {count or 'some'} "
+                f"rows, as for the first name, of {entry.size} value(s) each."
+            )
+        columns.append(np.broadcast_to(values.reshape(count, -1), (count, entry.size)))
+    rows, (lower, upper) = np.hstack(columns), selection.bounds(model)
+    for index in np.flatnonzero(~((lower <= rows) & (rows <= upper)).all(axis=0)):
+        raise InputError(
+            f"Some draws of {selection.labels[index]} are not within its bounds, "
+            f"{lower[index]:g} to {upper[index]:g}."
+        )
+    return selection, rows
+
+
+def _check_measures(model: Model, programme: Programme) -> None:
+    """Refuse unknown names, and costs that are paths, before anything is compiled."""
+
+    def measures(model: Model) -> list[jax.Array]:
+        run = simulate(model)
+        keys = (*programme.costs, *(limit.key for limit in programme.limits))
+        return [measure(key, model, run) for key in keys]
+
+    for key, found in zip(programme.costs, jax.eval_shape(measures, model), strict=False):
+        if found.shape:
+            raise InputError(
+                f"The cost {label(key)} is a path, not a number. Reduce it, as in "
+                "mean(infected), peak(infected) or final(deceased)."
+            )

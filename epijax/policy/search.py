@@ -1,0 +1,185 @@
+"""The global search: local ones from many kinds of start, then hops from the best."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from epijax.core.errors import ComputationError
+from epijax.core.progress import track
+from epijax.core.runtime import cores
+from epijax.policy.problem import PolicyProblem
+from epijax.policy.programme import FEW, Programme
+from epijax.policy.sqp import Solution, descend, size_of
+
+T = TypeVar("T")
+R = TypeVar("R")
+Vectors = Float[np.ndarray, "start n"]
+
+_LEVELS = (0.0, 1.0, 0.4, 0.8)  # of the constant policies that every search starts from
+_SAMPLES = 16  # random points looked at for each start, when there are few controls
+_MAX_ROUNDS = 8
+_GAIN = 1e-5  # of the objective's size: less is no improvement, and no different optimum
+_DISTINCT = 0.05  # of a control's range
+_CARRIED = 3  # optima of the central model that are followed up under all the draws
+
+
+class Basin(NamedTuple):
+    """A distinct local optimum, and how many searches ended there."""
+
+    solution: Solution
+    starts: int
+
+
+def in_parallel(function: Callable[[T], R], tasks: Sequence[T], what: str) -> list[R]:
+    """Threads are enough, since most of the time is spent in compiled code."""
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(track(pool.map(function, tasks), what, len(tasks)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Search:
+    def __init__(self, programme: Programme, seed: int) -> None:
+        self.programme, self.rng = programme, np.random.default_rng(seed)
+        self.size = programme.levers.chosen.size
+
+    @functools.cached_property
+    def spread(self) -> float:
+        """About how much the objective varies across the box."""
+        points = [self.programme(np.full(self.size, level)) for level in (0.0, 0.5, 1.0)]
+        found = [point for point in points if point]
+        slopes = [float(np.abs(point.slopes).sum(axis=1).max()) for point in found]
+        values = [point.objective for point in found]
+        return (np.ptp(values) if len(found) == 3 else 0) or max(slopes, default=0) or 1.0
+
+    def local(self, starts: Sequence[np.ndarray] | Vectors, what: str) -> list[Solution]:
+        solve = functools.partial(descend, self.programme, spread=self.spread)
+        return in_parallel(solve, list(starts), what)
+
+    def everywhere(self, present: Float[np.ndarray, " n"], count: int) -> list[Solution]:
+        """Search from `count` starts, then around the best until that brings nothing."""
+        found = self.local(self._starts(present, count), "Searching")
+        for _ in range(_MAX_ROUNDS if count > 1 else 0):
+            best = _best(found)
+            if math.isinf(best.objective):
+                break
+            found += self.local(self._hops(best.unit), "Refining")
+            if not self.improves(_best(found), best):
+                break
+        return found
+
+    def improves(self, new: Solution, old: Solution) -> bool:
+        if new.rank[0] != old.rank[0]:
+            return new.rank[0] < old.rank[0]
+        return new.objective < old.objective - _GAIN * size_of(old.objective, self.spread)
+
+    def basins(self, solutions: Sequence[Solution]) -> list[Basin]:
+        """Best first. If no search met the limits, only the one that came nearest."""
+        basins: list[Basin] = []
+        # Within rounding of the best, a search that converged is the better witness.
+        best = _best(solutions)
+        for each in sorted(
+            solutions, key=lambda s: (not s.converged or self.improves(best, s), s.rank)
+        ):
+            if math.isinf(each.objective) or (best.feasible and not each.feasible):
+                continue
+            for index, (known, count) in enumerate(basins):
+                close = np.abs(each.unit - known.unit).max() < _DISTINCT
+                if close or not self.improves(known, each):
+                    basins[index] = Basin(known, count + 1)
+                    break
+            else:
+                basins.append(Basin(each, 1))
+        return basins if best.feasible else [Basin(best, 1)]
+
+    def _starts(self, present: np.ndarray, count: int) -> list[np.ndarray]:
+        fixed = [present, *(np.full(self.size, level) for level in _LEVELS)]
+        if self.size > FEW:
+            return (fixed + [self._random() for _ in range(count - len(fixed))])[:count]
+        sample = [self.rng.random(self.size) for _ in range(_SAMPLES * count * (count > 1))]
+        return [present, *self._promising(fixed[1:] + sample, count - 1)]
+
+    def _random(self) -> np.ndarray:
+        """Each control wanders between a few random levels."""
+        return np.concatenate(
+            [
+                np.interp(np.linspace(0, 3, entry.size), range(4), self.rng.random(4))
+                for entry in self.programme.levers.chosen.entries
+            ]
+        )
+
+    def _promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
+        """The best points of a sample that are not near a better one."""
+        points = filter(None, in_parallel(self.programme, sample, "Sampling"))
+        chosen: list[np.ndarray] = []
+        for point in sorted(points, key=lambda each: each.merit(self.spread)):
+            if all(np.abs(point.unit - other).max() > 2 * _DISTINCT for other in chosen):
+                chosen.append(point.unit)
+        return chosen[:count]
+
+    def _hops(self, unit: np.ndarray) -> list[np.ndarray]:
+        """The same policy earlier and later, since timing is where near-equal optima differ."""
+        if self.size <= FEW:
+            nearby = unit + 0.1 * self.rng.standard_normal((2 * _SAMPLES, self.size))
+            return self._promising(list(np.clip(nearby, 0, 1)), 2)
+        return [self._delayed(unit, share) for share in (-0.03, 0.03)]
+
+    def _delayed(self, unit: np.ndarray, share: float) -> np.ndarray:
+        moved = unit.copy()
+        for entry in self.programme.levers.chosen.entries:
+            delay = math.copysign(math.ceil(abs(share) * entry.size), share)
+            periods = np.arange(entry.size)
+            moved[entry.span] = np.interp(periods - delay, periods, unit[entry.span])
+        return moved
+
+
+def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Basin]:
+    """The distinct optima, best first. Starts that are given are the only ones."""
+    levers, whole = problem.levers, Search(problem.programme, seed)
+    present = levers.unit(levers.chosen.read(problem.model))
+    if not isinstance(starts, int):
+        found = whole.local(levers.unit(starts), "Searching")
+    elif problem.draws is None:
+        found = whole.everywhere(present, starts)
+    else:
+        central = Search(problem.central, seed)
+        basins = central.basins(central.everywhere(present, starts))
+        extremes = [np.full(whole.size, level) for level in _LEVELS[: 2 * (starts > 1)]]
+        carried = [basin.solution.unit for basin in basins[:_CARRIED]]
+        found = whole.local(carried + extremes, "Searching under the draws")
+    if math.isinf(_best(found).objective):
+        problem.score(problem.model_at(present))  # raises with the cause
+        raise ComputationError("The objective, a limit or a gradient is not finite at any start.")
+    if problem.programme.is_smoothed:
+        found = [refined(problem, basin.solution) for basin in whole.basins(found)[: 2 * _CARRIED]]
+    return whole.basins(found)
+
+
+def _best(solutions: Sequence[Solution]) -> Solution:
+    return min(solutions, key=lambda each: (math.isinf(each.objective), each.rank))
+
+
+def refined(problem: PolicyProblem, smooth: Solution) -> Solution:
+    """From an optimum under gradual rules, a compass search under the true, stepwise ones."""
+    if not problem.programme.is_smoothed:
+        return smooth
+
+    def scored(unit: np.ndarray) -> Solution:
+        try:
+            score = problem.score(problem.model_at(unit))
+        except ComputationError:
+            return smooth._replace(objective=math.inf, violation=math.inf)
+        return smooth._replace(unit=unit, objective=score.objective, violation=score.violation)
+
+    best, stride = scored(smooth.unit), 0.25
+    moves = np.vstack([np.eye(len(best.unit)), -np.eye(len(best.unit))])
+    while stride > 1e-3 and len(best.unit) <= FEW:
+        trial = _best([scored(np.clip(best.unit + stride * move, 0, 1)) for move in moves])
+        best, stride = (trial, stride) if trial.rank < best.rank else (best, stride / 2)
+    return best

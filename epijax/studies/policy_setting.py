@@ -1,0 +1,147 @@
+"""A study's `[optimise]` section as objects: the model, its controls, draws and comparisons."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from epijax.core.errors import InputError
+from epijax.core.model import Model, is_schedule
+from epijax.core.observations import Observations
+from epijax.core.parameters import field_name
+from epijax.core.selection import Selection
+from epijax.policy.controls import Control
+from epijax.studies.building import build_data, build_model, lag_of
+from epijax.studies.problems import calibrate
+from epijax.studies.schema.policy import ControlSection, UncertaintySection
+from epijax.studies.study import Study, required
+
+OBSERVED = "the observed policy"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setting:
+    """The model that policy acts on, and where it came from.
+
+    Attributes:
+        lag: The delay of the inputs that are lagged.
+        breaks: The first days of the fitted segments.
+    """
+
+    model: Model
+    data: Observations | None = None
+    lag: int = 0
+    breaks: tuple[int, ...] = ()
+    draws: Mapping[str, np.ndarray] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def build_setting(study: Study) -> Setting:
+    """The study's model: fitted if it has a `[fit]`, and with draws if it is uncertain."""
+    uncertainty = required(study.optimise, "optimise").uncertainty
+    if uncertainty and (uncertainty.posterior or uncertainty.file):
+        setting = _sampled(study, uncertainty)
+    elif study.fit:
+        setting = _fitted(study)
+    else:
+        data = build_data(study) if study.data else None
+        setting = Setting(build_model(study, data), data, lag_of(study))
+    if uncertainty is None:
+        return setting
+    draws = {**(setting.draws or {}), **_from_ranges(setting.model, uncertainty, study.seed)}
+    if not draws:
+        raise InputError("[optimise.uncertainty] needs 'ranges', 'posterior' or 'file'.")
+    return dataclasses.replace(setting, draws=draws)
+
+
+def build_controls(study: Study, setting: Setting) -> tuple[list[Control], list[str]]:
+    """The controls, and a note on each bound or link that was taken from the observed policy."""
+    built = [
+        _control(each, study, setting) for each in required(study.optimise, "optimise").controls
+    ]
+    return [control for control, _ in built], [note for _, notes in built for note in notes]
+
+
+def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
+    """The observed policy if there are data, and the scenarios that the study names."""
+    names = required(study.optimise, "optimise").compare
+    if names is None:
+        names = [study.model.scenario] if study.model.scenario and not setting.data else []
+    observed = {OBSERVED: setting.model} if setting.data and study.inputs else {}
+    return observed | {
+        name: build_model(study.changed({("model", "scenario"): name})) for name in names
+    }
+
+
+def _fitted(study: Study) -> Setting:
+    result = calibrate(study)
+    problem, model = result.best.problem, result.final.model
+    return Setting(
+        model,
+        problem.data,
+        lag_of(study) if result.lag is None else result.lag,
+        tuple(map(model.day_of, problem.breaks)),
+        warnings=tuple(f"Fit: {text}" for text in result.best.warnings),
+    )
+
+
+def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
+    raise NotImplementedError
+
+
+def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> dict[str, np.ndarray]:
+    """A Latin hypercube: the middle of each of equally many slices, in a random order."""
+    if uncertainty.ranges:
+        Selection(model, list(uncertainty.ranges)).bounds(model, uncertainty.ranges)
+    rng, count = np.random.default_rng(seed), uncertainty.draws
+    return {
+        name: low + (high - low) * (rng.permutation(count) + 0.5) / count
+        for name, (low, high) in uncertainty.ranges.items()
+    }
+
+
+def _control(section: ControlSection, study: Study, setting: Setting) -> tuple[Control, list[str]]:
+    name, model, notes = section.name, setting.model, []
+    lagged = section.every and name in study.inputs and study.inputs[name].lagged
+    lag = section.lag if section.lag is not None else setting.lag if lagged else 0
+    control = Control(name, every=section.every, start=section.start, end=section.end, lag=lag)
+    if lag:
+        notes.append(f"Each choice reaches {name} {lag} days later.")
+
+    def observed(name: str, lag: int) -> np.ndarray:
+        held, days = getattr(model, field_name(model, name)), control.days(model)
+        path = (
+            np.asarray(jax.vmap(held)(np.arange(days.start, days.stop) + lag))
+            if is_schedule(held)
+            else np.zeros(1)
+        )
+        if not np.ptp(path):
+            raise InputError(
+                f"{name} does not vary on the days that are chosen, so nothing was observed of "
+                "it. Replace 'observed' by two numbers in 'optimise.controls'."
+            )
+        return path
+
+    bounds: Any = section.bounds
+    if bounds == "observed":
+        bounds = float(observed(name, lag).min()), float(observed(name, lag).max())
+        notes.append(
+            f"{name} is kept within its observed range, {bounds[0]:.4g} to {bounds[1]:.4g}."
+        )
+    links = {}
+    for other, line in section.links.items():
+        source = ""
+        if isinstance(line, str):
+            x, y = observed(name, lag), observed(other, 0)
+            slope, intercept = map(float, np.polyfit(x, y, 1))
+            line = intercept, slope
+            source = (
+                f": the least-squares line of the observed pair (r = {np.corrcoef(x, y)[0, 1]:.2f})"
+            )
+        links[other] = line
+        notes.append(
+            f"{other} follows each choice at once, as {line[0]:.4g} + {line[1]:.4g} x{source}."
+        )
+    return dataclasses.replace(control, bounds=bounds, links=links), notes

@@ -1,0 +1,50 @@
+"""The section `[optimise]`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field, FiniteFloat, PositiveInt
+
+from epijax.studies.schema.common import Date, Section
+
+Pair = tuple[FiniteFloat, FiniteFloat]
+
+
+def _named(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+class ControlSection(Section):
+    name: str
+    bounds: Pair | Literal["observed"] | None = None
+    every: PositiveInt | None = None
+    start: int | Date | None = None
+    end: int | Date | None = None
+    lag: Annotated[int, Field(ge=0)] | None = None
+    links: dict[str, Pair | Literal["observed"]] = {}
+
+
+class UncertaintySection(Section):
+    """Where the draws of the parameters come from, and what is minimised over them."""
+
+    ranges: dict[str, Pair] = {}
+    posterior: bool = False
+    file: Path | None = None
+    draws: Annotated[int, Field(ge=1, le=2_000)] = 32
+    cvar: Annotated[float, Field(ge=0, lt=1)] | None = None
+
+
+class OptimiseSection(Section):
+    controls: Annotated[
+        list[Annotated[ControlSection, pydantic.BeforeValidator(_named)]], Field(min_length=1)
+    ]
+    objective: dict[str, FiniteFloat]
+    at_most: dict[str, FiniteFloat] = {}
+    at_least: dict[str, FiniteFloat] = {}
+    compare: list[str] | None = None
+    starts: Annotated[int, Field(ge=1, le=10_000)] = 8
+    frontier: bool = False
+    trade_off: tuple[str, str] = ("deaths", "output_loss")
+    points: Annotated[int, Field(ge=2, le=500)] = 24
+    uncertainty: UncertaintySection | None = None
