@@ -87,6 +87,14 @@ class Term(eqx.Module):
     weekdays: Int[Array, " point"]
     """Monday is 0. An increase over several days has 7, and no weekday effect."""
 
+    def dates(self, model: Model) -> np.ndarray:
+        """The date of each point; for a quarter, its last day."""
+        start, index = np.datetime64(model.date_of(model.first_day)), np.asarray(self.index)
+        if self.target.form != "quarterly":
+            return start + index
+        quarter = start.astype("M8[M]").astype(int) // 3 + index
+        return (3 * quarter + 3).astype("M8[M]").astype("M8[D]") - 1
+
     def predict(self, trajectory: Trajectory, effects: Float[Array, " 6"] | None = None) -> Points:
         """`effects` are the log reporting factors of Monday to Saturday. All seven sum to 0."""
         if self.target.form == "quarterly":

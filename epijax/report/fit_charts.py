@@ -3,27 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.calibrate.fit import Fit
 from epijax.calibrate.profiles import THRESHOLD, Profile
-from epijax.calibrate.targets import Term
 from epijax.core.parameters import declarations
-from epijax.core.quarters import quarters
 from epijax.core.trajectory import Trajectory
 from epijax.report.style import DATA, GUIDE, date_axis, legend, panels, styled, title
-
-
-def term_dates(best: Fit, term: Term) -> np.ndarray:
-    """The date of each observation; for a quarter, its last day."""
-    model, index = best.problem.model, np.asarray(term.index)
-    start = model.date_of(model.first_day)
-    if term.target.form == "quarterly":
-        periods = pd.PeriodIndex(quarters(start, model.days), freq="Q")
-        return periods.end_time.to_numpy().astype("M8[D]")[index]
-    return np.datetime64(start) + index
 
 
 @styled
@@ -33,7 +20,7 @@ def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figur
     figure, all_axes = panels(2 * len(terms), columns=len(terms))
     for column, (term, mean) in enumerate(zip(terms, best.uncertainty.predictions, strict=True)):
         upper, lower = all_axes[column], all_axes[len(terms) + column]
-        dates, observed = term_dates(best, term), np.asarray(term.observed)
+        dates, observed = term.dates(best.model), np.asarray(term.observed)
         growth = f"{term.target.output} growth, %"
         upper.set_title(title(growth if term.target.form == "quarterly" else term.target.label))
         upper.plot(
@@ -110,13 +97,13 @@ def plot_places(fits: Mapping[str, Fit]) -> Figure:
     for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
         term = best.problem.objective.terms[0]
         axes.plot(
-            term_dates(best, term),
+            term.dates(best.model),
             term.observed,
             color=DATA,
             lw=1,
             label=f"{term.target.label}: data",
         )
-        axes.plot(term_dates(best, term), best.uncertainty.predictions[0], label="fit")
+        axes.plot(term.dates(best.model), best.uncertainty.predictions[0], label="fit")
         axes.set_title(place)
         date_axis(axes)
     legend(figure)

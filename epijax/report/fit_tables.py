@@ -9,7 +9,6 @@ from epijax.calibrate.fit import Fit
 from epijax.core.quarters import previous_quarter, quarterly_growth, quarters
 from epijax.core.schedules import Piecewise
 from epijax.core.trajectory import Trajectory
-from epijax.report.fit_charts import term_dates
 
 ACCOUNTS = ("hours", "output", "consumption", "investment")
 
@@ -44,7 +43,7 @@ def rmse_by_segment(best: Fit) -> pd.DataFrame:
     firsts = np.array([best.model.start_date, *best.problem.breaks], "M8[D]")
     columns = {}
     for term, mean in zip(best.problem.objective.terms, best.uncertainty.predictions, strict=True):
-        segment = np.searchsorted(firsts, term_dates(best, term), side="right") - 1
+        segment = np.searchsorted(firsts, term.dates(best.model), side="right") - 1
         squares = pd.Series((np.asarray(term.observed) - mean) ** 2)
         columns[term.target.label] = np.sqrt(squares.groupby(segment).mean())
     table = pd.DataFrame(columns).reindex(range(len(firsts)))

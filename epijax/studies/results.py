@@ -9,16 +9,19 @@ import shutil
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from epijax.core.errors import InputError
 
+if TYPE_CHECKING:
+    from epijax.calibrate.bayes.posterior import Posterior
+
 FORMAT = 1
 SUMMARY, REPORT = "summary.json", "report.html"
-RUNS = "runs.parquet"
+RUNS, POSTERIOR = "runs.parquet", "posterior.nc"
 _WORKSPACE = ".unfinished"
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -46,6 +49,14 @@ class Result:
         if RUNS not in _listed(self.summary):
             raise InputError(f"{self.folder} is not the result of a sweep: it has no {RUNS}.")
         return pd.read_parquet(self.folder / RUNS, columns=columns and list(columns))
+
+    def posterior(self) -> "Posterior":
+        """The draws of `epijax sample`. Only their `model` and `bands` need the data files."""
+        from epijax.studies.sampling import stored_posterior
+
+        if POSTERIOR not in _listed(self.summary):
+            raise InputError(f"{self.folder} is not the result of sampling: it has no {POSTERIOR}.")
+        return stored_posterior(self)
 
 
 def load_result(folder: str | Path) -> Result:

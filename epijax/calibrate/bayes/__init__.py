@@ -1,0 +1,1 @@
+"""Posteriors: a problem as a NumPyro model, and the samplers that explore it."""

@@ -1,0 +1,145 @@
+"""The `sample` verb."""
+
+import functools
+import numbers
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, get_args
+
+import numpy as np
+from jaxtyping import Float
+
+from epijax.calibrate.bayes.chains import Chains, joined
+from epijax.calibrate.bayes.density import Density, Mode, find_mode
+from epijax.calibrate.bayes.laplace import draw_laplace, laplace_loss
+from epijax.calibrate.bayes.model import numpyro_model, with_likelihoods
+from epijax.calibrate.bayes.nuts import MAX_DEPTH
+from epijax.calibrate.bayes.posterior import Posterior
+from epijax.calibrate.bayes.predictive import predictive_groups
+from epijax.calibrate.bayes.priors import Priors
+from epijax.calibrate.bayes.storage import dataset
+from epijax.calibrate.bayes.variational import draw_variational
+from epijax.calibrate.descent import evaluate
+from epijax.calibrate.fit import Fit, fit
+from epijax.calibrate.problem import Problem
+from epijax.core.errors import ComputationError, InputError, unknown
+
+Method = Literal["nuts", "laplace", "variational"]
+_Draws = tuple[Float[np.ndarray, "chain draw n"], dict[str, np.ndarray]]
+"""Points, and their statistics by name."""
+
+_ROUND = 1000
+_MAX_ROUNDS = 8
+_HOPELESS_RHAT = 1.2
+
+
+def sample(
+    problem: Problem,
+    *,
+    start: Fit | None = None,
+    priors: Priors | None = None,
+    method: Method = "nuts",
+    draws: int | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    acceptance: float = 0.9,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+) -> Posterior:
+    """Draw from the posterior. Look at the result's `converged` and `warnings` before using it.
+
+    Args:
+        problem: What to sample. Squared errors become normal ones of unknown spread.
+        start: A fit of the problem. Without one, it is fitted first.
+        priors: NumPyro distributions by name (`mu`), label (`mu[2]`) or error parameter
+            (`infected spread`). They are cut off at the bounds.
+        method: `nuts`, or for a quick look `laplace` or `variational`.
+        draws: For each chain. By default 1,000, and for NUTS up to 8,000 while R-hat or the
+            effective sample size falls short.
+        chains: They are shared among the cores. An approximation pools their draws.
+        warmup: The transitions of each chain that tune NUTS, and are dropped.
+        acceptance: The mean acceptance rate to tune for. Nearer 1 is slower but safer.
+        seed: The same seed gives the same result.
+        checkpoint: A folder for NUTS's progress. The same call then resumes where it stopped.
+    """
+    _check_options(method, acceptance, draws=draws, chains=chains, warmup=warmup, seed=seed)
+    density, (_, space) = Density(numpyro_model(problem, priors=priors)), with_likelihoods(problem)
+    start = start or fit(problem, seed=seed)
+    if not isinstance(start, Fit) or start.problem.space.labels != problem.space.labels:
+        raise InputError("start must be a fit of this problem, with the same parameters.")
+    mode = find_mode(density, space, np.append(start.vector, space.present[len(start.vector) :]))
+    result = functools.partial(_posterior, problem, density, mode, method, seed)
+    if method != "nuts":
+        return result(_approximate(density, mode, method, chains * (draws or _ROUND), seed))
+
+    folder = None if checkpoint is None else Path(checkpoint)
+    running = Chains.around(density, mode, chains, seed, acceptance=acceptance, checkpoint=folder)
+    running.warm_up(warmup)
+    for posterior in map(result, _rounds(running, [draws] if draws else [_ROUND] * _MAX_ROUNDS)):
+        if draws or posterior.converged or not _may_improve(posterior):
+            break
+    return posterior
+
+
+def _check_options(method: str, acceptance: float, **counts: int | None) -> None:
+    if method not in get_args(Method):
+        raise unknown("method", str(method), get_args(Method))
+    if not 0 < acceptance < 1:
+        raise InputError(f"acceptance must lie between 0 and 1, not {acceptance}.")
+    for name, least in {"draws": 10, "chains": 1, "warmup": 0, "seed": 0}.items():
+        count = counts[name]
+        if count is not None and not (isinstance(count, numbers.Integral) and count >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {count}.")
+
+
+def _rounds(chains: Chains, counts: list[int]) -> Iterator[_Draws]:
+    """All the draws so far, after each round."""
+    parts = []
+    for count in counts:
+        parts.append(chains.draw(count))
+        statistics = joined(parts)._asdict()
+        statistics["reached_max_treedepth"] = statistics["n_steps"] == 2**MAX_DEPTH - 1
+        yield statistics.pop("point"), statistics
+
+
+def _may_improve(posterior: Posterior) -> bool:
+    """More draws undo no divergence, and do not bring together chains that are far apart."""
+    return not posterior.divergences and posterior.to_frame()["r_hat"].max() < _HOPELESS_RHAT
+
+
+def _approximate(density: Density, mode: Mode, method: Method, count: int, seed: int) -> _Draws:
+    rng = np.random.default_rng(seed)
+    if method == "laplace":
+        points = draw_laplace(mode, count, rng)
+        own = laplace_loss(mode, points)
+    else:
+        points, own = draw_variational(density, mode, count, rng)
+    losses = evaluate(density, points)  # type: ignore[arg-type]
+    solved = np.flatnonzero(np.isfinite(losses))
+    if len(solved) < count / 2:
+        raise ComputationError(f"The model fails at most draws of the {method} method. Use NUTS.")
+    # A draw at which the model fails is replaced by another.
+    rows = np.where(np.isfinite(losses), np.arange(count), rng.choice(solved, count))
+    statistics = {
+        "lp": -losses[rows],
+        "log_weight": (own - losses)[rows],
+        "failed_solve": ~np.isfinite(losses),
+    }
+    return points[None, rows], {name: values[None] for name, values in statistics.items()}
+
+
+def _posterior(
+    problem: Problem, density: Density, mode: Mode, method: Method, seed: int, draws: _Draws
+) -> Posterior:
+    model, vectors = density.model, density.vectors(draws[0])
+    samples = dataset(
+        model.by_name(vectors),
+        made_by="epijax",
+        method=method,
+        free=" ".join(entry.name for entry in problem.objective.selection.entries),
+        priors="\n".join(text for prior in model.priors for text in prior.descriptions()),
+        mode=density.vectors(mode.point),
+        found_mode=int(mode.converged),
+    )
+    predict = functools.partial(predictive_groups, model, vectors, seed)
+    return Posterior(samples, dataset(draws[1]), predict, problem)
