@@ -50,7 +50,7 @@ def profile(best: Fit, name: str, *, points: int = 8) -> Profile:
     unit, error = _scales(best, index)
     values, losses = [best.vector[index]], [best.loss]
     for direction, bound in zip((-1, 1), space.bounds[:, index], strict=True):
-        vector, stride = best.vector.copy(), _REACH * error / points
+        vector, stride, height = best.vector.copy(), _REACH * error / points, 0.0
         for _ in range(3 * points):
             if vector[index] == bound:
                 break
@@ -60,11 +60,11 @@ def profile(best: Fit, name: str, *, points: int = 8) -> Profile:
             vector = found.vector[0].copy()
             values.append(vector[index])
             losses.append(found.loss[0])
-            rise = np.sqrt(2 * np.maximum(np.array(losses[-2:]) - best.loss, 0) / unit)
-            if not rise[1] < _REACH:
+            before, height = height, np.sqrt(2 * max(losses[-1] - best.loss, 0) / unit)
+            if not height < _REACH:
                 break
-            # A flat profile needs longer strides to find its end.
-            stride *= 2 if abs(rise[1] - rise[0]) < _REACH / points / 2 else 1
+            # Aim for even steps in height, whether the profile is flat or steep.
+            stride /= np.clip(abs(height - before) * points / _REACH, 0.5, 2)
     order = np.argsort(values)
     return Profile(name, np.array(values)[order], 2 * (np.array(losses)[order] - best.loss) / unit)
 

@@ -183,9 +183,8 @@ def _listed(summary: Mapping[str, Any]) -> list[str]:
 
 def _read_table(path: Path) -> pd.DataFrame:
     try:
-        table = pd.read_csv(
-            path, float_precision="round_trip", keep_default_na=False, na_values=[""]
-        )
+        # This engine reads every float back exactly.
+        table = pd.read_csv(path, engine="pyarrow", keep_default_na=False, na_values=[""])
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read ({error}). Run the command again.") from None
     if "date" in table:

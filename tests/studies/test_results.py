@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epijax
+from epijax.report.document import Report, Table
+from epijax.studies.results import write_result
+
+TABLE = pd.DataFrame({"day": [1, 2], "infected": [0.1 + 0.2, -1e-300], "place": ["=1+1", "'@x"]})
+
+
+def write(folder, tables=None, **summary):
+    return write_result(folder, summary, tables or {"trajectory": TABLE}, "<html>", {})
+
+
+def test_a_result_loads_back_exactly(tmp_path):
+    stored = write(tmp_path / "a" / "b", loss=np.float64(0.1), errors=np.array([1, np.nan]))
+    result = epijax.load_result(tmp_path / "a" / "b")
+    assert result.summary == stored
+    assert (stored["format"], stored["errors"]) == (1, [1, None])
+    pd.testing.assert_frame_equal(result.trajectory, TABLE, check_exact=True)
+
+
+def test_text_cannot_become_a_formula_or_markup(tmp_path):
+    write(tmp_path)
+    assert ",'=1+1" in (tmp_path / "trajectory.csv").read_text()
+    hostile = "<script>alert(1)</script>"
+    table = Table(hostile, pd.DataFrame({hostile: [hostile]}), hostile)
+    assert "<script>" not in Report(hostile, hostile, [table], [hostile], [hostile]).to_html(
+        [hostile]
+    )
+
+
+def test_a_rerun_replaces_its_own_files_and_no_others(tmp_path):
+    write(tmp_path, {"trajectory": TABLE, "old": TABLE})
+    (tmp_path / "notes.txt").write_text("mine")
+    write(tmp_path, loss=2)
+    names = {path.name for path in tmp_path.iterdir()}
+    assert names == {"notes.txt", "report.html", "summary.json", "trajectory.csv"}
+    assert epijax.load_result(tmp_path).summary["loss"] == 2
+
+
+@pytest.mark.parametrize("name", ["summary.json", "trajectory.csv", "report.html"])
+def test_a_foreign_file_of_the_same_name_is_kept(tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(epijax.InputError, match="another --out"):
+        write(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["{}"]
+
+
+def test_a_failed_write_leaves_things_as_they_were(tmp_path):
+    write(tmp_path / "old", loss=1)
+    before = sorted(tmp_path.rglob("*"))
+    for folder in ("old", "new"):
+        with pytest.raises(FileNotFoundError):
+            write_result(
+                tmp_path / folder, {"loss": 2}, {"trajectory": TABLE}, "", {"x": tmp_path / "gone"}
+            )
+    assert sorted(tmp_path.rglob("*")) == before
+    assert epijax.load_result(tmp_path / "old").summary["loss"] == 1
+
+
+def test_a_summary_cannot_claim_files_outside_its_folder(tmp_path):
+    (tmp_path / "precious.txt").write_text("mine")
+    stored = write(tmp_path / "out")
+    stored["files"].append("../precious.txt")
+    (tmp_path / "out" / "summary.json").write_text(json.dumps(stored))
+    write(tmp_path / "out")
+    assert (tmp_path / "precious.txt").exists()
+
+
+def test_a_later_format_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "summary.json").write_text('{"format": 2, "files": []}')
+    with pytest.raises(epijax.InputError, match="Upgrade"):
+        epijax.load_result(tmp_path)
