@@ -33,8 +33,9 @@ class Equations(eqx.Module):
         return self.function(x, self.given)
 
     def is_solved_by(self, x: Vector) -> Bool[Array, ""]:
-        size = jnp.maximum(jnp.max(jnp.abs(jax.jacfwd(self)(x))), 1e-3)
-        return jnp.all(jnp.abs(self(x)) <= 100 * _TOLERANCE * size)
+        """Each equation is judged by the size of its own terms, so none can excuse another."""
+        sizes = jnp.maximum(jnp.abs(jax.jacfwd(self)(x)) @ jnp.abs(x), 1e-3)
+        return jnp.all(jnp.abs(self(x)) <= 100 * _TOLERANCE * sizes)
 
 
 class _Iterate(NamedTuple):

@@ -142,6 +142,18 @@ def test_a_model_that_never_rests_is_reported(changes):
         steady_state(Ricker(**changes))
 
 
+def test_a_sensitive_equation_does_not_hide_slow_drift_in_another():
+    class Drifting(epijax.DailyModel):
+        def initial(self):
+            return {"level": 1.0, "gap": 0.0, "error": 0.0}
+
+        def step(self, t, state):
+            return {"level": state["level"] + 1e-4, "gap": 0.0, "error": 1e12 * state["gap"]}
+
+    with pytest.raises(epijax.ComputationError, match="'level' keeps changing"):
+        steady_state(Drifting(), guess={})
+
+
 def test_a_batch_of_gradients_survives_a_failure():
     def score(growth, inflow):
         steady = steady_state(Ricker(growth=growth, inflow=inflow))
