@@ -212,7 +212,9 @@ def burden(model):
     return out["deceased"][-1] / 1e6 - out["output_deviation"].mean()
 
 
-burden_and_gradient = jax.jit(jax.value_and_grad(burden))
+burden_and_gradient = jax.jit(
+    jax.value_and_grad(burden), compiler_options={"xla_backend_optimization_level": 0}
+)
 
 
 def test_any_schedule_can_be_a_policy():
