@@ -42,7 +42,7 @@ def posterior_blocks(posterior: Posterior, bands: pd.DataFrame) -> list[Table | 
         Chart(
             "Posterior predictive check",
             charts.plot_posterior(posterior),
-            "The bands hold data replicated with the error model, so the real ones should lie in them.",
+            "The bands hold data replicated with the error model. The real ones should lie in them.",
         ),
         Table(
             "Posterior",
@@ -61,7 +61,7 @@ def posterior_blocks(posterior: Posterior, bands: pd.DataFrame) -> list[Table | 
         Chart(
             "Prior predictive check",
             charts.plot_prior_check(posterior),
-            "Data replicated from the priors alone. Weak priors give wide bands around the real ones.",
+            "Data replicated from the priors alone. Weak priors give wide bands.",
         ),
     ]
     if posterior.method == "nuts":

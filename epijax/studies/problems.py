@@ -54,9 +54,7 @@ def load_problem(study: str | Path, **options: Any) -> Problem:
         for key, value in options.items()
     }
     loaded = load_study(study, overrides)
-    if _searches_lag(loaded) or _searches_breaks(required(loaded.fit, "fit")):
-        return calibrate(loaded).best.problem
-    return build_problem(loaded)
+    return calibrate(loaded).best.problem if searches(loaded) else build_problem(loaded)
 
 
 def build_problem(study: Study, data: Observations | None = None) -> Problem:
@@ -101,6 +99,11 @@ def calibrate(study: Study, data: Observations | None = None) -> Calibration:
         economy = _pose(result.best.model, problem.data, section.economy)
         result = dataclasses.replace(result, economy=fit(economy, starts=4, seed=seed))
     return result
+
+
+def searches(study: Study) -> bool:
+    """Whether the study leaves its lag or its breaks to be found."""
+    return _searches_lag(study) or _searches_breaks(required(study.fit, "fit"))
 
 
 def _searches_lag(study: Study) -> bool:

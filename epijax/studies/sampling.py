@@ -12,14 +12,14 @@ from epijax.calibrate.bayes.model import numpyro_model
 from epijax.calibrate.bayes.posterior import Posterior
 from epijax.calibrate.bayes.priors import Family, log_normal
 from epijax.calibrate.bayes.sample import sample
-from epijax.calibrate.fit import Fit, fit
+from epijax.calibrate.fit import fit
 from epijax.calibrate.problem import Problem
 from epijax.calibrate.targets import Target
 from epijax.core.errors import ComputationError, InputError
 from epijax.report.document import Report
 from epijax.report.posterior_blocks import posterior_blocks, posterior_lead
 from epijax.studies.outcome import Outcome
-from epijax.studies.problems import calibrate
+from epijax.studies.problems import build_problem, calibrate, searches
 from epijax.studies.results import POSTERIOR, Result, check_folder, workspace
 from epijax.studies.schema.sampling import PriorSection, SampleSection
 from epijax.studies.study import Study, load_study, required
@@ -29,43 +29,51 @@ def posterior_of(study: Study, checkpoint: Path | None = None) -> Posterior:
     """Fit the study and sample it. Whether that `converged` is for the caller to check."""
     section = study.sample or SampleSection()
     priors = {name: _law(prior) for name, prior in section.priors.items()}
-    problem, best = sampled_problem(study)
-    numpyro_model(problem, priors=priors)  # refuses bad priors before the next fit
-    start = best or fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
+    problem = sampled_problem(study)
+    numpyro_model(problem, priors=priors)  # refuses bad priors before the fit
+    start = fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
     options = section.model_dump(include={"method", "draws", "chains", "warmup", "acceptance"})
     return sample(
         problem, start=start, priors=priors, seed=study.seed, checkpoint=checkpoint, **options
     )
 
 
-def sampled_problem(study: Study) -> tuple[Problem, Fit | None]:
-    """The fit's problem as `[sample]` changes it, and the fit itself if it is still the same."""
-    section, result = study.sample or SampleSection(), calibrate(study)
-    fitted = result.best.problem
-    model, notes = fitted.model, []
-    if result.economy:
-        model = result.economy.problem.objective.selection.write(model, result.economy.vector)
-        held = " and ".join(result.economy.problem.free)
-        notes.append(f"{held} is held at its fit to the accounts, so the bands omit its error.")
-    if result.lags or result.breaks:
-        notes.append("The breaks and the lag are held at their fit, so the bands omit their error.")
-    seeded = any(name.startswith("initial_") for name in fitted.free)
+def sampled_problem(study: Study) -> Problem:
+    """The fit's problem as `[sample]` changes it."""
+    section, (problem, notes) = study.sample or SampleSection(), _settled(study)
+    seeded = any(name.startswith("initial_") for name in problem.free)
     more = [
         name
         for name in section.also_free
-        if name not in (*fitted.free, *study.model.set)
+        if name not in (*problem.free, *study.model.set)
         and not (seeded and name.startswith("initial_"))
     ]
-    targets = _targets(section, fitted)
-    same = not more and targets == fitted.targets
-    changes = {} if same else {"free": fitted.free + more, "targets": targets}
-    problem = fitted.replace(model=model, varying=fitted.varying, **changes)
-    if not same:
-        scored = ", ".join(f"{target.label} ({target.error})" for target in targets)
+    targets = _targets(section, problem)
+    if more or targets != problem.targets:
+        problem = problem.replace(
+            free=problem.free + more, varying=problem.varying, targets=targets
+        )
+        scored = " and ".join(f"{target.label} ({target.error})" for target in targets)
         freed = f", and also frees {', '.join(more)}" if more else ""
         notes.append(f"Unlike the fit, the posterior scores {scored}{freed}.")
-    problem.notes = [*problem.notes, *notes]
-    return problem, result.best if same else None
+    problem.notes += notes
+    return problem
+
+
+def _settled(study: Study) -> tuple[Problem, list[str]]:
+    """The fit's problem, with what is found rather than sampled in place, and notes on that."""
+    problem, notes = build_problem(study), []
+    if not (searches(study) or (problem.data.quarterly and required(study.fit, "fit").economy)):
+        return problem, notes
+    result = calibrate(study, problem.data)
+    problem = result.best.problem
+    if searches(study):
+        notes.append("The breaks and the lag are held at their fit, so the bands omit their error.")
+    if economy := result.economy:
+        model = economy.problem.objective.selection.write(problem.model, economy.vector)
+        problem, held = problem.replace(model=model), " and ".join(economy.problem.free)
+        notes.append(f"{held} is held at its fit to the accounts, so the bands omit its error.")
+    return problem, notes
 
 
 def run_sample(study: Study, folder: Path) -> Outcome:
@@ -134,25 +142,19 @@ def stored_posterior(result: Result) -> Posterior:
 
 
 def _posed_again(result: Result) -> Problem:
-    problem, _ = sampled_problem(load_study(result.folder))
+    problem = sampled_problem(load_study(result.folder))
     if sorted(problem.data.sources.values()) != sorted(result.summary["data_hashes"].values()):
         raise InputError(
-            f"The data have changed since {result.folder} was sampled. Restore them, or sample again."
+            f"The data have changed since {result.folder} was made. Restore them, or sample again."
         )
     return problem
 
 
 def _targets(section: SampleSection, fitted: Problem) -> list[Target]:
-    """The first list that the data can serve. The fit's national accounts stay in any case."""
-    for listed in (section.targets, section.otherwise):
-        targets = [each.build() for each in listed]
-        if targets and all(target.is_in(fitted.data) for target in targets):
-            break
-    else:
-        lists = (section.otherwise, section.targets)
-        targets = next(([each.build() for each in listed] for listed in lists if listed), [])
-        # With none to be had, the problem will say what is missing.
-        targets = [target for target in targets if target.is_in(fitted.data)] or targets
+    """Those that the data can serve, or else the fit's. Its national accounts stay in any case."""
+    first, second = ([each.build() for each in x] for x in (section.targets, section.otherwise))
+    targets = first if all(target.is_in(fitted.data) for target in first) else second or first
+    targets = [target for target in targets if target.is_in(fitted.data)]
     quarterly = [target for target in fitted.targets if target.form == "quarterly"]
     if not targets or quarterly == fitted.targets:
         return fitted.targets

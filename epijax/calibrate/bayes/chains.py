@@ -11,11 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from epijax.calibrate.bayes.density import Density, Mode
+from epijax.calibrate.bayes.density import Density, Mode, linearise
 from epijax.calibrate.bayes.laplace import draw_laplace
 from epijax.calibrate.bayes.model import random_keys
 from epijax.calibrate.bayes.nuts import MAX_DEPTH, SEGMENT, Chain, Plan, Transition, run_segment
-from epijax.calibrate.descent import evaluate
 from epijax.core.batching import spread
 from epijax.core.progress import track
 
@@ -43,7 +42,9 @@ class Chains:
         rng = np.random.default_rng(seed)
         draws = draw_laplace(mode, max(count, 200, 10 * len(mode.point)), rng)
         keys = random_keys(rng, count)
-        state = Chain(_plausible(density, mode, draws[:count]), keys, _tuner(_FIRST_STEP, count))
+        starts = zip(*(_plausible(density, mode, point) for point in draws[:count]), strict=True)
+        points, losses, gradients = map(np.array, starts)
+        state = Chain(points, losses, gradients, keys, _tuner(_FIRST_STEP, count))
         return cls(density, mode, state=state, covariance=_covariance(draws), **options)
 
     def warm_up(self, count: int) -> None:
@@ -99,13 +100,14 @@ def _tuner(step: float, chains: int) -> tuple[np.ndarray, ...]:
     return tuple(np.full(chains, value) for value in state)
 
 
-def _plausible(density: Density, mode: Mode, draws: np.ndarray) -> np.ndarray:
-    """Each draw, pulled towards the mode until the true density there is not negligible."""
-    shares = np.append(0.7 ** np.arange(15), 0)[:, None, None]
-    candidates = mode.point + shares * (draws - mode.point)
-    losses = evaluate(density, candidates.reshape(-1, len(mode.point)))  # type: ignore[arg-type]
-    good = losses.reshape(candidates.shape[:2]) < mode.loss + 2 * len(mode.point) + 5
-    return candidates[good.argmax(axis=0), np.arange(len(draws))]
+def _plausible(density: Density, mode: Mode, point: np.ndarray) -> tuple[Any, ...]:
+    """A start with its loss and gradient, pulled towards the mode until it is not far-fetched."""
+    for share in 0.7 ** np.arange(15):
+        nearer = mode.point + share * (point - mode.point)
+        loss, gradient, _ = linearise(density, nearer)
+        if loss < mode.loss + 2 * len(point) + 5 and np.isfinite(gradient).all():
+            return nearer, loss, gradient
+    return mode.point, mode.loss, mode.gradient
 
 
 def _digest(inputs: tuple[Any, ...]) -> str:

@@ -21,7 +21,6 @@ from epijax.calibrate.bayes.priors import Law, distribution
 from epijax.calibrate.descent import descend
 from epijax.calibrate.objective import Matrix, Vector
 from epijax.calibrate.problem import Space
-from epijax.core.batching import spread
 from epijax.core.errors import ComputationError
 from epijax.core.types import Scalar, as_floats
 
@@ -116,12 +115,15 @@ def find_mode(density: Density, space: Space, start: Float[np.ndarray, " n"]) ->
             "The posterior has no density at the fit, or at the nearest values that the priors "
             "allow. Check the priors."
         )
-    loss, gradient, curvature = (x[0] for x in spread(_linearise, found.vector, density))
+    loss, gradient, curvature = linearise(density, found.vector[0])
     return Mode(found.vector[0], loss, gradient, curvature, bounds, scale, bool(found.converged[0]))
 
 
-def _linearise(point: Vector, density: Density) -> tuple[Scalar, Vector, Matrix]:
-    return density.linearise(point)
+def linearise(density: Density, point: Float[np.ndarray, " n"]) -> Any:
+    return jax.device_get(_linearise(density, point))
+
+
+_linearise = jax.jit(Density.linearise)
 
 
 def _has_pole(law: Law) -> bool:

@@ -39,12 +39,13 @@ class NumPyroModel(eqx.Module):
     objective: Objective
     """With a likelihood for every term, and no penalties: the walks are among the priors."""
     priors: tuple[Prior, ...]
-    supports: tuple[tuple[float, float], ...] = eqx.field(static=True)
+    bounded: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
+    """Whether each site has a lower and an upper bound."""
 
     def __call__(self, *, observed: bool = True) -> Model:
         """With `observed=False` the data are drawn too, as `numpyro.infer.Predictive` needs."""
-        each = zip(self.priors, self.supports, strict=True)
-        values = [numpyro.sample(p.site.name, _Parameter(p, support)) for p, support in each]
+        each = zip(self.priors, self.bounded, strict=True)
+        values = [numpyro.sample(p.site.name, _Parameter(p, ends)) for p, ends in each]
         vector = jnp.concatenate([jnp.ravel(value) for value in values])
         objective = self.objective
         points = objective.terms, objective.predict(vector), objective.spreads(vector)
@@ -84,8 +85,8 @@ def numpyro_model(problem: Problem, *, priors: Priors | None = None) -> NumPyroM
     for site in sites:
         steepest = roughness[:, site.span].max(initial=0)
         chosen.append(choose_prior(site, space, given, 1 / steepest if steepest else None))
-    supports = tuple((float(np.min(p.bounds)), float(np.max(p.bounds))) for p in chosen)
-    return NumPyroModel(objective, tuple(chosen), supports)
+    bounded = tuple(tuple(np.isfinite(prior.bounds).all(axis=1).tolist()) for prior in chosen)
+    return NumPyroModel(objective, tuple(chosen), bounded)
 
 
 def random_keys(rng: np.random.Generator, count: int) -> UInt32[np.ndarray, "count 2"]:
@@ -163,7 +164,7 @@ def _special_defaults(problem: Problem, space: Space, sites: list[Site]) -> dict
         elif not own and site.name.endswith("weekday"):
             laws[site.name] = Family(dist.Normal, 0, 0.5)
         elif not own and site.name.endswith("memory"):
-            # The tail is light: to errors that last for years, any constant miss is as good as none.
+            # A light tail: to errors that last for years, a constant miss is as good as none.
             laws[site.name] = Family(dist.Gamma, 2, 0.15)
         elif not own:
             added = site.offset >= len(problem.space.labels)
@@ -175,19 +176,19 @@ class _Parameter(dist.Distribution):
     pytree_data_fields = ("prior",)
     pytree_aux_fields = ("ends",)
 
-    def __init__(self, prior: Prior, ends: tuple[float, float]) -> None:
+    def __init__(self, prior: Prior, ends: tuple[bool, bool]) -> None:
         self.prior, self.ends = prior, ends
         super().__init__(event_shape=prior.site.shape, validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
-        lower, upper = self.ends
+        lower, upper = self.prior.bounds.min(), self.prior.bounds.max()
         each = {
             (True, True): constraints.interval(lower, upper),
             (True, False): constraints.greater_than(lower),
             (False, True): constraints.less_than(upper),
             (False, False): constraints.real,
-        }[math.isfinite(lower), math.isfinite(upper)]
+        }[self.ends]
         return constraints.independent(each, len(self.event_shape))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:

@@ -29,6 +29,8 @@ _MAX_BOUNCES = 200  # in one step; only a diverging trajectory is that fast
 
 class Chain(NamedTuple):
     point: Any
+    loss: Any
+    gradient: Any
     key: Any
     tuner: Any
     """The state of the step size's dual averaging: the present log step, its average, ..."""
@@ -72,11 +74,12 @@ def run_segment(chain: Chain, density: Density, plan: Plan) -> tuple[Chain, Tran
     _, tune = dual_averaging()
     leapfrog = functools.partial(_leapfrog, density)
 
-    def advance(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        chain, loss, slope, rows = carry
+    def advance(index: Array, carry: tuple[Chain, Transition]) -> tuple[Chain, Transition]:
+        chain, rows = carry
         key, first, second = jax.random.split(chain.key, 3)
         momentum = plan.momentum_root @ jax.random.normal(first, chain.point.shape)
-        state = IntegratorState(chain.point, momentum, loss, slope)
+        slope = _Slope(chain.gradient, jnp.array(False))
+        state = IntegratorState(chain.point, momentum, chain.loss, slope)
         step = jnp.exp(chain.tuner[0])
         tree = build_tree(
             leapfrog,
@@ -103,14 +106,12 @@ def run_segment(chain: Chain, density: Density, plan: Plan) -> tuple[Chain, Tran
             n_steps=tree.num_proposals,
         )
         rows = jax.tree.map(lambda column, x: column.at[index].set(x), rows, row)
-        return Chain(row.point, key, tuner), tree.z_proposal_pe, tree.z_proposal_grad, rows
+        return Chain(row.point, -row.lp, tree.z_proposal_grad.gradient, key, tuner), rows
 
     kinds = (float, float, bool, bool, float, float, int, int)
     points = jnp.zeros((SEGMENT, len(chain.point)))
     rows = Transition(points, *(jnp.zeros(SEGMENT, kind) for kind in kinds))
-    first = chain, *_evaluate(density, chain.point), rows
-    chain, *_, rows = jax.lax.fori_loop(0, plan.count, advance, first)
-    return chain, rows
+    return jax.lax.fori_loop(0, plan.count, advance, (chain, rows))
 
 
 def _evaluate(density: Density, point: Vector) -> tuple[Scalar, _Slope]:

@@ -89,7 +89,7 @@ class Posterior:
         return found
 
     def draws(self, count: int, *, seed: int = 0) -> dict[str, Float[np.ndarray, "count *segment"]]:
-        """Joint draws of the model's free parameters, picked at random, as `optimise` takes them."""
+        """Random joint draws of the model's free parameters, as `optimise` takes them."""
         total = self._draws.sizes["chain"] * self._draws.sizes["draw"]
         if not 1 <= count <= total:
             raise InputError(
