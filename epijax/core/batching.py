@@ -67,7 +67,9 @@ def spread_rows(
     else:
         table = np.zeros(shape)
         table[:, : used * block] = np.resize(rows, (shape[0], used * block, shape[2]))
-    results = np.asarray(rows_program(function, devices, block)(table, (used, shared)))
+    # NumPy arrays reach several devices sooner than arrays that are on one of them.
+    given = used, jax.tree.map(np.asarray, shared)
+    results = np.asarray(rows_program(function, devices, block)(table, given))
     return results[:, : used * block].reshape(-1, results.shape[-1])[: len(rows)].copy()
 
 

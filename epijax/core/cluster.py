@@ -102,31 +102,27 @@ class _Cluster(NamedTuple):
 
         version = importlib.metadata.version("epijax")
         job = pickle.dumps(_Job(dumps(function), version, jax.config.values["jax_enable_x64"]))
-        waiting, flying = iter(tasks), collections.deque[Any]()
-
-        def top_up() -> int:
-            threads = sum(self.client.nthreads().values())
-            for task in itertools.islice(waiting, max(_AHEAD * max(threads, 1) - len(flying), 0)):
-                flying.append(self.client.submit(on_worker, job, dumps(task), pure=False))
-            return threads
-
+        submitted = (self.client.submit(on_worker, job, dumps(x), pure=False) for x in tasks)
+        flying: collections.deque[Future] = collections.deque()
         try:
             with _explained():
-                while top_up() is not None and flying:
-                    yield pickle.loads(self._await(flying[0], top_up))
+                while True:
+                    room = _AHEAD * max(self._threads(), 1) - len(flying)
+                    flying.extend(itertools.islice(submitted, max(room, 0)))
+                    if not flying:
+                        return
+                    yield pickle.loads(self._await(flying[0]))
                     flying.popleft().release()
         finally:
             for future in flying:
                 future.release()
 
-    def _await(self, future: "Future", count_threads: Callable[[], int]) -> bytes:
-        from distributed import wait
-
+    def _await(self, future: "Future") -> bytes:
         last_worker = time.monotonic()
         while not future.done():
             with contextlib.suppress(TimeoutError):
-                wait([future], timeout=_POLL)
-            if future.done() or count_threads():
+                future.exception(timeout=_POLL)
+            if future.done() or self._threads():
                 last_worker = time.monotonic()
             elif time.monotonic() - last_worker > self.patience:
                 raise ComputationError(
@@ -134,6 +130,12 @@ class _Cluster(NamedTuple):
                     f"`dask worker {self.client.scheduler.address}`, and run this again."
                 )
         return future.result()
+
+    def _threads(self) -> int:
+        try:
+            return sum(self.client.nthreads().values())
+        except (OSError, AttributeError):  # a client that is reconnecting has no scheduler
+            raise CancelledError("its scheduler does not answer") from None
 
 
 @contextlib.contextmanager

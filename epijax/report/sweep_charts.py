@@ -114,6 +114,7 @@ def _tornado(axes: Axes, swings: pd.DataFrame) -> None:
         axes.barh(places + shift, change, 0.4, centre, color=colour, label=f"at its {end} end")
     axes.axvline(centre.iloc[0], color=DATA, lw=0.8)
     axes.use_sticky_edges = False
+    axes.margins(x=0.05)
     axes.set_title("One parameter at a time")
     _name_rows(axes, swings.index)
 
@@ -157,10 +158,11 @@ def _edges(values: pd.Series, cells: int, *, log: bool) -> np.ndarray:
     """A cell around each level of a grid, or else even ones."""
     levels = np.unique(np.log(values) if log else values)
     if 1 < len(levels) <= 4 * _MOST_CELLS and len(levels) ** 2 <= 2 * len(values):
-        middles = (levels[1:] + levels[:-1]) / 2
-        edges = np.r_[2 * levels[0] - middles[0], middles, 2 * levels[-1] - middles[-1]]
+        edges = np.r_[levels[0], (levels[1:] + levels[:-1]) / 2, levels[-1]]
     else:
         edges = np.histogram_bin_edges(levels, cells)
+    # The ends are widened a little, so that rounding leaves no run outside.
+    edges[[0, -1]] += 1e-9 * np.ptp(edges) * np.array([-1, 1])
     return np.exp(edges) if log else edges
 
 

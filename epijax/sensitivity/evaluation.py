@@ -20,6 +20,7 @@ from epijax.sensitivity.outcomes import Function, Reduction
 from epijax.sensitivity.reducing import daily_outputs, reduce_run
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
+_LEAST_BLOCK = 64  # below which the loop costs more than the cache saves
 _ACCELERATOR_NUMBERS = 2**24  # of state in a block, over all the days that are kept
 
 
@@ -61,9 +62,9 @@ class Evaluator:
             kept = numbers * (1 if self.outputs is None else model.days)
             best = min(_ACCELERATOR_NUMBERS // kept, room // jax.local_device_count())
         elif self.outputs is not None or is_adaptive(model):
-            best = 1
+            best = 1  # in step, every run would wait for the one that iterates longest
         else:
-            best = max(_CACHED_NUMBERS // numbers, 16)
+            best = max(_CACHED_NUMBERS // numbers, _LEAST_BLOCK)
         return _power_of_two(min(best, room))
 
     def part_size(self, model: Model) -> int:

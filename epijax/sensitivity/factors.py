@@ -53,14 +53,16 @@ def choose_factors(
 ) -> Factors:
     names = [vary] if isinstance(vary, str) else list(vary)
     selection = Selection(model, names)
-    present, ranges = selection.read(model), selection.typical(model)
-    bounds = selection.bounds(model)
+    present, bounds = selection.read(model), selection.bounds(model)
+    ranges = np.empty_like(bounds)
     for entry in selection.entries:
         extent, span = vary[entry.name] if isinstance(vary, Mapping) else None, entry.span
         if isinstance(extent, numbers.Real):
             around = _around(selection.labels[span], present[span], float(extent))
             ranges[:, span] = np.clip(around, *bounds[:, span])
-        elif extent is not None:
+        elif extent is None:
+            ranges[:, span] = selection.typical(model)[:, span]
+        else:
             ends = {entry.name: _ends(entry.name, extent)}
             ranges[:, span] = selection.bounds(model, ends)[:, span]
     logged = _logged(selection, ranges, [log] if isinstance(log, str) else log)

@@ -26,7 +26,9 @@ class Moments:
         self.mean, self._scatter = np.zeros(()), np.zeros(())
         for batch in batches:
             size = batch.shape[1]
-            mean = batch.sum(axis=1) / max(size, 1)
+            # Measured from one of the values, a constant has no variance at all, not even rounding.
+            origin = batch[:, :1].sum(axis=1)
+            mean = origin + (batch - origin[:, None]).sum(axis=1) / max(size, 1)
             centred, gap, total = batch - mean[:, None], mean - self.mean, self.count + size
             share = size / max(total, 1)
             scatter = np.einsum("ag...,bg...->ab...", centred, centred)

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -14,15 +14,10 @@ from epijax.core.types import Scalar
 
 Function = Callable[[Trajectory], ArrayLike]
 Wanted = str | Function | Sequence[str] | Mapping[str, str | Function]
+Tally = tuple[Scalar, ...]
+"""What is remembered of the days so far: nothing, a running value, or that and its day."""
 
 _KINDS = ("max", "min", "final", "mean", "sum", "day_of_max", "day_of_min")
-
-
-class Tally(NamedTuple):
-    """What is remembered of the days so far. The compiler drops whatever goes unused."""
-
-    value: Scalar
-    day: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,36 +27,35 @@ class Reduction:
     kind: str
     output: str
 
-    def __str__(self) -> str:
-        return f"{self.kind}({self.output})"
-
     def start(self) -> Tally:
-        value = {"max": -jnp.inf, "min": jnp.inf}.get(self._running, 0.0)
-        return Tally(jnp.asarray(value, float), jnp.zeros(()))
+        if self.kind == "final":
+            return ()
+        value = jnp.asarray({"max": -jnp.inf, "min": jnp.inf}.get(self._running, 0.0), float)
+        return (value, jnp.zeros(())) if self._is_day else (value,)
 
     def update(self, tally: Tally, day: Scalar, value: Scalar) -> Tally:
-        if self._running == "max":
-            return Tally(
-                jnp.maximum(tally.value, value), jnp.where(value > tally.value, day, tally.day)
-            )
-        if self._running == "min":
-            return Tally(
-                jnp.minimum(tally.value, value), jnp.where(value < tally.value, day, tally.day)
-            )
-        return tally._replace(value=value if self.kind == "final" else tally.value + value)
+        if not tally:
+            return tally
+        running = {"max": jnp.maximum, "min": jnp.minimum}.get(self._running, jnp.add)
+        now = running(tally[0], value)
+        return (now, jnp.where(now == tally[0], tally[1], day)) if self._is_day else (now,)
 
-    def finish(self, tally: Tally, days: int) -> Scalar:
-        if self.kind.startswith("day_of_"):
-            return jnp.where(jnp.isfinite(tally.value), tally.day, jnp.nan)
-        return tally.value / days if self.kind == "mean" else tally.value
+    def finish(self, tally: Tally, last: Scalar, days: int) -> Scalar:
+        if self._is_day:
+            return jnp.where(jnp.isfinite(tally[0]), tally[1], jnp.nan)
+        return last if not tally else tally[0] / days if self.kind == "mean" else tally[0]
 
     def __call__(self, run: Trajectory) -> Scalar:
         path = run[self.output]
         if self.kind == "final":
             return path[-1]
-        if self.kind.startswith("day_of_"):
-            return run.first_day + getattr(path, f"arg{self._running}")()
-        return getattr(path, self.kind)()
+        value = getattr(path, self._running)()
+        day = run.first_day + jnp.argmax(path == value)
+        return jnp.where(jnp.isfinite(value), day, jnp.nan) if self._is_day else value
+
+    @property
+    def _is_day(self) -> bool:
+        return self.kind.startswith("day_of_")
 
     @property
     def _running(self) -> str:

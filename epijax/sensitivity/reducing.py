@@ -74,7 +74,7 @@ def reduce_run(
 
     last = _outputs(model, final_rates, days[-1], carry)
     values = [
-        last[each.output] if each.kind == "final" else each.finish(tally, model.days)
+        each.finish(tally, last[each.output], model.days)
         for each, tally in zip(reductions, tallies, strict=True)
     ]
     ends = jnp.stack([last[each.output] for each in reductions])

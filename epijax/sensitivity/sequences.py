@@ -56,21 +56,22 @@ class SobolSequence:
         def draw() -> np.ndarray:
             return (engine.random(1)[0] * 2.0**_BITS).astype(np.uint32)
 
-        self._first = draw()
+        first = draw()
         directions = []
         for bit in range(max((length - 1).bit_length(), _TABLE_BITS)):
             # In SciPy's order, point 2^(b+1) - 1 differs from the first by direction b alone.
             engine.fast_forward(2**bit - 1)
-            directions.append(draw() ^ self._first)
+            directions.append(draw() ^ first)
         self._directions = np.array(directions)
+        self._low = first[:, None] ^ self._combined(np.arange(2**_TABLE_BITS))
 
     def __getitem__(self, rows: range) -> Float[np.ndarray, "row width"]:
         size = 2**_TABLE_BITS
-        low = self._first ^ self._combined(np.arange(size))
         high = self._combined(np.arange(rows.start - rows.start % size, rows.stop, size))
-        table = np.repeat(high, size, axis=0).reshape(len(high), -1) ^ low.ravel()
-        return table.reshape(-1, low.shape[1])[rows.start % size :][: len(rows)] * 2.0**-_BITS
+        # Stored column by column, because NumPy is slow along a short axis.
+        columns = (high[:, :, None] ^ self._low[:, None]).reshape(len(high), -1)
+        return (columns[:, rows.start % size :][:, : len(rows)] * 2.0**-_BITS).T
 
-    def _combined(self, numbers: np.ndarray) -> np.ndarray:
-        bits = (numbers[:, None] >> np.arange(len(self._directions)) & 1).astype(np.uint32)
-        return np.bitwise_xor.reduce(bits[:, :, None] * self._directions, axis=1)
+    def _combined(self, numbers: np.ndarray) -> Int[np.ndarray, "width number"]:
+        bits = (numbers >> np.arange(len(self._directions))[:, None] & 1).astype(np.uint32)
+        return np.bitwise_xor.reduce(self._directions[:, :, None] * bits[:, None])

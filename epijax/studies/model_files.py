@@ -1,11 +1,14 @@
 """Finding a model by its name on the command line, a user's own file included."""
 
+import contextlib
 import functools
 import hashlib
 import importlib.util
 import re
 import sys
 import traceback
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 
@@ -14,6 +17,8 @@ from epijax.core.model import Model
 from epijax.models.registry import MODELS
 
 _PREFIX = "_epijax_model_"
+
+_given: ContextVar[tuple[str, type[Model]] | None] = ContextVar("given", default=None)
 
 
 def split_reference(reference: str) -> tuple[str, str | None]:
@@ -24,6 +29,8 @@ def split_reference(reference: str) -> tuple[str, str | None]:
 
 def model_class(name: str) -> type[Model]:
     """A published model, or `file.py:Class`. This runs that file."""
+    if (given := _given.get()) and given[0] == name:
+        return given[1]
     if name.endswith(".py"):
         name += ":"
     if ".py:" not in name:
@@ -46,6 +53,16 @@ def model_class(name: str) -> type[Model]:
             f"{file} defines no model. Inherit from epijax.ContinuousModel or DailyModel."
         )
     raise unknown(f"model class in {file}", wanted, classes)
+
+
+@contextlib.contextmanager
+def known_as(name: str, kind: type[Model]) -> Iterator[None]:
+    """Let a name stand for a class that was sent to a worker, which may not have its file."""
+    token = _given.set((name, kind))
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def user_modules() -> list[ModuleType]:

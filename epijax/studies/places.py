@@ -6,12 +6,14 @@ import pandas as pd
 
 from epijax.core.batching import run_tasks
 from epijax.core.errors import ComputationError, EpijaxError, InputError
+from epijax.core.model import Model
 from epijax.core.observations import Observations
 from epijax.datasets import places
 from epijax.report.document import Chart, Report, Table
 from epijax.report.fit_charts import plot_places
 from epijax.studies import fitting
 from epijax.studies.building import build_data
+from epijax.studies.model_files import known_as, model_class
 from epijax.studies.outcome import Outcome
 from epijax.studies.problems import Calibration, calibrate
 from epijax.studies.study import Study
@@ -22,6 +24,7 @@ _MOST_PANELS = 40
 class _Task(NamedTuple):
     study: Study
     data: Observations
+    kind: type[Model]
 
 
 def study_for_each_place(study: Study) -> dict[str, Study]:
@@ -100,7 +103,7 @@ def _read_all(studies: dict[str, Study], *, skip: bool) -> tuple[dict[str, _Task
     tasks, failures = {}, {}
     for name, study in studies.items():
         try:
-            tasks[name] = _Task(study, build_data(study))
+            tasks[name] = _Task(study, build_data(study), model_class(study.model.name))
         except InputError as error:
             if not skip:
                 raise
@@ -112,7 +115,8 @@ def _read_all(studies: dict[str, Study], *, skip: bool) -> tuple[dict[str, _Task
 
 def _fit_place(task: _Task) -> Calibration | str:
     try:
-        result = calibrate(task.study, task.data)
+        with known_as(task.study.model.name, task.kind):
+            result = calibrate(task.study, task.data)
         result.final.trajectory.check()
     except EpijaxError as error:
         return str(error)
