@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epijax.report.style import styled
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
@@ -46,7 +44,6 @@ class Chart:
     figure: Figure
     caption: str = ""
 
-    @styled
     def data_uri(self) -> str:
         image = io.BytesIO()
         self.figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))

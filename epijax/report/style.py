@@ -1,6 +1,7 @@
 """One look for every figure. Figures are made without pyplot, so no window or backend is needed."""
 
 import functools
+import io
 import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -62,11 +63,24 @@ def styled(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
+class _StyledFigure(Figure):
+    """Colours and ticks are settled only on drawing, which a user may do at any time."""
+
+    draw = styled(Figure.draw)
+    savefig = styled(Figure.savefig)
+
+    def _repr_png_(self) -> bytes:
+        """Notebooks show this, whether or not pyplot was ever imported."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def panels(count: int, *, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
     """A page-wide figure with `count` axes, each `height` inches tall."""
     columns = 2 if count == 4 and columns == 3 else min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(10, rows * height + 0.3), layout="constrained")
+    figure = _StyledFigure(figsize=(10, rows * height + 0.3), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for each in axes:
         each.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))

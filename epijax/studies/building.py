@@ -42,29 +42,27 @@ def build_data(study: Study) -> Observations:
             raise InputError(f"This study makes synthetic data, so --{given[0]} needs --cases too.")
         return synthetic_outbreak().data.between(section.start, section.end)
 
-    indices = [
-        name for each in study.inputs.values() for name in (each.index, each.otherwise) if name
-    ]
-    options = section.model_dump(include={"cases", "policy", "accounts", "region", "population"})
-    whole = load(
-        section.cases, country=section.country, region=section.region, population=1e15, indices=()
-    )
-    country = section.country or (None if whole.place else section.default_country)
-    start, end = section.start, section.end
-    if section.window:
-        first, last = max(section.window[0], whole.start), min(section.window[1], whole.end)
-        if first < last:
-            start = start or (first if first < (end or last) else None)
-            end = end or (last if (start or first) < last else None)
-    data = load(
-        **options, country=country, start=start, end=end, indices=list(dict.fromkeys(indices))
-    )
-    if country != section.country and not (section.population and section.policy):
-        note = (
-            f"The file names no place, so it is taken to be {data.place}; --country overrides that."
-        )
+    wanted = [name for each in study.inputs.values() for name in (each.index, each.otherwise)]
+    options = section.model_dump(include={"cases", "country", "region", "population"})
+    policy: dict[str, Any] = {"policy": section.policy, "indices": [*filter(None, wanted)]}
+    # A first look gives the span and the place, which for a user's file may select the policy.
+    whole = load(**options, **({"indices": ()} if section.cases else policy))
+    assumed = section.default_country if not (whole.place or section.country) else None
+    options["country"] = section.country or assumed
+    start, end = _window(section, whole)
+    data = load(**options, **policy, accounts=section.accounts, start=start, end=end)
+    if assumed and not (section.population and section.policy):
+        note = f"The file names no place, so {data.place} is assumed; --country overrides that."
         data = dataclasses.replace(data, notes=(*data.notes, note))
     return data
+
+
+def _window(section: DataSection, whole: Observations) -> tuple[dt.date, dt.date]:
+    start, end = section.start or whole.start, section.end or whole.end
+    if section.window and section.window[0] < end and start < section.window[1]:
+        start = section.start or max(section.window[0], start)
+        end = section.end or min(section.window[1], end)
+    return start, end
 
 
 def build_model(study: Study, data: Observations | None = None) -> Model:
