@@ -169,13 +169,23 @@ def parse_quarters(cells: Sequence[str], locate: Locate) -> list[str]:
     return [f"{date.year}Q{(date.month + 2) // 3}" for date in dates]
 
 
+def lone_date(value: object) -> dt.date:
+    """One date in any spelling that allows only one reading. The error completes 'but ...'."""
+    if isinstance(value, dt.date):
+        return value.date() if isinstance(value, dt.datetime) else value
+    text = str(value).strip()
+    readings = () if _SERIAL.fullmatch(text) else _readings(text)[:2]
+    dates = {_date(*reading) for reading in readings} - {None}
+    if len(dates) > 1:
+        raise ValueError("day and month could be either way round. Write it like 2020-07-22")
+    if not dates:
+        raise ValueError("that is not a date. Write it like 2020-07-22")
+    return next(filter(None, dates))
+
+
 def as_date(value: dt.date | str | None, option: str) -> dt.date | None:
     """The value of a date option."""
-    if isinstance(value, dt.datetime):
-        return value.date()
-    if value is None or isinstance(value, dt.date):
-        return value
     try:
-        return dt.datetime.fromisoformat(str(value).strip()).date()
-    except ValueError:
-        raise InputError(f"--{option} '{value}' is not a date. Write it as YYYY-MM-DD.") from None
+        return None if value is None else lone_date(value)
+    except ValueError as error:
+        raise InputError(f"--{option} is '{value}', but {error}.") from None

@@ -113,6 +113,7 @@ def _parse(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a study file. Give data with --cases.")
     text = re.sub(r"\r+\n?", "\n", decode(path.read_bytes()))
+    text = re.sub(r"(?<=[=,])\xa0|\xa0(?==)", " ", text)  # as pasted from a web page
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

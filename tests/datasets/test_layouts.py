@@ -144,7 +144,7 @@ def test_a_place_column_may_name_regions(write):
         (OWID, {"country": "NAM", "region": "Erongo"}, "has no regions"),
         (JHU, {"country": "FRA"}, "'deaths'.* in its name"),
         (PLAIN, {"country": "Frnace"}, "Did you mean 'France'"),
-        (PLAIN, {"start": "01/03/2020"}, "--start.*YYYY-MM-DD"),
+        (PLAIN, {"start": "01/03/2020"}, "--start.*either way round"),
         (PLAIN, {"end": "2021-01-01"}, "outside the data"),
         (PLAIN, {"population": float("nan")}, "--population"),
         (PLAIN, {"population": 6}, "more than the population"),

@@ -49,6 +49,12 @@ def test_any_editor_may_have_saved_it(write, encoding, line_end):
     assert load_study(write(STUDY.replace("\n", line_end), encoding)) == clean
 
 
+@pytest.mark.parametrize("spelling", ['"2020/03/01"', '"1 Mar 2020"', "\xa020200301"])
+def test_a_date_may_be_spelt_in_any_unambiguous_way(write, spelling):
+    study = load_study(write(STUDY.replace("start = 2020-03-01", f"start ={spelling}")))
+    assert study.data.start == dt.date(2020, 3, 1)
+
+
 def test_a_study_extends_another_and_options_override_both(write):
     study = load_study(
         write('extends = "italy"\n[data]\nlag = 7\nregion = "Lazio"'), {("data", "lag"): 9}

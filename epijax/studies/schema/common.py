@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import Field, FiniteFloat, ValidationInfo
+from pydantic import Field, FiniteFloat
+
+from epijax.datasets.dates import lone_date
 
 
 class Section(pydantic.BaseModel):
@@ -18,17 +20,7 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _iso_date(value: Any, _: ValidationInfo) -> Any:
-    # Left to itself, pydantic would read a number as a Unix time.
-    if isinstance(value, dt.date):
-        return value
-    try:
-        return dt.date.fromisoformat(str(value).strip())
-    except ValueError:
-        raise ValueError("must be a date like 2020-07-22") from None
-
-
-Date = Annotated[dt.date, pydantic.BeforeValidator(_iso_date)]
+Date = Annotated[dt.date, pydantic.BeforeValidator(lone_date)]
 Files = Annotated[list[Path], pydantic.BeforeValidator(_listed)]
 Positive = Annotated[FiniteFloat, Field(gt=0)]
 Range = tuple[float, float]
