@@ -1,5 +1,6 @@
 """`epijax optimise`."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -22,6 +23,9 @@ def optimise(
     frontier: Annotated[
         bool, Option("--frontier", help="Also trace the trade-off of deaths against output.")
     ] = False,
+    posterior: Annotated[
+        Path | None, Option(metavar="DIR", help="Take draws from a result of `epijax sample`.")
+    ] = None,
     settings: Settings = None,
     seed: Seed = None,
 ) -> None:
@@ -41,6 +45,7 @@ def optimise(
         (("optimise", "objective", "deaths"), "--death-weight", death_weight),
         (("optimise", "at_most", "infected_share"), "--max-infected", max_infected),
         (("optimise", "frontier"), "--frontier", frontier or None),
+        (("optimise", "uncertainty", "file"), "--posterior", posterior and posterior.absolute()),
     ]
     loaded = study_with(study, seed, settings, *data.changes(), *own)
     deliver("optimise", study, output, lambda _: run_optimise(loaded))

@@ -25,6 +25,7 @@ _UNLIMITED = 1e100
 _STARTS = 4  # of the global searches at the two ends
 _BATCH = 4  # gaps that are split in one round
 _NARROW = 1e-3  # a gap this narrow, as a share of its level, is a jump in the frontier
+_ALIKE = 0.2  # neighbours whose controls differ by less, on average, are taken to share a basin
 _MAX_SWEEPS = 10
 
 
@@ -110,7 +111,7 @@ class _Node(NamedTuple):
 
 
 class _Curve:
-    """Solutions by level. Each is searched for from both neighbours, so from either basin."""
+    """Solutions by level. Between unlike neighbours the search starts from each."""
 
     def __init__(self, problem: PolicyProblem, seed: int) -> None:
         self.problem, self.seed = problem, seed
@@ -133,12 +134,17 @@ class _Curve:
         tasks = []
         for level in levels:
             after = next(i for i, node in enumerate(self.nodes) if node.level >= level)
-            tasks += [(level, node.solution.unit) for node in self.nodes[after - 1 : after + 1]]
+            (low, left, _), (high, right, _) = self.nodes[after - 1 : after + 1]
+            if np.abs(right.unit - left.unit).mean() > _ALIKE:
+                tasks += [(level, left.unit), (level, right.unit)]
+            else:
+                share = (level - low) / (high - low)
+                tasks.append((level, left.unit + share * (right.unit - left.unit)))
         self._attempt(tasks)
 
     def fill(self, points: int) -> None:
         """Split the longest gaps, and mend the curve, until it has enough points."""
-        for _ in range(points):
+        for _ in range(2 * points):
             missing = points - len(self.undominated())
             levels = self._midpoints()[: min(max(missing, 0), _BATCH)]
             if levels:
@@ -157,18 +163,10 @@ class _Curve:
     def _mend(self) -> bool:
         """Let a better basin spread along the curve. Says whether any did."""
         for sweep in range(_MAX_SWEEPS):
-            pairs = itertools.pairwise(self.nodes)
-            both_ways = itertools.chain.from_iterable(((a, b), (b, a)) for a, b in pairs)
-            tasks = [
-                (node.level, other.solution.unit)
-                for node, other in both_ways
-                if self._might_beat(other, node)
-            ]
+            odd = [pair for pair in itertools.pairwise(self.nodes) if not _consistent(*pair)]
+            tasks = [(a.level, b.solution.unit) for pair in odd for a, b in (pair, pair[::-1])]
             if not self._attempt(tasks):
                 return sweep > 0
-        return True
-
-    def _might_beat(self, other: _Node, node: _Node) -> bool:
         return True
 
     def _attempt(self, tasks: list[tuple[float, np.ndarray]]) -> bool:
@@ -178,11 +176,16 @@ class _Curve:
         nodes, changed = {node.level: node for node in self.nodes}, False
         found = in_parallel(self._solve, tasks, "Tracing the frontier")
         for (level, _), solution in zip(tasks, found, strict=True):
-            better = level not in nodes or self.judge.improves(solution, nodes[level].solution)
-            if better and math.isfinite(solution.objective):
+            known = nodes[level].solution if level in nodes else None
+            if math.isfinite(solution.objective) and self._replaces(solution, known):
                 nodes[level], changed = self._node(level, solution), True
         self.nodes = [nodes[level] for level in sorted(nodes)]
         return changed
+
+    def _replaces(self, new: Solution, old: Solution | None) -> bool:
+        if old is None or self.judge.improves(new, old):
+            return True
+        return new.converged > old.converged and not self.judge.improves(old, new)
 
     def _midpoints(self) -> list[float]:
         """The middle of each gap, longest first, with both costs scaled by their range."""
@@ -190,11 +193,12 @@ class _Curve:
         gaps = np.abs(np.diff(places, axis=0)) / np.maximum(np.ptp(places, axis=0), 1e-300)
         # Where the second cost stands still, the limit does not bind and there is nothing to find.
         lengths = np.minimum(np.hypot(*gaps.T), 100 * gaps[:, 1])
-        levels = []
+        levels, longest = [], 0.0
         for index in np.argsort(-lengths):
             (low, high), (across, down) = places[index : index + 2, 0], gaps[index]
-            if high - low > _NARROW * min(abs(high), np.ptp(places[:, 0])):
-                steep = down > across and low > 0
+            wide = high - low > _NARROW * min(abs(high), np.ptp(places[:, 0]))
+            if wide and lengths[index] > longest / 1.5:
+                longest, steep = max(longest, lengths[index]), down > across and low > 0
                 levels.append(math.sqrt(low * high) if steep else float(low + high) / 2)
         return levels
 
@@ -204,11 +208,20 @@ class _Curve:
         return dataclasses.replace(self.problem, programme=programme.replace(limits=limits))
 
     def _solve(self, task: tuple[float, np.ndarray]) -> Solution:
-        problem = self._at(task[0])
-        return refined(problem, descend(problem.programme, task[1], self.judge.spread))
+        programme = self._at(task[0]).programme
+        return refined(programme, descend(programme, task[1], self.judge.spread))
 
     def _node(self, level: float, solution: Solution) -> _Node:
         return _Node(level, solution, Policy(self._at(level), [Basin(solution, 1)]))
+
+
+def _consistent(left: _Node, right: _Node) -> bool:
+    """Whether the chord is no steeper or flatter than the curve at both ends, as it is when
+    neither basin beats the other on its own ground."""
+    chord = (left.solution.objective - right.solution.objective) / (right.level - left.level)
+    flat, steep = sorted(node.policy.limits[-1].shadow_price for node in (left, right))
+    settled = left.policy.converged and right.policy.converged
+    return settled and 0.99 * flat <= chord <= 1.01 * steep
 
 
 def _both(problem: PolicyProblem, model: Model) -> tuple[float, float]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from epijax.core.carry import triggers
+from epijax.core.economy import at_rest
 from epijax.core.errors import InputError, unknown
-from epijax.core.model import Model
+from epijax.core.model import ForwardLooking, Model
 from epijax.core.parameters import declarations, field_name, unset_value
 from epijax.core.trajectory import EPIDEMIC, Trajectory
 
@@ -32,12 +33,12 @@ def measure(key: Measure, model: Model, run: Trajectory) -> Array:
     if reduction == "days":
         return _days(name, model, run)
     if reduction not in _REDUCTIONS:
-        raise unknown("reduction", reduction, [*_REDUCTIONS, "days"])
+        raise unknown("summary", reduction, [*_REDUCTIONS, "days"])
     return _REDUCTIONS[reduction](_path(name, model, run))
 
 
 def parts(key: Measure) -> tuple[str | None, str]:
-    """`peak(infected)` as `peak` and `infected`."""
+    """`max(infected)` as `max` and `infected`."""
     match = re.fullmatch(r"\s*(\w+)\s*\(\s*(.+?)\s*\)\s*", key) if isinstance(key, str) else None
     return (match[1], match[2]) if match else (None, label(key))
 
@@ -89,9 +90,13 @@ def _output_loss(model: Model, run: Trajectory) -> Array:
 
 
 def _welfare_loss(model: Model, run: Trajectory) -> Array:
-    if "welfare" in run:
+    """The share of the steady state's welfare that is lost, or else the loss of log consumption."""
+    if "welfare" not in run:
+        return -jnp.log1p(run["consumption_deviation"]).mean()
+    rest = at_rest(model, model.first_day - 1).rest() if isinstance(model, ForwardLooking) else {}
+    if "welfare" not in rest:
         return -run["welfare"][0]
-    return -jnp.log1p(run["consumption_deviation"]).mean()
+    return (rest["welfare"] - run["welfare"][0]) / jnp.abs(rest["welfare"])
 
 
 _COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
@@ -103,11 +108,10 @@ _COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
 
 _REDUCTIONS: dict[str, Callable[[Array], Array]] = {
     "mean": jnp.mean,
-    "total": jnp.sum,
-    "first": lambda path: path[0],
+    "sum": jnp.sum,
     "final": lambda path: path[-1],
-    "peak": jnp.max,
-    "trough": jnp.min,
+    "max": jnp.max,
+    "min": jnp.min,
     # Rises and falls side by side, so that a limit on them has no kink.
     "change": lambda path: jnp.concatenate([jnp.diff(path), -jnp.diff(path)]),
 }

@@ -10,11 +10,13 @@ from jaxtyping import ArrayLike, Float
 from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.simulation import simulate
+from epijax.core.stepping import is_adaptive
 from epijax.core.trajectory import Trajectory
 from epijax.policy.measures import Measure
 from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
 from epijax.policy.search import Basin, search
 from epijax.policy.sqp import FEASIBLE
+from epijax.policy.switches import sharp_rules
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -127,7 +129,7 @@ class Policy:
             )
         elif not self.converged:
             warnings.append("The search did not converge: this may not be the best policy.")
-        if self.problem.programme.is_smoothed:
+        if sharp_rules(self.model) and not is_adaptive(self.model):
             warnings.append(
                 "A trigger switches on whole days, so gradients and shadow prices come from its "
                 "smooth form. The objective and the limits are those of the exact rule."
@@ -175,7 +177,7 @@ def optimise(
 
     A measure is a ready-made cost (`output_loss`, `deaths`, `welfare_loss`, `wage_share_loss`),
     an output (`infected`, or `infected_share` of the population), a reduction of one (`mean`,
-    `total`, `first`, `final`, `peak`, `trough`, `change`, `days`, as in `days(eta)`), or any
+    `sum`, `final`, `max`, `min`, `change`, `days`, as in `days(eta)`), or any
     function of a trajectory that is written with JAX.
 
     Args:

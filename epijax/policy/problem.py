@@ -180,5 +180,5 @@ def _check_measures(model: Model, programme: Programme) -> None:
         if found.shape:
             raise InputError(
                 f"The cost {label(key)} is a path, not a number. Reduce it, as in "
-                "mean(infected), peak(infected) or final(deceased)."
+                "mean(infected), max(infected) or final(deceased)."
             )

@@ -10,17 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from epijax.core.carry import triggers
 from epijax.core.model import Model
 from epijax.core.simulation import simulate
-from epijax.core.stepping import is_adaptive
 from epijax.policy.controls import Levers, disorder
 from epijax.policy.measures import Measure, label, measure, parts
 from epijax.policy.sqp import Point
+from epijax.policy.switches import blended, sharp_rules, smoothed
 
 FEW = 8
 """Up to this many controls, forward derivatives are cheapest and the box can be sampled."""
-_SMOOTH = 0.05
 _LOG_RANGE = 100  # a ceiling acts on the logarithm down to this fraction of itself
 
 
@@ -38,7 +36,7 @@ class Limit(NamedTuple):
     def rows(self) -> Measure:
         """A ceiling on a peak is a ceiling on every day, which has no kink."""
         reduction, name = parts(self.key)
-        return name if reduction == ("peak" if self.sign > 0 else "trough") else self.key
+        return name if reduction == ("max" if self.sign > 0 else "min") else self.key
 
     @property
     def scale(self) -> float:
@@ -62,6 +60,7 @@ class Programme:
     Attributes:
         cases: The model under each draw of its parameters. Limits hold in all of them.
         tail: The share of the cases, from the worst, that the objective is averaged over.
+        exact: Whether rules switch as they really do. There are then no derivatives.
     """
 
     cases: Sequence[Model]
@@ -70,6 +69,7 @@ class Programme:
     weights: Float[np.ndarray, " cost"]
     limits: tuple[Limit, ...]
     tail: float = 1.0
+    exact: bool = False
 
     def __call__(self, unit: Float[np.ndarray, " n"]) -> Point | None:
         values = self.levers.values(unit)
@@ -100,19 +100,19 @@ class Programme:
         return dataclasses.replace(self, **changes)
 
     @property
-    def is_smoothed(self) -> bool:
-        """Whether gradients come from a gradual form of rules that switch on whole days."""
-        return bool(_daily_rules(self.cases[0]))
+    def has_switches(self) -> bool:
+        return bool(sharp_rules(self.cases[0]))
 
     @functools.cached_property
     def _form(self) -> "_Form":
         peaks = [
             index
             for index, key in enumerate(self.costs)
-            if parts(key)[0] == "peak" and self.weights[index] > 0 and len(self.cases) == 1
+            if parts(key)[0] == "max" and self.weights[index] > 0 and len(self.cases) == 1
         ]
-        tree = jax.tree.structure((_smoothed(self.cases[0]), self.levers))
-        return _Form(tree, self.costs, next(iter(peaks), None), tuple(x.rows for x in self.limits))
+        model = self.cases[0] if self.exact else smoothed(self.cases[0])
+        tree, limited = jax.tree.structure((model, self.levers)), (x.rows for x in self.limits)
+        return _Form(tree, self.costs, next(iter(peaks), None), tuple(limited), self.exact)
 
     @functools.cached_property
     def _leaves(self) -> list[list[Array]]:
@@ -152,6 +152,7 @@ class _Form(NamedTuple):
     peak: int | None
     """The cost that is a peak, and is given as its whole path."""
     limited: tuple[Measure, ...]
+    exact: bool
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -164,13 +165,22 @@ def _derivatives(
     def blocks(values: Array) -> tuple[list[Array], tuple[list[Array], Array]]:
         model = levers.write(base, values)
         run = simulate(model)
+        steady = run if form.exact else blended(model, run)
+
+        def measured(key: Measure) -> Array:
+            exact = measure(key, model, run)
+            return exact if exact.ndim or steady is run else measure(key, model, steady)
+
         smooth = [(i, key) for i, key in enumerate(form.costs) if i != form.peak]
-        total = sum((weights[i] * measure(key, model, run) for i, key in smooth), jnp.zeros(()))
+        total = sum((weights[i] * measured(key) for i, key in smooth), jnp.zeros(()))
         paths = [] if form.peak is None else [parts(form.costs[form.peak])[1]]
-        found = [total, *(measure(key, model, run) for key in (*paths, *form.limited))]
+        found = [total, *map(measured, (*paths, *form.limited))]
         found = [jnp.ravel(x) for x in (*found, *disorder(model, levers.chosen))]
         return found, (found, run.ok)
 
+    if form.exact:
+        _, (found, ok) = blocks(values)
+        return ok, [(block, jnp.zeros((len(block), len(values)))) for block in found]
     if len(values) <= FEW:
         jacobians, (found, ok) = jax.jacfwd(blocks, has_aux=True)(values)
         return ok, list(zip(found, jacobians, strict=True))
@@ -189,14 +199,3 @@ def _derivatives(
         mode = jax.jacrev if len(block) <= FEW else jax.jacfwd
         pairs.append((block, differentiated(index, mode)[0]))
     return ok, pairs
-
-
-def _daily_rules(model: Model) -> dict[str, Any]:
-    return {} if is_adaptive(model) else {n: r for n, r in triggers(model).items() if not r.smooth}
-
-
-def _smoothed(model: Model) -> Model:
-    rules = _daily_rules(model)
-    return dataclasses.replace(
-        model, **{name: dataclasses.replace(rule, smooth=_SMOOTH) for name, rule in rules.items()}
-    )

@@ -25,6 +25,7 @@ _SAMPLES = 16  # random points looked at for each start, when there are few cont
 _MAX_ROUNDS = 8
 _GAIN = 1e-5  # of the objective's size: less is no improvement, and no different optimum
 _DISTINCT = 0.05  # of a control's range
+_FIRST_STRIDE, _LAST_STRIDE = 0.1, 1e-4  # of a pattern search
 _CARRIED = 3  # optima of the central model that are followed up under all the draws
 
 
@@ -156,30 +157,33 @@ def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Bas
     if math.isinf(_best(found).objective):
         problem.score(problem.model_at(present))  # raises with the cause
         raise ComputationError("The objective, a limit or a gradient is not finite at any start.")
-    if problem.programme.is_smoothed:
-        found = [refined(problem, basin.solution) for basin in whole.basins(found)[: 2 * _CARRIED]]
-    return whole.basins(found)
+    basins = whole.basins(found)
+    if not problem.programme.has_switches:
+        return basins
+    nearest, counts = zip(*basins[: 2 * _CARRIED], strict=True)
+    exact = in_parallel(functools.partial(refined, problem.programme), nearest, "Finishing")
+    return whole.basins([x for x, count in zip(exact, counts, strict=True) for _ in range(count)])
 
 
 def _best(solutions: Sequence[Solution]) -> Solution:
     return min(solutions, key=lambda each: (math.isinf(each.objective), each.rank))
 
 
-def refined(problem: PolicyProblem, smooth: Solution) -> Solution:
-    """From an optimum under gradual rules, a compass search under the true, stepwise ones."""
-    if not problem.programme.is_smoothed:
-        return smooth
+def refined(programme: Programme, near: Solution) -> Solution:
+    """If there are switches, a pattern search on the exact model from its stand-in's optimum."""
+    if not programme.has_switches or math.isinf(near.objective):
+        return near
+    exact, size = programme.replace(exact=True), len(near.unit)
 
     def scored(unit: np.ndarray) -> Solution:
-        try:
-            score = problem.score(problem.model_at(unit))
-        except ComputationError:
-            return smooth._replace(objective=math.inf, violation=math.inf)
-        return smooth._replace(unit=unit, objective=score.objective, violation=score.violation)
+        point = exact(unit)
+        objective, violation = (point.objective, point.violation) if point else (math.inf,) * 2
+        return near._replace(unit=unit, objective=objective, violation=violation)
 
-    best, stride = scored(smooth.unit), 0.25
-    moves = np.vstack([np.eye(len(best.unit)), -np.eye(len(best.unit))])
-    while stride > 1e-3 and len(best.unit) <= FEW:
-        trial = _best([scored(np.clip(best.unit + stride * move, 0, 1)) for move in moves])
-        best, stride = (trial, stride) if trial.rank < best.rank else (best, stride / 2)
+    best, stride, rng = scored(near.unit), _FIRST_STRIDE, np.random.default_rng(0)
+    while stride > _LAST_STRIDE and size <= FEW:
+        # Directions off the axes, new each time, find the way along a ridge.
+        moves = np.vstack([np.eye(size), rng.standard_normal((2 * size, size))])
+        trial = _best([scored(x) for x in np.clip(best.unit + stride * np.r_[moves, -moves], 0, 1)])
+        best, stride = (trial, stride) if trial.rank < best.rank else (best, 0.7 * stride)
     return best

@@ -102,8 +102,8 @@ def descend(evaluate: Evaluate, start: Float[np.ndarray, " n"], spread: float) -
             model = _Quadratic(point, spread, model.penalty)
         step = model.step(point)
         negligible = _TOLERANCE * max(model.size, model.penalty * point.violation)
-        if step.gain <= negligible and point.violation - step.violation <= _TIGHT:
-            converged = step.solved
+        if step.solved and step.gain <= negligible and point.violation - step.violation <= _TIGHT:
+            converged = True
             break
         moved = _line_search(evaluate, model, point, step)
         if moved is None:
@@ -250,7 +250,7 @@ def _line_search(evaluate: Evaluate, model: _Quadratic, point: Point, step: _Ste
     length, bend = 1.0, None
     while step.gain > 0 and length * np.abs(step.direction).max() > 1e-9:
         move = length * step.direction + length**2 * (0 if bend is None else bend)
-        trial = evaluate(np.clip(point.unit + move, 0, 1))
+        trial = evaluate(np.clip(point.unit + move, 0, 1).round(14))  # so that bounds are met
         if trial is None:
             length, bend = length / 3, 0 if bend is None else bend
             continue

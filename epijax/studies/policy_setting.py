@@ -1,20 +1,24 @@
 """A study's `[optimise]` section as objects: the model, its controls, draws and comparisons."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from epijax.core.errors import InputError
+from epijax.calibrate.problem import Problem
+from epijax.core.errors import ComputationError, InputError
 from epijax.core.model import Model, is_schedule
 from epijax.core.observations import Observations
 from epijax.core.parameters import field_name
+from epijax.core.schedules import Series
 from epijax.core.selection import Selection
 from epijax.policy.controls import Control
-from epijax.studies.building import build_data, build_model, lag_of
+from epijax.studies.building import build_data, build_model
 from epijax.studies.problems import calibrate
+from epijax.studies.results import load_result
 from epijax.studies.schema.policy import ControlSection, UncertaintySection
 from epijax.studies.study import Study, required
 
@@ -26,13 +30,11 @@ class Setting:
     """The model that policy acts on, and where it came from.
 
     Attributes:
-        lag: The delay of the inputs that are lagged.
         breaks: The first days of the fitted segments.
     """
 
     model: Model
     data: Observations | None = None
-    lag: int = 0
     breaks: tuple[int, ...] = ()
     draws: Mapping[str, np.ndarray] | None = None
     warnings: tuple[str, ...] = ()
@@ -44,10 +46,11 @@ def build_setting(study: Study) -> Setting:
     if uncertainty and (uncertainty.posterior or uncertainty.file):
         setting = _sampled(study, uncertainty)
     elif study.fit:
-        setting = _fitted(study)
+        fit = calibrate(study)
+        setting = _estimated(fit.final.model, fit.best.problem, fit.best.warnings)
     else:
         data = build_data(study) if study.data else None
-        setting = Setting(build_model(study, data), data, lag_of(study))
+        setting = Setting(build_model(study, data), data)
     if uncertainty is None:
         return setting
     draws = {**(setting.draws or {}), **_from_ranges(setting.model, uncertainty, study.seed)}
@@ -75,20 +78,30 @@ def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
     }
 
 
-def _fitted(study: Study) -> Setting:
-    result = calibrate(study)
-    problem, model = result.best.problem, result.final.model
-    return Setting(
-        model,
-        problem.data,
-        lag_of(study) if result.lag is None else result.lag,
-        tuple(map(model.day_of, problem.breaks)),
-        warnings=tuple(f"Fit: {text}" for text in result.best.warnings),
-    )
-
-
 def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
-    raise NotImplementedError
+    from epijax.studies.sampling import posterior_of, stored_posterior
+
+    if uncertainty.file:
+        result = load_result(uncertainty.file)
+        if result.summary.get("verb") != "sample":
+            raise InputError(f"{uncertainty.file} was not written by `epijax sample`.")
+        posterior = stored_posterior(result)
+    else:
+        posterior = posterior_of(study)
+    if not posterior.converged:
+        raise ComputationError(" ".join(["The posterior is not to be used.", *posterior.faults]))
+    draws = posterior.draws(uncertainty.draws, seed=study.seed)
+    return _estimated(posterior.model, posterior.problem, posterior.warnings, draws)
+
+
+def _estimated(
+    model: Model,
+    problem: Problem,
+    warnings: list[str],
+    draws: Mapping[str, np.ndarray] | None = None,
+) -> Setting:
+    breaks = tuple(map(model.day_of, problem.breaks))
+    return Setting(model, problem.data, breaks, draws, tuple(f"Fit: {text}" for text in warnings))
 
 
 def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> dict[str, np.ndarray]:
@@ -102,31 +115,39 @@ def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> di
     }
 
 
-def _control(section: ControlSection, study: Study, setting: Setting) -> tuple[Control, list[str]]:
-    name, model, notes = section.name, setting.model, []
-    lagged = section.every and name in study.inputs and study.inputs[name].lagged
-    lag = section.lag if section.lag is not None else setting.lag if lagged else 0
-    control = Control(name, every=section.every, start=section.start, end=section.end, lag=lag)
-    if lag:
-        notes.append(f"Each choice reaches {name} {lag} days later.")
+def _lag(name: str, study: Study, setting: Setting) -> int:
+    """How far an input is behind its index, whether that was stated, searched for or stored."""
+    wanted, series = study.inputs.get(name), getattr(setting.model, field_name(setting.model, name))
+    if not (wanted and wanted.lagged and setting.data and isinstance(series, Series)):
+        return 0
+    index = setting.data.policy.get(wanted.index) or setting.data.policy[wanted.otherwise or ""]
+    return round(float(series.start)) - setting.model.day_of(index.start)
 
-    def observed(name: str, lag: int) -> np.ndarray:
-        held, days = getattr(model, field_name(model, name)), control.days(model)
-        path = (
-            np.asarray(jax.vmap(held)(np.arange(days.start, days.stop) + lag))
-            if is_schedule(held)
-            else np.zeros(1)
+
+def _observed(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:
+    """A parameter's daily values, `lag` days after each of the days that are chosen."""
+    held = getattr(model, field_name(model, name))
+    path = np.asarray(
+        jax.vmap(held)(np.arange(days.start, days.stop) + lag) if is_schedule(held) else 0
+    )
+    if not np.ptp(path):
+        raise InputError(
+            f"{name} does not vary on the days that are chosen, so nothing was observed of it. "
+            "Replace 'observed' by two numbers in 'optimise.controls'."
         )
-        if not np.ptp(path):
-            raise InputError(
-                f"{name} does not vary on the days that are chosen, so nothing was observed of "
-                "it. Replace 'observed' by two numbers in 'optimise.controls'."
-            )
-        return path
+    return path
 
+
+def _control(section: ControlSection, study: Study, setting: Setting) -> tuple[Control, list[str]]:
+    name, model, lag = section.name, setting.model, section.lag
+    if lag is None:
+        lag = _lag(name, study, setting) if section.every else 0
+    control = Control(name, every=section.every, start=section.start, end=section.end, lag=lag)
+    notes = [f"Each choice reaches {name} {lag} days later."] if lag else []
+    observed = functools.partial(_observed, model, days=control.days(model))
     bounds: Any = section.bounds
     if bounds == "observed":
-        bounds = float(observed(name, lag).min()), float(observed(name, lag).max())
+        bounds = float(observed(name, lag=lag).min()), float(observed(name, lag=lag).max())
         notes.append(
             f"{name} is kept within its observed range, {bounds[0]:.4g} to {bounds[1]:.4g}."
         )
@@ -134,7 +155,7 @@ def _control(section: ControlSection, study: Study, setting: Setting) -> tuple[C
     for other, line in section.links.items():
         source = ""
         if isinstance(line, str):
-            x, y = observed(name, lag), observed(other, 0)
+            x, y = observed(name, lag=lag), observed(other)
             slope, intercept = map(float, np.polyfit(x, y, 1))
             line = intercept, slope
             source = (

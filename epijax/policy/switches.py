@@ -1,0 +1,42 @@
+"""Gradients for rules that switch.
+
+Outputs are daily, so what is measured of them jumps whenever a switch moves across midnight, and
+its gradient misses those jumps. The search therefore follows a continuous stand-in, and then
+finishes on the exact model without gradients.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from epijax.core.carry import triggers
+from epijax.core.model import Model
+from epijax.core.stepping import is_adaptive
+from epijax.core.trajectory import Trajectory
+from epijax.core.trigger import Trigger
+
+_SMOOTH = 0.05
+
+
+def sharp_rules(model: Model) -> dict[str, Trigger]:
+    return {name: rule for name, rule in triggers(model).items() if not rule.smooth}
+
+
+def smoothed(model: Model) -> Model:
+    """On a daily grid, the gradual form of each rule. The adaptive solver needs none."""
+    rules = {} if is_adaptive(model) else sharp_rules(model)
+    return dataclasses.replace(
+        model, **{name: dataclasses.replace(rule, smooth=_SMOOTH) for name, rule in rules.items()}
+    )
+
+
+def blended(model: Model, run: Trajectory) -> Trajectory:
+    """The day of a located switch, shared out between the outputs before and after it."""
+    outputs = run.outputs
+    for name in sharp_rules(model):
+        before = jnp.clip(jnp.maximum(*run._switched[name]) - (run.days - 1), 0, 1).at[:2].set(0)
+        outputs = {
+            key: path + before * (2 * jnp.roll(path, 1) - jnp.roll(path, 2) - path)
+            for key, path in outputs.items()
+        }
+    return run if outputs is run.outputs else dataclasses.replace(run, outputs=outputs)
