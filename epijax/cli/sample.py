@@ -24,7 +24,7 @@ def sample(
         int | None, Option(metavar="N", help="Tuning steps of each chain [default: 500].")
     ] = None,
     acceptance: Annotated[
-        float | None, Option(metavar="RATE", help="Raise it against divergences [default: 0.9].")
+        float | None, Option(metavar="RATE", help="To tune for [default: 0.9, more if needed].")
     ] = None,
     settings: Settings = None,
     seed: Seed = None,

@@ -42,7 +42,7 @@ def posterior_blocks(posterior: Posterior, bands: pd.DataFrame) -> list[Table | 
         Chart(
             "Posterior predictive check",
             charts.plot_posterior(posterior),
-            "The bands hold data replicated with the error model. The real ones should lie in them.",
+            "The bands hold data replicated with the error model. The real ones should fit in.",
         ),
         Table(
             "Posterior",

@@ -29,14 +29,14 @@ class Chains:
 
     density: Density
     mode: Mode
-    acceptance: float
     checkpoint: Path | None
     state: Chain
     covariance: Float[np.ndarray, "n n"]
+    acceptance: float = 0.0
 
     @classmethod
     def around(
-        cls, density: Density, mode: Mode, count: int, seed: int, **options: Any
+        cls, density: Density, mode: Mode, count: int, seed: int, checkpoint: Path | None
     ) -> "Chains":
         """Chains that start from draws of the Laplace approximation, and take its shape."""
         rng = np.random.default_rng(seed)
@@ -45,18 +45,18 @@ class Chains:
         starts = zip(*(_plausible(density, mode, point) for point in draws[:count]), strict=True)
         points, losses, gradients = map(np.array, starts)
         state = Chain(points, losses, gradients, keys, _tuner(_FIRST_STEP, count))
-        return cls(density, mode, state=state, covariance=_covariance(draws), **options)
+        return cls(density, mode, checkpoint, state, _covariance(draws))
 
-    def warm_up(self, count: int) -> None:
+    def warm_up(self, count: int, acceptance: float) -> None:
         """Learn one metric and one step size from all chains together."""
+        self.acceptance = acceptance
         edges = [0, *(round(share * count) for share in _WINDOW_ENDS), count]
         for number, (start, end) in enumerate(itertools.pairwise(edges)):
             if start == end:
                 continue
             depth = MAX_DEPTH if number else _FIRST_DEPTH
             rows = self._run(end - start, depth, f"Warming up, stage {number + 1} of 4", True)
-            step = np.exp(self.state.tuner[1].mean())
-            self.state = self.state._replace(tuner=_tuner(step, len(self.state.key)))
+            self._share_step(1)
             if number < len(_WINDOW_ENDS):
                 points = rows.point.reshape(-1, len(self.covariance))
                 trust = len(points) / (len(points) + len(self.covariance) + 5)
@@ -65,6 +65,13 @@ class Chains:
     def draw(self, count: int) -> Transition:
         """The next `count` draws, with the axes chain and draw first."""
         return self._run(count, MAX_DEPTH, "Sampling", False)
+
+    def halve_step(self) -> None:
+        self._share_step(0.5)
+
+    def _share_step(self, factor: float) -> None:
+        step = factor * np.exp(self.state.tuner[1].mean())
+        self.state = self.state._replace(tuner=_tuner(step, len(self.state.key)))
 
     def _run(self, count: int, depth: int, what: str, tuning: bool) -> Transition:
         sizes = [min(SEGMENT, count - done) for done in range(0, count, SEGMENT)]

@@ -57,7 +57,7 @@ def faults(table: pd.DataFrame, divergences: int) -> list[str]:
     if divergences:
         found.append(
             f"{divergences} transition(s) diverged, so part of the posterior may be missing. "
-            "Raise 'acceptance' towards 1, or narrow the priors."
+            "Narrow the priors, or set 'acceptance' very near 1."
         )
     return found
 

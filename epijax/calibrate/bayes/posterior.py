@@ -74,6 +74,11 @@ class Posterior:
         """Everything that a reader should be told, the predictive checks' findings included."""
         statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
         found = self.faults + diagnostics.cautions(statistics)
+        if halvings := self._statistics.attrs["halvings"]:
+            found.append(
+                f"Transitions diverged at first, so the draws were made afresh with the step size "
+                f"halved {halvings} time(s). The posterior has a sharp bend or edge."
+            )
         for name, row in self.checks().iterrows():
             if row["points"] > 10 and row["autocorrelation"] > _AUTOCORRELATED:
                 found.append(

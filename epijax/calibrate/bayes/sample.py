@@ -28,6 +28,8 @@ Method = Literal["nuts", "laplace", "variational"]
 _Draws = tuple[Float[np.ndarray, "chain draw n"], dict[str, np.ndarray]]
 """Points, and their statistics by name."""
 
+_ACCEPTANCE = 0.9
+_MAX_HALVINGS = 3
 _ROUND = 1000
 _MAX_ROUNDS = 8
 _HOPELESS_RHAT = 1.2
@@ -42,7 +44,7 @@ def sample(
     draws: int | None = None,
     chains: int = 4,
     warmup: int = 500,
-    acceptance: float = 0.9,
+    acceptance: float | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
 ) -> Posterior:
@@ -58,7 +60,8 @@ def sample(
             effective sample size falls short.
         chains: They are shared among the cores. An approximation pools their draws.
         warmup: The transitions of each chain that tune NUTS, and are dropped.
-        acceptance: The mean acceptance rate to tune for. Nearer 1 is slower but safer.
+        acceptance: The mean acceptance rate to tune for. By default 0.9, and if a transition
+            diverges the draws are made afresh with half the step, up to three times.
         seed: The same seed gives the same result.
         checkpoint: A folder for NUTS's progress. The same call then resumes where it stopped.
     """
@@ -70,21 +73,26 @@ def sample(
     mode = find_mode(density, space, np.append(start.vector, space.present[len(start.vector) :]))
     result = functools.partial(_posterior, problem, density, mode, method, seed)
     if method != "nuts":
-        return result(_approximate(density, mode, method, chains * (draws or _ROUND), seed))
+        return result(0, _approximate(density, mode, method, chains * (draws or _ROUND), seed))
 
     folder = None if checkpoint is None else Path(checkpoint)
-    running = Chains.around(density, mode, chains, seed, acceptance=acceptance, checkpoint=folder)
-    running.warm_up(warmup)
-    for posterior in map(result, _rounds(running, [draws] if draws else [_ROUND] * _MAX_ROUNDS)):
-        if draws or posterior.converged or not _may_improve(posterior):
+    running = Chains.around(density, mode, chains, seed, checkpoint=folder)
+    running.warm_up(warmup, acceptance or _ACCEPTANCE)
+    counts = [draws] if draws else [_ROUND] * _MAX_ROUNDS
+    for halvings in range(1 if acceptance else 1 + _MAX_HALVINGS):
+        for posterior in map(functools.partial(result, halvings), _rounds(running, counts)):
+            if draws or posterior.converged or not _may_improve(posterior):
+                break
+        if not posterior.divergences:
             break
+        running.halve_step()
     return posterior
 
 
-def _check_options(method: str, acceptance: float, **counts: int | None) -> None:
+def _check_options(method: str, acceptance: float | None, **counts: int | None) -> None:
     if method not in get_args(Method):
         raise unknown("method", str(method), get_args(Method))
-    if not 0 < acceptance < 1:
+    if acceptance is not None and not 0 < acceptance < 1:
         raise InputError(f"acceptance must lie between 0 and 1, not {acceptance}.")
     for name, least in {"draws": 10, "chains": 1, "warmup": 0, "seed": 0}.items():
         count = counts[name]
@@ -129,7 +137,13 @@ def _approximate(density: Density, mode: Mode, method: Method, count: int, seed:
 
 
 def _posterior(
-    problem: Problem, density: Density, mode: Mode, method: Method, seed: int, draws: _Draws
+    problem: Problem,
+    density: Density,
+    mode: Mode,
+    method: Method,
+    seed: int,
+    halvings: int,
+    draws: _Draws,
 ) -> Posterior:
     model, vectors = density.model, density.vectors(draws[0])
     samples = dataset(
@@ -142,4 +156,4 @@ def _posterior(
         found_mode=int(mode.converged),
     )
     predict = functools.partial(predictive_groups, model, vectors, seed)
-    return Posterior(samples, dataset(draws[1]), predict, problem)
+    return Posterior(samples, dataset(draws[1], halvings=halvings), predict, problem)

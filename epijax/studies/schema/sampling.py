@@ -58,7 +58,7 @@ class SampleSection(Section):
     draws: Annotated[int, Field(ge=10, le=1_000_000)] | None = None
     chains: Annotated[int, Field(ge=1, le=256)] = 4
     warmup: Annotated[int, Field(ge=0, le=1_000_000)] = 500
-    acceptance: Annotated[float, Field(gt=0, lt=1)] = 0.9
+    acceptance: Annotated[float, Field(gt=0, lt=1)] | None = None
     also_free: list[str] = []
     targets: list[TargetSection] = []
     otherwise: list[TargetSection] = []

@@ -1,0 +1,76 @@
+"""Italy's posterior: epijax against NumPyro's default NUTS, on the same NumPyro model."""
+
+import json
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+import epijax
+from benchmarks.harness import Figure, duration, run_python
+from epijax.calibrate.bayes.diagnostics import mixing
+from epijax.studies.sampling import sampled_problem
+from epijax.studies.study import load_study
+
+
+def with_epijax(problem, best, seed):
+    return epijax.sample(problem, start=best, seed=seed)
+
+
+def with_numpyro(model, start):
+    """Default settings and one chain a core. From its own random start it misses the mode."""
+    kernel = NUTS(model, init_strategy=init_to_value(values=start))
+    chains = min(jax.local_device_count(), 4)
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, num_chains=chains, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    samples = mcmc.get_samples(group_by_chain=True)
+    return np.dstack([samples[name] for name in start]), mcmc.get_extra_fields()["diverging"].sum()
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
+
+
+def efficiency():
+    problem = sampled_problem(load_study("italy"))
+    best = epijax.fit(problem)
+    cold, posterior = timed(with_epijax, problem, best, 0)
+    warm, again = timed(with_epijax, problem, best, 1)
+    table = posterior.to_frame()
+    ours = table["ess_bulk"].min()
+
+    start = {name: values[0, -1] for name, values in posterior.samples.items()}
+    seconds, (draws, divergences) = timed(with_numpyro, epijax.numpyro_model(problem), start)
+    theirs = mixing(draws)
+    peer = theirs["ess_bulk"].min()
+    detail = (
+        f"epijax {ours:.0f} in {duration(cold)}; NumPyro {peer:.0f} in {duration(seconds)}, with "
+        f"{divergences} divergences and R-hat {theirs['r_hat'].max():.3f}"
+    )
+    what = "Smallest ESS a second against default NUTS, with warm-up and compilation"
+    yield Figure(what, (ours / cold) / (peer / seconds), "x", at_least=5, detail=detail)
+    rate = again.to_frame()["ess_bulk"].min() / warm
+    yield Figure("Smallest ESS a second once compiled, with warm-up", rate, detail=duration(warm))
+    gap = np.abs(draws.mean(axis=(0, 1)) - table["mean"]) / table["sd"]
+    yield Figure("Largest gap between the two samplers' means", gap.max(), " sd")
+
+
+def command():
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, memory = run_python("-m", "epijax", "sample", "italy", "--quiet", "--out", folder)
+        found = json.loads((Path(folder) / "summary.json").read_text())
+    detail = (
+        f"R-hat {found['max_r_hat']:.4f}, bulk ESS {found['min_ess_bulk']:.0f}, "
+        f"{found['divergences']} divergences, {memory:.0f} MB"
+    )
+    yield Figure("`epijax sample italy`", seconds, " s", at_most=300, detail=detail)
+
+
+def measure():
+    yield from command()
+    yield from efficiency()
