@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from epijax.core.model import Model
 from epijax.core.parameters import declarations
+from epijax.core.schedules import Schedule
 from epijax.core.trigger import Trigger
 from epijax.core.types import Scalar, Values
 
@@ -38,12 +39,21 @@ def triggers(model: Model) -> dict[str, Trigger]:
     return {name: value for name, value in fields.items() if isinstance(value, Trigger)}
 
 
+def schedules(model: Model) -> dict[str, Schedule]:
+    fields = {name: getattr(model, name) for name in declarations(model)}
+    return {name: value for name, value in fields.items() if isinstance(value, Schedule)}
+
+
+def with_rates(model: M, rates: Values) -> M:
+    """The model with these parameters replaced by one day's numbers."""
+    if not rates:
+        return model
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in rates], model, [*rates.values()])
+
+
 def with_triggers(model: M, active: Values) -> M:
     """The model with each trigger replaced by its present value."""
-    if not active:
-        return model
-    values = [getattr(model, name).value(active[name]) for name in active]
-    return eqx.tree_at(lambda m: [getattr(m, name) for name in active], model, values)
+    return with_rates(model, {name: getattr(model, name).value(active[name]) for name in active})
 
 
 def observe(model: Model, day: Scalar, carry: Carry) -> Values:

@@ -4,16 +4,14 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from epijax.core.carry import Carry, observe, triggers, with_triggers
+from epijax.core.carry import Carry, observe, schedules, triggers, with_rates, with_triggers
 from epijax.core.economy import solve_economy
 from epijax.core.errors import InputError, unknown
-from epijax.core.model import ForwardLooking, Model, is_schedule
-from epijax.core.parameters import declarations
+from epijax.core.model import ForwardLooking, Model
 from epijax.core.stepping import advance, begin
 from epijax.core.trajectory import Outcome, Status, Trajectory
 from epijax.core.types import Paths, Scalar, Values, as_floats, is_traced
@@ -81,14 +79,10 @@ def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Tra
 
 def _run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
     """The daily outputs, the daily values of schedules and triggers, and the daily carries."""
-    fields = {name: getattr(model, name) for name in declarations(model)}
-    schedules = {name: field for name, field in fields.items() if is_schedule(field)}
     # Looking schedules up for all days at once keeps that work, and its gradient, off the loop.
     extended = jnp.append(days, days[-1] + 1)
-    timetable = {name: jax.vmap(schedule)(extended) for name, schedule in schedules.items()}
-
-    def dated(rates: Values) -> Model:
-        return eqx.tree_at(lambda m: [getattr(m, name) for name in rates], model, [*rates.values()])
+    timetable = {name: jax.vmap(each)(extended) for name, each in schedules(model).items()}
+    dated = functools.partial(with_rates, model)
 
     def rates_from(offset: int) -> Paths:
         return {name: values[offset : offset + model.days] for name, values in timetable.items()}

@@ -21,7 +21,6 @@ class Design(abc.ABC):
     """`groups` groups of `group` runs. An analysis needs all the runs of a group."""
 
     name: ClassVar[DesignName]
-    description: ClassVar[str]
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         self.width, self.seed = width, seed
@@ -46,8 +45,7 @@ class Design(abc.ABC):
 
 
 class Sobol(Design):
-    name = "sobol"
-    description = "a Sobol sequence"
+    name: ClassVar[DesignName] = "sobol"
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         super().__init__(width, samples, seed)
@@ -58,13 +56,13 @@ class Sobol(Design):
 
 
 class Derivatives(Sobol):
+    """The same points. Their runs come with derivatives."""
+
     name = "derivatives"
-    description = "a Sobol sequence, each with its exact derivatives"
 
 
 class LatinHypercube(Design):
     name = "latin"
-    description = "a Latin hypercube"
 
     def points(self, groups: range) -> Points:
         strata = shuffled(self.seed, groups, self.width, self.groups)
@@ -75,7 +73,6 @@ class Grid(Design):
     """As many levels as fit, ends included. The first parameters may get one more."""
 
     name = "grid"
-    description = "a grid"
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         super().__init__(width, samples, seed)
@@ -101,7 +98,6 @@ class Saltelli(Design):
     """A group is a point A, then A with each coordinate in turn taken from a point B, then B."""
 
     name = "saltelli"
-    description = "Saltelli's design"
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         super().__init__(width, samples, seed)
@@ -122,7 +118,6 @@ class Morris(Design):
     """A group is a walk on a coarse lattice that moves each coordinate once, in random order."""
 
     name = "morris"
-    description = "Morris's design"
 
     @property
     def group(self) -> int:

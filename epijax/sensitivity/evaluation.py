@@ -21,6 +21,7 @@ from epijax.sensitivity.reducing import daily_outputs, reduce_run
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
 _LEAST_BLOCK = 64  # below which the loop costs more than the cache saves
+_PART_NUMBERS = 2**22  # of parameters in a part
 _ACCELERATOR_NUMBERS = 2**24  # of state in a block, over all the days that are kept
 
 
@@ -44,11 +45,12 @@ class Evaluator:
 
     def __call__(self, vector: Float[Array, " factor"], model: Model) -> Float[Array, " column"]:
         """The outcomes, then any derivatives, outcome by outcome. All NaN if the run fails."""
+        run = functools.partial(_run, self.selection, self.outcomes, self.outputs, model)
         if self.derivatives:
-            slopes, (values, ok) = jax.jacfwd(self._twice, has_aux=True)(vector, model)
+            slopes, (values, ok) = jax.jacfwd(run, has_aux=True)(vector)
             values = jnp.concatenate([values, slopes.ravel()])
         else:
-            values, ok = self._run(vector, model)
+            _, (values, ok) = run(vector)
         return jnp.where(ok & jnp.isfinite(values).all(), values, jnp.nan)
 
     def at(self, points: Float[np.ndarray, "run factor"], model: Model, room: int) -> np.ndarray:
@@ -71,21 +73,29 @@ class Evaluator:
         """The runs in one task: enough to hide its overhead, and little to lose in a crash."""
         is_light = not (is_adaptive(model) or self.derivatives or self.state_size > 16)
         size = 2**7 if self.outputs is not None else 2**15 if is_light else 2**11
+        size = min(size, _power_of_two(_PART_NUMBERS // self.selection.size))
         return size if jax.default_backend() == "cpu" else 16 * size
 
-    def _twice(self, vector: Array, model: Model) -> tuple[Array, tuple[Array, Array]]:
-        values, ok = self._run(vector, model)
-        return values, (values, ok)
 
-    def _run(self, vector: Array, model: Model) -> tuple[Array, Array]:
-        model = self.selection.write(model, vector)
-        if self.outputs is None:
-            return reduce_run(model, self.selection, self.outcomes)
-        run = simulate(model, outputs=self.outputs)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(
+    selection: Selection,
+    outcomes: tuple[Any, ...],
+    outputs: tuple[str, ...] | None,
+    model: Model,
+    vector: Float[Array, " factor"],
+) -> tuple[Array, tuple[Array, Array]]:
+    """The outcomes, and for `jacfwd` to pass through, the same with whether the run succeeded."""
+    model = selection.write(model, vector)
+    if outputs is None:
+        values, ok = reduce_run(model, selection, outcomes)
+    else:
+        run = simulate(model, outputs=outputs)
         # A function may look at the shape of an output whose values it never reads.
         unread = dict.fromkeys(output_names(model), jnp.zeros(model.days))
         run = eqx.tree_at(lambda r: r.outputs, run, unread | run.outputs)
-        return jnp.stack([jnp.asarray(each(run), float) for each in self.outcomes]), run.ok
+        values, ok = jnp.stack([jnp.asarray(each(run), float) for each in outcomes]), run.ok
+    return values, (values, ok)
 
 
 def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Function]) -> Evaluator:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from epijax.core.errors import InputError, unknown
 from epijax.core.model import Model
+from epijax.core.parameters import LEVELS
 from epijax.core.selection import Selection
 
 Extent = tuple[float, float] | Sequence[float] | float | None
@@ -65,6 +66,7 @@ def choose_factors(
         else:
             ends = {entry.name: _ends(entry.name, extent)}
             ranges[:, span] = selection.bounds(model, ends)[:, span]
+    _check_corners(model, selection, ranges)
     logged = _logged(selection, ranges, [log] if isinstance(log, str) else log)
     factors = Factors(selection, present, ranges, logged)
     inside = (ranges[0] <= present) & (present <= ranges[1])
@@ -91,6 +93,24 @@ def _ends(name: str, extent: object) -> tuple[float, float]:
             f"such as 0.1, not {extent!r}."
         ) from None
     return lower, upper
+
+
+def _check_corners(model: Model, selection: Selection, ranges: np.ndarray) -> None:
+    """Values within their bounds can still clash, as when a window would end before it starts.
+
+    The corners that are tried put every two parameters at opposite ends of their ranges.
+    """
+    timed = {e.address.field for e in selection.entries if e.address.part not in (None, *LEVELS)}
+    if not timed and type(model).__check_init__ is Model.__check_init__:
+        return
+    bits = np.arange(selection.size) >> np.arange(selection.size.bit_length() + 1)[:, None] & 1
+    for corner in np.where(np.vstack([bits, 1 - bits]), *ranges):
+        varied = selection.write(model, corner)
+        try:
+            for each in (*(getattr(varied, field) for field in timed), varied):
+                dataclasses.replace(each)
+        except InputError as error:
+            raise InputError(f"The ranges allow values that clash. {error} Narrow them.") from None
 
 
 def _logged(selection: Selection, ranges: np.ndarray, names: Sequence[str]) -> np.ndarray:

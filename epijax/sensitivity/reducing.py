@@ -8,14 +8,12 @@ with the model's own equations.
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from epijax.core.carry import Carry, observe, triggers
-from epijax.core.model import Model, is_schedule
-from epijax.core.parameters import declarations
+from epijax.core.carry import Carry, observe, schedules, triggers, with_rates
+from epijax.core.model import Model
 from epijax.core.schedules import Piecewise, Schedule, Window
 from epijax.core.selection import Selection
 from epijax.core.simulation import deviations
@@ -31,7 +29,7 @@ def daily_outputs(model: Model) -> list[str]:
 
     def first_day(model: Model) -> Values:
         day = jnp.asarray(model.first_day, float)
-        return _outputs(model, _look_up(_schedules(model), day), day, begin(model))
+        return _outputs(model, _look_up(schedules(model), day), day, begin(model))
 
     return list(jax.eval_shape(first_day, model))
 
@@ -40,9 +38,9 @@ def reduce_run(
     model: Model, varied: Selection, reductions: Sequence[Reduction]
 ) -> tuple[Float[Array, " outcome"], Bool[Array, ""]]:
     """The reductions of one run, and whether it succeeded."""
-    schedules, lead = _schedules(model), model.lead
+    timed, lead = schedules(model), model.lead
     days = model.first_day + jnp.arange(model.days, dtype=float)
-    fixed, stepped, moving = _by_variation(schedules, varied)
+    fixed, stepped, moving = _by_variation(timed, varied)
     timetable = jax.vmap(lambda day: _look_up(fixed, day))(days)
     edges = _stretches(model, [*stepped.values()])
 
@@ -58,7 +56,7 @@ def reduce_run(
             before, tallies = progress
             day = model.first_day + index.astype(float)
             rates = held | _look_up(moving, day) | {n: x[index] for n, x in timetable.items()}
-            after = advance(_dated(model, rates), day - lead, before)
+            after = advance(with_rates(model, rates), day - lead, before)
             return after, noted(tallies, rates, day, after if lead else before)
 
         return jax.lax.fori_loop(edges[number], edges[number + 1], one_day, progress)
@@ -66,9 +64,9 @@ def reduce_run(
     # A day's rates serve its outputs and one step, so the first or the last day is left over.
     carry, tallies = begin(model), [each.start() for each in reductions]
     if lead:
-        tallies = noted(tallies, _look_up(schedules, days[0]), days[0], carry)
+        tallies = noted(tallies, _look_up(timed, days[0]), days[0], carry)
     carry, tallies = jax.lax.fori_loop(0, len(edges) - 1, one_stretch, (carry, tallies))
-    final_rates = _look_up(schedules, days[-1])
+    final_rates = _look_up(timed, days[-1])
     if not lead:
         tallies = noted(tallies, final_rates, days[-1], carry)
 
@@ -81,15 +79,10 @@ def reduce_run(
     return jnp.stack(values), jnp.isfinite(ends).all() & ~carry.stalled
 
 
-def _schedules(model: Model) -> dict[str, Schedule]:
-    fields = {name: getattr(model, name) for name in declarations(model)}
-    return {name: field for name, field in fields.items() if is_schedule(field)}
-
-
-def _by_variation(schedules: dict[str, Schedule], varied: Selection) -> list[dict[str, Schedule]]:
+def _by_variation(timed: dict[str, Schedule], varied: Selection) -> list[dict[str, Schedule]]:
     """Those that all runs share, those that vary but step on shared days, and the others."""
     groups: list[dict[str, Schedule]] = [{}, {}, {}]
-    for name, schedule in schedules.items():
+    for name, schedule in timed.items():
         parts = {entry.address.part for entry in varied.entries if entry.address.field == name}
         steps = type(schedule) in (Piecewise, Window) and parts.isdisjoint(schedule.times)
         groups[0 if not parts else 1 if steps else 2][name] = schedule
@@ -105,15 +98,11 @@ def _stretches(model: Model, stepped: list[Schedule]) -> Int[Array, " edge"]:
     return jnp.sort(edges.astype(int))
 
 
-def _look_up(schedules: dict[str, Schedule], day: Scalar) -> Values:
-    return {name: schedule(day) for name, schedule in schedules.items()}
-
-
-def _dated(model: Model, rates: Values) -> Model:
-    return eqx.tree_at(lambda m: [getattr(m, name) for name in rates], model, [*rates.values()])
+def _look_up(timed: dict[str, Schedule], day: Scalar) -> Values:
+    return {name: schedule(day) for name, schedule in timed.items()}
 
 
 def _outputs(model: Model, rates: Values, day: Scalar, carry: Carry) -> Values:
     rules = {name: rule.value(carry.active[name]) for name, rule in triggers(model).items()}
-    outputs = rates | rules | observe(_dated(model, rates), day, carry)
+    outputs = rates | rules | observe(with_rates(model, rates), day, carry)
     return outputs | deviations(model.at(model.first_day - 1), day, outputs)

@@ -34,7 +34,7 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     check_folder(folder, (RUNS, *(f"{name}.csv" for name in _TABLES)))
     data = build_data(study) if study.data or study.inputs or section.centre == "fit" else None
     result = sweep(
-        _central_model(study, data),
+        central_model(study, data),
         {name: None if extent == "typical" else extent for name, extent in section.vary.items()},
         section.outcomes,
         design=section.design,
@@ -66,7 +66,7 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     return Outcome(study, _findings(result, local), tables, report, sources, {RUNS: file})
 
 
-def _central_model(study: Study, data: Observations | None) -> Model:
+def central_model(study: Study, data: Observations | None) -> Model:
     """The fitted or the reference values replace the model's, and `--set` replaces those."""
     centre = required(study.sweep, "sweep").centre
     if centre == "model":

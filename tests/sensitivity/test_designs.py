@@ -38,7 +38,7 @@ def test_sobol_points_are_scipys():
 @pytest.mark.parametrize("samples", [2, 17, 1000, 4097])
 def test_a_latin_hypercube_has_one_run_in_each_stratum(samples):
     strata = np.floor(whole(make_design("latin", 4, samples, seed=0)) * samples)
-    assert (np.sort(strata, axis=0).T == np.arange(samples)).all()
+    assert (np.arange(samples) == np.sort(strata, axis=0).T).all()
 
 
 def test_a_latin_hypercube_pairs_its_strata_at_random():
@@ -49,8 +49,14 @@ def test_a_latin_hypercube_pairs_its_strata_at_random():
 
 @pytest.mark.parametrize(
     ("width", "samples", "levels"),
-    [(1, 7, [7]), (2, 100, [10, 10]), (3, 1000, [10, 10, 10]), (3, 1099, [10, 10, 10])]
-    + [(3, 1100, [11, 10, 10]), (4, 16, [2, 2, 2, 2])],
+    [
+        (1, 7, [7]),
+        (2, 100, [10, 10]),
+        (3, 1000, [10, 10, 10]),
+        (3, 1099, [10, 10, 10]),
+        (3, 1100, [11, 10, 10]),
+        (4, 16, [2, 2, 2, 2]),
+    ],
 )
 def test_a_grid_has_as_many_levels_as_fit(width, samples, levels):
     points = whole(make_design("grid", width, samples, seed=0))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import epijax
-from epijax.models import Flaschel, GiuliMaugeri, KempBenedict
+from epijax.models import Flaschel, GiuliMaugeri, KempBenedict, Lu
 from tests.sensitivity.toys import Functions
 
 SUMMARIES = {
@@ -128,3 +128,17 @@ def test_bad_input_names_the_remedy(changes, message):
 def test_a_share_of_nothing_is_refused():
     with pytest.raises(epijax.InputError, match="x1 is 0"):
         epijax.sweep(Functions(x1=0), {"x1": 0.1}, "max(plane)")
+
+
+@pytest.mark.parametrize(
+    ("model", "vary", "message"),
+    [
+        (GiuliMaugeri.scenario("m1"), {"eta.start": (40, 120), "eta.end": (100, 200)}, "window"),
+        (Flaschel.scenario("lockdown"), {"lockdown.stop": (0.01, 2)}, "below its start"),
+        (Lu(), {"b": (3e-5, 2e-4)}, "population growth"),
+    ],
+    ids=["window", "trigger", "model"],
+)
+def test_ranges_whose_values_can_clash_are_refused(model, vary, message):
+    with pytest.raises(epijax.InputError, match=f"clash.*{message}"):
+        epijax.sweep(model, vary, "max(infected)")

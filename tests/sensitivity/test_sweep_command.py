@@ -1,4 +1,6 @@
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -6,9 +8,13 @@ import pytest
 
 import epijax
 from epijax.core.progress import listening
-from epijax.studies.building import build_model
+from epijax.sensitivity.evaluation import make_evaluator
+from epijax.sensitivity.factors import choose_factors
+from epijax.sensitivity.outcomes import parse_outcomes
+from epijax.studies.building import build_data, build_model
+from epijax.studies.problems import build_problem
 from epijax.studies.study import load_study
-from epijax.studies.sweeping import run_sweep
+from epijax.studies.sweeping import central_model, run_sweep
 
 STUDY = f"""
 [model]
@@ -42,21 +48,28 @@ def test_the_demo_gives_a_result_folder_with_its_runs(cli):
 
 
 @pytest.mark.real_data
-def test_italy_varies_the_published_rates(cli):
-    summary = cli("sweep", "italy", "--samples", 340, "--json").summary
-    paper = epijax.models.GiuliMaugeri.scenario("m2")
-    rates = np.concatenate([paper.kappa1.values, paper.kappa2.values, paper.mu.values])
-    assert [each["centre"] for each in summary["ranges"].values()] == rates.tolist()
-    deaths = epijax.simulate(paper, outputs=["deceased"])["deceased"][-1]
-    assert summary["local"]["deaths"]["mu[0]"]["at_centre"] == pytest.approx(deaths)
+def test_italy_is_centred_on_the_papers_own_run():
+    study, paper = load_study("italy"), epijax.models.GiuliMaugeri.scenario("m2")
+    model = central_model(study, build_data(study))
+    assert study.sweep.vary == {"kappa1": 0.1, "kappa2": 0.1, "mu": 0.1}
+    days = np.arange(2.0, 733)
+    for name in ("kappa1", "kappa2", "mu", "eta"):
+        ours, theirs = (jax.vmap(getattr(each, name))(days) for each in (model, paper))
+        np.testing.assert_allclose(ours, theirs)
+
+
+def test_a_sweep_can_be_centred_on_the_fit():
+    study = load_study("demo", {("sweep", "centre"): "fit"}).with_settings({"kappa1[0]": 0.5})
+    fitted = build_problem(load_study("demo")).model.set(mu=0.003)
+    calibration = SimpleNamespace(final=SimpleNamespace(model=fitted))
+    with mock.patch("epijax.studies.sweeping.calibrate", return_value=calibration):
+        model = central_model(study, None)
+    assert model.mu.values.tolist() == [0.003] * 5
+    assert model.kappa1.values.tolist() == [0.5, *fitted.kappa1.values[1:]]
 
 
 @pytest.mark.parametrize("name", ["flaschel-sweep", "lu-sweep", "kemp-benedict-sweep"])
 def test_the_sweep_of_each_paper_fits_its_model(name):
-    from epijax.sensitivity.evaluation import make_evaluator
-    from epijax.sensitivity.factors import choose_factors
-    from epijax.sensitivity.outcomes import parse_outcomes
-
     study = load_study(name)
     model, section = build_model(study), study.sweep
     factors = choose_factors(model, section.vary, section.log)

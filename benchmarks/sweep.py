@@ -1,0 +1,129 @@
+"""Sweeps against Numba and SciPy, and at ten million runs."""
+
+import tempfile
+import time
+
+import numba
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import epijax
+from benchmarks.harness import Figure, best_time, duration, run_python, speed_up
+from epijax.core.runtime import cores
+
+RUNS = 65_536
+RATES = dict.fromkeys(("kappa1", "kappa2", "mu"), 0.1)
+# One day of one run as the equations are written: 6 for transmission, 3 for infections, 3 for the
+# other flows, 6 to move the four stocks that matter, and 1 for the peak.
+OPERATIONS = 19
+FLASCHEL = {"beta0": (1.07, 1.71), "gamma": (0.1, 0.2), "delta": (0.1, 0.2), "alpha": (0.025, 0.05)}
+
+
+def measure():
+    numba.set_num_threads(cores())
+    yield from italy()
+    yield flaschel()
+    yield from ten_million()
+
+
+def italy():
+    """epijax's time includes making the design. Numba is handed the points and daily tables."""
+    model, outcomes = (
+        epijax.models.GiuliMaugeri.scenario("m2"),
+        ["max(infected)", "final(deceased)"],
+    )
+    ours, result = best_time(lambda: epijax.sweep(model, RATES, outcomes, samples=RUNS), 20)
+    runs, days = result.to_frame(), np.arange(2, model.days + 1)
+    points = np.ascontiguousarray(runs[result.ranges.index])
+    index = np.array(epijax.simulate(model, outputs=["eta"])["eta"][1:])
+    segments = np.searchsorted(np.asarray(model.mu.breaks), days, "right")
+    peer, values = best_time(lambda: numba_italy(points, index, segments), 20)
+    np.testing.assert_allclose(values, runs[outcomes], rtol=1e-9)
+    yield speed_up("65,536 Italy runs", ours, peer, "Numba prange with fastmath", at_least=1.5)
+
+    achieved, peak = RUNS * len(days) * OPERATIONS / ours / 1e9, peak_gigaflops()
+    detail = f"{achieved:.0f} of {peak:.0f} GFLOP/s, the rate of a large matrix product"
+    yield Figure("Their share of the float64 peak", 100 * achieved / peak, "%", detail=detail)
+
+
+@numba.njit(parallel=True, fastmath=True)
+def numba_italy(points, index, segments):
+    people, results = 59_641_488.0, np.empty((len(points), 2))
+    for run in numba.prange(len(points)):
+        rates = points[run]
+        s, e, i, d, peak = people - 229, 0.0, 221.0, 7.0, 221.0
+        for day in range(len(index)):
+            eta, k = index[day], segments[day]
+            contacts, mu = max(1 - rates[k] * eta - rates[5 + k] * eta * eta, 0.0), rates[10 + k]
+            new, onsets = 0.456 / people * contacts * s * i, e / 3
+            s, e, i, d = s - new, e + new - onsets, i + onsets - (0.1 + mu) * i, d + mu * i
+            peak = max(peak, i)
+        results[run, 0], results[run, 1] = peak, d
+    return results
+
+
+def peak_gigaflops(size=2048):
+    """A large matrix product is the usual way to come near the peak, whatever the clock is."""
+    matrix = np.random.default_rng(0).random((size, size))
+    return 2 * size**3 / best_time(lambda: matrix @ matrix)[0] / 1e9
+
+
+def flaschel(checked=16):
+    """Core for core. SciPy gets its quickest method, at the loosest tolerance as accurate."""
+    model, outcomes = (
+        epijax.models.Flaschel(),
+        ["max(infected)", "min(utilisation)", "final(recovered)"],
+    )
+    ours, result = best_time(lambda: epijax.sweep(model, FLASCHEL, outcomes, samples=4096))
+    runs = result.to_frame()[:checked]
+    points = runs[list(FLASCHEL)].to_numpy()
+
+    def by_scipy(method, rtol):
+        return np.array([scipy_flaschel(point.tolist(), method, rtol) for point in points])
+
+    exact = by_scipy("DOP853", 1e-13)
+    error = np.abs(runs[outcomes].to_numpy() / exact - 1).max()
+    peers = []
+    for method in ("RK45", "DOP853", "LSODA"):
+        for rtol in 10 ** np.arange(-6, -13, -0.5):
+            start = time.perf_counter()
+            own_error = np.abs(by_scipy(method, rtol) / exact - 1).max()
+            if own_error <= error:
+                peers.append((time.perf_counter() - start, method, rtol, own_error))
+                break
+    _, method, rtol, own_error = min(peers)
+    peer = best_time(lambda: by_scipy(method, rtol), 3)[0] / checked
+    ours *= cores() / result.runs
+    detail = (
+        f"a run on one core: epijax {duration(ours)} with error {error:.0e}, "
+        f"solve_ivp ({method}) {duration(peer)} with error {own_error:.0e}"
+    )
+    return Figure("Adaptive Flaschel runs", peer / ours, "x", at_least=50, detail=detail)
+
+
+def scipy_flaschel(point, method, rtol):
+    beta0, gamma, delta, alpha = point
+
+    def field(t, y):
+        s, e, i, _, u, omega = y.tolist()
+        new, onsets = beta0 * u * s * i / 100, e / 7
+        growth, pressure = delta * (1 / 3 - u) - alpha * i, 1 / 3 + 0.25 * u - 0.68175 * omega
+        return [-new, new - onsets, onsets - gamma * i, gamma * i, growth * u, pressure * omega]
+
+    start = [100 - 0.35e-4, 0.35e-4, 0, 0, 1 / 3, (1 / 3 + 0.25 / 3) / 0.68175]
+    y = solve_ivp(field, (0, 600), start, method, np.arange(601), rtol=rtol, atol=1e-16).y
+    return y[2].max(), y[4].min(), y[3, -1]
+
+
+def ten_million():
+    """The whole command, with its Parquet file, its indices and its report."""
+
+    def command(samples):
+        with tempfile.TemporaryDirectory() as out:
+            return run_python("-m", "epijax", "sweep", "italy", "--samples", samples, "--out", out)
+
+    command(1000)  # fills the cache of compiled programs
+    (small, _), (large, memory) = command(10**6), command(10**7)
+    detail = f"`epijax sweep italy`: {duration(large)} against {duration(small)}"
+    yield Figure("Time of ten million runs over one million", large / small, "x", None, 11, detail)
+    yield Figure("Memory of ten million runs", memory, " MB", at_most=1500)
