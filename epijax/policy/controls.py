@@ -192,8 +192,9 @@ def _with_plan(model: Model, name: str, days: range, lag: int) -> Model:
         raise InputError(f"{name} cannot vary in time, so leave out its 'every'.")
     acting = np.arange(days.start, days.stop, dtype=float) + lag
     daily = np.asarray(_daily(held, acting)) if callable(held) else np.full(len(acting), held)
-    periods = np.split(daily, np.array(days[1:], int) - days.start)
-    values = [np.clip(period.mean(), period.min(), period.max()) for period in periods]
+    firsts = np.array(days) - days.start
+    means = np.add.reduceat(daily, firsts) / np.diff(firsts, append=len(daily))
+    values = np.clip(means, daily.min(), daily.max())  # rounding must not cross a bound
     numbers = map(as_floats, (values, days.start + lag, days.stop + lag, days.step))
     return dataclasses.replace(model, **{field_name(model, name): Plan(*numbers, held)})  # type: ignore[call-arg]
 

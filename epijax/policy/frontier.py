@@ -14,7 +14,7 @@ from epijax.core.model import Model
 from epijax.policy.measures import Measure
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
-from epijax.policy.programme import Limit
+from epijax.policy.programme import FEW, Limit
 from epijax.policy.search import Basin, Search, in_parallel, refined, search
 from epijax.policy.sqp import Solution, descend
 
@@ -96,7 +96,7 @@ def frontier(
         curve.add(sorted({level for level, _ in marks.values() if low < level < high}))
         curve.fill(points)
     names = problem.cost_names
-    return Frontier((names[0], names[1]), [node.policy for node in curve.undominated()], marks)
+    return Frontier((names[0], names[1]), curve.finished(), marks)
 
 
 class _Node(NamedTuple):
@@ -140,6 +140,10 @@ class _Curve:
             else:
                 share = (level - low) / (high - low)
                 tasks.append((level, left.unit + share * (right.unit - left.unit)))
+            if len(left.unit) <= FEW:
+                # Rules have many basins, and with so few controls a sample can find them.
+                sampled = Search(self._at(level).programme, self.seed + len(tasks))
+                tasks += [(level, start) for start in sampled.starts(left.unit, _STARTS)[1:-1]]
         self._attempt(tasks)
 
     def fill(self, points: int) -> None:
@@ -153,9 +157,17 @@ class _Curve:
                 return
         self._mend()
 
+    def finished(self) -> list[Policy]:
+        def exact(node: _Node) -> _Node:
+            return self._node(node.level, refined(node.policy.problem.programme, node.solution))
+
+        if self.problem.programme.has_switches:
+            self.nodes = in_parallel(exact, self.nodes, "Finishing")
+        return [node.policy for node in self.undominated()]
+
     def undominated(self) -> list[_Node]:
         kept: list[_Node] = []
-        for node in sorted((n for n in self.nodes if n.policy.feasible), key=lambda n: n.costs):
+        for node in sorted((n for n in self.nodes if n.solution.feasible), key=lambda n: n.costs):
             if not kept or self.judge.improves(node.solution, kept[-1].solution):
                 kept.append(node)
         return kept
@@ -208,8 +220,7 @@ class _Curve:
         return dataclasses.replace(self.problem, programme=programme.replace(limits=limits))
 
     def _solve(self, task: tuple[float, np.ndarray]) -> Solution:
-        programme = self._at(task[0]).programme
-        return refined(programme, descend(programme, task[1], self.judge.spread))
+        return descend(self._at(task[0]).programme, task[1], self.judge.spread)
 
     def _node(self, level: float, solution: Solution) -> _Node:
         return _Node(level, solution, Policy(self._at(level), [Basin(solution, 1)]))
@@ -220,7 +231,7 @@ def _consistent(left: _Node, right: _Node) -> bool:
     neither basin beats the other on its own ground."""
     chord = (left.solution.objective - right.solution.objective) / (right.level - left.level)
     flat, steep = sorted(node.policy.limits[-1].shadow_price for node in (left, right))
-    settled = left.policy.converged and right.policy.converged
+    settled = left.solution.converged and right.solution.converged
     return settled and 0.99 * flat <= chord <= 1.01 * steep
 
 

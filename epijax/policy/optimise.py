@@ -129,6 +129,13 @@ class Policy:
             )
         elif not self.converged:
             warnings.append("The search did not converge: this may not be the best policy.")
+        best, *others = self.optima
+        if (
+            others
+            and best.starts == 1
+            and not np.isclose(others[0].objective, best.objective, 1e-3, 0)
+        ):
+            warnings.append("Only one search reached this objective, so a better policy may exist.")
         if sharp_rules(self.model) and not is_adaptive(self.model):
             warnings.append(
                 "A trigger switches on whole days, so gradients and shadow prices come from its "
@@ -150,7 +157,8 @@ class Policy:
                     row["day"] = day = control.days(model)[index]
                     row |= {"date": model.date_of(day)} if model.start_date else {}
                 rows.append(row)
-        return pd.DataFrame(rows).convert_dtypes(convert_floating=False, convert_string=False)
+        frame = pd.DataFrame(rows)
+        return frame.astype({"day": "Int64"}) if "day" in frame else frame
 
     @functools.cached_property
     def score(self) -> Score:

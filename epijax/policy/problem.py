@@ -1,6 +1,7 @@
 """What the user asks for, checked and posed, and any policy's exact score under it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -170,15 +171,16 @@ def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.nd
 
 def _check_measures(model: Model, programme: Programme) -> None:
     """Refuse unknown names, and costs that are paths, before anything is compiled."""
-
-    def measures(model: Model) -> list[jax.Array]:
-        run = simulate(model)
-        keys = (*programme.costs, *(limit.key for limit in programme.limits))
-        return [measure(key, model, run) for key in keys]
-
-    for key, found in zip(programme.costs, jax.eval_shape(measures, model), strict=False):
+    keys = (*programme.costs, *(limit.key for limit in programme.limits))
+    for key, found in zip(programme.costs, _measured.eval_shape(model, keys), strict=False):
         if found.shape:
             raise InputError(
                 f"The cost {label(key)} is a path, not a number. Reduce it, as in "
                 "mean(infected), max(infected) or final(deceased)."
             )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _measured(model: Model, keys: tuple[Measure, ...]) -> list[jax.Array]:
+    run = simulate(model)
+    return [measure(key, model, run) for key in keys]

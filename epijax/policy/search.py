@@ -24,6 +24,8 @@ _LEVELS = (0.0, 1.0, 0.4, 0.8)  # of the constant policies that every search sta
 _SAMPLES = 16  # random points looked at for each start, when there are few controls
 _MAX_ROUNDS = 8
 _GAIN = 1e-5  # of the objective's size: less is no improvement, and no different optimum
+_WORTHWHILE = 1e-4  # a round of hops that gains less is the last
+_AGREEING = 3
 _DISTINCT = 0.05  # of a control's range
 _FIRST_STRIDE, _LAST_STRIDE = 0.1, 1e-4  # of a pattern search
 _CARRIED = 3  # optima of the central model that are followed up under all the draws
@@ -65,20 +67,23 @@ class Search:
 
     def everywhere(self, present: Float[np.ndarray, " n"], count: int) -> list[Solution]:
         """Search from `count` starts, then around the best until that brings nothing."""
-        found = self.local(self._starts(present, count), "Searching")
+        found = self.local(self.starts(present, count), "Searching")
         for _ in range(_MAX_ROUNDS if count > 1 else 0):
             best = _best(found)
             if math.isinf(best.objective):
                 break
-            found += self.local(self._hops(best.unit), "Refining")
-            if not self.improves(_best(found), best):
+            starts = self.hops(best.unit)
+            if sum(not self.improves(best, each) for each in found) < _AGREEING:
+                starts += self._shaken(found)
+            found += self.local(starts, "Refining")
+            if not self.improves(_best(found), best, _WORTHWHILE):
                 break
         return found
 
-    def improves(self, new: Solution, old: Solution) -> bool:
+    def improves(self, new: Solution, old: Solution, by: float = _GAIN) -> bool:
         if new.rank[0] != old.rank[0]:
             return new.rank[0] < old.rank[0]
-        return new.objective < old.objective - _GAIN * size_of(old.objective, self.spread)
+        return new.objective < old.objective - by * size_of(old.objective, self.spread)
 
     def basins(self, solutions: Sequence[Solution]) -> list[Basin]:
         """Best first. If no search met the limits, only the one that came nearest."""
@@ -99,7 +104,7 @@ class Search:
                 basins.append(Basin(each, 1))
         return basins if best.feasible else [Basin(best, 1)]
 
-    def _starts(self, present: np.ndarray, count: int) -> list[np.ndarray]:
+    def starts(self, present: np.ndarray, count: int) -> list[np.ndarray]:
         fixed = [present, *(np.full(self.size, level) for level in _LEVELS)]
         if self.size > FEW:
             return (fixed + [self._random() for _ in range(count - len(fixed))])[:count]
@@ -124,12 +129,18 @@ class Search:
                 chosen.append(point.unit)
         return chosen[:count]
 
-    def _hops(self, unit: np.ndarray) -> list[np.ndarray]:
+    def hops(self, unit: np.ndarray) -> list[np.ndarray]:
         """The same policy earlier and later, since timing is where near-equal optima differ."""
         if self.size <= FEW:
             nearby = unit + 0.1 * self.rng.standard_normal((2 * _SAMPLES, self.size))
             return self._promising(list(np.clip(nearby, 0, 1)), 2)
         return [self._delayed(unit, share) for share in (-0.03, 0.03)]
+
+    def _shaken(self, found: list[Solution]) -> list[np.ndarray]:
+        """Where searches disagree, kinks and small cliffs have stopped them. These step clear."""
+        leaders = [each.unit for each in sorted(found, key=lambda each: each.rank)[:_AGREEING]]
+        jolt = 0.03 * self.rng.standard_normal(self.size)
+        return [np.mean(leaders, axis=0), np.clip(leaders[0] + jolt, 0, 1)]
 
     def _delayed(self, unit: np.ndarray, share: float) -> np.ndarray:
         moved = unit.copy()

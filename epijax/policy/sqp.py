@@ -114,7 +114,7 @@ def descend(evaluate: Evaluate, start: Float[np.ndarray, " n"], spread: float) -
             model, restarted = _Quadratic(point, spread, model.penalty), True
             continue
         gained = point.merit(model.penalty) - moved.merit(model.penalty)
-        idle, restarted = idle + 1 if gained <= 30 * negligible else 0, False
+        idle, restarted = idle + 1 if gained <= 100 * negligible else 0, False
         model.learn(point, moved, step)
         point = moved
         if converged := idle >= _PATIENCE:

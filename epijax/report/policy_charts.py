@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.core.simulation import simulate
@@ -11,7 +12,7 @@ from epijax.policy.frontier import Frontier
 from epijax.policy.measures import measure, parts
 from epijax.policy.optimise import Policy
 from epijax.report.paths import economic_outputs, epidemic_outputs, plot_paths
-from epijax.report.style import DATA, legend, panels, styled, title
+from epijax.report.style import DATA, legend, panels, short, styled, title
 
 OPTIMAL, NOTHING = "optimal policy", "doing nothing"
 _MOST_PANELS = 9
@@ -32,6 +33,8 @@ def plot_policy(policy: Policy, others: Mapping[str, Trajectory] | None = None) 
     figure = plot_paths({OPTIMAL: run, **others}, names)
     for axes, name in zip(figure.axes, names, strict=True):
         axes.lines[0].set(zorder=3, linewidth=2)
+        if name in ("infected", "deceased"):
+            _keep_visible(axes, float(run[name].max()))
         for level in guides.get(name, ()):
             axes.axhline(level, color=DATA, lw=0.8, ls="--")
     return figure
@@ -56,6 +59,17 @@ def plot_frontier(frontier: Frontier) -> Figure:
     axes.set(xlabel=first, title=second)
     legend(figure)
     return figure
+
+
+def _keep_visible(axes: Axes, peak: float) -> None:
+    """A suppressed epidemic would be a flat line beside a free one, except on a log scale."""
+    top = axes.get_ylim()[1]
+    if 0 < peak < top / 20:
+        axes.set(
+            yscale="log", ylim=(peak / 300, 2 * top), title=f"{axes.get_title('left')}, log scale"
+        )
+        axes.yaxis.set_major_formatter(lambda value, _: short(value))
+        axes.minorticks_off()
 
 
 def _guides(policy: Policy) -> dict[str, list[float]]:

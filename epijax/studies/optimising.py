@@ -121,12 +121,17 @@ def _draws(policy: Policy, scores: dict[str, Score]) -> pd.DataFrame:
 def _frontier(
     study: Study, section: OptimiseSection, model: Model, policy: Policy, others: dict[str, Model]
 ) -> Frontier:
+    """It keeps to the study's limits, except those on the two costs that it trades."""
+    at_most, at_least = (
+        {name: level for name, level in limits.items() if name not in section.trade_off}
+        for limits in (section.at_most, section.at_least)
+    )
     return frontier(
         model,
         policy.problem.controls,
         section.trade_off,
-        at_most=section.at_most,
-        at_least=section.at_least,
+        at_most=at_most,
+        at_least=at_least,
         compare=others,
         points=section.points,
         seed=study.seed,
