@@ -31,8 +31,8 @@ def forecast(
         list[str] | None,
         Option(
             metavar="[NAME=]VALUE",
-            help="The policy from the origin on: a number, or @FILE for a dated series "
-            "[default: as last known].",
+            help="The policy from the origin on: a number, one for each week as a,b,c, or @FILE "
+            "for a dated series [default: as last known].",
         ),
     ] = None,
     settings: Settings = None,

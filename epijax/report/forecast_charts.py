@@ -42,7 +42,7 @@ def plot_drift(made: Forecast, names: Sequence[str]) -> Figure:
     figure, all_axes = panels(len(names), columns=4 if len(names) == 4 else 3, height=2.2)
     for axes, name in zip(all_axes, names, strict=True):
         axes.set_title(f"{name.removesuffix('_')}\n{declared[name].description}", fontsize=9)
-        axes.plot(run.dates, run[name])
+        axes.plot(_days(run.dates), run[name])
         axes.axvline(_days(made.origin), color=GUIDE, lw=0.8)
         date_axis(axes)
     return figure

@@ -15,7 +15,9 @@ from epijax.core.observations import Dated
 
 START, DAYS, LAG, DELAY = dt.date(2021, 1, 4), 210, 5, 6
 ORIGIN = dt.date(2021, 5, 10)
-SETTINGS = epijax.ForecastSettings(drift={"beta": 0.08}, delays={"deceased": DELAY}, weeks=10)
+SETTINGS = epijax.ForecastSettings(
+    drift={"beta": 0.08}, delays={"deceased": DELAY}, reporting={}, weeks=10
+)
 
 
 class Sird(epijax.DailyModel):
@@ -114,10 +116,10 @@ def test_a_stricter_policy_lowers_the_forecast_after_its_lag(problem):
     assert first == np.datetime64(ORIGIN) + LAG
 
 
-def test_a_policy_schedule_keeps_the_problems_calendar(problem):
-    path = epijax.Piecewise([0.55, 0.9], [problem.model.day_of("2021-05-20")])
+@pytest.mark.parametrize("path", [[0.55, 0.9], epijax.Series([0.9], (ORIGIN - START).days + 7)])
+def test_a_policy_can_change_after_a_week(problem, path):
     run = made(problem, policy={"closure": path}).trajectory
-    assert run.dates[np.asarray(run["closure"]) == 0.9][0] == np.datetime64("2021-05-20") + LAG
+    assert run.dates[np.asarray(run["closure"]) == 0.9][0] == np.datetime64(ORIGIN) + 7 + LAG
 
 
 def test_nothing_from_the_origin_on_can_change_a_forecast(problem):
@@ -181,7 +183,8 @@ def test_a_model_that_reads_the_clock_runs_from_its_first_day(problem):
 
 
 def test_by_default_the_varying_parameters_drift(problem):
-    assert make_plan(problem, None).drift == {"beta": 0.1, "fatality": 0.1}
+    settings = make_plan(problem, None).settings
+    assert (list(settings.drift), list(settings.reporting)) == (["beta", "fatality"], ["cases"])
 
 
 @pytest.mark.parametrize(

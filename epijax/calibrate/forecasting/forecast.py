@@ -23,7 +23,7 @@ from epijax.calibrate.problem import Problem
 from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.observations import Observations
-from epijax.core.schedules import Schedule, Series
+from epijax.core.schedules import Piecewise, Schedule
 from epijax.core.simulation import simulate
 from epijax.core.trajectory import Trajectory
 from epijax.datasets.dates import as_date
@@ -31,6 +31,8 @@ from epijax.datasets.geography import two_letter_code
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Path = float | Sequence[float] | Schedule
 
 _DRAWS = 4000
 _LAGS = range(0, 43, 7)
@@ -97,7 +99,7 @@ def forecast(
     *,
     horizon: int = 4,
     origin: dt.date | str | None = None,
-    policy: Mapping[str, float | Schedule] | None = None,
+    policy: Mapping[str, Path] | None = None,
     settings: ForecastSettings | None = None,
     seed: int = 0,
 ) -> Forecast:
@@ -107,15 +109,18 @@ def forecast(
         problem: The model, the data and what is free. Its breaks and error models play no part.
         horizon: How many weeks ahead.
         origin: The forecast's date; by default the day after the data end.
-        policy: By parameter, its value from the origin on: a number, or a schedule on the model's
-            day numbers. It acts after its lag. Any other schedule keeps its last known value.
+        policy: By parameter, its value from the origin on: a number, one for each week, or a
+            schedule on the problem's day numbers. It acts after its lag. Any other schedule
+            keeps its last known value.
         settings: What drifts, and how the data relate to the model.
         seed: The same seed gives the same result.
     """
     check_horizon(horizon)
     plan = make_plan(problem, settings)
     data = known_at(problem.data, as_date(origin, "origin") or problem.data.end + DAY)
-    return forecast_from(plan, data, horizon, seed, _as_schedules(plan, policy or {}))
+    return forecast_from(
+        plan, data, horizon, seed, _as_schedules(plan, policy or {}, data.end + DAY)
+    )
 
 
 def forecast_from(
@@ -194,13 +199,19 @@ def _lags_to_try(plan: Plan) -> list[dict[str, int]]:
     ]
 
 
-def _as_schedules(plan: Plan, policy: Mapping[str, float | Schedule]) -> dict[str, Schedule]:
+def _as_schedules(plan: Plan, policy: Mapping[str, Path], origin: dt.date) -> dict[str, Schedule]:
     model, schedules = plan.model, {}
     for name, path in by_field(model, policy).items():
         if name in plan.drift or name in plan.constants:
             raise InputError(f"{name} is estimated, so the policy cannot set it.")
         if not can_vary(model, name):
             raise InputError(f"{name} is not a number or a schedule, so the policy cannot set it.")
+        if not isinstance(path, Schedule):
+            try:
+                weekly = np.ravel(np.asarray(path, float))
+            except (TypeError, ValueError):
+                raise InputError(f"The policy for {name} must be numbers, not '{path}'.") from None
+            path = Piecewise(weekly, model.day_of(origin) + 7 * np.arange(1, len(weekly)))
         model.set(**{name: path})  # checks the bounds
-        schedules[name] = path if isinstance(path, Schedule) else Series(np.ravel(path), 0)
+        schedules[name] = path
     return schedules

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.calibrate.forecasting.settings import USUAL_STEP, ForecastSettings
+from epijax.calibrate.forecasting.settings import USUAL_REVERSION, USUAL_STEP, ForecastSettings
 from epijax.calibrate.forecasting.weeks import Signal
 from epijax.calibrate.problem import Problem
 from epijax.core.carry import triggers, with_triggers
@@ -54,16 +54,16 @@ def make_plan(problem: Problem, settings: ForecastSettings | None) -> Plan:
         raise InputError(f"A forecast needs a Problem, not {type(problem).__name__}.")
     settings, model = settings or ForecastSettings(), problem.model
     bounds = _estimated(problem)
-    drift = by_field(model, settings.drift or {})
+    drift, reversion = by_field(model, settings.drift or {}), by_field(model, settings.reversion)
     if settings.drift is None:
         varying = [field_name(model, name) for name in problem.varying]
         varying += [name for name in bounds if is_schedule(getattr(model, name, None))]
         drift = {name: USUAL_STEP for name in varying if can_vary(model, name)}
+        reversion = dict.fromkeys(drift, USUAL_REVERSION) | reversion
     for name in drift:
         if not can_vary(model, name):
             raise InputError(f"{name} is not a single rate, so it cannot drift.")
     momentum, lags = by_field(model, settings.momentum), by_field(model, settings.lags)
-    reversion = by_field(model, settings.reversion)
     _check_names("drifting parameter", momentum | reversion, drift)
 
     # Break dates may have been chosen on later data, so the walks take the segments' place.
@@ -78,7 +78,8 @@ def make_plan(problem: Problem, settings: ForecastSettings | None) -> Plan:
     reporting = settings.reporting
     if reporting is None:
         targets = {target.series or target.output for target in problem.targets}
-        reporting = {each.name: USUAL_STEP for each in signals if each.name not in targets}
+        exact = [each for each in signals if each.name in targets][:1]
+        reporting = {each.name: USUAL_STEP for each in signals if each not in exact}
     settings = dataclasses.replace(
         settings,
         drift=drift,

@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from epijax.core.errors import InputError
 
-USUAL_STEP = 0.1
+USUAL_STEP = 0.2
+USUAL_REVERSION = 0.2
 MAX_HORIZON = 52
 MAX_WEEKS = 260
 MAX_DELAY = 42
@@ -19,7 +20,8 @@ class ForecastSettings:
 
     Attributes:
         drift: The parameters that follow random walks, with the standard deviation of a week's
-            step: roughly a relative change. By default the problem's `varying`, with steps of 0.1.
+            step: roughly a relative change. By default the problem's `varying`, with steps and
+            a reversion of 0.2.
         momentum: For a drifting parameter, the correlation of one week's step with the next.
         reversion: For a drifting parameter, the share of its distance from its usual level that
             it gives up each week.
@@ -27,7 +29,7 @@ class ForecastSettings:
         delays: By series, the mean days from an event in the model to its report.
         shares: By series, the share of the model's output that is reported, if not all.
         reporting: The series that measure the model's output only up to a drifting factor, with
-            that factor's weekly step. By default those that are not among the problem's targets.
+            that factor's weekly step. By default all but the first that is a target, with 0.2.
         lags: By parameter, the days from a change of policy to its effect, in place of the lag
             that the model has. With `auto`, each origin chooses from its own past.
         weeks: How many recent weeks are fitted.

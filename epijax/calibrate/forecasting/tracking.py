@@ -108,7 +108,7 @@ def track(
 
     def tracker(noise: np.ndarray, means: np.ndarray, until: float = np.inf) -> Tracker:
         scales = np.sqrt(noise[series] ** 2 + counts[series] / (np.abs(means) + 1))
-        return dataclasses.replace(whole, scales=scales, seen=seen & (ages <= until))  # type: ignore[arg-type]
+        return dataclasses.replace(whole, scales=scales, seen=seen & (ages <= until))
 
     noise, means = np.full(len(reports), 2 * _USUAL_NOISE), observed
     stages = np.arange(ages[seen].min(), ages[seen].max() + 1, _STAGE) + _STAGE

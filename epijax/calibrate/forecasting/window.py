@@ -3,7 +3,7 @@
 import dataclasses
 import datetime as dt
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,21 +59,29 @@ def open_window(
         weeks = _whole_blocks(data.end - start)
     days = model.day_of(start) + np.arange(7 * (weeks + horizon + 1) + 1.0)
 
-    fields: dict[str, object] = {}
+    fields: dict[str, Any] = {}
     for name, level in ((name, getattr(model, name)) for name in plan.drift):
         fields[name] = Series(np.full(len(days), level), model.first_day)
     for name in dict.fromkeys([*plan.built_in_lags, *policy]):
         built_in = plan.built_in_lags.get(name, 0)
         decided, today = days - lags.get(name, built_in), model.day_of(data.end)
         values = daily_values(getattr(model, name), np.minimum(decided, today) + built_in)
-        if name in policy:
-            values = np.where(decided > today, daily_values(policy[name], decided), values)
-        fields[name] = Series(values, model.first_day)
+        fields[name] = Series(
+            _followed_by(values, policy.get(name), decided, today), model.first_day
+        )
     recent = data.between(max(start, data.start))
     fields |= first_values(model, recent)
     guess = _outbreak_size(recent)
     fields |= {name: guess for name in SEEDS if name in plan.constants and guess}
     return Window(dataclasses.replace(model, days=len(days), **fields), start, data)
+
+
+def _followed_by(known: Any, path: Schedule | None, days: np.ndarray, today: int) -> Any:
+    """The stated path takes over after today, or a dated series on its own first day."""
+    if path is None:
+        return known
+    first = max(today + 1, float(path.start)) if isinstance(path, Series) else today + 1
+    return np.where(days >= first, daily_values(path, days), known)
 
 
 def _whole_blocks(span: dt.timedelta) -> int:
