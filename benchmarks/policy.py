@@ -4,6 +4,8 @@ Both sides are warm: neither compiling nor building is timed. IPOPT uses one cor
 are several solves to share out, its time is divided by the number of cores.
 """
 
+import functools
+
 import numpy as np
 
 import epijax
@@ -12,45 +14,56 @@ from benchmarks.policy_peer import WEEKS, Ipopt
 from epijax.core.runtime import cores
 from epijax.policy.search import Search
 
-CASES = {"weight 1": (1, None), "weight 3": (3, None), "weight 0.5, cap 5%": (0.5, 0.05)}
+# The weight of deaths, the cap on the infected, and a constant policy in the better basin.
+CASES = {
+    "weight 1": (1, None, 0.3),
+    "weight 3": (3, None, 0.95),
+    "weight 0.5, cap 5%": (0.5, 0.05, 0.3),
+}
 WEEKLY = epijax.Control("eta", every=7)
-LEVELS = (0.3, 0.95)  # constant policies in the basins of mitigation and suppression
 
 
 def measure():
-    model, peer = epijax.models.GiuliMaugeri.scenario("m1"), Ipopt()
+    model, peers = epijax.models.GiuliMaugeri.scenario("m1"), (Ipopt(), Ipopt(warm=True))
     gaps = []
-    for name, (weight, cap) in CASES.items():
+    for name, (weight, cap, level) in CASES.items():
+        ours = functools.partial(_optimised, model, weight, cap)
+        theirs = functools.partial(_best_of, weight=weight, cap=cap or np.inf)
 
-        def ours(starts, weight=weight, cap=cap):
-            objective = {"output_loss": 1, "deaths": weight}
-            limits = {"infected_share": cap} if cap else None
-            policy = epijax.optimise(model, WEEKLY, objective, at_most=limits, starts=starts)
-            return policy.objective, policy
-
-        def theirs(starts, weight=weight, cap=cap):
-            return [peer.solve(start, weight, infected=cap or np.inf)[0] for start in starts]
-
-        level = LEVELS[np.argmin(theirs(LEVELS))]
-        our_time, (ours_found, _) = best_time(lambda x=level: ours(np.full(WEEKS, x)))
-        their_time, (theirs_found,) = best_time(lambda x=level: theirs([x]), repeats=3)
+        our_time, (found, _) = best_time(functools.partial(ours, np.full(WEEKS, level)))
+        their_time, best = _faster(peers, functools.partial(theirs, starts=[level]), repeats=3)
         yield speed_up(f"One policy solve, {name}", our_time, their_time, "IPOPT", at_least=1)
-        gaps.append(ours_found / theirs_found - 1)
+        gaps.append(found / best - 1)
 
-        our_time, (ours_found, policy) = best_time(lambda: ours(8), repeats=2)
+        our_time, (found, policy) = best_time(functools.partial(ours, 8), repeats=2)
         starts = _starts_of(policy)
-        their_time, theirs_found = best_time(lambda x=starts: theirs(x), repeats=1)
+        their_time, best = _faster(peers[:1], functools.partial(theirs, starts=starts))
         what = f"Global policy search from {len(starts)} starts, {name}"
-        yield speed_up(what, our_time, their_time / cores(), "IPOPT", at_least=1)
-        gaps.append(ours_found / min(theirs_found) - 1)
+        yield speed_up(what, our_time, their_time / cores(), "IPOPT on all cores", at_least=1)
+        gaps.append(found / best - 1)
 
-    our_time, curve = best_time(lambda: epijax.frontier(model, WEEKLY), repeats=2)
-    table = curve.to_frame()
-    their_time, losses = best_time(lambda: _traced(peer, table["deaths"]), repeats=1)
+    our_time, table = best_time(lambda: epijax.frontier(model, WEEKLY).to_frame(), repeats=2)
+    their_time, losses = _faster(peers, functools.partial(_traced, levels=table["deaths"]))
     what = f"Frontier of {len(table)} points"
-    yield speed_up(what, our_time, their_time / cores(), "IPOPT", at_least=1)
+    yield speed_up(what, our_time, their_time / cores(), "IPOPT on all cores", at_least=1)
     gaps += list(table["output_loss"] / losses - 1)
     yield Figure("Largest excess of an objective over IPOPT's", 100 * max(gaps), "%", at_most=0.1)
+
+
+def _optimised(model, weight, cap, starts):
+    objective, limits = {"output_loss": 1, "deaths": weight}, cap and {"infected_share": cap}
+    policy = epijax.optimise(model, WEEKLY, objective, at_most=limits, starts=starts)
+    return policy.objective, policy
+
+
+def _best_of(peer, starts, weight, cap):
+    return min(peer.solve(start, weight, infected=cap)[0] for start in starts)
+
+
+def _faster(peers, job, repeats=1):
+    """The time and result of whichever of IPOPT's settings suits the job."""
+    runs = [best_time(functools.partial(job, peer), repeats) for peer in peers]
+    return min(runs, key=lambda run: run[0])
 
 
 def _starts_of(policy):

@@ -1,8 +1,8 @@
 """The `lockdown` problem in CasADi, for IPOPT: every day's state is an unknown.
 
 It is set up as an expert would: scaled variables, exact sparse second derivatives, one build for
-all weights and limits, and a start that satisfies the epidemic's equations. The exposed and the
-infected are in logarithms, because under suppression they fall far below any tolerance.
+all weights and limits, and a start that satisfies the epidemic's equations. The exposed, infected
+and deceased are in logarithms, because under suppression they fall far below any tolerance.
 """
 
 import casadi
@@ -42,16 +42,18 @@ def _economy(jobs, capital, consumption, hours):
 
 
 class Ipopt:
-    def __init__(self):
+    """`warm` trusts the start. Otherwise the barrier may push a search out of a narrow basin."""
+
+    def __init__(self, *, warm=False):
         eta, weight = casadi.SX.sym("eta", WEEKS), casadi.SX.sym("weight")
         s, e, i, d = stocks = [casadi.SX.sym(name, DAYS - 1) for name in "seid"]
         economy = [casadi.SX.sym(name, DAYS) for name in "kch"]
-        e, i = casadi.exp(e), casadi.exp(i)
+        e, i, d = map(casadi.exp, (e, i, d))
         paths = [casadi.vertcat(*pair) for pair in zip(FIRST, (s, e, i, d), strict=True)]
         daily = eta[(np.arange(DAYS) // 7).tolist()]
         moved = _step(*(path[:-1] for path in paths), daily[1:])
         gaps = [new - path[1:] for new, path in zip(moved, paths, strict=True)]
-        gaps[1:3] = [casadi.log(moved[k]) - stocks[k] for k in (1, 2)]
+        gaps[1:] = [casadi.log(moved[k]) - stocks[k] for k in (1, 2, 3)]
         jobs = (1 - paths[2] / (1 - paths[3])) * (1 - ALPHA * daily**2)
         residuals, output = _economy(jobs, *economy)
         problem = {
@@ -67,6 +69,9 @@ class Ipopt:
             "tol": 1e-5,
             "obj_scaling_factor": 100,
         }
+        if warm:
+            options |= {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}
+            options |= {"bound_mult_init_method": "mu-based"}
         quiet = {"print_time": False, "show_eval_warnings": False}
         self.solver = casadi.nlpsol("peer", "ipopt", problem, {"ipopt": options} | quiet)
 
@@ -76,10 +81,10 @@ class Ipopt:
         for day in range(1, DAYS):
             states.append(_step(*states[-1], eta[day // 7]))
         stocks = np.array(states[1:]).T
-        stocks[1:3] = np.log(stocks[1:3])
+        stocks[1:] = np.log(stocks[1:])
         guess = np.r_[eta, stocks.ravel(), np.repeat([1, 1, 1 / 3], DAYS)]
         ceilings = np.full_like(stocks, np.inf)
-        ceilings[2], ceilings[3, -1] = np.log(infected), deaths
+        ceilings[2], ceilings[3, -1] = np.log(infected), np.log(deaths)
         result = self.solver(
             x0=guess,
             lbx=np.r_[np.zeros(WEEKS), np.full(len(guess) - WEEKS, -np.inf)],

@@ -106,7 +106,7 @@ class Levers(NamedTuple):
     source: Int[np.ndarray, " m"]
     line: Float[np.ndarray, "2 m"]
 
-    def values(self, unit: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    def values(self, unit: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
         lower, upper = self._warped(self.bounds)
         warped = lower + unit * (upper - lower)
         inside = np.clip(np.exp(warped, out=warped, where=self.logarithmic), *self.bounds)

@@ -1,6 +1,7 @@
 """The frontier of two costs, traced by limiting the first, so that no non-convex part is lost."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -22,10 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _UNLIMITED = 1e100
-_STARTS = 4  # of the global searches at the two ends
+_STARTS = 4
 _BATCH = 4  # gaps that are split in one round
 _NARROW = 1e-3  # a gap this narrow, as a share of its level, is a jump in the frontier
-_ALIKE = 0.2  # neighbours whose controls differ by less, on average, are taken to share a basin
 _MAX_SWEEPS = 10
 
 
@@ -111,18 +111,19 @@ class _Node(NamedTuple):
 
 
 class _Curve:
-    """Solutions by level. Between unlike neighbours the search starts from each."""
+    """Solutions by level. Neighbours that do not fit together are tried from each other."""
 
     def __init__(self, problem: PolicyProblem, seed: int) -> None:
         self.problem, self.seed = problem, seed
         self.tried: set[tuple[float, bytes]] = set()
+        self._at = functools.cache(self._limited)
         free = self._at(_UNLIMITED)
         self.judge = Search(free.programme, seed)
-        loosest = self._node(_UNLIMITED, search(free, _STARTS, seed)[0].solution)
+        loosest = self._node(_UNLIMITED, self._end(free))
         if not loosest.policy.feasible:
             raise ComputationError(loosest.policy.warnings[0])
         swapped = free.programme.replace(weights=np.array([1.0, 0.0]))
-        safest = search(dataclasses.replace(free, programme=swapped), _STARTS, seed)[0].solution
+        safest = self._end(dataclasses.replace(free, programme=swapped))
         least, most = safest.objective, loosest.costs[0]
         # Many policies share the very least, so a little room lets the second cost decide.
         level = least + min(0.01 * abs(least) or math.inf, 1e-4 * (most - least))
@@ -135,15 +136,13 @@ class _Curve:
         for level in levels:
             after = next(i for i, node in enumerate(self.nodes) if node.level >= level)
             (low, left, _), (high, right, _) = self.nodes[after - 1 : after + 1]
-            if np.abs(right.unit - left.unit).mean() > _ALIKE:
-                tasks += [(level, left.unit), (level, right.unit)]
-            else:
-                share = (level - low) / (high - low)
-                tasks.append((level, left.unit + share * (right.unit - left.unit)))
+            share = (level - low) / (high - low)
+            starts = [left.unit + share * (right.unit - left.unit)]
             if len(left.unit) <= FEW:
                 # Rules have many basins, and with so few controls a sample can find them.
                 sampled = Search(self._at(level).programme, self.seed + len(tasks))
-                tasks += [(level, start) for start in sampled.starts(left.unit, _STARTS)[1:-1]]
+                starts = sampled.starts(starts[0], _STARTS)
+            tasks += [(level, start) for start in starts]
         self._attempt(tasks)
 
     def fill(self, points: int) -> None:
@@ -214,13 +213,26 @@ class _Curve:
                 levels.append(math.sqrt(low * high) if steep else float(low + high) / 2)
         return levels
 
-    def _at(self, level: float) -> PolicyProblem:
+    def _limited(self, level: float) -> PolicyProblem:
         programme = self.problem.programme
         limits = (*programme.limits, Limit(programme.costs[0], level, 1))
         return dataclasses.replace(self.problem, programme=programme.replace(limits=limits))
 
     def _solve(self, task: tuple[float, np.ndarray]) -> Solution:
-        return descend(self._at(task[0]).programme, task[1], self.judge.spread)
+        level, start = task
+        nearest = min(self.nodes, key=lambda node: np.abs(node.solution.unit - start).sum())
+        return descend(self._at(level).programme, start, self.judge.spread, nearest.solution)
+
+    def _end(self, problem: PolicyProblem) -> Solution:
+        """The least of one cost. Of many controls, the two best simple policies are followed."""
+        levers = problem.levers
+        if levers.chosen.size <= FEW:
+            return search(problem, 2 * _STARTS, self.seed)[0].solution
+        end = Search(problem.programme, self.seed)
+        simple = end.starts(levers.unit(levers.chosen.read(problem.model)), _STARTS)
+        return search(
+            problem, levers.values(np.array(end.promising(simple, 2) or simple)), self.seed
+        )[0].solution
 
     def _node(self, level: float, solution: Solution) -> _Node:
         return _Node(level, solution, Policy(self._at(level), [Basin(solution, 1)]))

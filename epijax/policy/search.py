@@ -109,7 +109,7 @@ class Search:
         if self.size > FEW:
             return (fixed + [self._random() for _ in range(count - len(fixed))])[:count]
         sample = [self.rng.random(self.size) for _ in range(_SAMPLES * count * (count > 1))]
-        return [present, *self._promising(fixed[1:] + sample, count - 1)]
+        return [present, *self.promising(fixed[1:] + sample, count - 1)]
 
     def _random(self) -> np.ndarray:
         """Each control wanders between a few random levels."""
@@ -120,7 +120,7 @@ class Search:
             ]
         )
 
-    def _promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
+    def promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The best points of a sample that are not near a better one."""
         points = filter(None, in_parallel(self.programme, sample, "Sampling"))
         chosen: list[np.ndarray] = []
@@ -133,7 +133,7 @@ class Search:
         """The same policy earlier and later, since timing is where near-equal optima differ."""
         if self.size <= FEW:
             nearby = unit + 0.1 * self.rng.standard_normal((2 * _SAMPLES, self.size))
-            return self._promising(list(np.clip(nearby, 0, 1)), 2)
+            return self.promising(list(np.clip(nearby, 0, 1)), 2)
         return [self._delayed(unit, share) for share in (-0.03, 0.03)]
 
     def _shaken(self, found: list[Solution]) -> list[np.ndarray]:

@@ -62,6 +62,7 @@ class Solution(NamedTuple):
     violation: float
     multipliers: Float[np.ndarray, " row"]
     converged: bool
+    hessian: Float[np.ndarray, "n n"] | None = None
 
     @property
     def feasible(self) -> bool:
@@ -90,13 +91,22 @@ def size_of(objective: float, spread: float) -> float:
     return float(np.clip(abs(objective), 1e-6 * spread, spread))
 
 
-def descend(evaluate: Evaluate, start: Float[np.ndarray, " n"], spread: float) -> Solution:
-    """The nearest local optimum. `spread` is about how much the objective varies in the box."""
+def descend(
+    evaluate: Evaluate, start: Float[np.ndarray, " n"], spread: float, near: Solution | None = None
+) -> Solution:
+    """The nearest local optimum.
+
+    `spread` is about how much the objective varies in the box. `near` solves a similar problem,
+    and lends its curvature.
+    """
     point = evaluate(start)
     if point is None:
         return Solution(start, math.inf, math.inf, np.zeros(0), False)
     model, idle, restarted = _Quadratic(point, spread), 0, False
     converged = False
+    if near is not None and near.hessian is not None:
+        model.hessian += 0.7 * (near.hessian - model.hessian)
+        model.radius = _LAST_RADIUS / 2
     for _ in range(_MAX_ITERATIONS):
         if not 0.1 < size_of(point.objective, spread) / model.size < 10:
             model = _Quadratic(point, spread, model.penalty)
@@ -119,7 +129,9 @@ def descend(evaluate: Evaluate, start: Float[np.ndarray, " n"], spread: float) -
         point = moved
         if converged := idle >= _PATIENCE:
             break
-    return Solution(point.unit, point.objective, point.violation, step.multipliers, converged)
+    return Solution(
+        point.unit, point.objective, point.violation, step.multipliers, converged, model.hessian
+    )
 
 
 class _Step(NamedTuple):

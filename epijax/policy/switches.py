@@ -25,9 +25,8 @@ def sharp_rules(model: Model) -> dict[str, Trigger]:
 def smoothed(model: Model) -> Model:
     """On a daily grid, the gradual form of each rule. The adaptive solver needs none."""
     rules = {} if is_adaptive(model) else sharp_rules(model)
-    return dataclasses.replace(
-        model, **{name: dataclasses.replace(rule, smooth=_SMOOTH) for name, rule in rules.items()}
-    )
+    gradual = {name: dataclasses.replace(rule, smooth=_SMOOTH) for name, rule in rules.items()}
+    return dataclasses.replace(model, **gradual) if gradual else model
 
 
 def blended(model: Model, run: Trajectory) -> Trajectory:

@@ -18,7 +18,7 @@ def ipopt():
     pytest.importorskip("casadi")
     from benchmarks.policy_peer import Ipopt
 
-    return Ipopt()
+    return Ipopt(warm=True)
 
 
 def solve(model, weight, cap=None, **options):
@@ -40,13 +40,13 @@ def test_the_known_optima_are_found(m1, weight, cap, optima):
 
 @pytest.mark.parametrize(
     ("weight", "cap", "suppressed"),
-    [(1.26, None, False), (1.27, None, True), (0.5, 0.004, False), (0.5, 0.002, True)],
+    [(1.26, None, False), (1.27, None, True), (1, 0.02, False), (1, 0.015, True)],
 )
 def test_the_better_basin_is_found_on_either_side_of_the_swap(m1, ipopt, weight, cap, suppressed):
     policy = solve(m1, weight, cap)
-    starts = [0.3, 0.95, policy.controls["eta"]]
-    best = min(ipopt.solve(start, weight, infected=cap or np.inf)[0] for start in starts)
-    assert policy.objective == pytest.approx(best, rel=1e-4)
+    ends = [ipopt.solve(x, weight, infected=cap or np.inf)[0] for x in (0.3, 0.95)]
+    assert abs(ends[0] / ends[1] - 1) > 1e-3
+    assert policy.objective == pytest.approx(min(ends), rel=1e-4)
     assert (policy.costs["deaths"] < 0.01) == suppressed
 
 
