@@ -86,7 +86,7 @@ def _outcomes(axes: Axes, signal: Signal, data: Observations, weeks: slice) -> f
 def _fan(axes: Axes, made: Forecast, name: str) -> None:
     dates, quantiles = _days(made.dates), made.quantiles[name]
     if len(dates) == 1:  # a band needs a width
-        dates, quantiles = dates + np.array([-1, 1]), quantiles.repeat(2, axis=0)
+        dates, quantiles = dates + np.array([-1, 1], "m8[D]"), quantiles.repeat(2, axis=0)
     for percent in (90, 50):
         axes.fill_between(dates, *interval(quantiles, percent), color=COLOURS[0], alpha=0.2, lw=0)
     axes.plot(dates, quantiles[:, MEDIAN], color=COLOURS[0], label="forecast")

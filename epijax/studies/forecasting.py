@@ -37,6 +37,7 @@ def run_forecast(study: Study) -> Outcome:
         settings=settings,
         seed=study.seed,
     )
+    lagged = [name for name, each in study.inputs.items() if each.lagged]
     findings = {
         "converged": made.converged,
         "place": made.data.place,
@@ -47,7 +48,7 @@ def run_forecast(study: Study) -> Outcome:
             name: list(zip(*interval(each, 90), strict=True))
             for name, each in made.quantiles.items()
         },
-        "lags": made.lags,
+        "lags": {name: made.lags[field_name(made.model, name)] for name in lagged},
     }
     report = Report(
         title=heading(study, problem, "forecast"),

@@ -11,12 +11,13 @@ import pytest
 import epijax
 from epijax.calibrate.forecasting.plan import make_plan
 from epijax.calibrate.forecasting.scores import covers
+from epijax.calibrate.forecasting.window import open_window
 from epijax.core.observations import Dated
 
 START, DAYS, LAG, DELAY = dt.date(2021, 1, 4), 210, 5, 6
 ORIGIN = dt.date(2021, 5, 10)
 SETTINGS = epijax.ForecastSettings(
-    drift={"beta": 0.08}, delays={"deceased": DELAY}, reporting={}, weeks=10
+    drift={"beta": 0.08}, delays={"deceased": DELAY}, reporting={}, weeks=22
 )
 
 
@@ -48,13 +49,13 @@ class Seasonal(Sird):
         return (1 - 0.6 * self.closure) * (1 + 0.2 * jnp.sin(t / 25))
 
 
-def outbreak(seed=0, step=0.08, kind=Sird):
+def outbreak(seed=0, step=0.08):
     """The data, with deaths reported late, and the policy index that lies behind them."""
     rng = np.random.default_rng(seed)
     index = np.where(np.arange(DAYS) < 100, 0.5, 0.55)
     walk = np.interp(np.arange(DAYS) / 7, np.arange(31), step * rng.normal(size=31).cumsum())
     beta = epijax.Series(0.3 * np.exp(walk - walk.mean()), 0)
-    run = epijax.simulate(kind(days=DAYS, beta=beta, closure=epijax.Series(index, LAG)))
+    run = epijax.simulate(Sird(days=DAYS, beta=beta, closure=epijax.Series(index, LAG)))
     delays = np.bincount(rng.gamma(4, DELAY / 4, 100_000).round().astype(int)) / 100_000
     daily = {name: np.diff(run[name], prepend=run[name][0]) for name in ("cases", "deceased")}
     daily["deceased"] = np.convolve(daily["deceased"], delays)[:DAYS]
@@ -62,8 +63,8 @@ def outbreak(seed=0, step=0.08, kind=Sird):
     return epijax.Observations(START, series, 1e9, policy={"index": Dated(START, index)})
 
 
-def pose(data, kind=Sird, breaks=None, **values):
-    model = kind(closure=epijax.Series(data.policy["index"].values, LAG), **values)
+def pose(data, kind=Sird, breaks=None):
+    model = kind(closure=epijax.Series(data.policy["index"].values, LAG))
     targets = [epijax.Target(name, error="scaled") for name in data.series]
     free = ["beta", "fatality"]
     return epijax.Problem(model, free=free, data=data, targets=targets, breaks=breaks)
@@ -112,14 +113,17 @@ def test_a_stricter_policy_lowers_the_forecast_after_its_lag(problem):
     same, strict = (made(problem, policy={"closure": level}) for level in (0.55, 0.9))
     assert (same.quantiles["deceased"] == held.quantiles["deceased"]).all()
     assert (strict.quantiles["deceased"][-1] < 0.7 * held.quantiles["deceased"][-1]).all()
+    assert (strict.quantiles["deceased"][:, 11] <= held.quantiles["deceased"][:, 11]).all()
     first = strict.trajectory.dates[np.asarray(strict.trajectory["closure"]) == 0.9][0]
-    assert first == np.datetime64(ORIGIN) + LAG
+    assert first == np.datetime64(ORIGIN + dt.timedelta(LAG))
 
 
 @pytest.mark.parametrize("path", [[0.55, 0.9], epijax.Series([0.9], (ORIGIN - START).days + 7)])
 def test_a_policy_can_change_after_a_week(problem, path):
     run = made(problem, policy={"closure": path}).trajectory
-    assert run.dates[np.asarray(run["closure"]) == 0.9][0] == np.datetime64(ORIGIN) + 7 + LAG
+    assert run.dates[np.asarray(run["closure"]) == 0.9][0] == np.datetime64(
+        ORIGIN + dt.timedelta(7 + LAG)
+    )
 
 
 def test_nothing_from_the_origin_on_can_change_a_forecast(problem):
@@ -173,13 +177,10 @@ def test_weeks_without_a_case_give_a_forecast_of_next_to_none(problem):
     assert (forecast.quantiles["deceased"][:, :17] == 0).all()
 
 
-def test_a_model_that_reads_the_clock_runs_from_its_first_day(problem):
-    assert make_plan(problem, SETTINGS).restarts
-    data = outbreak(step=0, kind=Seasonal)
-    forecast = made(pose(data, Seasonal), origin="2021-06-21")
-    assert forecast.model.start_date == START
-    expected = outcomes(forecast, data)["cases"]
-    assert forecast.quantiles["cases"][:, 11] == pytest.approx(expected, rel=0.15)
+@pytest.mark.parametrize(("kind", "start"), [(Sird, dt.date(2021, 2, 28)), (Seasonal, START)])
+def test_a_model_restarts_on_recent_weeks_unless_it_reads_the_clock(problem, kind, start):
+    plan = make_plan(pose(problem.data, kind), SETTINGS)
+    assert open_window(plan, problem.data, 4, {}, {}).start == start
 
 
 def test_by_default_the_varying_parameters_drift(problem):

@@ -36,6 +36,7 @@ Path = float | Sequence[float] | Schedule
 
 _DRAWS = 4000
 _LAGS = range(0, 43, 7)
+_MANY = 20
 _LARGEST = 1e15
 
 
@@ -174,9 +175,16 @@ def _quantiles(
     draws = np.exp(np.minimum(np.log(means)[:, None] + errors, np.log(_LARGEST)))
     if not found.counts[series]:
         return np.quantile(draws, LEVELS, axis=1).T
-    # A generator of its own, since a Poisson draw uses up a varying amount of randomness.
-    draws = np.minimum(rng.spawn(1)[0].poisson(draws), population or _LARGEST)
+    draws = np.minimum(_counted(draws, rng), population or _LARGEST)
     return np.quantile(draws, LEVELS, axis=1).T.round()
+
+
+def _counted(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Poisson counts. Large ones rise with their mean, so chance cannot reorder two policies."""
+    normal = rng.standard_normal(means.shape[-1])
+    large = means + normal * np.sqrt(means) + (normal**2 - 1) / 6  # Cornish and Fisher's expansion
+    # A generator of its own, since an exact draw uses up a varying amount of randomness.
+    return np.where(means > _MANY, large, rng.spawn(1)[0].poisson(np.minimum(means, _MANY)))
 
 
 def _reports(plan: Plan, window: Window, dates: Sequence[dt.date]) -> list[Reports]:
