@@ -195,8 +195,11 @@ def _with_plan(model: Model, name: str, days: range, lag: int) -> Model:
     firsts = np.array(days) - days.start
     means = np.add.reduceat(daily, firsts) / np.diff(firsts, append=len(daily))
     values = np.clip(means, daily.min(), daily.max())  # rounding must not cross a bound
-    numbers = map(as_floats, (values, days.start + lag, days.stop + lag, days.step))
-    return dataclasses.replace(model, **{field_name(model, name): Plan(*numbers, held)})  # type: ignore[call-arg]
+    start, end, every = map(as_floats, (days.start + lag, days.stop + lag, days.step))
+    plan: dict[str, Any] = {
+        field_name(model, name): Plan(as_floats(values), start, end, every, held)
+    }
+    return dataclasses.replace(model, **plan)
 
 
 @jax.jit

@@ -132,7 +132,7 @@ class _Curve:
             self.nodes.insert(0, self._node(level, self._solve((level, safest.unit))))
 
     def add(self, levels: list[float]) -> None:
-        tasks = []
+        tasks: list[tuple[float, np.ndarray]] = []
         for level in levels:
             after = next(i for i, node in enumerate(self.nodes) if node.level >= level)
             (low, left, _), (high, right, _) = self.nodes[after - 1 : after + 1]

@@ -24,6 +24,8 @@ Controls: TypeAlias = str | Control | Sequence[str | Control]
 Levels: TypeAlias = Mapping[Measure, float] | Mapping[str, float]
 Draws: TypeAlias = Mapping[str, ArrayLike]
 
+_MAX_DERIVATIVES = 20_000_000
+
 
 class Score(NamedTuple):
     """A policy under the exact model. With draws, a cost is its mean and a limit its worst."""
@@ -172,7 +174,14 @@ def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.nd
 def _check_measures(model: Model, programme: Programme) -> None:
     """Refuse unknown names, and costs that are paths, before anything is compiled."""
     keys = (*programme.costs, *(limit.key for limit in programme.limits))
-    for key, found in zip(programme.costs, _measured.eval_shape(model, keys), strict=False):
+    shapes = _measured.eval_shape(model, keys)
+    numbers = len(programme.cases) * programme.levers.chosen.size * sum(x.size for x in shapes)
+    if numbers > _MAX_DERIVATIVES:
+        raise InputError(
+            f"The limits have {numbers:,} derivatives, and at most {_MAX_DERIVATIVES:,} are held. "
+            "Use fewer draws or days, or a longer 'every'."
+        )
+    for key, found in zip(programme.costs, shapes, strict=False):
         if found.shape:
             raise InputError(
                 f"The cost {label(key)} is a path, not a number. Reduce it, as in "

@@ -259,18 +259,21 @@ def _solve(
 
 def _line_search(evaluate: Evaluate, model: _Quadratic, point: Point, step: _Step) -> Point | None:
     """Back along an arc that bends with the limits, until the merit falls enough."""
-    length, bend = 1.0, None
+    length, bend = 1.0, np.zeros_like(step.direction)
+    may_bend = True
     while step.gain > 0 and length * np.abs(step.direction).max() > 1e-9:
-        move = length * step.direction + length**2 * (0 if bend is None else bend)
+        move = length * step.direction + length**2 * bend
         trial = evaluate(np.clip(point.unit + move, 0, 1).round(14))  # so that bounds are met
         if trial is None:
-            length, bend = length / 3, 0 if bend is None else bend
+            length, may_bend = length / 3, False
             continue
         rise = trial.merit(model.penalty) - point.merit(model.penalty)
         if rise <= -1e-4 * length * step.gain:
             return trial
-        if bend is None and (bend := _bend(model, point, trial, step)).any():
-            continue
+        if may_bend:
+            bend, may_bend = _bend(model, point, trial, step), False
+            if bend.any():
+                continue
         promised = length * step.gain
         length *= np.clip(promised / (2 * (rise + promised)), 0.1, 0.5)
     return None

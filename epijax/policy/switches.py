@@ -6,6 +6,7 @@ finishes on the exact model without gradients.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -25,7 +26,7 @@ def sharp_rules(model: Model) -> dict[str, Trigger]:
 def smoothed(model: Model) -> Model:
     """On a daily grid, the gradual form of each rule. The adaptive solver needs none."""
     rules = {} if is_adaptive(model) else sharp_rules(model)
-    gradual = {name: dataclasses.replace(rule, smooth=_SMOOTH) for name, rule in rules.items()}
+    gradual: dict[str, Any] = {n: dataclasses.replace(r, smooth=_SMOOTH) for n, r in rules.items()}
     return dataclasses.replace(model, **gradual) if gradual else model
 
 

@@ -28,7 +28,7 @@ def run_optimise(study: Study) -> Outcome:
         at_most=section.at_most,
         at_least=section.at_least,
         draws=setting.draws,
-        cvar=section.uncertainty and section.uncertainty.cvar,
+        cvar=section.uncertainty.cvar if section.uncertainty else None,
         starts=section.starts,
         seed=study.seed,
     )
@@ -52,14 +52,17 @@ def run_optimise(study: Study) -> Outcome:
     notes += [
         policy_tables.horizon_caveat(policy),
         *policy_tables.extrapolation_caveats(policy, known, setting.breaks),
+        *setting.notes,
         *(setting.data.notes if setting.data else ()),
     ]
+    name = setting.data.place if setting.data else None
+    place = f": {name}" if name and name not in study.title else ""
     failure = "The search did not converge." if policy.feasible else "The problem is infeasible."
     return Outcome(
         study,
         findings,
         tables,
-        Report(study.title, _lead(policy, section), blocks, warnings, notes),
+        Report(study.title + place, _lead(policy, section), blocks, warnings, notes),
         setting.data.sources if setting.data else {},
         failure=None if policy.converged else failure,
     )

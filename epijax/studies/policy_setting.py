@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,9 +17,9 @@ from epijax.core.parameters import field_name
 from epijax.core.schedules import Series
 from epijax.core.selection import Selection
 from epijax.policy.controls import Control
-from epijax.studies.building import build_data, build_model
+from epijax.studies.building import build_data, build_model, configure
 from epijax.studies.problems import calibrate
-from epijax.studies.results import load_result
+from epijax.studies.results import Result, load_result, plain
 from epijax.studies.schema.policy import ControlSection, UncertaintySection
 from epijax.studies.study import Study, required
 
@@ -37,7 +38,8 @@ class Setting:
     data: Observations | None = None
     breaks: tuple[int, ...] = ()
     draws: Mapping[str, np.ndarray] | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 def build_setting(study: Study) -> Setting:
@@ -82,26 +84,37 @@ def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
     from epijax.studies.sampling import posterior_of, stored_posterior
 
     if uncertainty.file:
-        result = load_result(uncertainty.file)
-        if result.summary.get("verb") != "sample":
-            raise InputError(f"{uncertainty.file} was not written by `epijax sample`.")
+        result, settings = _sampled_result(uncertainty.file, study)
         posterior = stored_posterior(result)
+        notes = [f"The data, the fitted model and the draws are those of {uncertainty.file}."]
     else:
-        posterior = posterior_of(study)
+        posterior, settings, notes = posterior_of(study), {}, []
     if not posterior.converged:
         raise ComputationError(" ".join(["The posterior is not to be used.", *posterior.faults]))
+    setting = _estimated(
+        configure(posterior.model, settings), posterior.problem, posterior.warnings
+    )
     draws = posterior.draws(uncertainty.draws, seed=study.seed)
-    return _estimated(posterior.model, posterior.problem, posterior.warnings, draws)
+    return dataclasses.replace(setting, draws=draws, notes=notes)
 
 
-def _estimated(
-    model: Model,
-    problem: Problem,
-    warnings: list[str],
-    draws: Mapping[str, np.ndarray] | None = None,
-) -> Setting:
+def _sampled_result(folder: Path, study: Study) -> tuple[Result, dict[str, Any]]:
+    """A result of `epijax sample`, and what the study sets differently from it."""
+    result = load_result(folder)
+    if result.summary.get("verb") != "sample":
+        raise InputError(f"{folder} was not written by `epijax sample`. Name a folder that was.")
+    stored = result.summary["study"]["model"]
+    if stored["name"] != study.model.name:
+        raise InputError(
+            f"{folder} is a posterior of {stored['name']}, but the study is of {study.model.name}."
+        )
+    settings = study.model.set.items()
+    return result, {name: x for name, x in settings if plain(x) != stored["set"].get(name)}
+
+
+def _estimated(model: Model, problem: Problem, warnings: list[str]) -> Setting:
     breaks = tuple(map(model.day_of, problem.breaks))
-    return Setting(model, problem.data, breaks, draws, tuple(f"Fit: {text}" for text in warnings))
+    return Setting(model, problem.data, breaks, warnings=[f"Fit: {text}" for text in warnings])
 
 
 def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> dict[str, np.ndarray]:

@@ -65,7 +65,7 @@ def test_the_command_reports_a_policy_that_can_be_run_again(cli, m1):
     run = epijax.simulate(m1.set(eta=epijax.Piecewise(eta, breaks=range(8, 733, 7))))
     objective = -run["output_deviation"].mean() + 0.5 * run["deceased"][-1] / m1.population
     assert summary["converged"] and len(eta) == 105
-    assert summary["objective"] == pytest.approx(objective, rel=1e-12)
+    assert summary["objective"] == pytest.approx(float(objective), rel=1e-12)
     result = epijax.load_result("out")
     for name in ("infected", "output"):
         np.testing.assert_allclose(result.trajectory[name], run[name], rtol=1e-12)

@@ -31,7 +31,7 @@ class UncertaintySection(Section):
     ranges: dict[str, Pair] = {}
     posterior: bool = False
     file: Path | None = None
-    draws: Annotated[int, Field(ge=1, le=2_000)] = 32
+    draws: Annotated[int, Field(ge=1, le=1_000)] = 32
     cvar: Annotated[float, Field(ge=0, lt=1)] | None = None
 
 
