@@ -18,7 +18,7 @@ from epijax.core.parameters import field_name, unset_value
 from epijax.core.schedules import Piecewise, Ramp, Schedule, Window
 from epijax.core.selection import Selection
 from epijax.core.trigger import Trigger
-from epijax.core.types import Scalar, as_floats
+from epijax.core.types import Scalar, as_floats, is_traced
 
 MAX_VALUES = 1_000
 _WIDE = 100  # a positive range that spans this factor is searched in logarithms
@@ -36,7 +36,8 @@ class Control:
         start: The first day or date that is chosen. Before it the parameter stays as it is.
         end: The day or date from which the parameter is again as it is.
         lag: Days until a choice reaches the parameter.
-        links: Parameters that follow each choice at once, as `intercept + slope * choice`.
+        links: Parameters that follow each choice at once, as `intercept + slope * choice`,
+            as far as their own bounds allow.
     """
 
     name: str
@@ -105,6 +106,8 @@ class Levers(NamedTuple):
     logarithmic: Bool[np.ndarray, " n"]
     source: Int[np.ndarray, " m"]
     line: Float[np.ndarray, "2 m"]
+    reach: Float[np.ndarray, "2 m"]
+    """The declared bounds of all that is written."""
 
     def values(self, unit: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
         lower, upper = self._warped(self.bounds)
@@ -121,7 +124,11 @@ class Levers(NamedTuple):
         return (self._warped(np.clip(values, *self.bounds)) - lower) / (upper - lower)
 
     def write(self, model: Model, values: Float[Array | np.ndarray, " n"]) -> Model:
-        return self.written.write(model, self.line[0] + self.line[1] * values[self.source])
+        xp, (lower, upper) = jnp if is_traced(values) else np, self.reach
+        wanted = self.line[0] + self.line[1] * values[self.source]
+        # `clip` would halve the gradient on a bound.
+        held = xp.where(wanted < lower, lower, xp.where(wanted > upper, upper, wanted))
+        return self.written.write(model, held)
 
     @property
     def fields(self) -> list[str]:
@@ -158,9 +165,8 @@ def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
     single = np.concatenate([np.full(entry.size, entry.size == 1) for entry in chosen.entries])
     logarithmic = single & (bounds[0] > 0) & (bounds[1] >= _WIDE * bounds[0])
     logarithmic &= ~_are_times(model, chosen)
-    levers = Levers(chosen, written, bounds, logarithmic, table[0].astype(int), table[1:])
-    _check_links(model, levers)
-    return model, levers
+    source, line = table[0].astype(int), table[1:]
+    return model, Levers(chosen, written, bounds, logarithmic, source, line, written.bounds(model))
 
 
 def disorder(model: Model, selection: Selection) -> list[Float[Array, " _"]]:
@@ -220,15 +226,3 @@ def _bounds(model: Model, chosen: Selection, controls: Sequence[Control]) -> np.
         if not math.isfinite(np.ptp(bounds[:, entry.span])):
             raise InputError(f"{entry.name} has no finite range. Give the control its bounds.")
     return bounds
-
-
-def _check_links(model: Model, levers: Levers) -> None:
-    reached = levers.line[0] + levers.line[1] * levers.bounds[:, levers.source]
-    lower, upper = levers.written.bounds(model)
-    for entry in levers.written.entries:
-        ends, first = reached[:, entry.span], entry.offset
-        if not lower[first] - 1e-12 <= ends.min() <= ends.max() <= upper[first] + 1e-12:
-            raise InputError(
-                f"The link takes {entry.name} from {ends.min():.3g} to {ends.max():.3g}, outside "
-                f"its bounds, {lower[first]:g} to {upper[first]:g}. Narrow the control's bounds."
-            )

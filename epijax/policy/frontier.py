@@ -141,7 +141,7 @@ class _Curve:
             if len(left.unit) <= FEW:
                 # Rules have many basins, and with so few controls a sample can find them.
                 sampled = Search(self._at(level).programme, self.seed + len(tasks))
-                starts = sampled.starts(starts[0], _STARTS)
+                starts = [*sampled.starts(left.unit, _STARTS - 1), right.unit]
             tasks += [(level, start) for start in starts]
         self._attempt(tasks)
 

@@ -1,5 +1,6 @@
 """`epijax optimise`: the summary, tables and report."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -76,8 +77,12 @@ def _lead(policy: Policy, section: OptimiseSection) -> str:
     if (count := len(policy.outcomes)) > 1 and section.uncertainty:
         worst = section.uncertainty.cvar and f"the worst {1 - section.uncertainty.cvar:.0%} of "
         what = f"the mean of {what} over {worst or ''}{count} draws"
-    best, searches = policy.optima[0].starts, sum(each.starts for each in policy.optima)
-    return f"Objective {policy.objective:.7g} ({what}); {best} of {searches} searches agree."
+    optima = policy.optima
+    near = sum(
+        x.starts for x in optima if math.isclose(x.objective, optima[0].objective, rel_tol=1e-3)
+    )
+    searches = f"{near} of {sum(x.starts for x in optima)} searches end within 0.1% of it"
+    return f"Objective {policy.objective:.7g} ({what}); {searches}."
 
 
 def _findings(policy: Policy, scores: dict[str, Score]) -> dict[str, Any]:

@@ -99,13 +99,13 @@ def test_limits_hold_in_every_draw():
 
 
 def test_a_choice_acts_with_its_lag_and_its_link_at_once():
-    control = Control("effort", every=3, start=1, lag=2, links={"echo": (0.1, 0.5)})
+    control = Control("effort", every=3, start=1, lag=2, links={"echo": (-0.3, 1)})
     target = epijax.Piecewise([0.2, 0.4, 0.8], breaks=[6, 9])
     policy = optimise(Tank(effort=0.05, echo=0.9, target=target), control, "sum(strain)")
     run = policy.trajectory
     np.testing.assert_allclose(run["effort"], np.repeat([0.05, 0.2, 0.4, 0.8], [3, 3, 3, 2]), 1e-3)
     np.testing.assert_allclose(
-        run["echo"], np.repeat([0.9, 0.2, 0.3, 0.5, 0.9], [1, 3, 3, 2, 2]), 1e-3
+        run["echo"], np.repeat([0.9, 0, 0.1, 0.5, 0.9], [1, 3, 3, 2, 2]), 1e-3
     )
     assert policy.to_frame()["day"].tolist() == [1, 4, 7]
 
@@ -177,7 +177,6 @@ def test_a_frontier_keeps_its_concave_part():
         ("effort", {"sum(strain)": 0}, {}, "not nil"),
         (Control("effort", bounds=(0, 2)), "sum(strain)", {}, "within its bounds"),
         (Control("effort", every=2, start=40), "sum(strain)", {}, "before its end"),
-        (Control("effort", every=2, links={"echo": (0, 2)}), "sum(strain)", {}, "link takes echo"),
         ("effort", "sum(strain)", {"cvar": 0.9}, "needs draws"),
         ("effort", "sum(strain)", {"draws": {}}, "at least one"),
         ("effort", "sum(strain)", {"draws": {"target": [0, 5]}}, "not within its bounds"),
