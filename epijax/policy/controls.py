@@ -165,8 +165,8 @@ def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
     single = np.concatenate([np.full(entry.size, entry.size == 1) for entry in chosen.entries])
     logarithmic = single & (bounds[0] > 0) & (bounds[1] >= _WIDE * bounds[0])
     logarithmic &= ~_are_times(model, chosen)
-    source, line = table[0].astype(int), table[1:]
-    return model, Levers(chosen, written, bounds, logarithmic, source, line, written.bounds(model))
+    source, reach = table[0].astype(int), written.bounds(model)
+    return model, Levers(chosen, written, bounds, logarithmic, source, table[1:], reach)
 
 
 def disorder(model: Model, selection: Selection) -> list[Float[Array, " _"]]:

@@ -176,6 +176,7 @@ def _control(section: ControlSection, study: Study, setting: Setting) -> tuple[C
             )
         links[other] = line
         notes.append(
-            f"{other} follows each choice x at once, within its bounds, as {line[0]:.4g} + {line[1]:.4g} x{source}."
+            f"{other} follows each choice x at once, within its bounds, "
+            f"as {line[0]:.4g} + {line[1]:.4g} x{source}."
         )
     return dataclasses.replace(control, bounds=bounds, links=links), notes
