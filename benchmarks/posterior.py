@@ -20,11 +20,11 @@ def with_epijax(problem, best, seed):
     return epijax.sample(problem, start=best, seed=seed)
 
 
-def with_numpyro(model, start):
-    """Default settings and one chain a core. From its own random start it misses the mode."""
+def with_numpyro(model, start, count=1000):
+    """Default settings and one chain a core. It is spared the search for the mode."""
     kernel = NUTS(model, init_strategy=init_to_value(values=start))
     chains = min(jax.local_device_count(), 4)
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, num_chains=chains, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=count, num_samples=count, num_chains=chains, progress_bar=False)
     mcmc.run(jax.random.key(0))
     samples = mcmc.get_samples(group_by_chain=True)
     return np.dstack([samples[name] for name in start]), mcmc.get_extra_fields()["diverging"].sum()
@@ -42,20 +42,25 @@ def efficiency():
     cold, posterior = timed(with_epijax, problem, best, 0)
     warm, again = timed(with_epijax, problem, best, 1)
     table = posterior.to_frame()
-    ours = table["ess_bulk"].min()
+    ours, ours_again = (each.to_frame()["ess_bulk"].min() for each in (posterior, again))
 
+    model = epijax.numpyro_model(problem)
     start = {name: values[0, -1] for name, values in posterior.samples.items()}
-    seconds, (draws, divergences) = timed(with_numpyro, epijax.numpyro_model(problem), start)
+    whole, (draws, divergences) = timed(with_numpyro, model, start)
+    # NumPyro compiles on every run, so the time of a run of two draws is taken off.
+    running = whole - timed(with_numpyro, model, start, 2)[0]
     theirs = mixing(draws)
     peer = theirs["ess_bulk"].min()
     detail = (
-        f"epijax {ours:.0f} in {duration(cold)}; NumPyro {peer:.0f} in {duration(seconds)}, with "
-        f"{divergences} divergences and R-hat {theirs['r_hat'].max():.3f}"
+        f"epijax {ours_again:.0f} in {duration(warm)}; NumPyro {peer:.0f} in {duration(running)}, "
+        f"with {divergences} divergences and R-hat {theirs['r_hat'].max():.3f}"
     )
-    what = "Smallest ESS a second against default NUTS, with warm-up and compilation"
-    yield Figure(what, (ours / cold) / (peer / seconds), "x", at_least=5, detail=detail)
-    rate = again.to_frame()["ess_bulk"].min() / warm
-    yield Figure("Smallest ESS a second once compiled, with warm-up", rate, detail=duration(warm))
+    what = "Smallest ESS a second against NumPyro's default NUTS, warm-up included"
+    yield Figure(what, (ours_again / warm) / (peer / running), "x", at_least=5, detail=detail)
+    detail = f"epijax {ours:.0f} in {duration(cold)}; NumPyro {peer:.0f} in {duration(whole)}"
+    yield Figure(
+        "The same, compilation included", (ours / cold) / (peer / whole), "x", detail=detail
+    )
     gap = np.abs(draws.mean(axis=(0, 1)) - table["mean"]) / table["sd"]
     yield Figure("Largest gap between the two samplers' means", gap.max(), " sd")
 

@@ -62,11 +62,11 @@ def sampled_problem(study: Study) -> Problem:
 
 def _settled(study: Study) -> tuple[Problem, list[str]]:
     """The fit's problem, with what is found rather than sampled in place, and notes on that."""
-    problem, notes = build_problem(study), []
+    problem = build_problem(study)
     if not (searches(study) or (problem.data.quarterly and required(study.fit, "fit").economy)):
-        return problem, notes
+        return problem, []
     result = calibrate(study, problem.data)
-    problem = result.best.problem
+    problem, notes = result.best.problem, []
     if searches(study):
         notes.append("The breaks and the lag are held at their fit, so the bands omit their error.")
     if economy := result.economy:

@@ -1,11 +1,14 @@
 """Draws against a conjugate posterior, and simulation-based calibration."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import epijax
+from epijax.calibrate.bayes import chains
+from epijax.core.batching import spread
 from tests.bayes.toys import START, Arrivals, infected, outbreak_problem
 
 COUNTS = np.array([4, 1, 3, 6, 2, 3, 5, 2, 4, 3])
@@ -66,6 +69,15 @@ def test_by_default_the_draws_are_made_afresh_with_a_shorter_step(monkeypatch):
     posterior = arrivals(draws=200)
     assert posterior.divergences == 0
     assert posterior._statistics.attrs["halvings"] > 0
+
+
+def test_the_compiled_sampler_never_calls_back_to_python(monkeypatch):
+    calls = []
+    monkeypatch.setattr(chains, "spread", lambda *given: calls.append(given) or spread(*given))
+    arrivals(draws=10, warmup=0, acceptance=0.9)
+    function, state, *shared = calls[0]
+    program = jax.jit(function).lower(jax.tree.map(lambda x: x[0], state), *shared).as_text()
+    assert "while" in program and "callback" not in program
 
 
 def test_true_values_rank_uniformly_among_their_posteriors_draws():

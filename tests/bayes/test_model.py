@@ -61,7 +61,7 @@ def test_the_gauss_newton_model_is_that_of_the_sampled_density():
     loss, gradient, _ = linearise(density, point)
     at = jax.jit(lambda point: density.loss(point))
     differences = [(at(point + step) - at(point - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
-    assert loss == pytest.approx(at(point), rel=1e-12)
+    assert loss == pytest.approx(float(at(point)), rel=1e-12)
     np.testing.assert_allclose(gradient, differences, rtol=1e-6)
 
 

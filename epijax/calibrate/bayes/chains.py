@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -55,16 +56,22 @@ class Chains:
             if start == end:
                 continue
             depth = MAX_DEPTH if number else _FIRST_DEPTH
-            rows = self._run(end - start, depth, f"Warming up, stage {number + 1} of 4", True)
+            sizes = _segments(end - start, f"Warming up, stage {number + 1} of {len(edges) - 1}")
+            rows = joined([self._advance(size, depth, tuning=True) for size in sizes])
             self._share_step(1)
             if number < len(_WINDOW_ENDS):
                 points = rows.point.reshape(-1, len(self.covariance))
                 trust = len(points) / (len(points) + len(self.covariance) + 5)
                 self.covariance = trust * _covariance(points) + (1 - trust) * self.covariance
 
-    def draw(self, count: int) -> Transition:
+    def draw(self, count: int, *, until_divergence: bool) -> Transition:
         """The next `count` draws, with the axes chain and draw first."""
-        return self._run(count, MAX_DEPTH, "Sampling", False)
+        parts = []
+        for size in _segments(count, "Sampling"):
+            parts.append(self._advance(size, MAX_DEPTH, tuning=False))
+            if until_divergence and parts[-1].diverging.any():
+                break
+        return joined(parts)
 
     def halve_step(self) -> None:
         self._share_step(0.5)
@@ -73,11 +80,7 @@ class Chains:
         step = factor * np.exp(self.state.tuner[1].mean())
         self.state = self.state._replace(tuner=_tuner(step, len(self.state.key)))
 
-    def _run(self, count: int, depth: int, what: str, tuning: bool) -> Transition:
-        sizes = [min(SEGMENT, count - done) for done in range(0, count, SEGMENT)]
-        return joined([self._advance(x, depth, tuning) for x in track(sizes, what, len(sizes))])
-
-    def _advance(self, count: int, depth: int, tuning: bool) -> Transition:
+    def _advance(self, count: int, depth: int, *, tuning: bool) -> Transition:
         root = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         settings = map(np.asarray, (count, depth, tuning, self.acceptance))
         plan = Plan(self.covariance, root, *settings)
@@ -95,6 +98,11 @@ class Chains:
 
 def joined(parts: list[Transition]) -> Transition:
     return Transition(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
+
+
+def _segments(count: int, what: str) -> Iterator[int]:
+    sizes = [min(SEGMENT, count - done) for done in range(0, count, SEGMENT)]
+    return track(sizes, what, len(sizes))
 
 
 def _covariance(points: Float[np.ndarray, "draw n"]) -> Float[np.ndarray, "n n"]:

@@ -109,7 +109,7 @@ def find_mode(density: Density, space: Space, start: Float[np.ndarray, " n"]) ->
     scale, bounds = np.where(transformed, 2.0, width), np.asarray(density.bounds)
     inner = bounds + np.outer([_INSIDE, -_INSIDE], scale)
     typical = point + np.outer([-0.5, 0.5], scale)
-    found = descend(density, point[None], inner, typical)  # type: ignore[arg-type]
+    found = descend(density, point[None], inner, typical)
     if np.isinf(found.loss[0]):
         raise ComputationError(
             "The posterior has no density at the fit, or at the nearest values that the priors "

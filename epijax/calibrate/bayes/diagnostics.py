@@ -83,9 +83,9 @@ def cautions(statistics: Mapping[str, np.ndarray]) -> list[str]:
             f"The model could not be solved at {failed} proposed point(s). They were rejected, so "
             "the posterior holds only values at which it can."
         )
-    if (share := np.mean(statistics.get("reached_max_treedepth", 0))) > _RARE:
+    if (cut := np.mean(statistics.get("reached_max_treedepth", 0))) > _RARE:
         found.append(
-            f"{share:.0%} of the trajectories were cut short at their greatest length, which makes "
+            f"{cut:.0%} of the trajectories were cut short at their greatest length, which makes "
             "sampling slow. The posterior is strongly curved; narrower priors would help."
         )
     return found

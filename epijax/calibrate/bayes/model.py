@@ -59,7 +59,8 @@ class NumPyroModel(eqx.Module):
 
     @property
     def data_names(self) -> list[str]:
-        return _numbered([term.target.label for term in self.objective.terms])
+        taken = [site.name for site in self.sites]
+        return _numbered(taken + [t.target.label for t in self.objective.terms])[len(taken) :]
 
     def by_name(self, vectors: Any) -> dict[str, Any]:
         """Vectors along the last axis, as the values of the sites."""
@@ -85,7 +86,8 @@ def numpyro_model(problem: Problem, *, priors: Priors | None = None) -> NumPyroM
     for site in sites:
         steepest = roughness[:, site.span].max(initial=0)
         chosen.append(choose_prior(site, space, given, 1 / steepest if steepest else None))
-    bounded = tuple(tuple(np.isfinite(prior.bounds).all(axis=1).tolist()) for prior in chosen)
+    finite = np.array([np.isfinite(prior.bounds).all(axis=1) for prior in chosen])
+    bounded = tuple((bool(lower), bool(upper)) for lower, upper in finite)
     return NumPyroModel(objective, tuple(chosen), bounded)
 
 
@@ -141,9 +143,11 @@ def with_likelihoods(problem: Problem) -> tuple[Objective, Space]:
         np.hstack([space.bounds, np.outer([1e-9, 100], units)]),
         np.hstack([space.typical, typical]),
     )
-    changes = {"terms": tuple(terms), "nuisances": tuple(nuisances)}
     roughness = as_floats(np.empty((0, len(labels))))
-    return dataclasses.replace(objective, roughness=roughness, **changes), space
+    changed = dataclasses.replace(
+        objective, terms=tuple(terms), nuisances=tuple(nuisances), roughness=roughness
+    )
+    return changed, space
 
 
 def _numbered(labels: list[str]) -> list[str]:

@@ -24,6 +24,7 @@ from epijax.core.types import Scalar
 SEGMENT = 50
 """The most transitions in one call, and so the most work that an interruption loses."""
 MAX_DEPTH = 10
+_DIVERGENCE = 1000.0  # error in the energy
 _MAX_BOUNCES = 200  # in one step; only a diverging trajectory is that fast
 
 
@@ -88,6 +89,7 @@ def run_segment(chain: Chain, density: Density, plan: Plan) -> tuple[Chain, Tran
             plan.covariance,
             step,
             second,
+            max_delta_energy=_DIVERGENCE,
             max_tree_depth=(plan.depth, MAX_DEPTH),
         )
         failed = tree.z_left_grad.failed | tree.z_right_grad.failed
@@ -125,6 +127,9 @@ def _leapfrog(density: Density, step: Scalar, covariance: Matrix, state: Any) ->
     momentum -= step / 2 * slope.gradient
     point, momentum, arrived = glide(point, momentum, step, covariance, density.bounds)
     loss, slope = _evaluate(density, point)
+    # A failure that is reached at a wild speed is a divergence like any other.
+    calm = euclidean_kinetic_energy(covariance, momentum) < _DIVERGENCE
+    slope = slope._replace(failed=slope.failed & calm)
     momentum -= step / 2 * slope.gradient
     return IntegratorState(point, momentum, jnp.where(arrived, loss, jnp.inf), slope)
 

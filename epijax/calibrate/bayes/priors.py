@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -36,7 +36,7 @@ class Family(eqx.Module):
         self.kind, self.arguments = kind, tuple(map(as_floats, arguments))
 
 
-Law = dist.Distribution | Family
+Law: TypeAlias = dist.Distribution | Family
 Priors = Mapping[str, Law]
 
 
@@ -99,12 +99,12 @@ class Prior(eqx.Module):
         values = jnp.zeros(self.bounds.shape[1])
         for own, group, law in zip(keys, map(np.array, self.groups), self.laws, strict=True):
             values = values.at[group].set(_within(own, distribution(law), self.bounds[:, group]))
-        if self.step is None:
+        if (step := self.step) is None:
             return values
 
         def walk(value: Scalar, given: tuple[PRNGKeyArray, Array]) -> tuple[Scalar, Scalar]:
-            lower, upper = (given[1] - value) / self.step
-            value += self.step * jax.random.truncated_normal(given[0], lower, upper)
+            lower, upper = (given[1] - value) / step
+            value += step * jax.random.truncated_normal(given[0], lower, upper)
             return value, value
 
         later = jax.random.split(last, len(values) - 1), self.bounds[:, 1:].T
@@ -128,7 +128,9 @@ def choose_prior(site: Site, space: Space, given: Priors, step: float | None) ->
     for label in given.keys() & labels[len(own) :]:
         raise InputError(f"{site.name} is a random walk, so {label} can have no prior of its own.")
     named = [i for i in own if site.shape and labels[i] in given]
-    laws = {(i,): (labels[i], given[labels[i]]) for i in named}
+    laws: dict[tuple[int, ...], tuple[str, Law]] = {
+        (i,): (labels[i], given[labels[i]]) for i in named
+    }
     rest = tuple(i for i in own if i not in named)
     if site.name in given and rest:
         laws[rest] = site.name, given[site.name]
@@ -141,7 +143,8 @@ def choose_prior(site: Site, space: Space, given: Priors, step: float | None) ->
     for group, (name, law) in laws.items():
         bounds[:, group] = _narrowed(bounds[:, group], name, law)
     chosen = tuple(law for _, law in laws.values())
-    return Prior(site, tuple(laws), chosen, as_floats(bounds), step and as_floats(step))  # type: ignore[arg-type]
+    stride = None if step is None else as_floats(step)
+    return Prior(site, tuple(laws), chosen, as_floats(bounds), stride)
 
 
 def check_names(given: Priors, sites: list[Site], labels: list[str]) -> None:

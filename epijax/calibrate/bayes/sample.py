@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from epijax.calibrate.bayes.chains import Chains, joined
 from epijax.calibrate.bayes.density import Density, Mode, find_mode
+from epijax.calibrate.bayes.diagnostics import MIN_ESS
 from epijax.calibrate.bayes.laplace import draw_laplace, laplace_loss
 from epijax.calibrate.bayes.model import numpyro_model, with_likelihoods
 from epijax.calibrate.bayes.nuts import MAX_DEPTH
@@ -32,7 +33,6 @@ _ACCEPTANCE = 0.9
 _MAX_HALVINGS = 3
 _ROUND = 1000
 _MAX_ROUNDS = 8
-_HOPELESS_RHAT = 1.2
 
 
 def sample(
@@ -78,15 +78,7 @@ def sample(
     folder = None if checkpoint is None else Path(checkpoint)
     running = Chains.around(density, mode, chains, seed, checkpoint=folder)
     running.warm_up(warmup, acceptance or _ACCEPTANCE)
-    counts = [draws] if draws else [_ROUND] * _MAX_ROUNDS
-    for halvings in range(1 if acceptance else 1 + _MAX_HALVINGS):
-        for posterior in map(functools.partial(result, halvings), _rounds(running, counts)):
-            if draws or posterior.converged or not _may_improve(posterior):
-                break
-        if not posterior.divergences:
-            break
-        running.halve_step()
-    return posterior
+    return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
 
 
 def _check_options(method: str, acceptance: float | None, **counts: int | None) -> None:
@@ -100,19 +92,28 @@ def _check_options(method: str, acceptance: float | None, **counts: int | None) 
             raise InputError(f"{name} must be a whole number of at least {least}, not {count}.")
 
 
-def _rounds(chains: Chains, counts: list[int]) -> Iterator[_Draws]:
-    """All the draws so far, after each round."""
-    parts = []
-    for count in counts:
-        parts.append(chains.draw(count))
+def _run_nuts(
+    chains: Chains, result: Callable[[int, _Draws], Posterior], draws: int | None, retries: int
+) -> Posterior:
+    """Draw round after round. After a divergence, start afresh while there are retries left."""
+    parts, halvings = [], 0
+    while True:
+        parts.append(chains.draw(draws or _ROUND, until_divergence=halvings < retries))
+        if halvings < retries and parts[-1].diverging.any():
+            chains.halve_step()
+            parts, halvings = [], halvings + 1
+            continue
         statistics = joined(parts)._asdict()
         statistics["reached_max_treedepth"] = statistics["n_steps"] == 2**MAX_DEPTH - 1
-        yield statistics.pop("point"), statistics
+        posterior = result(halvings, (statistics.pop("point"), statistics))
+        if draws or posterior.converged or not _may_converge(posterior, len(parts)):
+            return posterior
 
 
-def _may_improve(posterior: Posterior) -> bool:
-    """More draws undo no divergence, and do not bring together chains that are far apart."""
-    return not posterior.divergences and posterior.to_frame()["r_hat"].max() < _HOPELESS_RHAT
+def _may_converge(posterior: Posterior, rounds: int) -> bool:
+    """More draws undo no divergence, and are wasted on chains that hardly move."""
+    within_reach = posterior.to_frame()["ess_bulk"].min() * _MAX_ROUNDS / rounds > MIN_ESS / 2
+    return rounds < _MAX_ROUNDS and within_reach and not posterior.divergences
 
 
 def _approximate(density: Density, mode: Mode, method: Method, count: int, seed: int) -> _Draws:
@@ -122,7 +123,7 @@ def _approximate(density: Density, mode: Mode, method: Method, count: int, seed:
         own = laplace_loss(mode, points)
     else:
         points, own = draw_variational(density, mode, count, rng)
-    losses = evaluate(density, points)  # type: ignore[arg-type]
+    losses = evaluate(density, points)
     solved = np.flatnonzero(np.isfinite(losses))
     if len(solved) < count / 2:
         raise ComputationError(f"The model fails at most draws of the {method} method. Use NUTS.")
