@@ -40,6 +40,9 @@ def italy():
     peer, values = best_time(lambda: numba_italy(points, index, segments), 20)
     np.testing.assert_allclose(values, runs[outcomes], rtol=1e-9)
     yield speed_up("65,536 Italy runs", ours, peer, "Numba prange with fastmath", at_least=1.5)
+    peer, values = best_time(lambda: numba_italy_in_blocks(points, index, segments), 20)
+    np.testing.assert_allclose(values, runs[outcomes], rtol=1e-9)
+    yield speed_up("The same runs", ours, peer, "Numba rewritten to vectorise across runs")
 
     achieved, peak = RUNS * len(days) * OPERATIONS / ours / 1e9, peak_gigaflops()
     detail = f"{achieved:.0f} of {peak:.0f} GFLOP/s, the rate of a large matrix product"
@@ -59,6 +62,27 @@ def numba_italy(points, index, segments):
             s, e, i, d = s - new, e + new - onsets, i + onsets - (0.1 + mu) * i, d + mu * i
             peak = max(peak, i)
         results[run, 0], results[run, 1] = peak, d
+    return results
+
+
+@numba.njit(parallel=True, fastmath=True)
+def numba_italy_in_blocks(points, index, segments, size=128):
+    """epijax's own layout, for this one model. It takes one pass a day where XLA takes several."""
+    people, results = 59_641_488.0, np.empty((len(points), 2))
+    for block in numba.prange(len(points) // size):
+        rates, ones = points[block * size : (block + 1) * size].T.copy(), np.ones(size)
+        s, e, i, d, peak = (people - 229) * ones, 0 * ones, 221 * ones, 7 * ones, 221 * ones
+        for day in range(len(index)):
+            eta, k = index[day], segments[day]
+            kappa1, kappa2, mu = rates[k], rates[5 + k], rates[10 + k]
+            for run in range(size):
+                contacts = max(1 - kappa1[run] * eta - kappa2[run] * eta * eta, 0.0)
+                new, onsets = 0.456 / people * contacts * s[run] * i[run], e[run] / 3
+                deaths = mu[run] * i[run]
+                now = 0.9 * i[run] + onsets - deaths
+                s[run], e[run], d[run] = s[run] - new, e[run] + new - onsets, d[run] + deaths
+                i[run], peak[run] = now, max(peak[run], now)
+        results[block * size : (block + 1) * size] = np.column_stack((peak, d))
     return results
 
 
