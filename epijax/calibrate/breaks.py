@@ -120,7 +120,9 @@ class _Search:
     def __init__(self, problem: Problem, segments: int) -> None:
         model, count = problem.model, segments - 1
         even = model.first_day + model.days * np.arange(1, segments) // segments
-        self.problem = problem = problem.replace(breaks=[model.date_of(day) for day in even])
+        self.problem = problem = problem.replace(
+            breaks=[model.date_of(day) for day in even.tolist()]
+        )
         objective, space = problem.objective, problem.space
         fields = tuple(Address.parse(model, name).field for name in problem.varying)
         spare = model.days - SHORTEST * segments

@@ -68,9 +68,7 @@ def descend(
     return Descents(*spread(function, batch, objective, plan))
 
 
-def evaluate(
-    objective: Loss, vectors: Float[np.ndarray, "start n"]
-) -> Float[np.ndarray, " start"]:
+def evaluate(objective: Loss, vectors: Float[np.ndarray, "start n"]) -> Float[np.ndarray, " start"]:
     """The loss of each vector."""
     return spread(_loss, vectors, objective)
 

@@ -90,7 +90,7 @@ def gauss_newton(
         state = GaussNewtonState(trial.damping, jnp.fmax(trial.gain, 0), idle)
         return jnp.where(trial.gain > 0, trial.step, 0), state
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _boxed_step(gradient: Vector, curvature: Matrix, down: Vector, up: Vector) -> Vector:

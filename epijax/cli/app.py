@@ -1,6 +1,7 @@
 """The commands. Each imports its verb only when it runs, so that the others cost nothing."""
 
 import importlib.metadata
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -32,7 +33,7 @@ def _overview(
     """Coupled epidemic-economic models. Start with: epijax fit demo"""
 
 
-for name, command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "list": catalogue.list_,
     "init": catalogue.init,
     "data": catalogue.data,
@@ -44,6 +45,7 @@ for name, command in {
     "backtest": forecast.backtest,
     "optimise": optimise.optimise,
     "sweep": sweep.sweep,
-}.items():
+}
+for name, command in _COMMANDS.items():
     app.command(name)(flattened(command))
 app.command("optimize", hidden=True)(flattened(optimise.optimise))

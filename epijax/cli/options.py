@@ -127,7 +127,7 @@ def parse_value(text: str) -> Any:
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options as one argument. Typer sees its fields."""
     own = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}

@@ -34,7 +34,7 @@ def quarterly_growth(trajectory: Trajectory, name: str) -> Float[Array, " quarte
     """
     if trajectory.start_date is None:
         raise InputError("Quarterly growth needs a calendar. Set the model's start_date.")
-    path = trajectory[name] * (trajectory["living"] if "living" in trajectory else 1)
+    path = trajectory[name] * trajectory.outputs.get("living", 1)
     before = path[0] / (1 + trajectory[f"{name}_deviation"][0])
     start = np.datetime64(trajectory.start_date)
     count = len(quarters(trajectory.start_date, len(path)))

@@ -86,5 +86,6 @@ def cell(value: object) -> str:
     if isinstance(value, numbers.Integral):
         return f"{int(value):,}"
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value + 0:.5g}"
+        number = float(value) + 0  # no minus sign on a zero
+        return f"{number:,.0f}" if 1e4 <= abs(number) < 1e15 else f"{number:.5g}"
     return str(value)

@@ -10,7 +10,7 @@ from epijax.calibrate.fit import Fit
 from epijax.calibrate.profiles import THRESHOLD, Profile
 from epijax.core.parameters import declarations
 from epijax.core.trajectory import Trajectory
-from epijax.report.style import DATA, GUIDE, date_axis, legend, panels, styled, title
+from epijax.report.style import DATA, GUIDE, date_axis, legend, panels, styled, time_axis, title
 
 
 @styled
@@ -60,8 +60,9 @@ def plot_rates(best: Fit, names: Sequence[str], others: Mapping[str, Trajectory]
         for label, run in {"fit": best.trajectory, **others}.items():
             if name in run:
                 style = "-" if run is best.trajectory else "--"
-                axes.plot(run.dates, run[name], style, drawstyle="steps-post", label=label)
-        date_axis(axes)
+                axes.plot(
+                    time_axis(axes, run), run[name], style, drawstyle="steps-post", label=label
+                )
     if others:
         legend(figure)
     return figure

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -33,7 +33,7 @@ DATA = "#555555"
 GUIDE = "#bbbbbb"
 
 _SETTINGS: Any = {
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#888888",
@@ -90,14 +90,13 @@ def panels(count: int, *, columns: int = 3, height: float = 2.6) -> tuple[Figure
 
 def legend(figure: Figure) -> None:
     """One legend above all the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(
-            entries.values(), entries, loc="outside upper left", ncols=min(len(entries), 4)
-        )
+        place: Any = "outside upper left"
+        figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4))
 
 
 def time_axis(axes: Axes, trajectory: Trajectory) -> np.ndarray:

@@ -45,7 +45,7 @@ def describe(reference: str) -> Rows:
         names = dict.fromkeys(filter(None, [name.removesuffix("_"), declared.symbol]))
         if isinstance(declared, Parameter):
             bounds = "{:g} to {:g}".format(*declared.bounds)
-            row = {"value": _brief(value), "unit": declared.unit, "bounds": bounds}
+            row: dict[str, Any] = {"value": _brief(value), "unit": declared.unit, "bounds": bounds}
             rows["parameters"].append({"name": list(names), **row, "about": declared.description})
         else:
             row = {"value": value, "choices": [str(choice) for choice in declared.choices or ()]}

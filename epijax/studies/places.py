@@ -33,7 +33,7 @@ def study_for_each_place(study: Study) -> dict[str, Study]:
     for kind in ("region", "country") if data else ():
         given = getattr(data, kind) or ""
         if data and given.casefold() == "all":
-            names = places(data.cases, kind, country=data.country if kind == "region" else None)  # type: ignore[arg-type]
+            names = places(data.cases, kind, country=data.country if kind == "region" else None)
         elif "," in given:
             names = [name.strip() for name in given.split(",") if name.strip()]
         else:

@@ -20,7 +20,7 @@ from epijax.core.schedules import Spline
 from epijax.studies.building import build_data, build_model
 from epijax.studies.schema.common import DataSection
 from epijax.studies.schema.fitting import Estimation, FitSection
-from epijax.studies.study import Study, load_study, required
+from epijax.studies.study import Overrides, Study, load_study, required
 
 LAGS = range(61)
 
@@ -49,7 +49,7 @@ def load_problem(study: str | Path, **options: Any) -> Problem:
 
     `options` replace keys of its `[data]` and `[fit]` sections: `region="Lazio", lag=14`.
     """
-    overrides = {
+    overrides: Overrides = {
         ("data" if key in DataSection.model_fields else "fit", key): value
         for key, value in options.items()
     }

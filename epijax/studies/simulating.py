@@ -47,9 +47,9 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
         for name, times in each.items()
         if len(times)
     ]
-    days = runs[first].days
+    span = runs[first].days
     blocks: list[Table | Chart] = [Table("Outcomes", table, headline=True), *charts]
-    report = Report(", ".join(runs), f"Days {days[0]} to {days[-1]}.", blocks, warnings, notes)
+    report = Report(", ".join(runs), f"Days {span[0]} to {span[-1]}.", blocks, warnings, notes)
     tables = {"trajectory": runs[first].to_frame()}
     for number, (label, _) in enumerate(others, start=2):
         tables[f"trajectory-{number}-{file_name(label)}"] = runs[label].to_frame()
