@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ROUND = 16  # starts in one task, and in each further round
 _MAX_ROUNDS = 12
+_NEARLY_ALL = 0.85
 _AGREEMENT = 1e-5  # relative difference between losses that count as the same optimum
 
 
@@ -120,7 +121,7 @@ def fit(
 
     Args:
         problem: What to fit.
-        starts: How many random starts to make. While fewer than half agree, further rounds vary
+        starts: How many random starts to make. Unless nearly all agree, further rounds vary
             the best so far. Or an array of starting vectors, which are then the only ones.
         seed: The same seed gives the same result.
         optimiser: Any optax optimiser, run for `steps` steps from each start. It sees each
@@ -135,12 +136,13 @@ def fit(
     if starts < 1:
         raise InputError(f"starts must be at least 1, not {starts}.")
     found = search.from_all(space.draw(rng, int(starts)))
-    for _ in range(_MAX_ROUNDS if starts > 1 and search.polish else 0):
-        if _agreeing(found.loss) >= starts / 2 or np.isinf(found.loss[0]):
-            break
+    settled = _agreeing(found.loss) >= _NEARLY_ALL * starts or np.isinf(found.loss[0])
+    idle = 0
+    for _ in range(_MAX_ROUNDS if search.polish and not settled else 0):
         before = found.loss[0]
         found = found.joined(search.from_all(_variations(found, space, rng))).ranked()
-        if _agreeing(found.loss) >= 4 and _same(before, found.loss[0]):
+        idle = idle + 1 if _same(before, found.loss[0]) else 0
+        if idle >= 2 and _agreeing(found.loss) >= 4:
             break
     return _best_of(problem, found)
 
