@@ -1,6 +1,5 @@
 """What a policy is judged by: costs, and paths that can be limited."""
 
-import re
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -12,10 +11,13 @@ from epijax.core.economy import at_rest
 from epijax.core.errors import InputError, unknown
 from epijax.core.model import ForwardLooking, Model
 from epijax.core.parameters import declarations, field_name, unset_value
+from epijax.core.reductions import Reduction, split_summary
 from epijax.core.trajectory import EPIDEMIC, Trajectory
 
 Measure: TypeAlias = str | Callable[[Trajectory], ArrayLike]
 """A ready-made cost, an output, `reduction(output)`, or any function of a trajectory."""
+
+_SUMMARIES = ("mean", "sum", "final", "max", "min")  # those that have a gradient
 
 
 def measure(key: Measure, model: Model, run: Trajectory) -> Array:
@@ -32,15 +34,17 @@ def measure(key: Measure, model: Model, run: Trajectory) -> Array:
         return _path(name, model, run)
     if reduction == "days":
         return _days(name, model, run)
-    if reduction not in _REDUCTIONS:
-        raise unknown("summary", reduction, [*_REDUCTIONS, "days"])
-    return _REDUCTIONS[reduction](_path(name, model, run))
+    if reduction == "change":
+        # Rises and falls side by side, so that a limit on them has no kink.
+        steps = jnp.diff(_path(name, model, run))
+        return jnp.concatenate([steps, -steps])
+    if reduction not in _SUMMARIES:
+        raise unknown("summary", reduction, [*_SUMMARIES, "change", "days"])
+    return Reduction(reduction, name).of(_path(name, model, run), run.first_day)
 
 
 def parts(key: Measure) -> tuple[str | None, str]:
-    """`max(infected)` as `max` and `infected`."""
-    match = re.fullmatch(r"\s*(\w+)\s*\(\s*(.+?)\s*\)\s*", key) if isinstance(key, str) else None
-    return (match[1], match[2]) if match else (None, label(key))
+    return split_summary(key) if isinstance(key, str) else (None, label(key))
 
 
 def label(key: Measure) -> str:
@@ -104,14 +108,4 @@ _COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
     "deaths": lambda model, run: run["deceased"][-1] / _population(model, run),
     "welfare_loss": _welfare_loss,
     "wage_share_loss": lambda _, run: -run["wage_share_deviation"].mean(),
-}
-
-_REDUCTIONS: dict[str, Callable[[Array], Array]] = {
-    "mean": jnp.mean,
-    "sum": jnp.sum,
-    "final": lambda path: path[-1],
-    "max": jnp.max,
-    "min": jnp.min,
-    # Rises and falls side by side, so that a limit on them has no kink.
-    "change": lambda path: jnp.concatenate([jnp.diff(path), -jnp.diff(path)]),
 }

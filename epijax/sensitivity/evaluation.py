@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from epijax.core.batching import spread_rows
 from epijax.core.errors import InputError, unknown
 from epijax.core.model import Model
+from epijax.core.reductions import Reduction
 from epijax.core.selection import Selection
 from epijax.core.simulation import output_names, simulate
 from epijax.core.stepping import begin, is_adaptive
-from epijax.sensitivity.outcomes import Function, Reduction
+from epijax.sensitivity.outcomes import Function
 from epijax.sensitivity.reducing import daily_outputs, reduce_run
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from epijax.core.carry import Carry, observe, schedules, triggers, with_rates
 from epijax.core.model import Model
+from epijax.core.reductions import Reduction, Tally
 from epijax.core.schedules import Piecewise, Schedule, Window
 from epijax.core.selection import Selection
 from epijax.core.simulation import deviations
 from epijax.core.stepping import advance, begin
 from epijax.core.types import Scalar, Values
-from epijax.sensitivity.outcomes import Reduction, Tally
 
 _Progress: TypeAlias = tuple[Carry, list[Tally]]
 
