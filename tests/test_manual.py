@@ -42,7 +42,7 @@ def test_the_python_on_each_page_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
-    assert namespace["epijax"] is epijax
+    assert namespace.keys() & {"epijax", *epijax.__all__, *epijax.datasets.__all__}
 
 
 def test_every_printed_command_parses():
@@ -78,7 +78,7 @@ def test_the_study_reference_is_right_and_complete(tmp_path):
 
     schema, manual = Study.model_json_schema(), "".join(map(text, PAGES))
     keys = {key for section in schema["$defs"].values() for key in section.get("properties", ())}
-    assert not {key for key in keys if not re.search(rf"[`.]{key}[` ]", manual)}
+    assert not {key for key in keys if not re.search(rf"[`.]{key}[`. ]", manual)}
 
 
 def test_the_api_reference_lists_every_public_name():

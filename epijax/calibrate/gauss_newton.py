@@ -20,6 +20,7 @@ from epijax.core.types import Scalar
 _FIRST_STEP = 0.1  # of the scale
 _TOWARDS_BOUND = 0.995
 _LANDING = 1e-4  # of the scale: from this near, a step may end on the bound itself
+_SHORTEST_STEP = 1e-13  # of the scale
 _MAX_TRIALS = 30
 _MAX_PASSES = 4
 
@@ -86,7 +87,9 @@ def gauss_newton(
         damping = jnp.maximum(damping, 1e-18 * jnp.max(jnp.diag(curvature)))
         first = _Trial(jnp.zeros_like(params), jnp.zeros(()), damping, jnp.zeros((), int))
         trial = jax.lax.while_loop(rejected, attempt, first)
-        idle = jnp.where(trial.gain > negligible, 0, state.idle + 1)
+        # An exact fit ends in rounding error, which a step too short to matter can seem to lower.
+        moved = jnp.max(jnp.abs(trial.step) / scale) > _SHORTEST_STEP
+        idle = jnp.where((trial.gain > negligible) & moved, 0, state.idle + 1)
         state = GaussNewtonState(trial.damping, jnp.fmax(trial.gain, 0), idle)
         return jnp.where(trial.gain > 0, trial.step, 0), state
 

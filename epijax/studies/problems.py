@@ -67,15 +67,12 @@ def build_problem(study: Study, data: Observations | None = None) -> Problem:
         raise InputError(
             f"The population of {data.place or 'these data'} is unknown. Give --population."
         )
-    estimation: Estimation = section
-    missing = [each.output for each in section.targets if not each.build().is_in(data)]
-    if missing and section.otherwise:
-        estimation = section.otherwise
+    estimation = _suited(section, data)
     walks = {name: step for name, step in section.walks.items() if name in estimation.free}
     problem = _pose(model, data, estimation, breaks=_breaks(section, model), walks=walks)
-    if estimation is not section:
+    if missing := [each.output for each in section.targets if not each.build().is_in(data)]:
         labels = " and ".join(target.label for target in problem.targets)
-        problem.notes.append(f"The data have no {missing[0]}, so the fit is to {labels}.")
+        problem.notes.append(f"The data have no {' or '.join(missing)}, so the fit is to {labels}.")
     return _with_splines(problem, section.spacing) if section.shape == "spline" else problem
 
 
@@ -121,6 +118,15 @@ def _with_best_lag(result: Calibration, study: Study) -> Calibration:
     return dataclasses.replace(
         result, best=min(fits.values(), key=lambda each: each.loss), lags=lags
     )
+
+
+def _suited(section: FitSection, data: Observations) -> Estimation:
+    """A study with an `otherwise` makes do with the series that there are."""
+    if not (section.otherwise and section.targets):
+        return section
+    chosen = section if section.targets[0].build().is_in(data) else section.otherwise
+    usable = [t for t in chosen.targets if t.form == "quarterly" or t.build().is_in(data)]
+    return chosen.model_copy(update={"targets": usable}) if usable else section
 
 
 def _pose(model: Model, data: Observations, estimation: Estimation, **more: Any) -> Problem:

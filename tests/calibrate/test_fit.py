@@ -1,5 +1,6 @@
 import datetime as dt
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -48,11 +49,11 @@ def test_a_binding_bound_is_reached_and_reported(exact):
 
 
 def test_the_gradient_agrees_with_finite_differences(noisy):
-    loss, point = jax.jit(noisy.objective.loss), TRUE_VECTOR * 1.1
+    loss, point = eqx.filter_jit(noisy.objective.loss), TRUE_VECTOR * 1.1
     steps = np.diag(1e-5 * point)
     expected = [(loss(point + step) - loss(point - step)) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(jax.grad(loss)(point), expected, rtol=1e-6)
-    np.testing.assert_allclose(jax.jit(noisy.objective.linearise)(point)[1], expected, rtol=1e-6)
+    np.testing.assert_allclose(eqx.filter_jit(noisy.objective.linearise)(point)[1], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("optimiser", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])

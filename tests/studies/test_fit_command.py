@@ -158,6 +158,12 @@ class TestPublishedData:
         summary = cli("fit", "italy", "--cases", "plain.csv", "--json").summary
         assert summary["loss"] == pytest.approx(0.0044536760, abs=1e-10)
 
+    def test_a_file_with_deaths_alone_is_fitted_to_them(self):
+        deaths = published("samples/time_series_covid19_deaths_global.csv")
+        problem = epijax.load_problem("italy", cases=deaths, country="ESP")
+        assert [target.output for target in problem.targets] == ["deceased"]
+        assert "so the fit is to deceased" in problem.notes[-1]
+
     def test_every_area_fits(self, cli):
         places = cli("fit", "italy", "--region", "all", "--json").summary["places"]
         assert len(places) == 21

@@ -71,6 +71,15 @@ def test_a_summary_cannot_claim_files_outside_its_folder(tmp_path):
     assert (tmp_path / "precious.txt").exists()
 
 
+def test_format_1_keeps_opening(tmp_path):
+    summary = '{"format": 1, "verb": "fit", "loss": 0.5, "files": ["trajectory.csv"]}'
+    (tmp_path / "summary.json").write_text(summary)
+    (tmp_path / "trajectory.csv").write_text("day,date,infected\n1,2020-02-24,221.0\n")
+    result = epijax.load_result(tmp_path)
+    assert result.summary["loss"] == 0.5
+    assert result.trajectory.iloc[0].tolist() == [1, pd.Timestamp("2020-02-24"), 221]
+
+
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     (tmp_path / "summary.json").write_text('{"format": 2, "files": []}')
     with pytest.raises(epijax.InputError, match="Upgrade"):
