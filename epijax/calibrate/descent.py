@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.calibrate.gauss_newton import gauss_newton
-from epijax.calibrate.objective import Matrix, Vector
+from epijax.calibrate.objective import Matrix, Objective, Probe, Vector
 from epijax.core.batching import spread
 from epijax.core.types import Scalar
 
@@ -99,6 +99,13 @@ class _Iterate(NamedTuple):
     """The values that have next to no effect on the loss."""
 
 
+def _expand(objective: Loss, vector: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+    """A loss that cannot tell how it bends is taken to be straight."""
+    if isinstance(objective, Objective):
+        return objective.expand(vector)
+    return *objective.linearise(vector), lambda step: (objective.loss(vector + step), 0 * step)
+
+
 def _by_gauss_newton(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array, ...]:
     """Descend, and if that ends on a plateau, move the values that have no effect and go on.
 
@@ -111,8 +118,8 @@ def _by_gauss_newton(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array
         return ~now.state.converged & (now.loss < jnp.inf) & (now.iterations < plan.max_iterations)
 
     def improve(now: _Iterate) -> _Iterate:
-        loss, gradient, curvature = objective.linearise(now.vector)
-        extra = {"value": loss, "value_fn": objective.loss, "curvature": curvature}
+        loss, gradient, curvature, probe = _expand(objective, now.vector)
+        extra = {"value": loss, "probe": probe, "curvature": curvature}
         step, state = optimiser.update(gradient, now.state, now.vector, **extra)
         inert = jnp.diag(curvature) * plan.scale**2 < _INERT * jnp.abs(loss)
         inert &= start.lower < start.upper

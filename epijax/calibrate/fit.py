@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ROUND = 16  # starts in one task, and in each further round
 _MAX_ROUNDS = 12
+_LONGEST = 30_000  # iterations
 _NEARLY_ALL = 0.85
 _AGREEMENT = 1e-5  # relative difference between losses that count as the same optimum
 
@@ -132,7 +133,7 @@ def fit(
     rng, space = np.random.default_rng(seed), problem.space
     search = _Search(problem, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
-        return _best_of(problem, search.from_all(_checked(starts, space)))
+        return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
     if starts < 1:
         raise InputError(f"starts must be at least 1, not {starts}.")
     found = search.from_all(space.draw(rng, int(starts)))
@@ -144,7 +145,7 @@ def fit(
         idle = idle + 1 if _same(before, found.loss[0]) else 0
         if idle >= 2 and _agreeing(found.loss) >= 4:
             break
-    return _best_of(problem, found)
+    return _best_of(problem, search.finished(found))
 
 
 def _best_of(problem: Problem, found: Descents) -> Fit:
@@ -169,6 +170,14 @@ class _Search:
     def from_all(self, starts: Float[np.ndarray, "start n"]) -> Descents:
         tasks = np.array_split(starts, -(-len(starts) // _ROUND))
         return functools.reduce(Descents.joined, run_tasks(self, tasks, "Fitting")).ranked()
+
+    def finished(self, found: Descents) -> Descents:
+        """If the best descent ran out of iterations, let the leading two go on for much longer."""
+        if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
+            return found
+        objective, (*_, bounds, typical) = self.problem.objective, self.problem.space
+        onward = descend(objective, found.vector[:2], bounds, typical, max_iterations=_LONGEST)
+        return onward.joined(found.take(slice(2, None))).ranked()
 
     def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
         objective, (*_, bounds, typical) = self.problem.objective, self.problem.space

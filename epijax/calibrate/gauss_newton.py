@@ -1,12 +1,12 @@
 """A bound-aware Gauss-Newton method, as an optax optimiser.
 
-It is Levenberg-Marquardt with two changes. A value is damped more as it nears the bound that its
-gradient points to, after Coleman and Li. And when a step would cross a bound, that value is held
+It is Levenberg-Marquardt with three changes. A value is damped more as it nears the bound that its
+gradient points to, after Coleman and Li. When a step would cross a bound, that value is held
 just short of it and the others are solved for again, since a step that is merely clipped is no
-longer a good one.
+longer a good one. And a step that disappoints is corrected to second order before it is shortened,
+which lets it follow the curved valley that a product of two parameters makes.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int
 
-from epijax.calibrate.objective import Matrix, Vector
+from epijax.calibrate.objective import Matrix, Probe, Vector
 from epijax.core.types import Scalar
 
 _FIRST_STEP = 0.1  # of the scale
 _TOWARDS_BOUND = 0.995
 _LANDING = 1e-4  # of the scale: from this near, a step may end on the bound itself
 _SHORTEST_STEP = 1e-13  # of the scale
-_MAX_TRIALS = 30
+_POOR = 0.75  # share of the promised gain below which a step is corrected
+_MAX_TRIALS = 60
 _MAX_PASSES = 4
 
 
@@ -40,14 +41,17 @@ class GaussNewtonState(NamedTuple):
 class _Trial(NamedTuple):
     step: Vector
     gain: Scalar
+    promised: Scalar
+    bend: Vector
+    """Not zero if the next trial is to correct this one."""
     damping: Scalar
     number: Int[Array, ""]
 
 
 def gauss_newton(
-    lower: Vector, upper: Vector, scale: Vector, tolerance: Scalar
+    lower: Vector, upper: Vector, typical: Vector, tolerance: Scalar
 ) -> optax.GradientTransformationExtraArgs:
-    """`update` needs the extra arguments `value`, `value_fn` and `curvature`."""
+    """`update` needs the extra arguments `value`, `probe` and `curvature`."""
 
     def init(params: Any) -> GaussNewtonState:
         return GaussNewtonState(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), int))
@@ -58,10 +62,12 @@ def gauss_newton(
         params: Vector,
         *,
         value: Scalar,
-        value_fn: Callable[[Vector], Scalar],
+        probe: Probe,
         curvature: Matrix,
         **_: Any,
     ) -> tuple[Vector, GaussNewtonState]:
+        # A value that has outgrown its typical size would otherwise crawl.
+        scale = jnp.maximum(typical, jnp.abs(params))
         gradient, curvature = gradient * scale, scale[:, None] * curvature * scale
         down, up = (lower - params) / scale, (upper - params) / scale
         room = jnp.clip(jnp.where(gradient > 0, -down, up), 1e-12, 1)
@@ -70,14 +76,26 @@ def gauss_newton(
 
         def attempt(trial: _Trial) -> _Trial:
             damped = curvature + jnp.diag(trial.damping / room)
-            step = _boxed_step(gradient, damped, down, up)
-            gain = value - value_fn(params + scale * step)
-            quality = jnp.clip(gain / (-gradient @ step - step @ curvature @ step / 2), 0, 1)
+            step = _boxed_step(gradient + trial.bend, damped, down, up)
+            loss, bend = probe(scale * step)
+            gain, is_correction = value - loss, jnp.any(trial.bend != 0)
+            promised = -gradient @ step - step @ curvature @ step / 2
+            promised = jnp.where(is_correction, trial.promised, promised)
+            quality = jnp.clip(gain / promised, 0, 1)
             factor = jnp.where(gain > 0, jnp.maximum(1 - (2 * quality - 1) ** 3, 0.2), 4)
             # Once even the linear model promises nothing, a shorter step cannot help.
             hopeless = jnp.abs(gradient) @ jnp.abs(step) <= 1e-2 * negligible
             number = jnp.where(hopeless, _MAX_TRIALS, trial.number + 1)
-            return _Trial(scale * step, gain, factor * trial.damping, number)
+            correct = (quality < _POOR) & ~is_correction & (number < _MAX_TRIALS)
+            correct &= jnp.any(bend != 0) & jnp.isfinite(bend).all()
+            return _Trial(
+                step=scale * step,
+                gain=jnp.where(correct, 0, gain),
+                promised=promised,
+                bend=jnp.where(correct, scale * bend, 0),
+                damping=jnp.where(correct, 1, factor) * trial.damping,
+                number=number,
+            )
 
         def rejected(trial: _Trial) -> Bool[Array, ""]:
             return ~(trial.gain > 0) & (trial.number < _MAX_TRIALS)
@@ -85,7 +103,8 @@ def gauss_newton(
         cautious = jnp.linalg.norm(gradient) / _FIRST_STEP + 1e-200
         damping = jnp.where(state.damping > 0, state.damping, cautious)
         damping = jnp.maximum(damping, 1e-18 * jnp.max(jnp.diag(curvature)))
-        first = _Trial(jnp.zeros_like(params), jnp.zeros(()), damping, jnp.zeros((), int))
+        zero, zeros = jnp.zeros(()), jnp.zeros_like(params)
+        first = _Trial(zeros, zero, zero, zeros, damping, jnp.zeros((), int))
         trial = jax.lax.while_loop(rejected, attempt, first)
         # An exact fit ends in rounding error, which a step too short to matter can seem to lower.
         moved = jnp.max(jnp.abs(trial.step) / scale) > _SHORTEST_STEP

@@ -1,5 +1,6 @@
 """A problem's loss as a function of one flat vector, in a form that passes through `jit`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,9 @@ from epijax.core.types import Scalar
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
+Probe = Callable[[Vector], tuple[Scalar, Vector]]
+"""From a step to the loss there, and what the predictions' departure from a straight line adds to
+the gradient."""
 
 
 class Nuisance(NamedTuple):
@@ -84,6 +88,10 @@ class Objective(eqx.Module):
 
     def linearise(self, vector: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The loss, its gradient and its Gauss-Newton curvature."""
+        return self.expand(vector)[:3]
+
+    def expand(self, vector: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+        """`linearise`, with a probe that measures how the predictions bend away from it."""
         means, jacobian = self.sensitivities(vector)
         loss, (slopes, direct) = jax.value_and_grad(self.score, argnums=(0, 1))(means, vector)
         weights = [
@@ -91,9 +99,16 @@ class Objective(eqx.Module):
             for term, mean, spread in zip(self.terms, means, self.spreads(vector), strict=True)
         ]
         changes = self.decorrelated(jacobian, means, vector)
-        curvature = (changes * jnp.concatenate(weights)) @ changes.T
+        weighted = changes * jnp.concatenate(weights)
         gradient = jacobian @ jnp.concatenate(slopes) + direct
-        return loss, gradient, curvature + self.direct_information(means, vector)
+
+        def probe(step: Vector) -> tuple[Scalar, Vector]:
+            reached = self.predict(vector + step)
+            surprise = jnp.concatenate(reached) - jnp.concatenate(means) - step @ jacobian
+            bend = weighted @ self.decorrelated(surprise[None], means, vector)[0]
+            return self.score(reached, vector + step), bend
+
+        return loss, gradient, weighted @ changes.T + self.direct_information(means, vector), probe
 
     def direct_information(self, means: list[Points], vector: Vector) -> Matrix:
         """The curvature that does not pass through the predictions: of walks and spreads."""
