@@ -76,6 +76,11 @@ def build_model(study: Study, data: Observations | None = None) -> Model:
     model = align(configure(model, section.set), data)
     lag = lag_of(study)
     for name, wanted in study.inputs.items():
+        if name in section.set:
+            raise InputError(
+                f"{name} follows the policy index ('inputs.{name}'), so it cannot be set too. "
+                "Give --policy another index instead."
+            )
         index = data.policy.get(wanted.index) or data.policy.get(wanted.otherwise or "")
         if index is None:
             raise InputError(

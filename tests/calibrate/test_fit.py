@@ -53,7 +53,9 @@ def test_the_gradient_agrees_with_finite_differences(noisy):
     steps = np.diag(1e-5 * point)
     expected = [(loss(point + step) - loss(point - step)) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(jax.grad(loss)(point), expected, rtol=1e-6)
-    np.testing.assert_allclose(eqx.filter_jit(noisy.objective.linearise)(point)[1], expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        eqx.filter_jit(noisy.objective.linearise)(point)[1], expected, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("optimiser", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])

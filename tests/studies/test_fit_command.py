@@ -120,6 +120,7 @@ def test_many_places_are_compared(cli):
         ("fit demo --region Lazio", "synthetic"),
         ("fit demo --cases nothing.csv", "nothing.csv"),
         ("fit demo --set gamma=2", "upper bound 1"),
+        ("fit demo --set eta=0.5", "follows the policy index"),
         ("fit demo --set gamma", "NAME=VALUE"),
         ("fit lockdown", r"no [fit] section"),
     ],
