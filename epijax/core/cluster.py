@@ -61,7 +61,9 @@ def _connect(address: str) -> Iterator["Client"]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A cluster needs Dask. Run `pip install 'epijax[cluster]'`.") from None
+        raise InputError(
+            "A cluster needs the extra epijax[cluster]. In a clone, run `pip install '.[cluster]'`."
+        ) from None
     remedy = "Give the address that `dask scheduler` prints, like tcp://10.0.0.1:8786."
     if not address.rpartition(":")[2].isdigit():
         raise InputError(f"The scheduler's address '{address}' has no port. {remedy}")

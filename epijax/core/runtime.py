@@ -63,8 +63,8 @@ def choose_device(name: str) -> None:
     if name == "cpu":
         raise InputError("JAX has already started on another device. Set JAX_PLATFORMS=cpu.")
     raise InputError(
-        "JAX finds no GPU. Install the extra with `pip install 'epijax[cuda]'`, check the driver "
-        "with `nvidia-smi` and that JAX_PLATFORMS is unset, or leave out --device."
+        "JAX finds no GPU. Install the extra epijax[cuda] (in a clone, `pip install '.[cuda]'`), "
+        "check the driver with `nvidia-smi` and that JAX_PLATFORMS is unset, or leave out --device."
     )
 
 
