@@ -96,12 +96,14 @@ def study_with(
     name: str, seed: int | None, settings: list[str] | None, *changes: Change
 ) -> "Study":
     """The named study, with each option that was given in place of its key."""
+    from epijax.studies.holding import holding
     from epijax.studies.study import load_study
 
     given = [each for each in (*changes, (("seed",), "--seed", seed)) if each[2] not in (None, ())]
     overrides = {key: value for key, _, value in given}
     study = load_study(name, overrides, {key: flag for key, flag, _ in given})
-    return study.with_settings(parse_settings(settings))
+    parsed = parse_settings(settings)
+    return holding(study.with_settings(parsed), parsed) if parsed else study
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:

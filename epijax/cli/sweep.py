@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from epijax.cli.options import Output, Seed, Settings, StudyName, study_with
+from epijax.cli.options import Output, Seed, Settings, StudyName, parse_settings, study_with
 from epijax.cli.terminal import deliver
 
 
@@ -20,10 +20,11 @@ def sweep(
     seed: Seed = None,
 ) -> None:
     """Find which parameters move the outcomes. Run it again to resume after an interruption."""
-    from epijax.studies.study import required
+    from epijax.studies.study import load_study, required
     from epijax.studies.sweeping import run_sweep
 
-    required(study_with(study, seed, settings).sweep, "sweep")
+    required(load_study(study).sweep, "sweep")
     own = [(("sweep", "samples"), "--samples", samples), (("sweep", "design"), "--design", design)]
-    loaded = study_with(study, seed, settings, *own)
+    # Here --set moves the centre after any fit, so it holds nothing.
+    loaded = study_with(study, seed, None, *own).with_settings(parse_settings(settings))
     deliver("sweep", study, output, lambda folder: run_sweep(loaded, folder))

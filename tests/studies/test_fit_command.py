@@ -66,6 +66,17 @@ def test_the_lag_is_found(cli):
     assert len(summary["loss_by_lag"]) == 61
 
 
+def test_a_parameter_that_is_set_is_held_and_stays_so_in_a_repeat(cli):
+    held = cli("fit", "demo", "--set", "kappa2=0.25", "--json", "--out", "held").summary
+    assert list(held["parameters"]) == ["kappa1", "mu"]
+    problem = epijax.load_problem("held")
+    assert (problem.free, problem.model.kappa2) == (["kappa1", "mu"], 0.25)
+
+    run = cli("fit", "held", "--set", "kappa1=0.5", "--set", "mu=0.001")
+    assert run.code == 2
+    assert "nothing is left to estimate" in run.err
+
+
 def test_init_writes_a_study_that_fits_a_plain_table(cli):
     write_counts("counts.csv")
     assert cli("init", "mine/study.toml", "--cases", "counts.csv", "--population", 1e6).code == 0
