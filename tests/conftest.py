@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -8,6 +9,7 @@ import pytest
 # Set before epijax is imported: tests never download, and never touch the user's own cache.
 os.environ["EPIJAX_OFFLINE"] = "1"
 os.environ.setdefault("EPIJAX_CACHE_DIR", tempfile.mkdtemp(prefix="epijax-tests-"))
+gc.set_threshold(200_000)  # as the command line does, since tracing makes many lasting objects
 
 
 def pytest_runtest_setup(item):
