@@ -62,6 +62,21 @@ def test_squared_errors_give_the_posterior_that_quadrature_does(result):
     assert result.summary["max_r_hat"] < 1.01 and result.summary["min_ess_bulk"] > 400
 
 
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_policy_is_chosen_under_the_posterior(result, cli, tmp_path, stored):
+    policy = """
+[optimise]
+controls = ["guess"]
+objective = { "final(miss)" = 1 }
+uncertainty = { posterior = true, draws = 16 }
+"""
+    option = ["--posterior", result.folder] * stored
+    summary = cli("optimise", write_study(tmp_path, policy), *option, "--json").summary
+    draws = result.posterior().draws(16)["first"]
+    assert summary["controls"]["guess"] == pytest.approx([draws.mean()], abs=1e-4)
+    assert summary["objective"] == pytest.approx(draws.var(), rel=1e-3)
+
+
 def test_the_bands_and_the_checks_follow_from_the_draws(result):
     posterior = result.posterior()
     draws = posterior.draws(400)

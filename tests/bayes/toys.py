@@ -28,6 +28,7 @@ class Outbreak(epijax.DailyModel):
 
     first: epijax.Scalar = epijax.parameter(0.5, "linear effect", bounds=(0, 1))
     second: epijax.Scalar = epijax.parameter(0.5, "quadratic effect", bounds=(0, 1))
+    guess: epijax.Scalar = epijax.parameter(0.5, "a choice that should match first", bounds=(0, 1))
 
     def initial(self):
         return {"susceptible": 1e6, "infected": 1e4}
@@ -42,7 +43,10 @@ class Outbreak(epijax.DailyModel):
         }
 
     def outputs(self, t, state):
-        return state | {"output": 1 - state["infected"] / 1e6}
+        return state | {
+            "output": 1 - state["infected"] / 1e6,
+            "miss": (self.guess - self.first) ** 2,
+        }
 
     def baseline(self, t):
         return {"output": 1.0}
