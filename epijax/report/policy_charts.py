@@ -14,9 +14,16 @@ from epijax.policy.optimise import Policy
 from epijax.report.paths import economic_outputs, epidemic_outputs, plot_paths
 from epijax.report.style import DATA, legend, panels, short, styled, title
 
-OPTIMAL, NOTHING = "optimal policy", "doing nothing"
+NOTHING = "doing nothing"
 _MOST_PANELS = 9
 _SHARES = ("deaths", "output_loss", "wage_share_loss")
+
+
+def policy_label(policy: Policy) -> str:
+    """A policy is called optimal only if it is."""
+    if not policy.feasible:
+        return "nearest policy"
+    return "optimal policy" if policy.converged else "best policy found"
 
 
 @styled
@@ -30,7 +37,7 @@ def plot_policy(policy: Policy, others: Mapping[str, Trajectory] | None = None) 
     names += [name for name in ("infected", "deceased") if name in run] or epidemic_outputs(run)[:2]
     names += [*guides, *economic_outputs(run)[:2], *_scored_paths(policy)]
     names = list(dict.fromkeys(names))[:_MOST_PANELS]
-    figure = plot_paths({OPTIMAL: run, **others}, names)
+    figure = plot_paths({policy_label(policy): run, **others}, names)
     for axes, name in zip(figure.axes, names, strict=True):
         axes.lines[0].set(zorder=3, linewidth=2)
         if name in ("infected", "deceased"):

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.report.style import DATA, panels, short, styled
+from epijax.report.style import DATA, legend, panels, short, styled
 from epijax.sensitivity.result import Sweep
 
 _MOST_BARS = 15
@@ -90,7 +90,7 @@ def plot_spread(result: Sweep) -> Figure:
         axes.axvline(centre, color=DATA, ls="--", lw=1, label="at the centre")
         axes.set(title=name, ylabel="% of runs")
         _short_numbers(axes)
-    all_axes[0].legend()
+    legend(figure)
     return figure
 
 

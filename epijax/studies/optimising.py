@@ -12,7 +12,7 @@ from epijax.policy.optimise import Policy, optimise
 from epijax.policy.problem import Score
 from epijax.report import policy_tables
 from epijax.report.document import Chart, Report, Table
-from epijax.report.policy_charts import NOTHING, OPTIMAL, plot_frontier, plot_policy
+from epijax.report.policy_charts import NOTHING, plot_frontier, plot_policy, policy_label
 from epijax.studies.outcome import Outcome
 from epijax.studies.policy_setting import build_controls, build_setting, comparisons
 from epijax.studies.schema.policy import OptimiseSection
@@ -35,11 +35,12 @@ def run_optimise(study: Study) -> Outcome:
     )
     others = {NOTHING: policy.problem.levers.released(setting.model), **published}
     runs = {label: simulate(model) for label, model in others.items()}
-    scores = {OPTIMAL: policy.score} | {n: policy.problem.score(m) for n, m in others.items()}
+    compared = {label: policy.problem.score(model) for label, model in others.items()}
+    scores = {policy_label(policy): policy.score} | compared
     blocks: list[Table | Chart] = [Chart("The policy and what follows", plot_policy(policy, runs))]
     blocks += _tables(policy, scores)
     tables = {"trajectory": policy.trajectory.to_frame(), "policy": policy.to_frame()}
-    findings, warnings = _findings(policy, scores), [*policy.warnings, *setting.warnings]
+    findings, warnings = _findings(policy, compared), [*policy.warnings, *setting.warnings]
     if setting.draws:
         tables["draws"] = _draws(policy, scores)
         notes.append("The paths, and any frontier, are those of the model's own parameters.")
@@ -85,7 +86,7 @@ def _lead(policy: Policy, section: OptimiseSection) -> str:
     return f"Objective {policy.objective:.7g} ({what}); {searches}."
 
 
-def _findings(policy: Policy, scores: dict[str, Score]) -> dict[str, Any]:
+def _findings(policy: Policy, compared: dict[str, Score]) -> dict[str, Any]:
     return {
         "objective": policy.objective,
         "converged": policy.converged,
@@ -96,8 +97,7 @@ def _findings(policy: Policy, scores: dict[str, Score]) -> dict[str, Any]:
         "optima": [optimum._asdict() for optimum in policy.optima],
         "comparisons": {
             label: {"objective": score.objective, "costs": score.costs}
-            for label, score in scores.items()
-            if label != OPTIMAL
+            for label, score in compared.items()
         },
     }
 

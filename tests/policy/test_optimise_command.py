@@ -40,6 +40,7 @@ def test_ranges_are_drawn_and_a_result_can_be_repeated(cli):
 def test_an_infeasible_study_is_written_and_exits_with_1(cli):
     run = cli("optimise", written(STUDY + 'at_least = { "final(level)" = 12 }'), "--out", "out")
     assert run.code == 1 and "infeasible" in run.err
+    assert "nearest policy" in run.out and "optimal policy" not in run.out
     summary = epijax.load_result("out").summary
     assert not summary["converged"] and not summary["feasible"]
     assert summary["limits"][0]["violation"] == pytest.approx(2)
