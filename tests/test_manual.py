@@ -101,14 +101,25 @@ def test_a_users_model_goes_through_every_verb(cli, verb):
     assert epijax.load_result("out").trajectory["output_deviation"].min() < 0
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_each_notebook_runs_offline_and_draws(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("EPIJAX_DATA_DIR", raising=False)
+def executed(path, folder, monkeypatch):
+    """Everything that a notebook shows."""
     # The kernel is started as `python`, which must be this one.
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path)
-    shown = [
-        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
-    ]
-    assert any("image/png" in data for data in shown)
+    nbclient.execute(notebook, cwd=folder)
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_each_notebook_runs_offline_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("EPIJAX_DATA_DIR", raising=False)
+    shown = executed(path, tmp_path, monkeypatch)
+    assert any("image/png" in output.get("data", {}) for output in shown)
+
+
+@pytest.mark.real_data
+def test_the_sensitivity_notebook_copes_with_italys_rates_of_zero(tmp_path, monkeypatch):
+    shown = executed(ROOT / "notebooks" / "5-sensitivity.ipynb", tmp_path, monkeypatch)
+    assert not any("synthetic" in output.get("text", "") for output in shown)
+    table = shown[-1]["data"]["text/plain"]
+    assert "mu[2]" in table and "mu[3]" not in table
