@@ -93,7 +93,7 @@ class Term(eqx.Module):
         if self.target.form != "quarterly":
             return start + index
         quarter = start.astype("M8[M]").astype(int) // 3 + index
-        return (3 * quarter + 3).astype("M8[M]").astype("M8[D]") - 1
+        return (3 * quarter + 3).astype("M8[M]").astype("M8[D]") - np.timedelta64(1, "D")
 
     def predict(self, trajectory: Trajectory, effects: Float[Array, " 6"] | None = None) -> Points:
         """`effects` are the log reporting factors of Monday to Saturday. All seven sum to 0."""
