@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 from benchmarks.harness import rows
-from epijax.core.runtime import cores
+from epijax.runtime.setup import cores
 
 NAMES = ("fit", "economy", "policy", "posterior", "sweep")
 

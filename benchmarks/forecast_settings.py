@@ -9,10 +9,10 @@ import functools
 import numpy as np
 
 from epijax import backtest
-from epijax.core.runtime import keep_compilations
-from epijax.studies.backtesting import origins_of
+from epijax.runtime.setup import keep_compilations
 from epijax.studies.building import build_data
-from epijax.studies.forecasting import forecasting_problem
+from epijax.studies.run.backtest import origins_of
+from epijax.studies.run.forecast import forecasting_problem
 from epijax.studies.study import load_study
 
 STUDY = load_study("italy")

@@ -11,8 +11,8 @@ import numpy as np
 import epijax
 from benchmarks.harness import Figure, best_time, speed_up
 from benchmarks.policy_peer import WEEKS, Ipopt
-from epijax.core.runtime import cores
 from epijax.policy.search import Search
+from epijax.runtime.setup import cores
 
 # The weight of deaths, the cap on the infected, and a constant policy in the better basin.
 CASES = {

@@ -11,8 +11,8 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 
 import epijax
 from benchmarks.harness import Figure, duration, run_python
-from epijax.calibrate.bayes.diagnostics import mixing
-from epijax.studies.sampling import sampled_problem
+from epijax.inference.sample.diagnostics import mixing
+from epijax.studies.run.sample import sampled_problem
 from epijax.studies.study import load_study
 
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import epijax
 from benchmarks.harness import Figure, best_time, duration, run_python, speed_up
-from epijax.core.runtime import cores
+from epijax.runtime.setup import cores
 
 RUNS = 65_536
 RATES = dict.fromkeys(("kappa1", "kappa2", "mu"), 0.1)

@@ -2,9 +2,9 @@
 
 import lazy_loader
 
-from epijax.core import runtime
+from epijax.runtime import setup
 
-runtime.configure()
+setup.configure()
 
 # Names load on first use, so that a fit does not wait for NumPyro or Dask to import.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -13,14 +13,14 @@ import numpy as np
 import pytest
 
 import epijax
-from epijax.core import batching
 from epijax.models import Flaschel, GiuliMaugeri, KempBenedict, Lu
+from epijax.runtime import parallel
 
 JITTED = (
-    "core.simulation._simulate",
-    "calibrate.bayes.density._linearise",
-    "calibrate.forecasting.tracking._laplace",
-    "policy.programme._derivatives",
+    "solve.simulation._simulate",
+    "inference.sample.density._linearise",
+    "inference.forecast.tracking._laplace",
+    "policy.derivatives._derivatives",
 )
 
 
@@ -70,8 +70,8 @@ def lowered(monkeypatch):
             module, _, name = f"epijax.{path}".rpartition(".")
             program = getattr(importlib.import_module(module), name)
             monkeypatch.setattr(importlib.import_module(module), name, lowering(name, program))
-        for name in ("spread_program", "rows_program"):
-            monkeypatch.setattr(batching, name, lowering_each(getattr(batching, name)))
+        for name in ("device_program", "rows_program"):
+            monkeypatch.setattr(parallel, name, lowering_each(getattr(parallel, name)))
         with contextlib.suppress(Enough):
             verb()
         return names

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from epijax.core.errors import EpijaxError, InputError
+from epijax.runtime.errors import EpijaxError, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -12,7 +12,7 @@ def main(arguments: list[str] | None = None) -> None:
     # Importing and tracing make millions of long-lived objects, not worth searching for garbage.
     gc.set_threshold(200_000)
     from epijax.cli.app import app
-    from epijax.core.runtime import keep_compilations
+    from epijax.runtime.setup import keep_compilations
 
     keep_compilations()
     try:

@@ -50,8 +50,8 @@ def data(
     as_json: AsJson = False,
 ) -> None:
     """Show the published data files, or download them."""
-    from epijax.core.errors import unknown
     from epijax.datasets import sources
+    from epijax.runtime.errors import unknown
 
     if action not in (None, "fetch"):
         raise unknown("action", str(action), ["fetch"])

@@ -20,8 +20,8 @@ def fit(
     seed: Seed = None,
 ) -> None:
     """Fit a model to data, for one place or many."""
-    from epijax.studies.fitting import run_fit
-    from epijax.studies.places import run_places, study_for_each_place
+    from epijax.studies.run.fit import run_fit
+    from epijax.studies.run.places import run_places, study_for_each_place
 
     own = [(("fit", "starts"), "--starts", starts), (("fit", "profiles"), "--profile", profile)]
     loaded = study_with(study, seed, settings, *data.changes(), *own)

@@ -39,7 +39,7 @@ def forecast(
     seed: Seed = None,
 ) -> None:
     """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
-    from epijax.studies.forecasting import run_forecast, with_policy
+    from epijax.studies.run.forecast import run_forecast, with_policy
 
     own = _keys("forecast", horizon=horizon, origin=origin, lag=data.lag)
     loaded = study_with(study, seed, settings, *data.changes(), *own)
@@ -67,7 +67,7 @@ def backtest(
     seed: Seed = None,
 ) -> None:
     """Score forecasts from past dates against the forecast hubs' flat baseline."""
-    from epijax.studies.backtesting import run_backtest
+    from epijax.studies.run.backtest import run_backtest
 
     own = [
         *_keys("backtest", first_origin=first_origin, last_origin=last_origin, every=every),

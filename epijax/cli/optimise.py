@@ -7,7 +7,7 @@ from typer import Option
 
 from epijax.cli.options import Data, Output, Seed, Settings, StudyName, study_with
 from epijax.cli.terminal import deliver
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 
 def optimise(
@@ -30,7 +30,7 @@ def optimise(
     seed: Seed = None,
 ) -> None:
     """Choose the policy with the lowest cost, within limits."""
-    from epijax.studies.optimising import run_optimise
+    from epijax.studies.run.optimise import run_optimise
     from epijax.studies.study import load_study, required
 
     if death_weight is not None and death_weight < 0:

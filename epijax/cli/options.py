@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from epijax.studies.study import Study
@@ -96,7 +96,7 @@ def study_with(
     name: str, seed: int | None, settings: list[str] | None, *changes: Change
 ) -> "Study":
     """The named study, with each option that was given in place of its key."""
-    from epijax.studies.holding import holding
+    from epijax.studies.fixing import holding
     from epijax.studies.study import load_study
 
     given = [each for each in (*changes, (("seed",), "--seed", seed)) if each[2] not in (None, ())]

@@ -15,7 +15,7 @@ def reproduce(
     ] = None,
 ) -> None:
     """Recompute a paper's published figures, and redraw its charts."""
-    from epijax.studies.reproduce.papers import PAPERS, run_reproductions
+    from epijax.reproduce.papers import PAPERS, run_reproductions
 
     names = [paper] if paper else list(PAPERS)
     deliver("reproduce", paper or "all", output, lambda _: run_reproductions(names))

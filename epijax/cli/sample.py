@@ -40,6 +40,6 @@ def sample(
     changes = [(("sample", key), f"--{key}", value) for key, value in own.items()]
     loaded = study_with(study, seed, settings, *data.changes(), *changes)
 
-    from epijax.studies.sampling import run_sample
+    from epijax.studies.run.sample import run_sample
 
     deliver("sample", study, output, lambda folder: run_sample(loaded, folder))

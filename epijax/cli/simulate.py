@@ -21,7 +21,7 @@ def simulate(
     days: Annotated[int | None, Option(metavar="N", help="Run through day N.")] = None,
 ) -> None:
     """Run scenarios of a model."""
-    from epijax.studies.simulating import run_simulations, scenario_study
+    from epijax.studies.run.simulate import run_simulations, scenario_study
 
     studies = {run: scenario_study(run).with_settings(parse_settings(settings)) for run in runs}
     deliver("simulate", runs[0], output, lambda _: run_simulations(studies, days))

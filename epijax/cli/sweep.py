@@ -20,8 +20,8 @@ def sweep(
     seed: Seed = None,
 ) -> None:
     """Find which parameters move the outcomes. Run it again to resume after an interruption."""
+    from epijax.studies.run.sweep import run_sweep
     from epijax.studies.study import load_study, required
-    from epijax.studies.sweeping import run_sweep
 
     required(load_study(study).sweep, "sweep")
     own = [(("sweep", "samples"), "--samples", samples), (("sweep", "design"), "--design", design)]

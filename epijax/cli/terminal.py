@@ -20,10 +20,10 @@ from rich.progress import (
 from rich.table import Table
 
 from epijax.cli.options import Output
-from epijax.core.cluster import cluster
-from epijax.core.errors import ComputationError
-from epijax.core.progress import listening
-from epijax.core.runtime import choose_device
+from epijax.runtime.cluster import cluster
+from epijax.runtime.errors import ComputationError
+from epijax.runtime.progress import listening
+from epijax.runtime.setup import choose_device
 
 if TYPE_CHECKING:
     from epijax.report.document import Report

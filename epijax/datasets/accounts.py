@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epijax.core.errors import InputError
-from epijax.datasets import headings
 from epijax.datasets.daily import Window
-from epijax.datasets.dates import parse_quarters
-from epijax.datasets.table import Table
-from epijax.datasets.text import fold, listing
+from epijax.datasets.tables import headings
+from epijax.datasets.tables.dates import parse_quarters
+from epijax.datasets.tables.table import Table
+from epijax.datasets.tables.text import fold, listing
+from epijax.runtime.errors import InputError
 
 Quarterly = dict[str, dict[str, float]]
 

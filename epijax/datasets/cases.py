@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epijax.core.errors import InputError
-from epijax.core.observations import Observations
-from epijax.datasets import headings
 from epijax.datasets.daily import Calendar, Finding, days_where, onto_calendar
-from epijax.datasets.table import Table
-from epijax.datasets.text import snake_case
+from epijax.datasets.observations import Observations
+from epijax.datasets.tables import headings
+from epijax.datasets.tables.table import Table
+from epijax.datasets.tables.text import snake_case
+from epijax.runtime.errors import InputError
 
 _CUMULATIVE = ("recovered", "deceased", "cases")
 _LONGEST_GAP = dt.timedelta(731)

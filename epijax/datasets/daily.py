@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from epijax.core.errors import InputError
-from epijax.core.observations import Dated
 from epijax.datasets.geography import Place
-from epijax.datasets.reader import Tabular, read_table
+from epijax.datasets.observations import Dated
 from epijax.datasets.selection import select
-from epijax.datasets.table import Table
+from epijax.datasets.tables.reader import Tabular, read_table
+from epijax.datasets.tables.table import Table
+from epijax.runtime.errors import InputError
 
 Window = tuple[dt.date, dt.date]
 

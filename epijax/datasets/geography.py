@@ -4,8 +4,8 @@ import functools
 import re
 from dataclasses import dataclass
 
-from epijax.core.errors import InputError, unknown
-from epijax.datasets.text import fold
+from epijax.datasets.tables.text import fold
+from epijax.runtime.errors import InputError, unknown
 
 ITALY = "ITA"
 ITALY_POPULATION = 59_641_488

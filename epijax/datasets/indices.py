@@ -6,9 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from epijax.core.errors import InputError
-from epijax.core.observations import Dated
-from epijax.datasets import headings, sources
+from epijax.datasets import sources
 from epijax.datasets.daily import (
     Calendar,
     Finding,
@@ -19,10 +17,13 @@ from epijax.datasets.daily import (
     onto_calendar,
 )
 from epijax.datasets.geography import Place
+from epijax.datasets.observations import Dated
 from epijax.datasets.provenance import Provenance
-from epijax.datasets.reader import Tabular
 from epijax.datasets.selection import has_country, select
-from epijax.datasets.table import Table
+from epijax.datasets.tables import headings
+from epijax.datasets.tables.reader import Tabular
+from epijax.datasets.tables.table import Table
+from epijax.runtime.errors import InputError
 
 # Workplaces, public transport, staying at home, internal movement and international travel.
 _MAXIMA = {"c2": 3, "c5": 2, "c6": 3, "c7": 2, "c8": 4}

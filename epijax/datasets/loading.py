@@ -10,20 +10,21 @@ from typing import Literal
 
 import numpy as np
 
-from epijax.core.errors import InputError, unknown
-from epijax.core.observations import Observations
-from epijax.datasets import geography, headings, selection, sources
+from epijax.datasets import geography, selection, sources
 from epijax.datasets.accounts import Quarterly, missing_quarters, read_accounts
 from epijax.datasets.cases import combine, describe_flaws, is_icpd, read_counts, stated_population
 from epijax.datasets.daily import Window
-from epijax.datasets.dates import as_date
 from epijax.datasets.geography import ITALY, Place
 from epijax.datasets.indices import PINNED, read_policy
-from epijax.datasets.numerals import is_number
+from epijax.datasets.observations import Observations
 from epijax.datasets.provenance import Provenance
-from epijax.datasets.reader import Tabular, read_table
 from epijax.datasets.selection import select
-from epijax.datasets.table import Table
+from epijax.datasets.tables import headings
+from epijax.datasets.tables.dates import as_date
+from epijax.datasets.tables.numerals import is_number
+from epijax.datasets.tables.reader import Tabular, read_table
+from epijax.datasets.tables.table import Table
+from epijax.runtime.errors import InputError, unknown
 
 _NATIONAL = "icpd/dpc-covid19-ita-andamento-nazionale.csv"
 _REGIONAL = "icpd/dpc-covid19-ita-regioni.csv"

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from epijax.datasets import sources
-from epijax.datasets.reader import Tabular, read_table
-from epijax.datasets.table import Table
+from epijax.datasets.tables.reader import Tabular, read_table
+from epijax.datasets.tables.table import Table
 
 
 @dataclass

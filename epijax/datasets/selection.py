@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Sequence
 
-from epijax.core.errors import InputError, unknown
-from epijax.datasets import headings
 from epijax.datasets.geography import Place, country_code, italian_region
-from epijax.datasets.table import Table
-from epijax.datasets.text import fold, listing
+from epijax.datasets.tables import headings
+from epijax.datasets.tables.table import Table
+from epijax.datasets.tables.text import fold, listing
+from epijax.runtime.errors import InputError, unknown
 
 
 def select(table: Table, wanted: Place, *, or_nation: bool = False) -> tuple[Table, Place]:

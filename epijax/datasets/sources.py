@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from epijax.core.bundled import bundled, cache_directory
-from epijax.core.errors import InputError, unknown
+from epijax.runtime.bundled import bundled, cache_directory
+from epijax.runtime.errors import InputError, unknown
 
 State = Literal["data dir", "cache", "stand-in", "missing"]
 

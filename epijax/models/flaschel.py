@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from epijax.core.errors import InputError
-from epijax.core.model import ContinuousModel
-from epijax.core.parameters import option, parameter
-from epijax.core.trigger import Trigger
-from epijax.core.types import Scalar, Values, are_plain
+from epijax.model.base import ContinuousModel
+from epijax.model.parameters import option, parameter
+from epijax.model.triggers import Trigger
+from epijax.model.types import Scalar, Values, are_plain
+from epijax.runtime.errors import InputError
 
 
 def _per_day(default: float, description: str, **more: Any) -> Any:

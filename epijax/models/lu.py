@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from epijax.core.errors import InputError
-from epijax.core.model import ContinuousModel, ForwardLooking
-from epijax.core.parameters import parameter
-from epijax.core.schedules import Window
-from epijax.core.types import Scalar, Values, are_plain
+from epijax.model.base import ContinuousModel, ForwardLooking
+from epijax.model.parameters import parameter
+from epijax.model.schedules import Window
+from epijax.model.types import Scalar, Values, are_plain
+from epijax.runtime.errors import InputError
 
 _DEATH_RATE = 0.0001958 / 7
 # Capital takes centuries to settle, so the periods after the last day grow to span 2,800 years.

@@ -1,6 +1,6 @@
 """The published models by their command-line names."""
 
-from epijax.core.model import Model
+from epijax.model.base import Model
 from epijax.models.flaschel import Flaschel
 from epijax.models.giuli_maugeri.model import GiuliMaugeri
 from epijax.models.kemp_benedict.model import KempBenedict

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from epijax.core.errors import InputError
-from epijax.core.model import Model
-from epijax.core.parameters import field_name, unset_value
-from epijax.core.schedules import Piecewise, Ramp, Schedule, Window
-from epijax.core.selection import Selection
-from epijax.core.trigger import Trigger
-from epijax.core.types import Scalar, as_floats, is_traced
+from epijax.model.base import Model
+from epijax.model.parameters import field_name, unset_value
+from epijax.model.schedules import Piecewise, Ramp, Schedule, Window
+from epijax.model.selection import Selection
+from epijax.model.triggers import Trigger
+from epijax.model.types import Scalar, as_floats, is_traced
+from epijax.runtime.errors import InputError
 
 MAX_VALUES = 1_000
 _WIDE = 100  # a positive range that spans this factor is searched in logarithms

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from epijax.core.errors import ComputationError, InputError
-from epijax.core.model import Model
+from epijax.model.base import Model
+from epijax.policy.derivatives import FEW, Limit
 from epijax.policy.measures import Measure
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
-from epijax.policy.programme import FEW, Limit
 from epijax.policy.search import Basin, Search, in_parallel, refined, search
 from epijax.policy.sqp import Solution, descend
+from epijax.runtime.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
     import pandas as pd

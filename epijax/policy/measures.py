@@ -6,13 +6,12 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from epijax.core.carry import triggers
-from epijax.core.economy import at_rest
-from epijax.core.errors import InputError, unknown
-from epijax.core.model import ForwardLooking, Model
-from epijax.core.parameters import declarations, field_name, unset_value
-from epijax.core.reductions import Reduction, split_summary
-from epijax.core.trajectory import EPIDEMIC, Trajectory
+from epijax.model.base import ForwardLooking, Model
+from epijax.model.lookup import at_rest, triggers
+from epijax.model.parameters import declarations, field_name, unset_value
+from epijax.model.reductions import Reduction, split_summary
+from epijax.model.trajectory import EPIDEMIC, Trajectory
+from epijax.runtime.errors import InputError, unknown
 
 Measure: TypeAlias = str | Callable[[Trajectory], ArrayLike]
 """A ready-made cost, an output, `reduction(output)`, or any function of a trajectory."""

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from epijax.core.errors import InputError
-from epijax.core.model import Model
-from epijax.core.simulation import simulate
-from epijax.core.stepping import is_adaptive
-from epijax.core.trajectory import Trajectory
+from epijax.model.base import Model
+from epijax.model.trajectory import Trajectory
 from epijax.policy.measures import Measure
 from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
 from epijax.policy.search import Basin, search
 from epijax.policy.sqp import FEASIBLE
 from epijax.policy.switches import sharp_rules
+from epijax.runtime.errors import InputError
+from epijax.solve.simulation import simulate
+from epijax.solve.stepping import is_adaptive
 
 if TYPE_CHECKING:
     import pandas as pd

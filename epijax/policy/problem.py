@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from epijax.core.errors import InputError
-from epijax.core.model import Model
-from epijax.core.selection import Selection
-from epijax.core.simulation import simulate
-from epijax.core.trajectory import Trajectory
+from epijax.model.base import Model
+from epijax.model.selection import Selection
+from epijax.model.trajectory import Trajectory
 from epijax.policy.controls import Control, Levers, attach
+from epijax.policy.derivatives import Limit, Programme
 from epijax.policy.measures import Measure, label, measure
-from epijax.policy.programme import Limit, Programme
 from epijax.policy.sqp import tail_mean
+from epijax.runtime.errors import InputError
+from epijax.solve.simulation import simulate
 
 Controls: TypeAlias = str | Control | Sequence[str | Control]
 Levels: TypeAlias = Mapping[Measure, float] | Mapping[str, float]

@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from epijax.core.errors import ComputationError
-from epijax.core.progress import track
-from epijax.core.runtime import cores
+from epijax.policy.derivatives import FEW, Programme
 from epijax.policy.problem import PolicyProblem
-from epijax.policy.programme import FEW, Programme
 from epijax.policy.sqp import Solution, descend, size_of
+from epijax.runtime.errors import ComputationError
+from epijax.runtime.progress import track
+from epijax.runtime.setup import cores
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -10,11 +10,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from epijax.core.carry import triggers
-from epijax.core.model import Model
-from epijax.core.stepping import is_adaptive
-from epijax.core.trajectory import Trajectory
-from epijax.core.trigger import Trigger
+from epijax.model.base import Model
+from epijax.model.lookup import triggers
+from epijax.model.trajectory import Trajectory
+from epijax.model.triggers import Trigger
+from epijax.solve.stepping import is_adaptive
 
 _SMOOTH = 0.05
 

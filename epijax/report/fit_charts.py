@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.calibrate.fit import Fit
-from epijax.calibrate.profiles import THRESHOLD, Profile
-from epijax.core.parameters import declarations
-from epijax.core.trajectory import Trajectory
+from epijax.inference.fit.multistart import Fit
+from epijax.inference.fit.profiles import THRESHOLD, Profile
+from epijax.model.parameters import declarations
+from epijax.model.trajectory import Trajectory
 from epijax.report.style import DATA, GUIDE, date_axis, legend, panels, styled, time_axis, title
 
 

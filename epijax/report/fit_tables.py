@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from epijax.calibrate.fit import Fit
-from epijax.core.quarters import previous_quarter, quarterly_growth, quarters
-from epijax.core.schedules import Piecewise
-from epijax.core.trajectory import Trajectory
+from epijax.inference.fit.multistart import Fit
+from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
+from epijax.model.schedules import Piecewise
+from epijax.model.trajectory import Trajectory
 
 ACCOUNTS = ("hours", "output", "consumption", "investment")
 

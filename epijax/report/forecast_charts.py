@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.calibrate.forecasting.backtest import Backtest
-from epijax.calibrate.forecasting.forecast import Forecast
-from epijax.calibrate.forecasting.scores import MEDIAN, interval
-from epijax.calibrate.forecasting.weeks import Signal
-from epijax.core.observations import Observations
-from epijax.core.parameters import declarations
+from epijax.datasets.observations import Observations
+from epijax.inference.forecast.backtest import Backtest
+from epijax.inference.forecast.forecast import Forecast
+from epijax.inference.forecast.scores import MEDIAN, interval
+from epijax.inference.forecast.weeks import Signal
+from epijax.model.parameters import declarations
 from epijax.report.style import COLOURS, DATA, GUIDE, date_axis, legend, panels, styled, title
 
 BANDS = "The bands hold the central 50% and 90% of each forecast. Weeks end on Saturdays."

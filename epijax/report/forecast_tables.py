@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from epijax.calibrate.forecasting.forecast import Forecast
-from epijax.calibrate.forecasting.scores import MEDIAN, interval
+from epijax.inference.forecast.forecast import Forecast
+from epijax.inference.forecast.scores import MEDIAN, interval
 
 _HEADINGS = {
     "horizon": "weeks ahead",

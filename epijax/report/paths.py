@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epijax.core.trajectory import ECONOMIC, EPIDEMIC, Trajectory
+from epijax.model.trajectory import ECONOMIC, EPIDEMIC, Trajectory
 from epijax.report.style import legend, panels, styled, time_axis, title
 
 

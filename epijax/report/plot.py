@@ -4,13 +4,12 @@ import functools
 
 from matplotlib.figure import Figure
 
-from epijax.calibrate.bayes.posterior import Posterior
-from epijax.calibrate.fit import Fit
-from epijax.calibrate.forecasting.backtest import Backtest
-from epijax.calibrate.forecasting.forecast import Forecast
-from epijax.calibrate.profiles import Profile
-from epijax.core.errors import InputError
-from epijax.core.trajectory import Trajectory
+from epijax.inference.fit.multistart import Fit
+from epijax.inference.fit.profiles import Profile
+from epijax.inference.forecast.backtest import Backtest
+from epijax.inference.forecast.forecast import Forecast
+from epijax.inference.sample.posterior import Posterior
+from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.optimise import Policy
 from epijax.report.fit_charts import plot_fit, plot_profiles
@@ -19,6 +18,7 @@ from epijax.report.paths import plot_paths
 from epijax.report.policy_charts import plot_frontier, plot_policy
 from epijax.report.posterior_charts import plot_posterior
 from epijax.report.sweep_charts import plot_sweep
+from epijax.runtime.errors import InputError
 from epijax.sensitivity.result import Sweep
 
 

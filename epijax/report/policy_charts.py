@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.core.simulation import simulate
-from epijax.core.trajectory import Trajectory
+from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.measures import measure, parts
 from epijax.policy.optimise import Policy
 from epijax.report.paths import economic_outputs, epidemic_outputs, plot_paths
 from epijax.report.style import DATA, legend, panels, short, styled, title
+from epijax.solve.simulation import simulate
 
 NOTHING = "doing nothing"
 _MOST_PANELS = 9

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from epijax.core.trajectory import Trajectory
+from epijax.model.trajectory import Trajectory
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Score
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from epijax.calibrate.bayes.posterior import Posterior
-from epijax.core.trajectory import ECONOMIC, EPIDEMIC
+from epijax.inference.sample.posterior import Posterior
+from epijax.model.trajectory import ECONOMIC, EPIDEMIC
 from epijax.report import posterior_charts as charts
 from epijax.report.document import Chart, Table
 

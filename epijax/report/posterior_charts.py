@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from epijax.calibrate.bayes.bands import QUANTILES
-from epijax.calibrate.bayes.posterior import Posterior
+from epijax.inference.sample.bands import QUANTILES
+from epijax.inference.sample.posterior import Posterior
 from epijax.report.style import DATA, date_axis, legend, panels, short, styled, title
 
 _MOST_PANELS = 30

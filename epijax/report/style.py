@@ -12,7 +12,7 @@ from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.core.trajectory import Trajectory
+from epijax.model.trajectory import Trajectory
 
 P = ParamSpec("P")
 R = TypeVar("R")

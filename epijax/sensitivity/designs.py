@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from jaxtyping import Float
 
-from epijax.core.errors import InputError, unknown
+from epijax.runtime.errors import InputError, unknown
 from epijax.sensitivity.sequences import SobolSequence, shuffled, uniform
 
 DesignName = Literal["sobol", "latin", "grid", "saltelli", "morris", "derivatives"]

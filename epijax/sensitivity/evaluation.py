@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from epijax.core.batching import spread_rows
-from epijax.core.errors import InputError, unknown
-from epijax.core.model import Model
-from epijax.core.reductions import Reduction
-from epijax.core.selection import Selection
-from epijax.core.simulation import output_names, simulate
-from epijax.core.stepping import begin, is_adaptive
+from epijax.model.base import Model
+from epijax.model.reductions import Reduction
+from epijax.model.selection import Selection
+from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.parallel import map_rows
 from epijax.sensitivity.outcomes import Function
-from epijax.sensitivity.reducing import daily_outputs, reduce_run
+from epijax.sensitivity.streaming import daily_outputs, reduce_run
+from epijax.solve.simulation import output_names, simulate
+from epijax.solve.stepping import begin, is_adaptive
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
 _LEAST_BLOCK = 64  # below which the loop costs more than the cache saves
@@ -56,7 +56,7 @@ class Evaluator:
 
     def at(self, points: Float[np.ndarray, "run factor"], model: Model, room: int) -> np.ndarray:
         """Many runs on every device, `room` at a time."""
-        return spread_rows(self, points, model, block=self.block(model, room), room=room)
+        return map_rows(self, points, model, block=self.block(model, room), room=room)
 
     def block(self, model: Model, room: int) -> int:
         """How many runs a device takes in step."""

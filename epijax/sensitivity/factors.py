@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from epijax.core.errors import InputError, unknown
-from epijax.core.model import Model
-from epijax.core.parameters import LEVELS
-from epijax.core.selection import Selection
+from epijax.model.base import Model
+from epijax.model.parameters import LEVELS
+from epijax.model.selection import Selection
+from epijax.runtime.errors import InputError, unknown
 
 Extent = tuple[float, float] | Sequence[float] | float | None
 """Two ends; or a share on either side of the present value; or None for the typical range."""

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
-from epijax.core.errors import InputError, unknown
-from epijax.core.reductions import KINDS, Reduction, split_summary
-from epijax.core.trajectory import Trajectory
+from epijax.model.reductions import KINDS, Reduction, split_summary
+from epijax.model.trajectory import Trajectory
+from epijax.runtime.errors import InputError, unknown
 
 Function = Callable[[Trajectory], ArrayLike]
 Wanted = str | Function | Sequence[str] | Mapping[str, str | Function]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from epijax.core.model import Model
+from epijax.model.base import Model
 from epijax.sensitivity.designs import Design
 from epijax.sensitivity.evaluation import Evaluator
 from epijax.sensitivity.factors import Factors

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import EpijaxError, unknown
-from epijax.core.model import Model
-from epijax.core.simulation import simulate
+from epijax.model.base import Model
+from epijax.runtime.errors import EpijaxError, unknown
 from epijax.sensitivity.measures import MEASURES, outcome_moments
 from epijax.sensitivity.plan import Plan, Results
 from epijax.sensitivity.sequences import uniform
+from epijax.solve.simulation import simulate
 
 _QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
 _QUANTILE_RUNS = 2**20

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from epijax.core.batching import run_tasks
-from epijax.core.errors import InputError
-from epijax.core.progress import track
+from epijax.runtime.errors import InputError
+from epijax.runtime.parallel import run_tasks
+from epijax.runtime.progress import track
 from epijax.sensitivity.plan import Plan, Results
 
 _KEY = b"epijax.sweep"

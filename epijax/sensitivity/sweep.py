@@ -5,9 +5,9 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from epijax.core.batching import run_tasks
-from epijax.core.errors import ComputationError, InputError
-from epijax.core.model import Model
+from epijax.model.base import Model
+from epijax.runtime.errors import ComputationError, InputError
+from epijax.runtime.parallel import run_tasks
 from epijax.sensitivity.designs import DesignName, make_design
 from epijax.sensitivity.evaluation import make_evaluator
 from epijax.sensitivity.factors import Extent, choose_factors

@@ -6,14 +6,14 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from epijax.calibrate.alignment import align
-from epijax.core import schedules
-from epijax.core.errors import InputError, unknown
-from epijax.core.model import Model
-from epijax.core.observations import Dated, Observations
-from epijax.core.trigger import Trigger
 from epijax.datasets import load
 from epijax.datasets.daily import read_series
+from epijax.datasets.observations import Dated, Observations
+from epijax.inference.alignment import align
+from epijax.model import schedules
+from epijax.model.base import Model
+from epijax.model.triggers import Trigger
+from epijax.runtime.errors import InputError, unknown
 from epijax.studies.model_files import model_class
 from epijax.studies.schema.common import DataSection
 from epijax.studies.study import Study

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.parameters import Parameter, declarations
+from epijax.model.parameters import Parameter, declarations
 from epijax.models.registry import MODELS
 from epijax.studies.building import build_model
-from epijax.studies.simulating import scenario_study
+from epijax.studies.run.simulate import scenario_study
 from epijax.studies.study import load_study, ready_made
 
 Rows = dict[str, list[dict[str, Any]]]

@@ -12,9 +12,9 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 
-from epijax.core.errors import EpijaxError, InputError, unknown
-from epijax.core.model import Model
+from epijax.model.base import Model
 from epijax.models.registry import MODELS
+from epijax.runtime.errors import EpijaxError, InputError, unknown
 
 _PREFIX = "_epijax_model_"
 

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from epijax.calibrate.problem import Problem
-from epijax.core.errors import ComputationError, InputError
-from epijax.core.model import Model, is_schedule
-from epijax.core.observations import Observations
-from epijax.core.parameters import field_name
-from epijax.core.schedules import Series
-from epijax.core.selection import Selection
+from epijax.datasets.observations import Observations
+from epijax.inference.problem import Problem
+from epijax.model.base import Model, is_schedule
+from epijax.model.parameters import field_name
+from epijax.model.schedules import Series
+from epijax.model.selection import Selection
 from epijax.policy.controls import Control
+from epijax.runtime.errors import ComputationError, InputError
 from epijax.studies.building import build_data, build_model, configure
 from epijax.studies.problems import calibrate
 from epijax.studies.results import Result, load_result, plain
@@ -81,7 +81,7 @@ def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
 
 
 def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
-    from epijax.studies.sampling import posterior_of, stored_posterior
+    from epijax.studies.run.sample import posterior_of, stored_posterior
 
     if uncertainty.file:
         result, settings = _sampled_result(uncertainty.file, study)

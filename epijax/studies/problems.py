@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epijax.calibrate.breaks import BreakSearch, find_breaks
-from epijax.calibrate.fit import Fit, fit
-from epijax.calibrate.problem import Problem
-from epijax.calibrate.profiles import fit_shifts
-from epijax.core.errors import InputError
-from epijax.core.model import Model
-from epijax.core.observations import Observations
-from epijax.core.parameters import declarations, field_name
-from epijax.core.schedules import Spline
+from epijax.datasets.observations import Observations
+from epijax.inference.fit.breaks import BreakSearch, find_breaks
+from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.fit.profiles import fit_shifts
+from epijax.inference.problem import Problem
+from epijax.model.base import Model
+from epijax.model.parameters import declarations, field_name
+from epijax.model.schedules import Spline
+from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data, build_model
 from epijax.studies.schema.common import DataSection
 from epijax.studies.schema.fitting import Estimation, FitSection

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from epijax.calibrate.bayes.posterior import Posterior
+    from epijax.inference.sample.posterior import Posterior
 
 FORMAT = 1
 SUMMARY, REPORT = "summary.json", "report.html"
@@ -52,7 +52,7 @@ class Result:
 
     def posterior(self) -> "Posterior":
         """The draws of `epijax sample`. Only their `model` and `bands` need the data files."""
-        from epijax.studies.sampling import stored_posterior
+        from epijax.studies.run.sample import stored_posterior
 
         if POSTERIOR not in _listed(self.summary):
             raise InputError(f"{self.folder} is not the result of sampling: it has no {POSTERIOR}.")

@@ -9,9 +9,9 @@ from typing import Annotated, Any, TypeVar, get_args
 import pydantic
 from pydantic import Field
 
-from epijax.core.bundled import bundled
-from epijax.core.errors import InputError, unknown
-from epijax.datasets.text import decode
+from epijax.datasets.tables.text import decode
+from epijax.runtime.bundled import bundled
+from epijax.runtime.errors import InputError, unknown
 from epijax.studies.results import read_summary
 from epijax.studies.schema.common import DataSection, Input, ModelSection, Section
 from epijax.studies.schema.fitting import FitSection

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.core.bundled import bundled
-from epijax.core.observations import Dated, Observations
-from epijax.core.schedules import Piecewise, Series
-from epijax.core.simulation import simulate
+from epijax.datasets.observations import Dated, Observations
+from epijax.model.schedules import Piecewise, Series
 from epijax.models import GiuliMaugeri
+from epijax.runtime.bundled import bundled
+from epijax.solve.simulation import simulate
 from epijax.studies.schema.fitting import Reference
 
 PLACE = "a synthetic country"

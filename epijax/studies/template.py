@@ -6,10 +6,10 @@ from pathlib import Path
 
 import jinja2
 
-from epijax.core.errors import InputError
-from epijax.core.parameters import Parameter, declarations
-from epijax.core.simulation import output_names
 from epijax.datasets import load
+from epijax.model.parameters import Parameter, declarations
+from epijax.runtime.errors import InputError
+from epijax.solve.simulation import output_names
 from epijax.studies.model_files import model_class
 from epijax.studies.schema.common import DataSection
 

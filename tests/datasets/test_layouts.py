@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epijax.core.errors import InputError
 from epijax.datasets import load, places
+from epijax.runtime.errors import InputError
 
 PLAIN = "date,infected\n2020-03-01,5\n2020-03-02,6\n2020-03-03,7\n"
 REGIONS = """\

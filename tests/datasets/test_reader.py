@@ -13,10 +13,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from epijax.core.errors import InputError
-from epijax.datasets import grids, load
+from epijax.datasets import load
 from epijax.datasets.daily import read_series
-from epijax.datasets.text import decode
+from epijax.datasets.tables import grids
+from epijax.datasets.tables.text import decode
+from epijax.runtime.errors import InputError
 
 CLEAN = "date,infected,deceased\n2021-03-01,900,1\n2021-03-02,1250,3\n2021-03-03,1400,8\n"
 seeded = settings(

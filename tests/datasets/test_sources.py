@@ -7,8 +7,8 @@ import threading
 
 import pytest
 
-from epijax.core.errors import InputError
 from epijax.datasets import italy, load, sources
+from epijax.runtime.errors import InputError
 
 NAME = "icpd/dpc-covid19-ita-andamento-nazionale.csv"
 BODY = b"data,stato,totale_positivi\n2020-03-01,ITA,5\n2020-03-02,ITA,6\n"

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import spsolve
 
 import epijax
-from epijax.core.quarters import quarterly_growth, quarters
+from epijax.model.quarters import quarterly_growth, quarters
 from epijax.models import GiuliMaugeri
 
 POPULATION = 59_641_488

@@ -6,7 +6,7 @@ from scipy.optimize import brentq, fsolve
 
 import epijax
 from epijax.models import Lu
-from epijax.studies.reproduce.lu import COLUMNS, TABLE_1
+from epijax.reproduce.lu import COLUMNS, TABLE_1
 
 D = 0.0001958 / 7
 B = D + 0.003515 / 365

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import epijax
-from epijax.core.selection import Selection
+from epijax.model.selection import Selection
 from epijax.models.registry import MODELS
 
 # By model: a scenario, its settings, the parameters to vary, and the output whose trough is taken.

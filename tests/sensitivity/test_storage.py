@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 
 import epijax
-from epijax.core.progress import listening
+from epijax.runtime.progress import listening
 from tests.sensitivity.toys import CUBE, Functions, sweep_functions
 
 OPTIONS = {"design": "saltelli", "samples": 150_000}
 
 KILLED = f"""
 import os, signal, sys
-from epijax.core.progress import listening
+from epijax.runtime.progress import listening
 from tests.sensitivity.toys import sweep_functions
 
 with listening(lambda what, done, total: done == 2 and os.kill(os.getpid(), signal.SIGKILL)):

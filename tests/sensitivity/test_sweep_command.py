@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import epijax
-from epijax.core.progress import listening
+from epijax.runtime.progress import listening
 from epijax.sensitivity.evaluation import make_evaluator
 from epijax.sensitivity.factors import choose_factors
 from epijax.sensitivity.outcomes import parse_outcomes
 from epijax.studies.building import build_data, build_model
 from epijax.studies.problems import build_problem
+from epijax.studies.run.sweep import central_model, run_sweep
 from epijax.studies.study import load_study
-from epijax.studies.sweeping import central_model, run_sweep
 
 STUDY = f"""
 [model]
@@ -62,7 +62,7 @@ def test_a_sweep_can_be_centred_on_the_fit():
     study = load_study("demo", {("sweep", "centre"): "fit"}).with_settings({"kappa1[0]": 0.5})
     fitted = build_problem(load_study("demo")).model.set(mu=0.003)
     calibration = SimpleNamespace(final=SimpleNamespace(model=fitted))
-    with mock.patch("epijax.studies.sweeping.calibrate", return_value=calibration):
+    with mock.patch("epijax.studies.run.sweep.calibrate", return_value=calibration):
         model = central_model(study, None)
     assert model.mu.values.tolist() == [0.003] * 5
     assert model.kappa1.values.tolist() == [0.5, *fitted.kappa1.values[1:]]

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import epijax
-from epijax.core.bundled import bundled
-from tests.calibrate.reference import DAYS, START, TRUTH, outbreak
+from epijax.runtime.bundled import bundled
+from tests.inference.fit.reference import DAYS, START, TRUTH, outbreak
 
 
 def published(name):

@@ -4,9 +4,9 @@ import pytest
 
 from epijax import InputError
 from epijax.cli import main
-from epijax.studies.reproduce import flaschel, giuli_maugeri, lu
-from epijax.studies.reproduce.claims import Claim
-from epijax.studies.reproduce.papers import run_reproductions
+from epijax.reproduce import flaschel, giuli_maugeri, lu
+from epijax.reproduce.claims import Claim
+from epijax.reproduce.papers import run_reproductions
 from epijax.studies.results import load_result
 
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from epijax.core.model import ContinuousModel, ForwardLooking
-from epijax.core.parameters import parameter
-from epijax.core.types import Scalar, Values
+from epijax.model.base import ContinuousModel, ForwardLooking
+from epijax.model.parameters import parameter
+from epijax.model.types import Scalar, Values
 from epijax.models.giuli_maugeri.scenarios import START, m1, m2
 
 NORMAL_HOURS = 1 / 3

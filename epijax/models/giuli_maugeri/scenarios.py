@@ -3,8 +3,8 @@
 import datetime as dt
 from typing import Any
 
-from epijax.core.observations import Dated
-from epijax.core.schedules import Piecewise, Series, Window
+from epijax.datasets.observations import Dated
+from epijax.model.schedules import Piecewise, Series, Window
 
 START = dt.date(2020, 2, 24)
 LAG = 33

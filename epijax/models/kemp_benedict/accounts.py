@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from epijax.core.types import Scalar
+from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.demand import Spending
 from epijax.models.kemp_benedict.parameters import HOSPITAL, BySector, Parameters
 from epijax.models.kemp_benedict.production import imports

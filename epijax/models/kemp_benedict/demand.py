@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from epijax.core.types import Scalar
+from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.epidemic import isolated_share
 from epijax.models.kemp_benedict.parameters import BySector, Parameters
 

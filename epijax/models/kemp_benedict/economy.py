@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from epijax.core.types import Scalar, Values
+from epijax.model.types import Scalar, Values
 from epijax.models.kemp_benedict import accounts, demand, production
 from epijax.models.kemp_benedict.demand import Spending
 from epijax.models.kemp_benedict.parameters import CORE, SECTORS, YEAR, BySector, Parameters

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from epijax.core.types import Scalar
+from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.parameters import Parameters
 
 # The share of those on each day of a stage who leave it that day.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy.special import erfc
 
-from epijax.core.types import Scalar
+from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.parameters import Parameters
 
 

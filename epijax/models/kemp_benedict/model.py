@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from epijax.core.errors import InputError
-from epijax.core.types import Scalar, Values, is_traced
+from epijax.model.types import Scalar, Values, is_traced
 from epijax.models.kemp_benedict import demand, economy, epidemic, hospitals
 from epijax.models.kemp_benedict.economy import Activity, Conditions, Economy, Origin
 from epijax.models.kemp_benedict.parameters import HOSPITAL, Parameters
 from epijax.models.kemp_benedict.scenarios import SCENARIOS
+from epijax.runtime.errors import InputError
 
 
 class Macro(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Array, Float
 
-from epijax.core.model import DailyModel
-from epijax.core.parameters import option, parameter
-from epijax.core.types import Scalar
+from epijax.model.base import DailyModel
+from epijax.model.parameters import option, parameter
+from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.scenarios import START, phased_in
 
 BySector: TypeAlias = Float[Array, " 3"]

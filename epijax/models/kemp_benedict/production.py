@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from epijax.core.types import Scalar
+from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.demand import Spending
 from epijax.models.kemp_benedict.parameters import CORE, HOSPITAL, SOCIAL, BySector, Parameters
 

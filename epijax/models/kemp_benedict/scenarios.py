@@ -4,7 +4,7 @@ import datetime as dt
 from functools import partial
 from typing import Any
 
-from epijax.core.schedules import Ramp
+from epijax.model.schedules import Ramp
 
 START = dt.date(2019, 11, 29)
 INTERVENTION = 120

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveInt
 
-from epijax.calibrate.targets import Error, Form, Target
+from epijax.inference.targets import Error, Form, Target
 from epijax.studies.schema.common import Date, Positive, Range, Section
 
 

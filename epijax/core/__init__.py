@@ -1,1 +1,0 @@
-"""Models, schedules, solvers and run-time set-up: everything the verbs share."""

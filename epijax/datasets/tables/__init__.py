@@ -1,0 +1,1 @@
+"""The general reader: any file as a table of text, numbers and dates."""

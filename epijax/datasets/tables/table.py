@@ -1,0 +1,162 @@
+"""A table with a header: its columns by name, as text, dates or numbers."""
+
+import dataclasses
+import datetime as dt
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from epijax.datasets.tables import headings
+from epijax.datasets.tables.dates import Locate, looks_like_date, parse_dates
+from epijax.datasets.tables.grids import Frame, Records, as_text
+from epijax.datasets.tables.numerals import Cell, Kind, is_number, parse_numbers
+from epijax.datasets.tables.text import fold, listing
+from epijax.runtime.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A long table has a row for each date, a wide one a column.
+
+    Attributes:
+        name: The file's name, for messages.
+        lines: Where each row of the body stands in the file.
+        sha256: Of the file as it lies on disk; empty for a DataFrame.
+        notes: What was skipped to get here.
+    """
+
+    name: str
+    header: tuple[str, ...]
+    body: Records | Frame
+    lines: Sequence[int]
+    sha256: str = ""
+    notes: tuple[str, ...] = ()
+    _texts: dict[int, list[str]] = field(default_factory=dict, init=False, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @functools.cached_property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(map(fold, self.header))
+
+    def find(self, names: Iterable[str]) -> int | None:
+        """The column with the first of these folded names that the table has."""
+        for name in names:
+            found = [index for index, key in enumerate(self.keys) if key == name]
+            if any(self.texts(index) != self.texts(found[0]) for index in found[1:]):
+                raise InputError(
+                    f"{self.name} has {len(found)} different columns named "
+                    f"'{self.header[found[0]]}'. Rename or remove all but one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    @functools.cached_property
+    def date_columns(self) -> list[int]:
+        """The columns of a wide table that are headed by a date; none for a long table."""
+        if not set(headings.TIME).isdisjoint(self.keys):
+            return []
+        found = [index for index, name in enumerate(self.header) if looks_like_date(name)]
+        return found if len(found) > 1 else []
+
+    @functools.cached_property
+    def time_column(self) -> int:
+        """The dates of a long table: by name, or failing that by their look."""
+        sample = [self.body.row(position) for position in range(min(len(self), 5))]
+        dated = [
+            (index, cell)
+            for row in sample
+            for index, cell in enumerate(row[: len(self.header)])
+            if looks_like_date(as_text(cell))
+        ]
+        found = {self.keys[index] for index, _ in dated} | {"date"}
+        column = self.find(name for name in headings.TIME if name in found)
+        if column is None:
+            unnamed = (index for index, cell in dated if not is_number(cell))
+            column = next(unnamed, self.find(headings.TIME))
+        if column is not None:
+            return column
+        raise self.lacks("a column of dates", "Name it 'date', and write them as YYYY-MM-DD.")
+
+    def lacks(self, what: str, remedy: str) -> InputError:
+        columns = listing([name for name in self.header if name], 15)
+        return InputError(f"{self.name} lacks {what}. Its columns are: {columns}. {remedy}")
+
+    def texts(self, column: int | None) -> list[str]:
+        """A column as text; empty cells if there is no such column."""
+        if column is None:
+            return [""] * len(self)
+        if column not in self._texts:
+            self._texts[column] = list(map(as_text, self.body.column(column)))
+        return self._texts[column]
+
+    def take(self, positions: Sequence[int]) -> "Table":
+        """These rows, split into cells and checked against the header."""
+        body = self.body.take(positions)
+        table = dataclasses.replace(self, body=body, lines=[self.lines[p] for p in positions])
+        if body.separator:
+            table._check_widths()
+        return table
+
+    def _check_widths(self) -> None:
+        """An unquoted 1,234 or a lost cell would move numbers into the wrong column."""
+        rows = [self.body.row(position) for position in range(len(self))]
+        named = max(index for index, name in enumerate(self.header) if name) + 1
+        shortest = min(map(len, rows), default=0)
+        short = [line for line, row in zip(self.lines, rows, strict=True) if len(row) < named]
+        for line, row in zip(self.lines, rows, strict=True):
+            if len(row) > len(self.header) and (len(row) > shortest or any(row[named:])):
+                raise InputError(
+                    f"{self.name}, line {line} has {len(row)} cells, but the header names {named}. "
+                    f"Remove or quote any '{self.body.separator}' inside a number or a text."
+                )
+        # Some programs leave out trailing empty cells, but then they do so on many rows.
+        if len(short) == 1:
+            raise InputError(
+                f"{self.name}, line {short[0]} has {shortest} cells, but the header names {named}. "
+                "Add the missing ones, even if empty, or if the file was cut short, fetch it again."
+            )
+
+    def locate(self, column: int) -> Locate:
+        unit = "line" if self.body.separator else "row"
+        return lambda row: f"{self.name}, {unit} {self.lines[row]}, column '{self.header[column]}'"
+
+    def dates(self) -> list[dt.date]:
+        """The date of each row of a long table, or of each date column of a wide one."""
+        if not self.date_columns:
+            return parse_dates(self.texts(self.time_column), self.locate(self.time_column))
+        cells = [self.header[index] for index in self.date_columns]
+        return parse_dates(cells, lambda _: f"{self.name}, header")
+
+    def numbers(self, column: int, kind: Kind) -> Float[np.ndarray, " row"]:
+        return self._parse(self.body.column(column), self.locate(column), kind)
+
+    def across(self, position: int, kind: Kind) -> Float[np.ndarray, " date"]:
+        """One row of a wide table."""
+        row, columns = self.body.row(position), self.date_columns
+        cells = [row[index] if index < len(row) else "" for index in columns]
+        return self._parse(cells, lambda i: self.locate(columns[i])(position), kind)
+
+    def numeric_columns(self) -> list[int]:
+        """The named columns that hold mostly numbers, other than dates, places and row numbers."""
+        other = {"", "unnamed0", *headings.TIME, *headings.PLACE, *headings.POPULATION}
+        found = []
+        for index, key in enumerate(self.keys):
+            if key not in other and index != self.time_column:
+                filled = [cell for cell in self.body.column(index) if cell != ""][:50]
+                if sum(map(is_number, filled)) > len(filled) / 2:
+                    found.append(index)
+        return found
+
+    def _parse(self, cells: Sequence[Cell], locate: Locate, kind: Kind) -> np.ndarray:
+        separator = self.body.separator
+        return parse_numbers(cells, locate, kind=kind, context=self._sample(), separator=separator)
+
+    def _sample(self) -> Iterator[Cell]:
+        for position in range(0, len(self), len(self) // 200 + 1):
+            yield from self.body.row(position)

@@ -1,0 +1,220 @@
+"""The `fit` verb: a bounded multistart search for the lowest loss."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+import optax
+from jaxtyping import Bool, Float
+
+from epijax.inference.descent import Descents, descend
+from epijax.inference.fit.uncertainty import Uncertainty, assess
+from epijax.inference.problem import Problem, Space
+from epijax.model.base import Model
+from epijax.model.trajectory import Trajectory
+from epijax.runtime.errors import ComputationError, InputError
+from epijax.runtime.parallel import run_tasks
+from epijax.solve.simulation import simulate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROUND = 16  # starts in one task, and in each further round
+_MAX_ROUNDS = 12
+_LONGEST = 30_000  # iterations
+_NEARLY_ALL = 0.85
+_AGREEMENT = 1e-5  # relative difference between losses that count as the same optimum
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """The best values found for a problem.
+
+    Attributes:
+        problem: What was fitted.
+        vector: The estimates, in the order of the rows of `to_frame`.
+        loss: The loss at the estimates.
+        converged: Whether the best descent stopped on its tolerance.
+        losses: Where each start ended, lowest first; infinite if the model failed there.
+    """
+
+    problem: Problem
+    vector: Float[np.ndarray, " n"]
+    loss: float
+    converged: bool
+    losses: Float[np.ndarray, " start"]
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model with the estimates in place."""
+        return self.problem.objective.selection.write(self.problem.model, self.vector)
+
+    @functools.cached_property
+    def trajectory(self) -> Trajectory:
+        return simulate(self.model)
+
+    @functools.cached_property
+    def uncertainty(self) -> Uncertainty:
+        """Standard errors and correlations, with the reasons to doubt them."""
+        return assess(self.problem, self.vector, self._on_bound)
+
+    @property
+    def parameters(self) -> dict[str, Float[np.ndarray, " segment"]]:
+        """The estimates by name."""
+        return self.problem.objective.selection.split(self.vector)
+
+    @property
+    def agreeing(self) -> int:
+        """How many starts reached this loss."""
+        return _agreeing(self.losses)
+
+    @property
+    def on_bound(self) -> list[str]:
+        return np.array(self.problem.space.labels)[self._on_bound].tolist()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that a reader of the estimates should be told."""
+        warnings = []
+        if not self.converged:
+            warnings.append("The search did not converge: these are not the best values.")
+        if self.agreeing == 1 < len(self.losses):
+            warnings.append("Only one start reached this loss, so a better fit may exist.")
+        if failed := np.isinf(self.losses).sum():
+            warnings.append(f"The model could not be solved at {failed} of the starts.")
+        return warnings + self.uncertainty.warnings
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Each estimate with its standard error and 95% interval, which are NaN on a bound."""
+        import pandas as pd
+
+        space, errors = self.problem.space, self.uncertainty.standard_errors
+        lower, upper = np.clip(self.vector + 1.96 * np.outer([-1, 1], errors), *space.bounds)
+        columns = {
+            "estimate": self.vector,
+            "standard_error": errors,
+            "lower": lower,
+            "upper": upper,
+        }
+        index = pd.Index(space.labels, name="parameter")
+        return pd.DataFrame(columns | {"on_bound": self._on_bound}, index=index)
+
+    @property
+    def _on_bound(self) -> Bool[np.ndarray, " n"]:
+        return (self.vector == self.problem.space.bounds).any(axis=0)
+
+    def __repr__(self) -> str:
+        agree = f"{self.agreeing} of {len(self.losses)} starts agree"
+        return f"Fit(loss={self.loss:.8g}, converged={self.converged}, {agree})"
+
+
+def fit(
+    problem: Problem,
+    *,
+    starts: int | Float[np.ndarray, "start n"] = 32,
+    seed: int = 0,
+    optimiser: optax.GradientTransformation | None = None,
+    steps: int = 500,
+    polish: bool = True,
+) -> Fit:
+    """Find the values with the lowest loss. The model's present values play no part.
+
+    Args:
+        problem: What to fit.
+        starts: How many random starts to make. Unless nearly all agree, further rounds vary
+            the best so far. Or an array of starting vectors, which are then the only ones.
+        seed: The same seed gives the same result.
+        optimiser: Any optax optimiser, run for `steps` steps from each start. It sees each
+            value divided by its typical range, and is kept within the bounds.
+        steps: See `optimiser`.
+        polish: Whether Gauss-Newton follows the optimiser. It alone can confirm convergence.
+    """
+    rng, space = np.random.default_rng(seed), problem.space
+    search = _Search(problem, optimiser, steps, polish or optimiser is None)
+    if not isinstance(starts, int | np.integer):
+        return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
+    if starts < 1:
+        raise InputError(f"starts must be at least 1, not {starts}.")
+    found = search.from_all(space.draw(rng, int(starts)))
+    settled = _agreeing(found.loss) >= _NEARLY_ALL * starts or np.isinf(found.loss[0])
+    idle = 0
+    for _ in range(_MAX_ROUNDS if search.polish and not settled else 0):
+        before = found.loss[0]
+        found = found.joined(search.from_all(_variations(found, space, rng))).ranked()
+        idle = idle + 1 if _same(before, found.loss[0]) else 0
+        if idle >= 2 and _agreeing(found.loss) >= 4:
+            break
+    return _best_of(problem, search.finished(found))
+
+
+def _best_of(problem: Problem, found: Descents) -> Fit:
+    found, space = found.ranked(), problem.space
+    best, loss = found.vector[0], found.loss[0]
+    if np.isinf(loss):
+        simulate(problem.objective.selection.write(problem.model, best))  # raises with the cause
+        raise ComputationError("The loss or its gradient is not finite at any start.")
+    # What is left of the distance to a bound at this size is rounding.
+    near = np.abs(best - space.bounds) <= 1e-13 * np.ptp(space.typical, axis=0)
+    best = np.select(list(near), list(space.bounds), best)
+    return Fit(problem, best, float(loss), bool(found.converged[0]), found.loss)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    problem: Problem
+    optimiser: optax.GradientTransformation | None
+    steps: int
+    polish: bool
+
+    def from_all(self, starts: Float[np.ndarray, "start n"]) -> Descents:
+        tasks = np.array_split(starts, -(-len(starts) // _ROUND))
+        return functools.reduce(Descents.joined, run_tasks(self, tasks, "Fitting")).ranked()
+
+    def finished(self, found: Descents) -> Descents:
+        """If the best descent ran out of iterations, let the leading two go on for much longer."""
+        if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
+            return found
+        objective, (*_, bounds, typical) = self.problem.objective, self.problem.space
+        onward = descend(objective, found.vector[:2], bounds, typical, max_iterations=_LONGEST)
+        return onward.joined(found.take(slice(2, None))).ranked()
+
+    def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
+        objective, (*_, bounds, typical) = self.problem.objective, self.problem.space
+        if self.optimiser is not None:
+            found = descend(
+                objective,
+                starts,
+                bounds,
+                typical,
+                optimiser=self.optimiser,
+                max_iterations=self.steps,
+            )
+            if not self.polish:
+                return found
+            starts = found.vector
+        return descend(objective, starts, bounds, typical)
+
+
+def _variations(found: Descents, space: Space, rng: np.random.Generator) -> np.ndarray:
+    """Copies of the best vector, each with a different share of its values drawn afresh."""
+    fresh = space.draw(rng, _ROUND)
+    redrawn = rng.random(fresh.shape) < np.linspace(0.15, 0.9, _ROUND)[:, None]
+    redrawn[np.arange(_ROUND), rng.integers(fresh.shape[1], size=_ROUND)] = True
+    return np.where(redrawn, fresh, found.vector[0])
+
+
+def _checked(starts: Float[np.ndarray, "start n"], space: Space) -> np.ndarray:
+    starts = np.atleast_2d(np.asarray(starts, float))
+    if starts.shape[1:] != (len(space.labels),):
+        raise InputError(f"Each start needs {len(space.labels)} values: {', '.join(space.labels)}.")
+    return starts
+
+
+def _same(loss: float | np.ndarray, best: float) -> np.ndarray:
+    # The floor is for exact fits, whose losses are all rounding error.
+    return np.isclose(loss, best, rtol=_AGREEMENT, atol=1e-24)
+
+
+def _agreeing(losses: np.ndarray) -> int:
+    return int(_same(losses, losses.min()).sum())

@@ -1,0 +1,189 @@
+"""How well the data determine the estimates, from the exact Jacobian at the optimum."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.inference.objective import Objective, Vector
+from epijax.inference.problem import Problem
+
+_COLLINEAR = 0.95
+_AUTOCORRELATED = 0.5
+_OVERDISPERSED = 2.0
+_NEGLECTED = 0.02
+_UNSEEN = 1e-12  # information in a direction, as a share of that in a typical one
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """A normal approximation around a fit. Values on a bound are held fixed, and have NaN.
+
+    Attributes:
+        covariance: The inverse information for a likelihood. For squared errors, the sandwich
+            estimate HC3, which allows each point its own variance.
+        curvature: The Gauss-Newton curvature of the loss.
+        predictions: The fitted values of each target.
+        residuals: The standardised residuals of each target.
+        warnings: Reasons to doubt the estimates or their errors, in words for the user.
+    """
+
+    covariance: Float[np.ndarray, "n n"]
+    curvature: Float[np.ndarray, "n n"]
+    predictions: list[Float[np.ndarray, " point"]]
+    residuals: list[Float[np.ndarray, " point"]]
+    warnings: list[str]
+
+    @property
+    def standard_errors(self) -> Float[np.ndarray, " n"]:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "n n"]:
+        return _correlation(self.covariance)
+
+
+class _Local(NamedTuple):
+    """The fit near its optimum. The lists have one array for each term."""
+
+    means: list[np.ndarray]
+    residuals: list[np.ndarray]
+    information: list[np.ndarray]
+    slopes: list[np.ndarray]
+    jacobian: np.ndarray
+    direct: np.ndarray
+
+
+def assess(
+    problem: Problem, vector: Float[np.ndarray, " n"], on_bound: Bool[np.ndarray, " n"]
+) -> Uncertainty:
+    local = _Local(*jax.device_get(_linearise(problem.objective, vector)))
+    curvature = (
+        local.jacobian * np.concatenate(local.information)
+    ) @ local.jacobian.T + local.direct
+    effect = np.diag(curvature) * np.ptp(problem.space.typical, axis=0) ** 2
+    inert = ~on_bound & ~(effect > 1e-18 * effect.max())
+    varied = np.flatnonzero(~on_bound & ~inert)
+
+    inverse = _invert(curvature[np.ix_(varied, varied)])
+    covariance = np.full_like(curvature, np.nan)
+    covariance[np.ix_(varied, varied)] = inverse @ _noise(problem, local, varied, inverse) @ inverse
+    uncertainty = Uncertainty(covariance, curvature, local.means, local.residuals, [])
+    uncertainty.warnings.extend(_parameter_warnings(problem, vector, uncertainty, on_bound, inert))
+    uncertainty.warnings.extend(_residual_warnings(problem, local.residuals))
+    uncertainty.warnings.extend(_balance_warnings(problem, local.residuals))
+    return uncertainty
+
+
+def autocorrelation(residuals: Float[np.ndarray, " point"]) -> float:
+    """The correlation of each residual with the one before."""
+    return float(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300))
+
+
+@jax.jit
+def _linearise(objective: Objective, vector: Vector) -> tuple[object, ...]:
+    means, jacobian = objective.sensitivities(vector)
+    points = list(zip(objective.terms, means, objective.spreads(vector), strict=True))
+    residuals = [t.error.residual(mean, t.observed, spread) for t, mean, spread in points]
+    weights = [t.weights * t.error.information(mean, t.observed, s) for t, mean, s in points]
+    slopes = jax.grad(objective.score)(means, vector)
+    jacobian = objective.decorrelated(jacobian, means, vector)
+    return means, residuals, weights, slopes, jacobian, objective.direct_information(means, vector)
+
+
+def _invert(curvature: np.ndarray) -> np.ndarray:
+    """Directions that the data do not see get a huge variance rather than none."""
+    scale = np.sqrt(np.outer(np.diag(curvature), np.diag(curvature)))
+    values, axes = np.linalg.eigh(curvature / scale)
+    return (axes / np.maximum(values, _UNSEEN)) @ axes.T / scale
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+
+
+def _noise(problem: Problem, local: _Local, varied: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """The covariance of the loss's gradient."""
+    jacobian, information = local.jacobian[varied], np.concatenate(local.information)
+    leverage = np.clip(information * np.sum(jacobian * (inverse @ jacobian), axis=0), 0, 0.9)
+    terms = problem.objective.terms
+    known = np.repeat([t.error.is_likelihood for t in terms], [t.observed.size for t in terms])
+    variances = np.where(known, information, (np.concatenate(local.slopes) / (1 - leverage)) ** 2)
+    noise = (jacobian * variances) @ jacobian.T + local.direct[np.ix_(varied, varied)]
+    # Keep the unseen directions, whose gradient has no noise at all, from looking certain.
+    return noise + _UNSEEN * np.diag(np.diag(noise))
+
+
+def _parameter_warnings(
+    problem: Problem,
+    vector: np.ndarray,
+    uncertainty: Uncertainty,
+    on_bound: np.ndarray,
+    inert: np.ndarray,
+) -> list[str]:
+    labels, warnings = problem.space.labels, []
+    if on_bound.any():
+        listed = _listing([f"{labels[i]} = {vector[i]:g}" for i in np.flatnonzero(on_bound)])
+        warnings.append(
+            f"{on_bound.sum()} of {len(labels)} values lie on a bound: {listed}. The data push "
+            "them further than the model allows, so do not read them as estimates."
+        )
+    if inert.any():
+        listed = _listing([labels[i] for i in np.flatnonzero(inert)])
+        warnings.append(
+            f"These have no effect on the fit, so their values are arbitrary: {listed}."
+        )
+    # Bounds are ignored here, because collinearity is often what drives a value onto one.
+    seen = np.ix_(*[np.diag(uncertainty.curvature) > 0] * 2)
+    correlation = np.zeros_like(uncertainty.curvature)
+    correlation[seen] = np.triu(_correlation(_invert(uncertainty.curvature[seen])), k=1)
+    pairs = sorted(
+        np.argwhere(np.abs(correlation) > _COLLINEAR), key=lambda p: -abs(correlation[*p])
+    )
+    if pairs:
+        listed = _listing(
+            [f"{labels[i]} and {labels[j]} ({correlation[i, j]:+.3f})" for i, j in pairs]
+        )
+        warnings.append(f"Collinear pairs, which the data determine only in combination: {listed}.")
+    return warnings
+
+
+def _residual_warnings(problem: Problem, residuals: list[np.ndarray]) -> list[str]:
+    warnings = []
+    for target, errors in zip(problem.targets, residuals, strict=True):
+        if len(errors) > 10 and (rho := autocorrelation(errors)) > _AUTOCORRELATED:
+            factor = np.sqrt(min((1 + rho) / (1 - rho), len(errors)))
+            warnings.append(
+                f"The residuals of {target.label} are autocorrelated ({rho:.3f} at lag 1), so the "
+                f"standard errors are too small, by a factor of up to {factor:.0f}."
+            )
+        if target.error == "poisson" and (ratio := np.mean(errors**2)) > _OVERDISPERSED:
+            warnings.append(
+                f"{target.label} varies {ratio:.0f} times more than Poisson counts, so the "
+                "standard errors are too small. Use the negative-binomial error."
+            )
+    return warnings
+
+
+def _balance_warnings(problem: Problem, residuals: list[np.ndarray]) -> list[str]:
+    """As shares of the population, a rare outcome counts for next to nothing."""
+    losses = {
+        target.label: target.weight * errors @ errors
+        for target, errors in zip(problem.targets, residuals, strict=True)
+        if target.error == "share"
+    }
+    total = sum(losses.values())
+    return [
+        f"This objective hardly weighs {label}: {loss / total:.1%} of the loss. The rates that "
+        'govern it can come out absurd. error = "scaled" weighs all targets alike.'
+        for label, loss in losses.items()
+        if loss < _NEGLECTED * total
+    ]
+
+
+def _listing(items: list[str], most: int = 8) -> str:
+    more = f", and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

@@ -1,0 +1,70 @@
+"""How a forecast follows the data."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+from epijax.runtime.errors import InputError
+
+USUAL_STEP = 0.2
+USUAL_REVERSION = 0.2
+MAX_HORIZON = 52
+MAX_WEEKS = 260
+MAX_DELAY = 42
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ForecastSettings:
+    """What drifts, and how the data relate to the model. docs/forecasting.md has the details.
+
+    Attributes:
+        drift: The parameters that follow random walks, with the standard deviation of a week's
+            step: roughly a relative change. By default the problem's `varying`, with steps and
+            a reversion of 0.2.
+        momentum: For a drifting parameter, the correlation of one week's step with the next.
+        reversion: For a drifting parameter, the share of its distance from its usual level that
+            it gives up each week.
+        series: The series to follow and forecast. By default all that the model has outputs for.
+        delays: By series, the mean days from an event in the model to its report.
+        shares: By series, the share of the model's output that is reported, if not all.
+        reporting: The series that measure the model's output only up to a drifting factor, with
+            that factor's weekly step. By default all but the first that is a target, with 0.2.
+        lags: By parameter, the days from a change of policy to its effect, in place of the lag
+            that the model has. With `auto`, each origin chooses from its own past.
+        weeks: How many recent weeks are fitted.
+    """
+
+    drift: Mapping[str, float] | None = None
+    momentum: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    reversion: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    series: Sequence[str] | None = None
+    delays: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    shares: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    reporting: Mapping[str, float] | None = None
+    lags: Mapping[str, int | Literal["auto"]] = dataclasses.field(default_factory=dict)
+    weeks: int = 16
+
+    def __post_init__(self) -> None:
+        self._require("drift", lambda x: 0 < x < math.inf, "above 0")
+        self._require("reporting", lambda x: 0 <= x < math.inf, "at least 0")
+        self._require("momentum", lambda x: -1 < x < 1, "between -1 and 1")
+        self._require("reversion", lambda x: 0 <= x <= 1, "from 0 to 1")
+        self._require("shares", lambda x: 0 < x < math.inf, "above 0")
+        self._require("delays", lambda x: 0 <= x <= MAX_DELAY, f"from 0 to {MAX_DELAY} days")
+        self._require("lags", lambda x: x == "auto" or x in range(366), "0 to 365 days, or auto")
+        if self.weeks not in range(4, MAX_WEEKS + 1):
+            raise InputError(f"weeks must be from 4 to {MAX_WEEKS}, not {self.weeks}.")
+
+    def _require(self, key: str, allowed: Callable[[Any], bool], wanted: str) -> None:
+        table = getattr(self, key) or {}
+        if not isinstance(table, Mapping):
+            raise InputError(f"{key} takes a number for each name, not {table!r}.")
+        for name, value in table.items():
+            if not allowed(value):
+                raise InputError(f"'{key}.{name}' must be {wanted}, not {value}.")
+
+
+def check_horizon(horizon: int) -> None:
+    if horizon not in range(1, MAX_HORIZON + 1):
+        raise InputError(f"The horizon must be from 1 to {MAX_HORIZON} weeks, not {horizon}.")

@@ -1,0 +1,59 @@
+"""Credible bands: any output of the model, the economy included, under many draws."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from epijax.inference.objective import Vector
+from epijax.inference.problem import Problem
+from epijax.model.base import Model
+from epijax.model.selection import Selection
+from epijax.model.trajectory import Trajectory, in_usual_order
+from epijax.runtime.errors import ComputationError
+from epijax.runtime.parallel import map_devices
+from epijax.solve.simulation import simulate
+
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+
+
+def credible_bands(
+    problem: Problem, vectors: Float[np.ndarray, "draw n"], outputs: Sequence[str] | None
+) -> pd.DataFrame:
+    names = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
+    runs: Trajectory = map_devices(
+        _runner(names), vectors, problem.objective.selection, problem.model
+    )
+    solved = np.asarray(runs.ok)
+    if not solved.any():
+        message = "The model fails at every draw."
+        try:
+            jax.tree.map(lambda x: x[0], runs).check()
+        except ComputationError as error:
+            message += f" At the first: {error}"
+        raise ComputationError(message)
+    calendar: dict[str, Any] = {"day": runs.days}
+    if runs.dates is not None:
+        calendar["date"] = pd.to_datetime(runs.dates)
+    frames = []
+    for name in names or in_usual_order(runs.outputs):
+        paths = np.asarray(runs[name])[solved]
+        levels = dict(
+            zip(QUANTILES, np.quantile(paths, [*QUANTILES.values()], axis=0), strict=True)
+        )
+        frames.append(pd.DataFrame({"output": name, **calendar, "mean": paths.mean(0), **levels}))
+    bands = pd.concat(frames, ignore_index=True)
+    bands.attrs["failed"] = int((~solved).sum())
+    return bands
+
+
+@functools.cache
+def _runner(outputs: tuple[str, ...] | None) -> Callable[..., Trajectory]:
+    def run(vector: Vector, selection: Selection, model: Model) -> Trajectory:
+        return simulate(selection.write(model, vector), outputs=outputs)
+
+    return run

@@ -1,0 +1,150 @@
+"""Several chains at once: a warm-up that they share, and segments that survive an interruption."""
+
+import dataclasses
+import hashlib
+import itertools
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from epijax.inference.sample.density import Density, Mode, linearise
+from epijax.inference.sample.laplace import draw_laplace
+from epijax.inference.sample.model import random_keys
+from epijax.inference.sample.nuts import MAX_DEPTH, SEGMENT, Chain, Plan, Transition, run_segment
+from epijax.runtime.parallel import map_devices
+from epijax.runtime.progress import track
+
+_WINDOW_ENDS = (0.15, 0.35, 0.8)  # shares of the warm-up after which the metric is renewed
+_FIRST_STEP = 0.1
+_FIRST_DEPTH = 7  # long trajectories are wasted on the first metric
+
+
+@dataclasses.dataclass
+class Chains:
+    """Chains in progress. Each segment is kept in `checkpoint`, if there is one."""
+
+    density: Density
+    mode: Mode
+    checkpoint: Path | None
+    state: Chain
+    covariance: Float[np.ndarray, "n n"]
+    acceptance: float = 0.0
+
+    @classmethod
+    def around(
+        cls, density: Density, mode: Mode, count: int, seed: int, checkpoint: Path | None
+    ) -> "Chains":
+        """Chains that start from draws of the Laplace approximation, and take its shape."""
+        rng = np.random.default_rng(seed)
+        draws = draw_laplace(mode, max(count, 200, 10 * len(mode.point)), rng)
+        keys = random_keys(rng, count)
+        starts = zip(*(_plausible(density, mode, point) for point in draws[:count]), strict=True)
+        points, losses, gradients = map(np.array, starts)
+        state = Chain(points, losses, gradients, keys, _tuner(_FIRST_STEP, count))
+        return cls(density, mode, checkpoint, state, _covariance(draws))
+
+    def warm_up(self, count: int, acceptance: float) -> None:
+        """Learn one metric and one step size from all chains together."""
+        self.acceptance = acceptance
+        edges = [0, *(round(share * count) for share in _WINDOW_ENDS), count]
+        for number, (start, end) in enumerate(itertools.pairwise(edges)):
+            if start == end:
+                continue
+            depth = MAX_DEPTH if number else _FIRST_DEPTH
+            sizes = _segments(end - start, f"Warming up, stage {number + 1} of {len(edges) - 1}")
+            rows = joined([self._advance(size, depth, tuning=True) for size in sizes])
+            self._share_step(1)
+            if number < len(_WINDOW_ENDS):
+                points = rows.point.reshape(-1, len(self.covariance))
+                trust = len(points) / (len(points) + len(self.covariance) + 5)
+                self.covariance = trust * _covariance(points) + (1 - trust) * self.covariance
+
+    def draw(self, count: int, *, until_divergence: bool) -> Transition:
+        """The next `count` draws, with the axes chain and draw first."""
+        parts = []
+        for size in _segments(count, "Sampling"):
+            parts.append(self._advance(size, MAX_DEPTH, tuning=False))
+            if until_divergence and parts[-1].diverging.any():
+                break
+        return joined(parts)
+
+    def halve_step(self) -> None:
+        self._share_step(0.5)
+
+    def _share_step(self, factor: float) -> None:
+        step = factor * np.exp(self.state.tuner[1].mean())
+        self.state = self.state._replace(tuner=_tuner(step, len(self.state.key)))
+
+    def _advance(self, count: int, depth: int, *, tuning: bool) -> Transition:
+        root = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
+        settings = map(np.asarray, (count, depth, tuning, self.acceptance))
+        plan = Plan(self.covariance, root, *settings)
+        # Named after everything that it depends on, a stored segment cannot be another run's.
+        # The mode stands for the model's equations, which are not among the leaves.
+        name = f"segment-{_digest((self.density, self.mode, self.state, plan))}.npz"
+        path = self.checkpoint and self.checkpoint / name
+        result = _recall(path, (self.state, Transition(*range(len(Transition._fields)))))
+        if result is None:
+            result = map_devices(run_segment, self.state, self.density, plan)
+            _remember(path, result)
+        self.state, rows = result
+        return Transition(*(column[:, :count] for column in rows))
+
+
+def joined(parts: list[Transition]) -> Transition:
+    return Transition(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
+
+
+def _segments(count: int, what: str) -> Iterator[int]:
+    sizes = [min(SEGMENT, count - done) for done in range(0, count, SEGMENT)]
+    return track(sizes, what, len(sizes))
+
+
+def _covariance(points: Float[np.ndarray, "draw n"]) -> Float[np.ndarray, "n n"]:
+    return np.atleast_2d(np.cov(points.T, bias=True))
+
+
+def _tuner(step: float, chains: int) -> tuple[np.ndarray, ...]:
+    """Dual averaging that starts from this step, and is drawn towards a longer one."""
+    state = np.log(step), np.log(step), 0.0, 0, np.log(2 * step)
+    return tuple(np.full(chains, value) for value in state)
+
+
+def _plausible(density: Density, mode: Mode, point: np.ndarray) -> tuple[Any, ...]:
+    """A start with its loss and gradient, pulled towards the mode until it is not far-fetched."""
+    for share in 0.7 ** np.arange(15):
+        nearer = mode.point + share * (point - mode.point)
+        loss, gradient, _ = linearise(density, nearer)
+        if loss < mode.loss + 2 * len(point) + 5 and np.isfinite(gradient).all():
+            return nearer, loss, gradient
+    return mode.point, mode.loss, mode.gradient
+
+
+def _digest(inputs: tuple[Any, ...]) -> str:
+    whole = hashlib.sha256()
+    for part in inputs:
+        leaves = [hashlib.sha256(np.asarray(x).tobytes()).digest() for x in jax.tree.leaves(part)]
+        # The leaves of a NumPyro distribution come in another order in each process.
+        whole.update(b"".join(sorted(leaves) if isinstance(part, Density) else leaves))
+    return whole.hexdigest()[:32]
+
+
+def _recall(path: Path | None, like: Any) -> Any:
+    if path is None or not path.exists():
+        return None
+    try:
+        with path.open("rb") as file, np.load(file) as stored:
+            return jax.tree.unflatten(jax.tree.structure(like), list(stored.values()))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # cut short, so do it again
+        return None
+
+
+def _remember(path: Path | None, result: Any) -> None:
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, *jax.tree.leaves(result))

@@ -1,0 +1,194 @@
+"""The result of sampling. Importing it loads neither NumPyro nor ArviZ."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from epijax.inference.fit.uncertainty import autocorrelation
+from epijax.inference.problem import Problem
+from epijax.inference.sample import diagnostics
+from epijax.inference.sample.bands import credible_bands
+from epijax.model.base import Model
+from epijax.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_AUTOCORRELATED = 0.6
+_POOR_COVERAGE = 0.7  # of a 90% band
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws of a problem's parameters, and of those of its error models."""
+
+    _draws: "xr.Dataset"
+    _statistics: "xr.Dataset"
+    _predict: Callable[[], dict[str, "xr.Dataset"]]
+    _pose: Problem | Callable[[], Problem]
+
+    @property
+    def method(self) -> str:
+        return str(self._draws.attrs["method"])
+
+    @property
+    def samples(self) -> dict[str, Float[np.ndarray, "chain draw *segment"]]:
+        """Every draw, by name."""
+        return {str(name): values.to_numpy() for name, values in self._draws.items()}
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return self._pose if isinstance(self._pose, Problem) else self._pose()
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model at the posterior's mode."""
+        mode = np.atleast_1d(self._draws.attrs["mode"])
+        return self.problem.objective.selection.write(self.problem.model, mode)
+
+    @property
+    def divergences(self) -> int:
+        return int(np.sum(self._statistics.get("diverging", 0)))
+
+    @property
+    def faults(self) -> list[str]:
+        """Why the draws are not to be used, if they are not."""
+        if self.method == "nuts":
+            return diagnostics.faults(self._summary, self.divergences)
+        found = self._draws.attrs["found_mode"]
+        return [] if found else ["The search for the mode did not converge. Use NUTS."]
+
+    @property
+    def converged(self) -> bool:
+        """For NUTS: R-hat below 1.01, bulk and tail ESS above 400, and no divergence."""
+        return not self.faults
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that a reader should be told, the predictive checks' findings included."""
+        statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
+        found = self.faults + diagnostics.cautions(statistics)
+        if halvings := self._statistics.attrs["halvings"]:
+            found.append(
+                f"Transitions diverged at first, so the draws were made afresh with the step size "
+                f"halved {halvings} time(s). The posterior has a sharp bend or edge."
+            )
+        for name, row in self.checks().iterrows():
+            if row["points"] > 10 and row["autocorrelation"] > _AUTOCORRELATED:
+                found.append(
+                    f"The residuals of {name} are autocorrelated ({row['autocorrelation']:.2f}) "
+                    "beyond what its error model allows, so the posterior is too narrow. Use "
+                    "error = 'autocorrelated', on weekly totals or on a level with every = 14."
+                )
+            if row["points"] > 10 and row["within_90"] < _POOR_COVERAGE:
+                found.append(
+                    f"Only {row['within_90']:.0%} of the data on {name} lie in the 90% predictive "
+                    "band: the model, or its error model, does not describe them."
+                )
+        return found
+
+    def draws(self, count: int, *, seed: int = 0) -> dict[str, Float[np.ndarray, "count *segment"]]:
+        """Random joint draws of the model's free parameters, as `optimise` takes them."""
+        total = self._draws.sizes["chain"] * self._draws.sizes["draw"]
+        if not 1 <= count <= total:
+            raise InputError(
+                f"This posterior has {total} draws. Ask for 1 to {total}, not {count}."
+            )
+        rows = np.random.default_rng(seed).choice(total, count, replace=False)
+        free, samples = self._draws.attrs["free"].split(), self.samples
+        return {name: np.concatenate(samples[name])[rows] for name in free}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each value's mean, median and 90% interval; for NUTS also its R-hat and ESS."""
+        return self._summary.copy()
+
+    def checks(self) -> pd.DataFrame:
+        """For each target: how much of the data lies in the predictive bands, and the lag-1
+        autocorrelation of the residuals, which should be near 0."""
+        groups, rows = self._groups, {}
+        for name, observed in groups["observed_data"].items():
+            residuals = np.concatenate(groups["posterior_residuals"][name].to_numpy())
+            rows[name] = {
+                "points": observed.size,
+                "within_50": _within(groups["posterior_predictive"][name], observed, 0.5),
+                "within_90": _within(groups["posterior_predictive"][name], observed, 0.9),
+                "prior_within_90": _within(groups["prior_predictive"][name], observed, 0.9),
+                "autocorrelation": np.mean([autocorrelation(each) for each in residuals]),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("target")
+
+    def bands(self, outputs: Sequence[str] | None = None, *, count: int = 400) -> pd.DataFrame:
+        """The mean and quantiles of outputs over `count` draws: a row for each output and day.
+
+        Draws at which the model fails are left out, and counted in the frame's `attrs["failed"]`.
+        """
+        total = self._draws.sizes["chain"] * self._draws.sizes["draw"]
+        draws = self.draws(min(count, total))
+        vectors = np.column_stack(list(draws.values()))
+        return credible_bands(self.problem, vectors, outputs)
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x."""
+        from epijax.inference.sample.storage import as_arviz
+
+        return as_arviz(self._groups)
+
+    def save(self, path: str | Path) -> None:
+        """Write a netCDF file that `Posterior.load` and `arviz.from_netcdf` open."""
+        from epijax.inference.sample.storage import write_groups
+
+        write_groups(self._groups, Path(path))
+
+    @classmethod
+    def load(cls, path: str | Path, problem: Problem | Callable[[], Problem]) -> "Posterior":
+        """Open a saved posterior. Only `model` and `bands` use the problem that it came from."""
+        from epijax.inference.sample.storage import read_groups
+
+        groups = read_groups(Path(path))
+        draws, statistics = groups.pop("posterior"), groups.pop("sample_stats")
+        posterior = cls(draws, statistics, groups.copy, problem)
+        if isinstance(problem, Problem):
+            labels = problem.space.labels
+            if labels != posterior._labels[: len(labels)]:
+                raise InputError(f"{path} is the posterior of another problem than the one given.")
+        return posterior
+
+    @functools.cached_property
+    def _groups(self) -> dict[str, "xr.Dataset"]:
+        return {"posterior": self._draws, "sample_stats": self._statistics} | self._predict()
+
+    @property
+    def _labels(self) -> list[str]:
+        return [
+            f"{name}[{index[0]}]" if index else name
+            for name, values in self.samples.items()
+            for index in np.ndindex(values.shape[2:])
+        ]
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
+        draws = np.dstack(list(self.samples.values()))
+        flat = np.concatenate(draws)
+        lower, median, upper = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
+        columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1)}
+        columns |= {"q05": lower, "median": median, "q95": upper}
+        if self.method == "nuts":
+            columns |= diagnostics.mixing(draws)
+        columns["prior"] = self._draws.attrs["priors"].splitlines()
+        return pd.DataFrame(columns, index=pd.Index(self._labels, name="parameter"))
+
+    def __repr__(self) -> str:
+        chains, draws = self._draws.sizes["chain"], self._draws.sizes["draw"]
+        return f"Posterior({self.method}, {chains} x {draws} draws, converged={self.converged})"
+
+
+def _within(replicas: "xr.DataArray", observed: "xr.DataArray", level: float) -> float:
+    shares = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = np.nanquantile(replicas, shares, axis=(0, 1))
+    return float(np.mean((lower <= observed.to_numpy()) & (observed.to_numpy() <= upper)))

@@ -1,0 +1,71 @@
+"""What draws of the parameters predict: data as they might have been."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, PRNGKeyArray
+
+from epijax.inference.objective import Vector
+from epijax.inference.sample.model import NumPyroModel, random_keys
+from epijax.inference.sample.storage import dataset
+from epijax.runtime.parallel import map_devices
+
+_REPLICATES = 1000
+
+
+def predictive_groups(
+    model: NumPyroModel, vectors: Float[np.ndarray, "chain draw n"], seed: int
+) -> dict[str, xr.Dataset]:
+    """ArviZ's groups for the checks. Data are replicated for evenly spaced draws of each chain."""
+    rng, chains = np.random.default_rng([seed, 1]), len(vectors)
+    kept = np.unique(np.linspace(0, vectors.shape[1] - 1, -(-_REPLICATES // chains)).astype(int))
+    prior = map_devices(_from_prior, random_keys(rng, chains * len(kept)), model)
+    terms = dict(zip(model.data_names, model.objective.terms, strict=True))
+    dates = {f"{name} date": term.dates(model.objective.model) for name, term in terms.items()}
+
+    def replicated(vectors: np.ndarray, draws: Sequence[int] | np.ndarray) -> list[xr.Dataset]:
+        flat = vectors.reshape(-1, vectors.shape[-1])
+        coords = {"chain": range(len(flat) // len(draws)), "draw": draws} | dates
+        return [
+            xr.Dataset(
+                {
+                    name: (("chain", "draw", f"{name} date"), x.reshape(-1, len(draws), x.shape[1]))
+                    for name, x in zip(terms, part, strict=True)
+                },
+                coords,
+            )
+            for part in map_devices(_replicate, (flat, random_keys(rng, len(flat))), model)
+        ]
+
+    observed = {name: (f"{name} date", np.asarray(term.observed)) for name, term in terms.items()}
+    names = ("posterior_predictive", "posterior_expected", "posterior_residuals")
+    return dict(zip(names, replicated(vectors[:, kept], kept), strict=True)) | {
+        "prior": dataset(model.by_name(prior[None])),
+        "prior_predictive": replicated(prior, range(len(prior)))[0],
+        "observed_data": xr.Dataset(observed, dates),
+    }
+
+
+def _from_prior(key: PRNGKeyArray, model: NumPyroModel) -> Vector:
+    keys = jax.random.split(key, len(model.priors))
+    return jnp.concatenate([p.draw(own) for p, own in zip(model.priors, keys, strict=True)])
+
+
+def _replicate(draw: tuple[Vector, PRNGKeyArray], model: NumPyroModel) -> tuple[Any, ...]:
+    """New data, expected values and residuals, each by term. They are NaN if the model fails."""
+    (vector, key), objective = draw, model.objective
+    means, keys = objective.predict(vector), jax.random.split(key, len(objective.terms))
+    data, residuals = [], []
+    for term, mean, scale, own in zip(
+        objective.terms, means, objective.spreads(vector), keys, strict=True
+    ):
+        solved = jnp.isfinite(mean)
+        data.append(
+            jnp.where(solved, term.error.draw(own, jnp.where(solved, mean, 1), scale), np.nan)
+        )
+        residuals.append(term.error.residual(mean, term.observed, scale))
+    return data, means, residuals

@@ -1,0 +1,180 @@
+"""Values over time. Any parameter of a model can be one; a plain number is a constant."""
+
+import abc
+import dataclasses
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from epijax.model.types import Numbers, Scalar, as_floats, is_traced
+from epijax.runtime.errors import InputError
+
+
+class Schedule(eqx.Module):
+    """One value for each day, built from `values`: the numbers that a verb may choose.
+
+    Times are the model's day numbers. A change that falls inside a day is shared out over that
+    day, so results vary continuously with it and have a gradient.
+    """
+
+    values: Float[Array, "..."]
+
+    times: ClassVar[tuple[str, ...]] = ()
+    """The fields that hold day numbers."""
+
+    @abc.abstractmethod
+    def __call__(self, day: ArrayLike) -> Scalar:
+        """The value on one day."""
+
+    def shifted(self, days: float) -> Self:
+        """The same schedule, `days` later."""
+        moved = {name: getattr(self, name) + days for name in self.times}
+        return dataclasses.replace(self, **moved)
+
+
+class Piecewise(Schedule):
+    """Constant on segments. `breaks` holds the first day of each segment after the first."""
+
+    breaks: Float[Array, " segment-1"]
+
+    times = ("breaks",)
+
+    def __init__(self, values: Numbers, breaks: Numbers) -> None:
+        self.values, self.breaks = as_floats(values), as_floats(breaks)
+
+    def __check_init__(self) -> None:
+        if self.breaks.ndim != 1 or self.values.shape != (self.breaks.size + 1,):
+            raise InputError(
+                f"{self.breaks.size} breaks make {self.breaks.size + 1} segments, but there are "
+                f"{self.values.size} values. Give one value for each segment."
+            )
+        if not is_traced(self.breaks) and not np.all(np.diff(np.asarray(self.breaks)) >= 1):
+            raise InputError("The breaks must be in order and at least a day apart.")
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        segment = jnp.sum(self.breaks < day)
+        share = _share_of_day_before(jnp.append(self.breaks, jnp.inf)[segment], day)
+        following = jnp.minimum(segment + 1, self.breaks.size)
+        return share * self.values[segment] + (1 - share) * self.values[following]
+
+
+class Window(Schedule):
+    """`values` from day `start` until just before day `end`, and `otherwise` outside."""
+
+    start: Scalar
+    end: Scalar
+    otherwise: Scalar
+
+    times = ("start", "end")
+
+    def __init__(
+        self, values: ArrayLike, start: ArrayLike, end: ArrayLike, otherwise: ArrayLike = 0.0
+    ) -> None:
+        self.values, self.otherwise = as_floats(values), as_floats(otherwise)
+        self.start, self.end = as_floats(start), as_floats(end)
+
+    def __check_init__(self) -> None:
+        if self.values.ndim:
+            raise InputError("A window takes one value. Use a piecewise schedule for several.")
+        if not is_traced((self.start, self.end)) and not float(self.start) <= float(self.end):
+            raise InputError(f"A window cannot end (day {self.end:g}) before it starts.")
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        share = _share_of_day_before(self.end, day) - _share_of_day_before(self.start, day)
+        return share * self.values + (1 - share) * self.otherwise
+
+
+class Ramp(Schedule):
+    """Nil until day `start`, rising to `values` over `duration` days, and nil from day `end`."""
+
+    start: Scalar
+    end: Scalar
+    duration: Scalar
+
+    times = ("start", "end")
+
+    def __init__(
+        self, values: ArrayLike, start: ArrayLike, end: ArrayLike, duration: ArrayLike
+    ) -> None:
+        self.values, self.duration = as_floats(values), as_floats(duration)
+        self.start, self.end = as_floats(start), as_floats(end)
+
+    def __check_init__(self) -> None:
+        if self.values.ndim:
+            raise InputError("A ramp takes one value. Use a piecewise schedule for several.")
+        if not is_traced((self.start, self.end)) and not float(self.start) <= float(self.end):
+            raise InputError(f"A ramp cannot end (day {self.end:g}) before it starts.")
+        if not is_traced(self.duration) and not float(self.duration) > 0:
+            raise InputError("A ramp's duration must be above 0. Use a window for a sudden start.")
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        risen = jnp.clip((day - self.start) / self.duration, 0, 1)
+        return self.values * risen * _share_of_day_before(self.end, day)
+
+
+class Spline(Schedule):
+    """A cubic B-spline with evenly spaced knots from day `start` to day `end`, flat outside.
+
+    The curve stays within the range of its coefficients, so bounds on them hold on every day.
+    """
+
+    start: Scalar
+    end: Scalar
+
+    times = ("start", "end")
+
+    def __init__(self, values: Numbers, start: ArrayLike, end: ArrayLike) -> None:
+        self.values, self.start, self.end = as_floats(values), as_floats(start), as_floats(end)
+
+    def __check_init__(self) -> None:
+        if self.values.ndim != 1 or self.values.size < 4:
+            raise InputError("A cubic spline needs a list of at least 4 values.")
+        if not is_traced((self.start, self.end)) and not float(self.start) < float(self.end):
+            raise InputError(f"A spline must end (day {self.end:g}) after it starts.")
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        pieces = self.values.size - 3
+        position = pieces * jnp.clip((day - self.start) / (self.end - self.start), 0, 1)
+        piece = jnp.minimum(position.astype(int), pieces - 1)
+        u, v = position - piece, 1 - (position - piece)
+        basis = jnp.array([v**3, 4 - 3 * u**2 * (1 + v), 4 - 3 * v**2 * (1 + u), u**3]) / 6
+        return jnp.sum(basis * self.values[piece + jnp.arange(4)])
+
+
+class Series(Schedule):
+    """Daily data from day `start`. The first and last values hold before and after."""
+
+    start: Scalar
+
+    times = ("start",)
+
+    def __init__(self, values: Numbers, start: ArrayLike) -> None:
+        self.values, self.start = as_floats(values), as_floats(start)
+
+    def __check_init__(self) -> None:
+        if self.values.ndim != 1 or not self.values.size:
+            raise InputError("A series needs a list of daily values.")
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        position = jnp.clip(day - self.start, 0, self.values.size - 1)
+        index = position.astype(int)
+        following = jnp.minimum(index + 1, self.values.size - 1)
+        return self.values[index] + (position - index) * (
+            self.values[following] - self.values[index]
+        )
+
+
+@jax.jit
+def daily_values(held: Schedule | Scalar, days: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+    """The values of a schedule, or of a plain number, on some days."""
+    return jax.vmap(held if isinstance(held, Schedule) else lambda _: held)(days)
+
+
+def _share_of_day_before(time: Scalar, day: ArrayLike) -> Scalar:
+    # Unlike `clip`, this gives a whole-day switch its full one-sided derivative, on one day.
+    gap = time - day
+    return jnp.where(gap < 0, 0.0, jnp.where(gap < 1, gap, 1.0))

@@ -1,0 +1,1 @@
+"""The process around a computation: set-up, errors, parallel maps, clusters and checkpoints."""

@@ -1,0 +1,177 @@
+"""Sending tasks to a Dask cluster. Dask is imported only when one is used."""
+
+import collections
+import contextlib
+import functools
+import importlib.metadata
+import itertools
+import pickle
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import jax
+
+from epijax.runtime.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_AHEAD = 4  # tasks in flight for each worker thread
+_POLL = 1.0  # seconds between looks at the number of workers
+
+_current: ContextVar["_Cluster | None"] = ContextVar("cluster", default=None)
+
+
+@contextlib.contextmanager
+def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[None]:
+    """Inside this block, sweeps, multistarts, many-place fits and backtests run on Dask workers.
+
+    The results are those that this machine would give. Workers need the same version of epijax,
+    but not the file or notebook that defines your own model.
+
+    Args:
+        scheduler: Its address, such as `tcp://10.0.0.1:8786`, or a Dask `Client`, which is left
+            open.
+        patience: How many seconds to wait while the cluster has no worker at all.
+    """
+    with contextlib.ExitStack() as stack:
+        client = (
+            stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
+        )
+        if not hasattr(client, "nthreads"):
+            raise InputError(f"cluster takes an address or a Dask Client, not {scheduler!r}.")
+        stack.callback(_current.reset, _current.set(_Cluster(client, patience)))
+        yield
+
+
+def map_tasks(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
+    """`map`, on the cluster if there is one."""
+    current = _current.get()
+    return map(function, tasks) if current is None else current.map(function, tasks)
+
+
+@contextlib.contextmanager
+def _connect(address: str) -> Iterator["Client"]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "A cluster needs the extra epijax[cluster]. In a clone, run `pip install '.[cluster]'`."
+        ) from None
+    remedy = "Give the address that `dask scheduler` prints, like tcp://10.0.0.1:8786."
+    if not address.rpartition(":")[2].isdigit():
+        raise InputError(f"The scheduler's address '{address}' has no port. {remedy}")
+    try:
+        client = Client(address, timeout=5, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). {remedy}") from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+class _Job(NamedTuple):
+    """What all the tasks of one call share."""
+
+    function: bytes
+    version: str
+    float64: bool
+
+
+class _Cluster(NamedTuple):
+    client: "Client"
+    patience: float
+
+    def map(self, function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
+        """Results in order, from a bounded number of tasks in flight.
+
+        Each task holds all that it needs, so that Dask can repeat it if its worker dies.
+        """
+        from epijax.runtime.pickling import dumps
+
+        def on_worker(job: bytes, task: bytes) -> bytes:
+            # Being local, this travels as code, so that the scheduler needs no epijax.
+            from epijax.runtime.cluster import work
+
+            return work(job, task)
+
+        version = importlib.metadata.version("epijax")
+        job = pickle.dumps(_Job(dumps(function), version, jax.config.values["jax_enable_x64"]))
+        submitted = (self.client.submit(on_worker, job, dumps(x), pure=False) for x in tasks)
+        flying: collections.deque[Future] = collections.deque()
+        try:
+            with _explained():
+                while True:
+                    room = _AHEAD * max(self._threads(), 1) - len(flying)
+                    flying.extend(itertools.islice(submitted, max(room, 0)))
+                    if not flying:
+                        return
+                    yield pickle.loads(self._await(flying[0]))
+                    flying.popleft().release()
+        finally:
+            for future in flying:
+                future.release()
+
+    def _await(self, future: "Future") -> bytes:
+        last_worker = time.monotonic()
+        while not future.done():
+            with contextlib.suppress(TimeoutError):
+                future.exception(timeout=_POLL)
+            if future.done() or self._threads():
+                last_worker = time.monotonic()
+            elif time.monotonic() - last_worker > self.patience:
+                raise ComputationError(
+                    f"The cluster has had no worker for {self.patience:g} s. Start one with "
+                    f"`dask worker {self.client.scheduler.address}`, and run this again."
+                )
+        return future.result()
+
+    def _threads(self) -> int:
+        try:
+            return sum(self.client.nthreads().values())
+        except (OSError, AttributeError):  # a client that is reconnecting has no scheduler
+            raise CancelledError("its scheduler does not answer") from None
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker:
+        raise ComputationError(
+            "One task has brought down several workers. They may be short of memory: see their "
+            "logs, and raise --memory-limit."
+        ) from None
+    except (CancelledError, CommClosedError) as error:
+        raise ComputationError(f"The cluster was lost ({error}). Run this again.") from None
+    except ModuleNotFoundError as error:
+        raise InputError(f"A worker cannot import '{error.name}'. Install it there.") from None
+
+
+def work(job: bytes, task: bytes) -> bytes:
+    """One task on a worker. Importing epijax has set JAX up, and nested tasks stay here."""
+    from epijax.runtime.pickling import dumps
+
+    function, version, float64 = pickle.loads(job)
+    if version != (own := importlib.metadata.version("epijax")):
+        raise InputError(f"A worker has epijax {own}, not {version}. Install the same on all.")
+    token = _current.set(None)
+    try:
+        with jax.enable_x64(float64):
+            return dumps(_load(function)(pickle.loads(task)))
+    finally:
+        _current.reset(token)
+
+
+# The same object for each task of a job, so that what it compiles is found again.
+_load = functools.lru_cache(maxsize=8)(pickle.loads)

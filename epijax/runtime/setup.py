@@ -1,0 +1,79 @@
+"""Process-wide JAX settings. This is the only module that changes any.
+
+`import epijax` calls `configure`. `EPIJAX_SETUP=0` opts out, and a setting that the user has made
+through JAX's own environment variables or `XLA_FLAGS` always stands.
+"""
+
+import contextlib
+import os
+
+from epijax.runtime.bundled import cache_directory
+from epijax.runtime.errors import InputError, unknown
+
+# XLA otherwise dispatches a small loop operation by operation, at ten times the cost.
+_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+_EXTRA_OPTIONS = "--xla_backend_extra_options"
+_MAX_CPU_DEVICES = 64
+
+
+def configure() -> None:
+    """Switch on float64, compile small loops whole, and give each core a device.
+
+    Once JAX has run a computation only float64 can still change. Results are then the same,
+    but slower.
+    """
+    if _opted_out():
+        return
+    import jax
+
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _EXTRA_OPTIONS not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_WHOLE_LOOPS}".strip()
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "host_platform_device_count" not in flags:
+        with contextlib.suppress(RuntimeError):  # JAX has already started
+            jax.config.update("jax_num_cpu_devices", min(cores(), _MAX_CPU_DEVICES))
+
+
+def keep_compilations() -> None:
+    """Store compiled programs on disk, so that a second command starts at once."""
+    import jax
+
+    if _opted_out() or jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    folder = cache_directory() / "compiled"
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        folder.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def choose_device(name: str) -> None:
+    """Compute on the `cpu` or insist on a `gpu`. This must come before JAX's first computation."""
+    import jax
+
+    if name not in ("cpu", "gpu"):
+        raise unknown("device", name, ("cpu", "gpu"))
+    if name == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    if jax.default_backend() == name:
+        return
+    if name == "cpu":
+        raise InputError("JAX has already started on another device. Set JAX_PLATFORMS=cpu.")
+    raise InputError(
+        "JAX finds no GPU. Install the extra epijax[cuda] (in a clone, `pip install '.[cuda]'`), "
+        "check the driver with `nvidia-smi` and that JAX_PLATFORMS is unset, or leave out --device."
+    )
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _opted_out() -> bool:
+    return os.environ.get("EPIJAX_SETUP") == "0"

@@ -1,0 +1,109 @@
+"""One run that keeps only its summaries, arranged so that a block of runs is vector arithmetic.
+
+Schedules that no run changes are looked up for all days beforehand. Those that vary but move in
+steps are looked up once for each stretch of days between their steps. The daily loop is then left
+with the model's own equations.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from epijax.model.base import Model
+from epijax.model.lookup import schedules, triggers, with_rates
+from epijax.model.reductions import Reduction, Tally
+from epijax.model.schedules import Piecewise, Schedule, Window
+from epijax.model.selection import Selection
+from epijax.model.types import Scalar, Values
+from epijax.solve.carry import Carry, observe
+from epijax.solve.simulation import deviations
+from epijax.solve.stepping import advance, begin
+
+_Progress: TypeAlias = tuple[Carry, list[Tally]]
+
+
+def daily_outputs(model: Model) -> list[str]:
+    """The outputs that are known as each day passes, unlike a forward-looking economy's."""
+
+    def first_day(model: Model) -> Values:
+        day = jnp.asarray(model.first_day, float)
+        return _outputs(model, _look_up(schedules(model), day), day, begin(model))
+
+    return list(jax.eval_shape(first_day, model))
+
+
+def reduce_run(
+    model: Model, varied: Selection, reductions: Sequence[Reduction]
+) -> tuple[Float[Array, " outcome"], Bool[Array, ""]]:
+    """The reductions of one run, and whether it succeeded."""
+    timed, lead = schedules(model), model.lead
+    days = model.first_day + jnp.arange(model.days, dtype=float)
+    fixed, stepped, moving = _by_variation(timed, varied)
+    timetable = jax.vmap(lambda day: _look_up(fixed, day))(days)
+    edges = _stretches(model, [*stepped.values()])
+
+    def noted(tallies: list[Tally], rates: Values, day: Scalar, carry: Carry) -> list[Tally]:
+        outputs = _outputs(model, rates, day, carry)
+        pairs = zip(reductions, tallies, strict=True)
+        return [each.update(tally, day, outputs[each.output]) for each, tally in pairs]
+
+    def one_stretch(number: Int[Array, ""], progress: _Progress) -> _Progress:
+        held = _look_up(stepped, model.first_day + edges[number].astype(float))
+
+        def one_day(index: Int[Array, ""], progress: _Progress) -> _Progress:
+            before, tallies = progress
+            day = model.first_day + index.astype(float)
+            rates = held | _look_up(moving, day) | {n: x[index] for n, x in timetable.items()}
+            after = advance(with_rates(model, rates), day - lead, before)
+            return after, noted(tallies, rates, day, after if lead else before)
+
+        return jax.lax.fori_loop(edges[number], edges[number + 1], one_day, progress)
+
+    # A day's rates serve its outputs and one step, so the first or the last day is left over.
+    carry, tallies = begin(model), [each.start() for each in reductions]
+    if lead:
+        tallies = noted(tallies, _look_up(timed, days[0]), days[0], carry)
+    carry, tallies = jax.lax.fori_loop(0, len(edges) - 1, one_stretch, (carry, tallies))
+    final_rates = _look_up(timed, days[-1])
+    if not lead:
+        tallies = noted(tallies, final_rates, days[-1], carry)
+
+    last = _outputs(model, final_rates, days[-1], carry)
+    values = [
+        each.finish(tally, last[each.output], model.days)
+        for each, tally in zip(reductions, tallies, strict=True)
+    ]
+    ends = jnp.stack([last[each.output] for each in reductions])
+    return jnp.stack(values), jnp.isfinite(ends).all() & ~carry.stalled
+
+
+def _by_variation(timed: dict[str, Schedule], varied: Selection) -> list[dict[str, Schedule]]:
+    """Those that all runs share, those that vary but step on shared days, and the others."""
+    groups: list[dict[str, Schedule]] = [{}, {}, {}]
+    for name, schedule in timed.items():
+        parts = {entry.address.part for entry in varied.entries if entry.address.field == name}
+        steps = type(schedule) in (Piecewise, Window) and parts.isdisjoint(schedule.times)
+        groups[0 if not parts else 1 if steps else 2][name] = schedule
+    return groups
+
+
+def _stretches(model: Model, stepped: list[Schedule]) -> Int[Array, " edge"]:
+    """Day indices between which the schedules hold still. A step inside a day makes two."""
+    first, stop = model.lead, model.lead + model.days - 1
+    times = [jnp.ravel(getattr(each, name)) for each in stepped for name in each.times]
+    steps = jnp.concatenate([jnp.array([-jnp.inf, jnp.inf]), *times]) - model.first_day
+    edges = jnp.clip(jnp.concatenate([jnp.floor(steps), jnp.ceil(steps)]), first, stop)
+    return jnp.sort(edges.astype(int))
+
+
+def _look_up(timed: dict[str, Schedule], day: Scalar) -> Values:
+    return {name: schedule(day) for name, schedule in timed.items()}
+
+
+def _outputs(model: Model, rates: Values, day: Scalar, carry: Carry) -> Values:
+    rules = {name: rule.value(carry.active[name]) for name, rule in triggers(model).items()}
+    outputs = rates | rules | observe(with_rates(model, rates), day, carry)
+    return outputs | deviations(model.at(model.first_day - 1), day, outputs)

@@ -1,0 +1,1 @@
+"""Running a model: time steps, perfect-foresight paths and steady states."""

@@ -1,0 +1,1 @@
+"""Forward-looking paths, solved for all periods at once."""

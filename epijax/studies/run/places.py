@@ -1,0 +1,148 @@
+"""`epijax fit` for many places, with a table that compares them."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from epijax.datasets import places
+from epijax.datasets.observations import Observations
+from epijax.model.base import Model
+from epijax.report.document import Chart, Report, Table
+from epijax.report.fit_charts import plot_places
+from epijax.runtime.errors import ComputationError, EpijaxError, InputError
+from epijax.runtime.parallel import run_tasks
+from epijax.studies.building import build_data
+from epijax.studies.model_files import known_as, model_class
+from epijax.studies.outcome import Outcome
+from epijax.studies.problems import Calibration, calibrate
+from epijax.studies.run import fit
+from epijax.studies.study import Study
+
+_MOST_PANELS = 40
+
+
+class _Task(NamedTuple):
+    study: Study
+    data: Observations
+    kind: type[Model]
+
+
+def study_for_each_place(study: Study) -> dict[str, Study]:
+    """Empty unless the study's region or country is `all`, or several joined by commas."""
+    data = study.data
+    for kind in ("region", "country") if data else ():
+        given = getattr(data, kind) or ""
+        if data and given.casefold() == "all":
+            names = places(data.cases, kind, country=data.country if kind == "region" else None)
+        elif "," in given:
+            names = [name.strip() for name in given.split(",") if name.strip()]
+        else:
+            continue
+        if data and data.population:
+            raise InputError("--population is for one place. Leave it out, or fit one at a time.")
+        return {name: study.changed({("data", kind): name}) for name in names}
+    return {}
+
+
+def run_places(study: Study, studies: dict[str, Study]) -> Outcome:
+    """One place that fails does not stop the others."""
+    named = (study.data.region, study.data.country) if study.data else ()
+    tasks, failures = _read_all(studies, skip=any(str(x).casefold() == "all" for x in named))
+    results: dict[str, Calibration] = {}
+    for name, result in zip(tasks, run_tasks(_fit_place, [*tasks.values()], "Places"), strict=True):
+        if isinstance(result, str):
+            failures[name] = result
+        else:
+            results[name] = result
+    if not results:
+        raise ComputationError(f"No place could be fitted. {next(iter(failures.values()), '')}")
+
+    found = {
+        name: fit.findings(studies[name], result)
+        | {
+            "warnings": fit.warnings(result),
+            "notes": [*result.best.problem.data.notes, *result.best.problem.notes],
+        }
+        for name, result in results.items()
+    }
+    failures |= {
+        name: "The fit did not converge." for name in found if not found[name]["converged"]
+    }
+    comparison = pd.DataFrame([_row(name, result) for name, result in results.items()])
+    fits = {name: result.best for name, result in list(results.items())[:_MOST_PANELS]}
+    estimates = _stacked({name: fit.estimates(result) for name, result in results.items()})
+    wide = estimates.pivot_table("estimate", "place", "parameter", sort=False).reset_index()
+    report = Report(
+        title=f"{study.title}: {len(studies)} places",
+        lead=f"{len(studies) - len(failures)} of {len(studies)} places were fitted. The summary "
+        "holds the warnings and notes of each.",
+        blocks=[
+            Table("Comparison", comparison, headline=True),
+            Chart("Data and fit", plot_places(fits)),
+            Table("Estimates", wide),
+        ],
+        warnings=[f"{name}: {reason}" for name, reason in failures.items()],
+    )
+    tables = {
+        "trajectory": _stacked(
+            {name: each.final.trajectory.to_frame() for name, each in results.items()}
+        ),
+        "comparison": comparison,
+        "estimates": estimates,
+    }
+    sources = {
+        file: digest for task in tasks.values() for file, digest in task.data.sources.items()
+    }
+    failure = f"{len(failures)} of {len(studies)} places failed." if failures else None
+    summary = {"converged": not failures, "places": found, "failures": failures}
+    return Outcome(study, summary, tables, report, sources, failure=failure)
+
+
+def _read_all(studies: dict[str, Study], *, skip: bool) -> tuple[dict[str, _Task], dict[str, str]]:
+    """A place that the user named must be readable; one of `all` is only reported if it is not."""
+    tasks, failures = {}, {}
+    for name, study in studies.items():
+        try:
+            tasks[name] = _Task(study, build_data(study), model_class(study.model.name))
+        except InputError as error:
+            if not skip:
+                raise
+            failures[name] = str(error)
+    if not tasks:
+        raise InputError(next(iter(failures.values()), "The file names no places."))
+    return tasks, failures
+
+
+def _fit_place(task: _Task) -> Calibration | str:
+    try:
+        with known_as(task.study.model.name, task.kind):
+            result = calibrate(task.study, task.data)
+        result.final.trajectory.check()
+    except EpijaxError as error:
+        return str(error)
+    return result
+
+
+def _row(name: str, result: Calibration) -> dict[str, object]:
+    best = result.best
+    errors = {
+        f"RMSE {term.target.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
+        for term, mean in zip(
+            best.problem.objective.terms, best.uncertainty.predictions, strict=True
+        )
+    }
+    return {
+        "place": name,
+        "population": best.problem.data.population,
+        "loss": best.loss,
+        **errors,
+        "starts agreeing": best.agreeing,
+        "on a bound": len(best.on_bound),
+        "converged": best.converged,
+    }
+
+
+def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return (
+        pd.concat(tables, names=["place", None]).reset_index(level="place").reset_index(drop=True)
+    )

@@ -1,0 +1,144 @@
+"""`epijax sweep`: the summary, tables and report."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epijax.datasets.observations import Observations
+from epijax.model.base import Model
+from epijax.model.parameters import field_name
+from epijax.model.schedules import Piecewise
+from epijax.report.document import Chart, Report, Table
+from epijax.report.sweep_charts import MEASURES, plot_spread, plot_sweep
+from epijax.runtime.errors import EpijaxError, InputError
+from epijax.sensitivity.result import Sweep
+from epijax.sensitivity.sweep import sweep
+from epijax.solve.simulation import simulate
+from epijax.studies.building import build_data, build_model, configure, day_numbers
+from epijax.studies.model_files import model_class
+from epijax.studies.outcome import Outcome
+from epijax.studies.problems import calibrate
+from epijax.studies.results import RUNS, check_folder, workspace
+from epijax.studies.study import Study, required
+from epijax.studies.synthetic import synthetic_outbreak
+
+_MOST_ROWS = 20  # of each outcome's indices in the terminal
+_TABLES = ("indices", "statistics", "local")
+
+
+def run_sweep(study: Study, folder: Path) -> Outcome:
+    """`trajectory.csv` is the run at the centre, and `runs.parquet` has a row for every run."""
+    section, file = required(study.sweep, "sweep"), workspace(folder) / RUNS
+    check_folder(folder, (RUNS, *(f"{name}.csv" for name in _TABLES)))
+    data = build_data(study) if study.data or study.inputs or section.centre == "fit" else None
+    result = sweep(
+        central_model(study, data),
+        {name: None if extent == "typical" else extent for name, extent in section.vary.items()},
+        section.outcomes,
+        design=section.design,
+        samples=section.samples,
+        log=section.log,
+        seed=study.seed,
+        file=file,
+    )
+    notes = [*(data.notes if data else ())]
+    if result.resumed:
+        notes.append(f"{result.resumed:,} runs were taken over from an interrupted sweep.")
+    local = result.swings
+    try:
+        local = local.join(result.elasticities)
+    except InputError as error:
+        notes.append(f"There are no elasticities. {error}")
+    trajectory, cautions = _central_run(result.model)
+    report = Report(
+        title=f"{study.title}: sensitivity",
+        lead=f"{result.runs:,} runs over {len(result.ranges)} parameters by the design "
+        f"'{result.design}'; {result.failed:,} failed.",
+        blocks=_blocks(result, local),
+        warnings=result.warnings + cautions,
+        notes=notes,
+    )
+    frames = (each.reset_index() for each in (result.indices, result.statistics, local))
+    tables = {"trajectory": trajectory, **dict(zip(_TABLES, frames, strict=True))}
+    sources = data.sources if data else {}
+    return Outcome(study, _findings(result, local), tables, report, sources, {RUNS: file})
+
+
+def central_model(study: Study, data: Observations | None) -> Model:
+    """The fitted or the reference values replace the model's, and `--set` replaces those."""
+    centre = required(study.sweep, "sweep").centre
+    if centre == "model":
+        return build_model(study, data)
+    fit = required(study.fit, "fit")
+    synthetic = study.data and study.data.synthetic
+    reference = synthetic_outbreak().truth if synthetic else fit.reference
+    if centre == "fit":
+        bare, later = _without_settings(study, fit.free)
+        return configure(calibrate(bare, data).final.model, later)
+    if reference is None:
+        raise InputError("'sweep.centre' is 'reference', but there is no [fit.reference]. Add it.")
+    bare, later = _without_settings(study, list(reference.values))
+    model = build_model(bare, data)
+    breaks = day_numbers(model, reference.breaks)
+    rates = {
+        name: Piecewise(values, breaks) if len(values) > 1 else values[0]
+        for name, values in reference.values.items()
+    }
+    return configure(model.set(**rates), later)
+
+
+def _without_settings(study: Study, names: list[str]) -> tuple[Study, dict[str, Any]]:
+    """The study without the numbers that it sets for these parameters, and those settings."""
+    kind, settings = model_class(study.model.name), study.model.set
+
+    def field(name: str) -> str:
+        return field_name(kind, re.split(r"\W", name)[0])
+
+    fields = set(map(field, names))
+    later = {n: x for n, x in settings.items() if field(n) in fields and not isinstance(x, dict)}
+    kept = {name: value for name, value in settings.items() if name not in later}
+    return study.model_copy(update={"model": study.model.model_copy(update={"set": kept})}), later
+
+
+def _central_run(model: Model) -> tuple[pd.DataFrame, list[str]]:
+    """A centre that cannot be solved must not cost the user the sweep around it."""
+    try:
+        frame = simulate(model).to_frame()
+    except EpijaxError as error:
+        return pd.DataFrame({"day": []}), [f"The run at the centre failed. {error}"]
+    return frame, [f"At the centre: {text}" for text in model.cautions(frame)]
+
+
+def _findings(result: Sweep, local: pd.DataFrame) -> dict[str, Any]:
+    def by_outcome(frame: pd.DataFrame) -> dict[str, Any]:
+        return {name: frame.loc[name].to_dict("index") for name in result.outcomes}
+
+    return {
+        "design": result.design,
+        "runs": result.runs,
+        "failed": result.failed,
+        "ranges": result.ranges.to_dict("index"),
+        "outcomes": result.statistics.to_dict("index"),
+        "indices": by_outcome(result.indices),
+        "local": by_outcome(local),
+    }
+
+
+def _blocks(result: Sweep, local: pd.DataFrame) -> list[Table | Chart]:
+    measure = MEASURES[result.design]
+    blocks: list[Table | Chart] = [
+        Table("Outcomes", result.statistics.reset_index(), headline=True),
+        Chart("Spread of the outcomes", plot_spread(result)),
+    ]
+    for name in result.outcomes:
+        table = result.indices.loc[name].sort_values(measure.main, ascending=False)
+        table = table.round(measure.decimals) if measure.decimals else table
+        table = table.join(local.loc[name].filter(["elasticity"]).round(3)).reset_index()
+        heading = f"{name}: {measure.title}"
+        if len(table) > _MOST_ROWS:
+            table, heading = table[:_MOST_ROWS], f"{heading}, the {_MOST_ROWS} largest"
+        blocks.append(Chart(f"What moves {name}", plot_sweep(result, [name]), measure.caption))
+        blocks.append(Table(heading, table, headline=True))
+    return [*blocks, Table("Ranges", result.ranges.reset_index())]

@@ -1,0 +1,208 @@
+"""A user's own model, on synthetic data that it made itself."""
+
+import dataclasses
+import datetime as dt
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import epijax
+from epijax.datasets.observations import Dated
+from epijax.inference.forecast.plan import make_plan
+from epijax.inference.forecast.scores import covers
+from epijax.inference.forecast.window import open_window
+
+START, DAYS, LAG, DELAY = dt.date(2021, 1, 4), 210, 5, 6
+ORIGIN = dt.date(2021, 5, 10)
+SETTINGS = epijax.ForecastSettings(
+    drift={"beta": 0.08}, delays={"deceased": DELAY}, reporting={}, weeks=22
+)
+
+
+class Sird(epijax.DailyModel):
+    population: epijax.Scalar = epijax.parameter(1e9, "people", bounds=(1, np.inf))
+    initial_infected: epijax.Scalar = epijax.parameter(2e4, "seed", bounds=(0, np.inf))
+    beta: epijax.Scalar = epijax.parameter(0.3, "contacts", bounds=(0, 2), typical=(0, 1))
+    fatality: epijax.Scalar = epijax.parameter(0.01, "deaths", bounds=(0, 1), typical=(0, 0.05))
+    closure: epijax.Scalar = epijax.parameter(0, "policy", bounds=(0, 1))
+
+    def initial(self):
+        return {"infected": self.initial_infected, "cases": self.initial_infected, "deceased": 0}
+
+    def contacts(self, t):
+        return 1 - 0.6 * self.closure
+
+    def step(self, t, state):
+        susceptible = 1 - state["cases"] / self.population
+        new = self.beta * self.contacts(t) * susceptible * state["infected"]
+        return {
+            "infected": 0.8 * state["infected"] + new,
+            "cases": state["cases"] + new,
+            "deceased": state["deceased"] + 0.2 * self.fatality * state["infected"],
+        }
+
+
+class Seasonal(Sird):
+    def contacts(self, t):
+        return (1 - 0.6 * self.closure) * (1 + 0.2 * jnp.sin(t / 25))
+
+
+def outbreak(seed=0, step=0.08):
+    """The data, with deaths reported late, and the policy index that lies behind them."""
+    rng = np.random.default_rng(seed)
+    index = np.where(np.arange(DAYS) < 100, 0.5, 0.55)
+    walk = np.interp(np.arange(DAYS) / 7, np.arange(31), step * rng.normal(size=31).cumsum())
+    beta = epijax.Series(0.3 * np.exp(walk - walk.mean()), 0)
+    run = epijax.simulate(Sird(days=DAYS, beta=beta, closure=epijax.Series(index, LAG)))
+    delays = np.bincount(rng.gamma(4, DELAY / 4, 100_000).round().astype(int)) / 100_000
+    daily = {name: np.diff(run[name], prepend=run[name][0]) for name in ("cases", "deceased")}
+    daily["deceased"] = np.convolve(daily["deceased"], delays)[:DAYS]
+    series = {name: rng.poisson(means).cumsum() for name, means in daily.items()}
+    return epijax.Observations(START, series, 1e9, policy={"index": Dated(START, index)})
+
+
+def pose(data, kind=Sird, breaks=None):
+    model = kind(closure=epijax.Series(data.policy["index"].values, LAG))
+    targets = [epijax.Target(name, error="scaled") for name in data.series]
+    free = ["beta", "fatality"]
+    return epijax.Problem(model, free=free, data=data, targets=targets, breaks=breaks)
+
+
+def made(problem, **options):
+    return epijax.forecast(problem, **{"origin": ORIGIN, "settings": SETTINGS} | options)
+
+
+def outcomes(forecast, data):
+    return {each.name: each.observed(data, forecast.dates) for each in forecast.signals}
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return pose(outbreak())
+
+
+def test_constant_rates_are_recovered_and_continued():
+    data = outbreak(step=0)
+    forecast = made(pose(data))
+    assert forecast.converged
+    assert forecast.lags == {"closure": LAG}
+    assert forecast.model.fatality == pytest.approx(0.01, rel=0.05)
+    assert forecast.trajectory["beta"][-1] == pytest.approx(0.3, rel=0.02)
+    assert forecast.trajectory.dates[-1] == np.datetime64(forecast.dates[-1])
+    for name, observed in outcomes(forecast, data).items():
+        assert forecast.quantiles[name][:, 11] == pytest.approx(observed, rel=0.1)
+        assert (np.diff(forecast.quantiles[name]) > 0).all()
+
+
+def test_intervals_cover_outbreaks_whose_transmission_drifts():
+    hits = []
+    for seed in range(40):
+        data = outbreak(seed)
+        forecast = made(pose(data), origin="2021-06-07")
+        observed = outcomes(forecast, data)["cases"]
+        hits.append([covers(forecast.quantiles["cases"], observed, p)[-1] for p in (50, 90)])
+    half, most = np.mean(hits, axis=0)
+    assert 0.3 <= half <= 0.7  # two and a half binomial standard errors each way
+    assert most >= 0.78
+
+
+def test_a_stricter_policy_lowers_the_forecast_after_its_lag(problem):
+    held = made(problem)
+    same, strict = (made(problem, policy={"closure": level}) for level in (0.55, 0.9))
+    assert (same.quantiles["deceased"] == held.quantiles["deceased"]).all()
+    assert (strict.quantiles["deceased"][-1] < 0.7 * held.quantiles["deceased"][-1]).all()
+    assert (strict.quantiles["deceased"][:, 11] <= held.quantiles["deceased"][:, 11]).all()
+    first = strict.trajectory.dates[np.asarray(strict.trajectory["closure"]) == 0.9][0]
+    assert first == np.datetime64(ORIGIN + dt.timedelta(LAG))
+
+
+@pytest.mark.parametrize("path", [[0.55, 0.9], epijax.Series([0.9], (ORIGIN - START).days + 7)])
+def test_a_policy_can_change_after_a_week(problem, path):
+    run = made(problem, policy={"closure": path}).trajectory
+    assert run.dates[np.asarray(run["closure"]) == 0.9][0] == np.datetime64(
+        ORIGIN + dt.timedelta(7 + LAG)
+    )
+
+
+def test_nothing_from_the_origin_on_can_change_a_forecast(problem):
+    data, day, rng = problem.data, (ORIGIN - START).days, np.random.default_rng(0)
+
+    def spoilt(values, top):
+        return np.append(values[:day], rng.uniform(0, top, DAYS - day))
+
+    other = dataclasses.replace(
+        data,
+        series={name: spoilt(values, 1e8) for name, values in data.series.items()},
+        policy={"index": Dated(START, spoilt(data.policy["index"].values, 1))},
+    )
+    hindsight = pose(other, breaks=["2021-04-01", "2021-05-20"])
+    hindsight = hindsight.replace(model=hindsight.model.set(fatality=[0.5, 0.1, 0.9]))
+    shorter = problem.replace(data=data.between(None, ORIGIN - dt.timedelta(1)))
+    settings = dataclasses.replace(SETTINGS, lags={"closure": "auto"})
+    first, second = (
+        epijax.backtest(each, origins=[ORIGIN], settings=settings) for each in (problem, hindsight)
+    )
+    expected = first.forecasts[0].to_frame()
+    assert expected.equals(second.forecasts[0].to_frame())
+    assert expected.equals(epijax.forecast(shorter, settings=settings).to_frame())
+    assert first.baselines[0].to_frame().equals(second.baselines[0].to_frame())
+
+
+def test_a_backtest_beats_the_baseline_on_the_models_own_data(problem):
+    tested = pickle.loads(pickle.dumps(epijax.backtest(problem, settings=SETTINGS)))
+    origins = [each.origin for each in tested.forecasts]
+    assert origins == [START + dt.timedelta(weeks=week) for week in range(8, 30, 2)]
+    assert tested.series == "deceased"
+    assert not tested.failures
+    assert tested.relative_wis < 0.6
+    assert tested.to_frame().loc["deceased", "forecasts"].tolist() == [11, 11, 10, 10, 42]
+    assert len(epijax.plot(tested).axes) == 2
+
+
+def test_gaps_and_falling_totals_do_little_harm(problem):
+    series = {name: values.copy() for name, values in problem.data.series.items()}
+    series["cases"][95:110] = np.nan
+    series["deceased"][90:] -= series["deceased"][90] / 2
+    flawed = made(problem.replace(data=dataclasses.replace(problem.data, series=series)))
+    clean = made(problem).quantiles["deceased"][:, 11]
+    assert flawed.quantiles["deceased"][:, 11] == pytest.approx(clean, rel=0.15)
+
+
+def test_weeks_without_a_case_give_a_forecast_of_next_to_none(problem):
+    none = {name: np.zeros(DAYS) for name in problem.data.series}
+    forecast = made(problem.replace(data=dataclasses.replace(problem.data, series=none)))
+    assert forecast.converged
+    assert (forecast.quantiles["deceased"][:, :17] == 0).all()
+
+
+@pytest.mark.parametrize(("kind", "start"), [(Sird, dt.date(2021, 2, 28)), (Seasonal, START)])
+def test_a_model_restarts_on_recent_weeks_unless_it_reads_the_clock(problem, kind, start):
+    plan = make_plan(pose(problem.data, kind), SETTINGS)
+    assert open_window(plan, problem.data, 4, {}, {}).start == start
+
+
+def test_by_default_the_varying_parameters_drift(problem):
+    settings = make_plan(problem, None).settings
+    assert (list(settings.drift), list(settings.reporting)) == (["beta", "fatality"], ["cases"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": 0}, "horizon must be from 1"),
+        ({"origin": "2021-01-10"}, "must lie from 2021-01-26"),
+        ({"origin": "2022-01-01"}, "the day after they end"),
+        ({"policy": {"closure": 2}}, "above its upper bound 1"),
+        ({"policy": {"beta": 0.1}}, "beta is estimated"),
+        ({"policy": {"closur": 0.1}}, "Did you mean 'closure'"),
+        ({"settings": epijax.ForecastSettings(drift={"days": 1})}, "cannot drift"),
+        ({"settings": epijax.ForecastSettings(delays={"decesed": 1})}, "Did you mean 'deceased'"),
+        ({"settings": epijax.ForecastSettings(series=["infected"])}, "no series to forecast"),
+        ({"settings": epijax.ForecastSettings(reversion={"closure": 1})}, "drifting parameter"),
+    ],
+)
+def test_bad_options_are_named(problem, options, message):
+    with pytest.raises(epijax.InputError, match=message):
+        made(problem, **options)

@@ -1,0 +1,67 @@
+"""Process-wide settings, each in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+
+from epijax.runtime.setup import cores
+
+REPORT = """
+import json, os, jax
+from epijax.runtime.setup import keep_compilations
+keep_compilations()
+print(json.dumps({
+    "float": jax.dtypes.canonicalize_dtype(float).name,
+    "devices": jax.local_device_count("cpu"),
+    "flags": os.environ.get("XLA_FLAGS", ""),
+    "cache": jax.config.jax_compilation_cache_dir,
+}))
+"""
+
+
+def settings_after(code, **variables):
+    inherited = {
+        k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_", "EPIJAX_SETUP"))
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code + REPORT],
+        env=inherited | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_import_sets_up_jax_and_keeps_other_flags(tmp_path):
+    own = "--xla_cpu_enable_fast_math=false"
+    found = settings_after("import epijax", XLA_FLAGS=own, EPIJAX_CACHE_DIR=str(tmp_path))
+    assert (found["float"], found["devices"]) == ("float64", min(cores(), 64))
+    assert found["flags"].startswith(own)
+    assert "small_while_loop" in found["flags"]
+    assert found["cache"].startswith(str(tmp_path))
+
+
+def test_opting_out_changes_nothing():
+    found = settings_after("import epijax", EPIJAX_SETUP="0")
+    assert found == {"float": "float32", "devices": 1, "flags": "", "cache": None}
+
+
+def test_a_users_own_settings_stand(tmp_path):
+    flags = (
+        "--xla_force_host_platform_device_count=3 "
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=64"
+    )
+    found = settings_after(
+        "import epijax",
+        JAX_ENABLE_X64="0",
+        XLA_FLAGS=flags,
+        JAX_COMPILATION_CACHE_DIR=str(tmp_path),
+    )
+    assert found == {"float": "float32", "devices": 3, "flags": flags, "cache": str(tmp_path)}
+
+
+def test_import_after_jax_has_started_still_gives_float64():
+    found = settings_after("import jax; jax.devices(); import epijax")
+    assert (found["float"], found["devices"]) == ("float64", 1)
