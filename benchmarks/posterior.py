@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 import epijax
 from benchmarks.harness import Figure, duration, run_python
 from epijax.inference.sample.diagnostics import mixing
-from epijax.studies.run.sample import sampled_problem
+from epijax.studies.posteriors import sampled_problem
 from epijax.studies.study import load_study
 
 

@@ -38,7 +38,7 @@ def console(*, stderr: bool = False) -> Console:
 
 def deliver(verb: str, name: str, output: Output, run: Callable[[Path], "Outcome"]) -> None:
     """Call `run(folder)`, store its outcome there, and print it."""
-    from epijax.studies.results import REPORT, check_folder, file_name
+    from epijax.studies.folders import REPORT, check_folder, file_name
 
     folder = output.out or Path("results") / f"{verb}-{file_name(name.removesuffix('.toml'))}"
     check_folder(folder)

@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+MOST_ROWS = 40  # of estimates in the terminal
+_SVG_METADATA = ("Creator", "Date", "Format", "Type")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
@@ -50,6 +53,9 @@ class Chart:
         return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
 
 
+Block = Table | Chart
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Report:
     """What a verb tells its user.
@@ -64,7 +70,7 @@ class Report:
 
     title: str
     lead: str
-    blocks: Sequence[Table | Chart]
+    blocks: Sequence[Block]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
 
@@ -74,7 +80,9 @@ class Report:
         return environment.get_template("report.html").render(report=self, footer=footer)
 
 
-_SVG_METADATA = ("Creator", "Date", "Format", "Type")
+def with_place(title: str, place: str | None, joint: str = ": ") -> str:
+    """A report's title, which names the place once."""
+    return f"{title}{joint}{place}" if place and place not in title else title
 
 
 def cell(value: object) -> str:

@@ -12,12 +12,12 @@ from epijax.inference.sample.posterior import Posterior
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.optimise import Policy
-from epijax.report.fit_charts import plot_fit, plot_profiles
-from epijax.report.forecast_charts import plot_backtest, plot_forecast
+from epijax.report.fit.charts import plot_fit, plot_profiles
+from epijax.report.forecast import plot_backtest, plot_forecast
+from epijax.report.optimise import plot_frontier, plot_policy
 from epijax.report.paths import plot_paths
-from epijax.report.policy_charts import plot_frontier, plot_policy
-from epijax.report.posterior_charts import plot_posterior
-from epijax.report.sweep_charts import plot_sweep
+from epijax.report.sample import plot_posterior
+from epijax.report.sweep import plot_sweep
 from epijax.runtime.errors import InputError
 from epijax.sensitivity.result import Sweep
 

@@ -12,8 +12,6 @@ from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.model.trajectory import Trajectory
-
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -83,13 +81,13 @@ def panels(count: int, *, columns: int = 3, height: float = 2.6) -> tuple[Figure
     figure = _StyledFigure(figsize=(10, rows * height + 0.3), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for each in axes:
-        each.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
+        each.yaxis.set_major_formatter(tick_label)
         each.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     return figure, axes
 
 
-def legend(figure: Figure) -> None:
-    """One legend above all the panels, with each label once."""
+def with_legend(figure: Figure) -> Figure:
+    """Put one legend above all the panels, with each label once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -97,15 +95,7 @@ def legend(figure: Figure) -> None:
     if entries:
         place: Any = "outside upper left"
         figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4))
-
-
-def time_axis(axes: Axes, trajectory: Trajectory) -> np.ndarray:
-    """Label the x axis with dates or day numbers, and return a trajectory's positions on it."""
-    if trajectory.dates is None:
-        axes.set_xlabel("day")
-        return trajectory.days
-    date_axis(axes)
-    return trajectory.dates
+    return figure
 
 
 def date_axis(axes: Axes) -> None:
@@ -114,7 +104,26 @@ def date_axis(axes: Axes) -> None:
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
 
 
-def short(value: float) -> str:
+def log_axis(axes: Axes, bottom: float, top: float | None = None) -> None:
+    """Make the y axis logarithmic, and say so in the title."""
+    axes.set(yscale="log", ylim=(bottom, top), title=f"{axes.get_title('left')}, log scale")
+    axes.yaxis.set(major_locator=ticker.LogLocator(numticks=6), major_formatter=tick_label)
+    axes.minorticks_off()
+
+
+def draw_data(axes: Axes, dates: Any, values: Any) -> None:
+    """Observations as dots, which are smaller where there are many."""
+    size = np.clip(200 / len(dates), 1.3, 3.5)
+    axes.plot(dates, values, "o", color=DATA, ms=size, mew=0, label="data", zorder=3)
+    date_axis(axes)
+
+
+def draw_guide(axes: Axes, level: float) -> None:
+    """A threshold or a limit, as a dashed line."""
+    axes.axhline(level, color=DATA, lw=0.8, ls="--")
+
+
+def tick_label(value: float, _position: float) -> str:
     """2500000 as 2.5M."""
     for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e4, "k")):
         if abs(value) >= size:

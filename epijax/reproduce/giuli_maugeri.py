@@ -12,8 +12,8 @@ from epijax.model.trajectory import Trajectory
 from epijax.models.giuli_maugeri.model import GiuliMaugeri
 from epijax.models.giuli_maugeri.scenarios import START, table_3
 from epijax.report.document import Chart
-from epijax.report.paths import plot_paths
-from epijax.report.style import DATA, legend, panels, styled, title
+from epijax.report.paths import largest_deviation, plot_paths
+from epijax.report.style import DATA, panels, styled, title, with_legend
 from epijax.reproduce.claims import Claim, Reproduction
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
@@ -80,11 +80,14 @@ def _m0_claims(run: Trajectory) -> list[Claim]:
         Claim("m0: deaths, millions", "9.7", run["deceased"][-1] / 1e6),
         Claim("m0: last day with anyone infected", "238", _last_day_infected(run)),
         Claim("m0: day from which capital grows", "149", run.days[run["capital"].argmin()], _FLAT),
-        *(Claim(f"m0: {title(n).lower()}, %", text, _largest(run, n)) for n, text in _M0.items()),
+        *(
+            Claim(f"m0: {title(n).lower()}, %", text, largest_deviation(run, n))
+            for n, text in _M0.items()
+        ),
         Claim(
             "m0 with the printed beta: investment, %",
             _M0["investment"],
-            _largest(misprinted, "investment"),
+            largest_deviation(misprinted, "investment"),
             _MISPRINT,
         ),
     ]
@@ -100,9 +103,11 @@ def _m1_claims(runs: Mapping[float, Trajectory]) -> list[Claim]:
     ]
     for alpha, figures in _M1.items():
         for name, text in zip(_ECONOMY, figures, strict=True):
-            claims.append(Claim(f"m1, alpha {alpha}: {name}, %", text, _largest(runs[alpha], name)))
+            claims.append(
+                Claim(f"m1, alpha {alpha}: {name}, %", text, largest_deviation(runs[alpha], name))
+            )
     for name, text in zip(_ECONOMY, _M1_SECOND_WAVE, strict=True):
-        trough = _largest(run, name, _AFTER_LOCKDOWN)
+        trough = largest_deviation(run, name, _AFTER_LOCKDOWN)
         claims.append(Claim(f"m1, second wave: {name}, %", text, trough, _WHICH_ALPHA))
     return claims
 
@@ -111,14 +116,16 @@ def _break_even(m0: Trajectory, m1: GiuliMaugeri) -> Claim:
     from scipy.optimize import brentq
 
     def excess(alpha: float) -> float:
-        return _largest(simulate(m1.set(alpha=alpha)), "output") - _largest(m0, "output")
+        return largest_deviation(simulate(m1.set(alpha=alpha)), "output") - largest_deviation(
+            m0, "output"
+        )
 
     return Claim("alpha at which m1's recession equals m0's", "0.415", brentq(excess, 0, 1))
 
 
 def _m2_claims(run: Trajectory | None, data: Observations | None) -> list[Claim]:
     reason = _VINTAGE if run else _NO_DATA
-    trough = _largest(run, "employment") if run else None
+    trough = largest_deviation(run, "employment") if run else None
     claims = [Claim("m2: employment, %", "-50.8", trough, reason)]
     for name, figures in _RMSE_THOUSANDS.items():
         errors = _rmse_by_wave(run, data, name) if run and data else [None] * len(figures)
@@ -133,22 +140,14 @@ def _rmse_by_wave(run: Trajectory, data: Observations, name: str) -> list[float 
     return [np.sqrt(np.nanmean(wave**2)) for wave in waves]
 
 
-def _largest(run: Trajectory, name: str, days: slice = slice(None)) -> float:
-    """The largest deviation from the steady state, in per cent."""
-    path = np.asarray(run[f"{name}_deviation"])[days]
-    return 100 * path[np.abs(path).argmax()]
-
-
 def _last_day_infected(run: Trajectory) -> int:
     return run.days[np.asarray(run["infected"]) >= 1][-1]
 
 
 def _paths(runs: Mapping[str, Trajectory], days: int, *first: str) -> Figure:
     economy = [f"{name}_deviation" for name in (*_M0, "capital", "interest_rate")]
-    figure = plot_paths(runs, [*(first or ("susceptible", "infected", "deceased")), *economy])
-    for axes in figure.axes:
-        axes.set(xlim=np.datetime64(START) + np.array([0, days]))
-    return figure
+    outputs = [*(first or ("susceptible", "infected", "deceased")), *economy]
+    return plot_paths(runs, outputs, days=slice(days + 1))
 
 
 @styled
@@ -156,8 +155,7 @@ def _against_data(run: Trajectory, data: Observations) -> Figure:
     figure = plot_paths({"m2": run}, list(_RMSE_THOUSANDS))
     for axes, name in zip(figure.axes, _RMSE_THOUSANDS, strict=True):
         axes.plot(np.asarray(run.dates), data.series[name], "--", color=DATA, label="data")
-    legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 @styled

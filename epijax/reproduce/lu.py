@@ -49,7 +49,7 @@ def reproduce() -> Reproduction:
     run = simulate(Lu.scenario("lockdown"))
     charts = [
         Chart("figure 2: the steady state against theta", _long_run()),
-        Chart("figure 3: a lockdown of 54 days", _first_days(run)),
+        Chart("figure 3: a lockdown of 54 days", plot_paths({"": run}, _PLOTTED, days=slice(201))),
         Chart(
             "beyond figure 3: the slow recovery",
             plot_paths({"lockdown": run}, ["capital_deviation", "consumption_deviation"]),
@@ -104,13 +104,4 @@ def _long_run() -> Figure:
     for axes, name in zip(all_axes, _PLOTTED, strict=True):
         axes.plot(thetas, [float(state[name]) for state in states])
         axes.set(title=title(name), xlabel="theta")
-    return figure
-
-
-@styled
-def _first_days(run: Trajectory) -> Figure:
-    figure, all_axes = panels(len(_PLOTTED), height=2.3)
-    for axes, name in zip(all_axes, _PLOTTED, strict=True):
-        axes.plot(np.asarray(run[name])[:201])
-        axes.set(title=title(name), xlabel="day")
     return figure

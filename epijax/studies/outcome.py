@@ -11,7 +11,7 @@ import pandas as pd
 
 from epijax.datasets.sources import registry
 from epijax.report.document import Report
-from epijax.studies.results import write_result
+from epijax.studies.folders import write_result
 from epijax.studies.study import Study
 
 _PACKAGES = ("epijax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpyro", "numpy")
@@ -63,3 +63,8 @@ class Outcome:
             if used & {Path(name).name, Path(pin.stand_in).name}
         ]
         return list(dict.fromkeys(f"Data: {pin.citation} ({pin.licence})." for pin in pins))
+
+
+def stacked(tables: Mapping[Any, pd.DataFrame], column: str) -> pd.DataFrame:
+    """The tables under each other, with their keys in a first column."""
+    return pd.concat(tables, names=[column, None]).reset_index(column).reset_index(drop=True)

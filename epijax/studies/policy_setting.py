@@ -18,8 +18,9 @@ from epijax.model.selection import Selection
 from epijax.policy.controls import Control
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.studies.building import build_data, build_model, configure
+from epijax.studies.folders import plain
 from epijax.studies.problems import calibrate
-from epijax.studies.results import Result, load_result, plain
+from epijax.studies.results import Result, load_result
 from epijax.studies.schema.policy import ControlSection, UncertaintySection
 from epijax.studies.study import Study, required
 
@@ -81,11 +82,11 @@ def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
 
 
 def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
-    from epijax.studies.run.sample import posterior_of, stored_posterior
+    from epijax.studies.posteriors import posterior_of
 
     if uncertainty.file:
         result, settings = _sampled_result(uncertainty.file, study)
-        posterior = stored_posterior(result)
+        posterior = result.posterior()
         notes = [f"The data, the fitted model and the draws are those of {uncertainty.file}."]
     else:
         posterior, settings, notes = posterior_of(study), {}, []

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from epijax.datasets.observations import Observations
-from epijax.inference.fit.breaks import BreakSearch, find_breaks
-from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.fit.breaks import find_breaks
+from epijax.inference.fit.calibration import Calibration
+from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.profiles import fit_shifts
 from epijax.inference.problem import Problem
 from epijax.model.base import Model
@@ -19,29 +20,11 @@ from epijax.model.schedules import Spline
 from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data, build_model
 from epijax.studies.schema.common import DataSection
-from epijax.studies.schema.fitting import Estimation, FitSection
+from epijax.studies.schema.fitting import Estimation, FitSection, Reference
 from epijax.studies.study import Overrides, Study, load_study, required
+from epijax.studies.synthetic import synthetic_outbreak
 
 LAGS = range(61)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Calibration:
-    """A study's fit, with the searches that led to it and the economy's fit that followed."""
-
-    best: Fit
-    lags: dict[int, float] | None = None
-    breaks: BreakSearch | None = None
-    economy: Fit | None = None
-
-    @property
-    def final(self) -> Fit:
-        """The fit whose model has all the estimates."""
-        return self.economy or self.best
-
-    @property
-    def lag(self) -> int | None:
-        return min(self.lags, key=self.lags.__getitem__) if self.lags else None
 
 
 def load_problem(study: str | Path, **options: Any) -> Problem:
@@ -96,6 +79,12 @@ def calibrate(study: Study, data: Observations | None = None) -> Calibration:
         economy = _pose(result.best.model, problem.data, section.economy)
         result = dataclasses.replace(result, economy=fit(economy, starts=4, seed=seed))
     return result
+
+
+def reference_of(study: Study) -> Reference | None:
+    """The true values of synthetic data, or else the published ones that the study gives."""
+    synthetic = study.data and study.data.synthetic
+    return synthetic_outbreak().truth if synthetic else required(study.fit, "fit").reference
 
 
 def searches(study: Study) -> bool:

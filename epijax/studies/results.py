@@ -1,29 +1,18 @@
-"""Result folders: written atomically, never over anyone else's files, and read back."""
+"""A result folder as an object."""
 
 import dataclasses
-import datetime as dt
-import json
-import math
-import re
-import shutil
-import uuid
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from epijax.runtime.errors import InputError
+from epijax.studies.folders import POSTERIOR, RUNS, listed, read_summary, read_table
 
 if TYPE_CHECKING:
     from epijax.inference.sample.posterior import Posterior
-
-FORMAT = 1
-SUMMARY, REPORT = "summary.json", "report.html"
-RUNS, POSTERIOR = "runs.parquet", "posterior.nc"
-_WORKSPACE = ".unfinished"
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,163 +35,23 @@ class Result:
 
     def runs(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """A sweep's runs, one a row. Name some `columns` if all are too large for memory."""
-        if RUNS not in _listed(self.summary):
+        if RUNS not in listed(self.summary):
             raise InputError(f"{self.folder} is not the result of a sweep: it has no {RUNS}.")
         return pd.read_parquet(self.folder / RUNS, columns=columns and list(columns))
 
     def posterior(self) -> "Posterior":
         """The draws of `epijax sample`. Only their `model` and `bands` need the data files."""
-        from epijax.studies.run.sample import stored_posterior
+        from epijax.inference.sample.posterior import Posterior
+        from epijax.studies.posteriors import posed_again
 
-        if POSTERIOR not in _listed(self.summary):
+        if POSTERIOR not in listed(self.summary):
             raise InputError(f"{self.folder} is not the result of sampling: it has no {POSTERIOR}.")
-        return stored_posterior(self)
+        return Posterior.load(self.folder / POSTERIOR, functools.partial(posed_again, self.folder))
 
 
 def load_result(folder: str | Path) -> Result:
     """Open what a command wrote to `--out`."""
     folder = Path(folder)
     summary = read_summary(folder)
-    names = [name for name in _listed(summary) if name.endswith(".csv")]
-    return Result(folder, summary, {name[:-4]: _read_table(folder / name) for name in names})
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / SUMMARY
-    try:
-        summary = json.loads(path.read_bytes())
-    except FileNotFoundError:
-        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}.") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Run the command again.") from None
-    if not (
-        isinstance(summary, dict) and isinstance(summary.get("format"), int) and "files" in summary
-    ):
-        raise InputError(f"{path} was not written by epijax.")
-    if summary["format"] > FORMAT:
-        raise InputError(f"{path} has format {summary['format']}. Upgrade epijax to open it.")
-    return summary
-
-
-def check_folder(
-    folder: Path, names: tuple[str, ...] = (SUMMARY, REPORT, "trajectory.csv")
-) -> None:
-    """Refuse a folder in which these files cannot be written, or belong to someone else."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not existing.is_dir():
-        raise InputError(f"{existing} is a file, not a folder. Choose another --out.")
-    own = _own_files(folder)
-    for name in names:
-        if name not in own and ((folder / name).exists() or (folder / name).is_symlink()):
-            raise InputError(
-                f"{folder / name} exists and is not part of an epijax result that can be "
-                "replaced. Move it, or choose another --out."
-            )
-    try:
-        _staging(existing).rmdir()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {existing} ({error.strerror}). Choose another --out."
-        ) from None
-
-
-def workspace(folder: Path) -> Path:
-    """Where a long run keeps its progress. It is removed once the result is written."""
-    return folder / _WORKSPACE
-
-
-def write_result(
-    folder: Path,
-    summary: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    report: str,
-    attachments: Mapping[str, Path],
-) -> dict[str, Any]:
-    """Write everything aside, then move it in, the summary last. Returns the summary as stored."""
-    names = (REPORT, *(f"{name}.csv" for name in tables), *attachments, SUMMARY)
-    stored = plain({"format": FORMAT, **summary, "files": sorted(names)})
-    check_folder(folder, names)
-    stale = _own_files(folder) - set(names)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    staging = _staging(folder if folder.is_dir() else folder.parent)
-    try:
-        (staging / REPORT).write_text(report, "utf-8")
-        (staging / SUMMARY).write_text(json.dumps(stored, indent=2) + "\n", "utf-8")
-        for name, table in tables.items():
-            _map_text(table, _as_text).to_csv(staging / f"{name}.csv", index=False)
-        for name, path in attachments.items():
-            shutil.move(path, staging / name)
-        if folder.is_dir():
-            for name in names:
-                (staging / name).replace(folder / name)
-        else:
-            staging.rename(folder)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
-    shutil.rmtree(workspace(folder), ignore_errors=True)
-    return stored
-
-
-def file_name(label: str) -> str:
-    """A label as part of a file's name."""
-    return re.sub(r"[^A-Za-z0-9]+", "-", re.split(r"[/\\]", label.rstrip("/\\"))[-1]).strip("-")
-
-
-def plain(value: Any) -> Any:
-    """A value as strict JSON, in which whatever is not finite is null."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if hasattr(value, "__array__"):
-        return plain(np.asarray(value).tolist())
-    if isinstance(value, dt.date | Path):
-        return str(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _staging(parent: Path) -> Path:
-    staging = parent / f".epijax-{uuid.uuid4().hex}"
-    staging.mkdir()
-    return staging
-
-
-def _own_files(folder: Path) -> set[str]:
-    try:
-        return set(_listed(read_summary(folder)))
-    except InputError:
-        return set()
-
-
-def _listed(summary: Mapping[str, Any]) -> list[str]:
-    """The summary's files, leaving out any name that would lead out of the folder."""
-    return [name for name in summary["files"] if isinstance(name, str) and Path(name).name == name]
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    try:
-        # This engine reads every float back exactly.
-        table = pd.read_csv(path, engine="pyarrow", keep_default_na=False, na_values=[""])
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Run the command again.") from None
-    if "date" in table:
-        table["date"] = pd.to_datetime(table["date"])
-    return _map_text(table, _from_text)
-
-
-def _map_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:
-    texts = [name for name in table if table[name].dtype.kind in "OU"]
-    return table.assign(**{name: table[name].map(function) for name in texts}).rename(
-        columns=function
-    )
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, unless an apostrophe leads."""
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def _from_text(value: Any) -> Any:
-    return value.removeprefix("'") if isinstance(value, str) and _FORMULA.match(value) else value
+    names = [name for name in listed(summary) if name.endswith(".csv")]
+    return Result(folder, summary, {name[:-4]: read_table(folder / name) for name in names})

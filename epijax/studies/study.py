@@ -12,7 +12,7 @@ from pydantic import Field
 from epijax.datasets.tables.text import decode
 from epijax.runtime.bundled import bundled
 from epijax.runtime.errors import InputError, unknown
-from epijax.studies.results import read_summary
+from epijax.studies.folders import read_summary
 from epijax.studies.schema.common import DataSection, Input, ModelSection, Section
 from epijax.studies.schema.fitting import FitSection
 from epijax.studies.schema.forecasting import BacktestSection, ForecastSection

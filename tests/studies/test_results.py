@@ -6,7 +6,7 @@ import pytest
 
 import epijax
 from epijax.report.document import Report, Table
-from epijax.studies.results import write_result
+from epijax.studies.folders import write_result
 
 TABLE = pd.DataFrame({"day": [1, 2], "infected": [0.1 + 0.2, -1e-300], "place": ["=1+1", "'@x"]})
 

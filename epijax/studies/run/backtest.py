@@ -1,4 +1,4 @@
-"""`epijax backtest`: the origins that a study asks for, and the summary, tables and report."""
+"""`epijax backtest`: the origins that a study asks for, and its findings."""
 
 import datetime as dt
 
@@ -6,12 +6,10 @@ import pandas as pd
 
 from epijax.datasets.observations import Observations
 from epijax.inference.forecast.backtest import backtest, mondays
-from epijax.report import forecast_charts
-from epijax.report.document import Chart, Report, Table
-from epijax.report.forecast_tables import score_table
+from epijax.report.forecast import backtest_report
 from epijax.runtime.errors import InputError
 from epijax.studies.outcome import Outcome
-from epijax.studies.run.forecast import forecasting_problem, heading, notes
+from epijax.studies.run.forecast import forecasting_problem, notes
 from epijax.studies.schema.forecasting import BacktestSection
 from epijax.studies.study import Study
 
@@ -40,25 +38,8 @@ def run_backtest(study: Study) -> Outcome:
         "place": problem.data.place,
         "origins": origins,
     }
-    caption = "WIS is the weighted interval score; lower is better. A relative WIS of 1 is the "
-    caption += "flat baseline's."
-    report = Report(
-        title=heading(study, problem, "backtest"),
-        lead=f"{tested.series.capitalize()}, from {len(origins)} origins between {origins[0]} and "
-        f"{origins[-1]}: relative WIS {tested.relative_wis:.3f}; the 90% intervals cover "
-        f"{tested.coverage_90:.0%} and the 50% intervals {tested.coverage_50:.0%}.",
-        blocks=[
-            Chart(
-                "Forecasts and outcomes",
-                forecast_charts.plot_backtest(tested),
-                forecast_charts.BANDS,
-            ),
-            Table("Scores by weeks ahead", score_table(main), caption, headline=True),
-            Table("Scores by series", score_table(overall), headline=len(overall) > 1),
-        ],
-        warnings=[f"{origin}: {reason}" for origin, reason in tested.failures.items()],
-        notes=notes(study, problem, tested.forecasts[-1]),
-    )
+    remarks = notes(study, problem, tested.forecasts[-1])
+    report = backtest_report(study.title, tested, origins, remarks)
     tables = {
         "forecast": pd.concat([each.to_frame() for each in tested.forecasts]),
         "baseline": pd.concat([each.to_frame() for each in tested.baselines]).dropna(),

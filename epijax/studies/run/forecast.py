@@ -1,4 +1,4 @@
-"""`epijax forecast`: a study's settings as objects, and the summary, tables and report."""
+"""`epijax forecast`: a study's settings as objects, and its findings."""
 
 from typing import Any
 
@@ -8,9 +8,7 @@ from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.problem import Problem
 from epijax.model.parameters import field_name
-from epijax.report import forecast_charts
-from epijax.report.document import Chart, Report, Table
-from epijax.report.forecast_tables import quantile_table
+from epijax.report.forecast import forecast_report
 from epijax.runtime.errors import InputError
 from epijax.studies.building import schedule_from
 from epijax.studies.outcome import Outcome
@@ -50,18 +48,8 @@ def run_forecast(study: Study) -> Outcome:
         },
         "lags": {name: made.lags[field_name(made.model, name)] for name in lagged},
     }
-    report = Report(
-        title=heading(study, problem, "forecast"),
-        lead=f"Forecast of {made.origin} for the weeks to {made.dates[-1]}, with "
-        + (f"a stated path of {', '.join(policy)}." if policy else "policy as last known."),
-        blocks=[
-            Chart("Forecast", forecast_charts.plot_forecast(made), forecast_charts.BANDS),
-            Table("Medians and intervals", quantile_table(made), headline=True),
-            *_rates(study, made, list(policy)),
-        ],
-        warnings=_warnings(made, list(policy)),
-        notes=notes(study, problem, made),
-    )
+    remarks = notes(study, problem, made)
+    report = forecast_report(study.title, made, list(study.inputs), list(policy), remarks)
     tables = {"forecast": made.to_frame(), "trajectory": made.trajectory.to_frame()}
     failure = None if made.converged else "The fit did not converge."
     return Outcome(study, findings, tables, report, problem.data.sources, failure=failure)
@@ -96,13 +84,6 @@ def with_policy(study: Study, paths: dict[str, Any]) -> Study:
     return study.model_copy(update={"forecast": section})
 
 
-def heading(study: Study, problem: Problem, verb: str) -> str:
-    place = problem.data.place
-    return f"{study.title}: {verb}" + (
-        f" for {place}" if place and place not in study.title else ""
-    )
-
-
 def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
     section, found = required(study.fit, "fit"), list(problem.data.notes)
     if left_out := [name for name in problem.data.series if name not in made.quantiles]:
@@ -113,23 +94,3 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
     if section.breaks or section.segments:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")
     return found
-
-
-def _rates(study: Study, made: Forecast, stated: list[str]) -> list[Chart]:
-    policies = [field_name(made.model, name) for name in (*list(study.inputs)[:1], *stated)]
-    names = list(dict.fromkeys([*made.drifting, *policies]))
-    caption = "The most probable paths. A policy is shown when it acts, which is after its lag."
-    return (
-        [Chart("Rates and policy", forecast_charts.plot_drift(made, names), caption)]
-        if names
-        else []
-    )
-
-
-def _warnings(made: Forecast, stated: list[str]) -> list[str]:
-    found = [] if made.converged else ["The fit did not converge: do not rely on this forecast."]
-    for name in stated:
-        lag = made.lags.get(field_name(made.model, name), 0)
-        if lag >= (made.dates[-1] - made.origin).days:
-            found.append(f"{name} acts after {lag} days, too late to matter. Raise --horizon.")
-    return found + made.model.cautions(made.trajectory.to_frame())

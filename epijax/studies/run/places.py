@@ -2,23 +2,20 @@
 
 from typing import NamedTuple
 
-import pandas as pd
-
 from epijax.datasets import places
 from epijax.datasets.observations import Observations
+from epijax.inference.fit.calibration import Calibration
 from epijax.model.base import Model
-from epijax.report.document import Chart, Report, Table
-from epijax.report.fit_charts import plot_places
+from epijax.report.fit.page import places_report
+from epijax.report.fit.tables import comparison
 from epijax.runtime.errors import ComputationError, EpijaxError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.studies.building import build_data
 from epijax.studies.model_files import known_as, model_class
-from epijax.studies.outcome import Outcome
-from epijax.studies.problems import Calibration, calibrate
-from epijax.studies.run import fit
+from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.problems import calibrate
+from epijax.studies.run.fit import findings
 from epijax.studies.study import Study
-
-_MOST_PANELS = 40
 
 
 class _Task(NamedTuple):
@@ -58,38 +55,20 @@ def run_places(study: Study, studies: dict[str, Study]) -> Outcome:
         raise ComputationError(f"No place could be fitted. {next(iter(failures.values()), '')}")
 
     found = {
-        name: fit.findings(studies[name], result)
-        | {
-            "warnings": fit.warnings(result),
-            "notes": [*result.best.problem.data.notes, *result.best.problem.notes],
-        }
-        for name, result in results.items()
+        name: findings(studies[name], each) | {"warnings": each.warnings, "notes": each.notes}
+        for name, each in results.items()
     }
     failures |= {
         name: "The fit did not converge." for name in found if not found[name]["converged"]
     }
-    comparison = pd.DataFrame([_row(name, result) for name, result in results.items()])
-    fits = {name: result.best for name, result in list(results.items())[:_MOST_PANELS]}
-    estimates = _stacked({name: fit.estimates(result) for name, result in results.items()})
-    wide = estimates.pivot_table("estimate", "place", "parameter", sort=False).reset_index()
-    report = Report(
-        title=f"{study.title}: {len(studies)} places",
-        lead=f"{len(studies) - len(failures)} of {len(studies)} places were fitted. The summary "
-        "holds the warnings and notes of each.",
-        blocks=[
-            Table("Comparison", comparison, headline=True),
-            Chart("Data and fit", plot_places(fits)),
-            Table("Estimates", wide),
-        ],
-        warnings=[f"{name}: {reason}" for name, reason in failures.items()],
-    )
+    fits = {name: each.best for name, each in results.items()}
+    paths = {name: each.final.trajectory.to_frame() for name, each in results.items()}
     tables = {
-        "trajectory": _stacked(
-            {name: each.final.trajectory.to_frame() for name, each in results.items()}
-        ),
-        "comparison": comparison,
-        "estimates": estimates,
+        "trajectory": stacked(paths, "place"),
+        "comparison": comparison(fits),
+        "estimates": stacked({name: each.to_frame() for name, each in results.items()}, "place"),
     }
+    report = places_report(study.title, fits, tables["estimates"], failures)
     sources = {
         file: digest for task in tasks.values() for file, digest in task.data.sources.items()
     }
@@ -121,28 +100,3 @@ def _fit_place(task: _Task) -> Calibration | str:
     except EpijaxError as error:
         return str(error)
     return result
-
-
-def _row(name: str, result: Calibration) -> dict[str, object]:
-    best = result.best
-    errors = {
-        f"RMSE {term.target.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
-        for term, mean in zip(
-            best.problem.objective.terms, best.uncertainty.predictions, strict=True
-        )
-    }
-    return {
-        "place": name,
-        "population": best.problem.data.population,
-        "loss": best.loss,
-        **errors,
-        "starts agreeing": best.agreeing,
-        "on a bound": len(best.on_bound),
-        "converged": best.converged,
-    }
-
-
-def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    return (
-        pd.concat(tables, names=["place", None]).reset_index(level="place").reset_index(drop=True)
-    )

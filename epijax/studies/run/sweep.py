@@ -1,4 +1,4 @@
-"""`epijax sweep`: the summary, tables and report."""
+"""`epijax sweep`: the model at its centre, and its findings."""
 
 import re
 from pathlib import Path
@@ -10,21 +10,18 @@ from epijax.datasets.observations import Observations
 from epijax.model.base import Model
 from epijax.model.parameters import field_name
 from epijax.model.schedules import Piecewise
-from epijax.report.document import Chart, Report, Table
-from epijax.report.sweep_charts import MEASURES, plot_spread, plot_sweep
+from epijax.report.sweep import sweep_report
 from epijax.runtime.errors import EpijaxError, InputError
 from epijax.sensitivity.result import Sweep
 from epijax.sensitivity.sweep import sweep
 from epijax.solve.simulation import simulate
 from epijax.studies.building import build_data, build_model, configure, day_numbers
+from epijax.studies.folders import RUNS, check_folder, workspace
 from epijax.studies.model_files import model_class
 from epijax.studies.outcome import Outcome
-from epijax.studies.problems import calibrate
-from epijax.studies.results import RUNS, check_folder, workspace
+from epijax.studies.problems import calibrate, reference_of
 from epijax.studies.study import Study, required
-from epijax.studies.synthetic import synthetic_outbreak
 
-_MOST_ROWS = 20  # of each outcome's indices in the terminal
 _TABLES = ("indices", "statistics", "local")
 
 
@@ -52,14 +49,7 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     except InputError as error:
         notes.append(f"There are no elasticities. {error}")
     trajectory, cautions = _central_run(result.model)
-    report = Report(
-        title=f"{study.title}: sensitivity",
-        lead=f"{result.runs:,} runs over {len(result.ranges)} parameters by the design "
-        f"'{result.design}'; {result.failed:,} failed.",
-        blocks=_blocks(result, local),
-        warnings=result.warnings + cautions,
-        notes=notes,
-    )
+    report = sweep_report(study.title, result, local, result.warnings + cautions, notes)
     frames = (each.reset_index() for each in (result.indices, result.statistics, local))
     tables = {"trajectory": trajectory, **dict(zip(_TABLES, frames, strict=True))}
     sources = data.sources if data else {}
@@ -71,13 +61,10 @@ def central_model(study: Study, data: Observations | None) -> Model:
     centre = required(study.sweep, "sweep").centre
     if centre == "model":
         return build_model(study, data)
-    fit = required(study.fit, "fit")
-    synthetic = study.data and study.data.synthetic
-    reference = synthetic_outbreak().truth if synthetic else fit.reference
     if centre == "fit":
-        bare, later = _without_settings(study, fit.free)
+        bare, later = _without_settings(study, required(study.fit, "fit").free)
         return configure(calibrate(bare, data).final.model, later)
-    if reference is None:
+    if (reference := reference_of(study)) is None:
         raise InputError("'sweep.centre' is 'reference', but there is no [fit.reference]. Add it.")
     bare, later = _without_settings(study, list(reference.values))
     model = build_model(bare, data)
@@ -124,21 +111,3 @@ def _findings(result: Sweep, local: pd.DataFrame) -> dict[str, Any]:
         "indices": by_outcome(result.indices),
         "local": by_outcome(local),
     }
-
-
-def _blocks(result: Sweep, local: pd.DataFrame) -> list[Table | Chart]:
-    measure = MEASURES[result.design]
-    blocks: list[Table | Chart] = [
-        Table("Outcomes", result.statistics.reset_index(), headline=True),
-        Chart("Spread of the outcomes", plot_spread(result)),
-    ]
-    for name in result.outcomes:
-        table = result.indices.loc[name].sort_values(measure.main, ascending=False)
-        table = table.round(measure.decimals) if measure.decimals else table
-        table = table.join(local.loc[name].filter(["elasticity"]).round(3)).reset_index()
-        heading = f"{name}: {measure.title}"
-        if len(table) > _MOST_ROWS:
-            table, heading = table[:_MOST_ROWS], f"{heading}, the {_MOST_ROWS} largest"
-        blocks.append(Chart(f"What moves {name}", plot_sweep(result, [name]), measure.caption))
-        blocks.append(Table(heading, table, headline=True))
-    return [*blocks, Table("Ranges", result.ranges.reset_index())]

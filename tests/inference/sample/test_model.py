@@ -15,7 +15,7 @@ from epijax.inference.priors import distribution
 from epijax.inference.sample.density import Density, Mode, linearise
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.nuts import glide
-from epijax.studies.run.sample import _law
+from epijax.studies.posteriors import _law
 from epijax.studies.schema.sampling import PriorSection
 from tests.inference.sample.toys import START, Outbreak, infected, outbreak_problem
 

@@ -12,8 +12,9 @@ import epijax
 from epijax.inference.sample import chains
 from epijax.inference.sample.diagnostics import import_arviz
 from epijax.runtime.progress import listening
-from epijax.studies.results import workspace
-from epijax.studies.run.sample import posterior_of, run_sample, sampled_problem
+from epijax.studies.folders import workspace
+from epijax.studies.posteriors import posterior_of, sampled_problem
+from epijax.studies.run.sample import run_sample
 from epijax.studies.study import load_study
 from tests.inference.sample import toys
 

@@ -69,3 +69,26 @@ def growth_rates(
     if errors:
         table["RMSE"] = pd.Series(errors)
     return table.round(2).rename_axis("").reset_index(), errors
+
+
+def comparison(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """One row for each place."""
+    return pd.DataFrame([_row(place, best) for place, best in fits.items()])
+
+
+def _row(place: str, best: Fit) -> dict[str, object]:
+    errors = {
+        f"RMSE {term.target.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
+        for term, mean in zip(
+            best.problem.objective.terms, best.uncertainty.predictions, strict=True
+        )
+    }
+    return {
+        "place": place,
+        "population": best.problem.data.population,
+        "loss": best.loss,
+        **errors,
+        "starts agreeing": best.agreeing,
+        "on a bound": len(best.on_bound),
+        "converged": best.converged,
+    }

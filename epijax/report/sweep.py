@@ -1,6 +1,6 @@
-"""The figures of a sweep."""
+"""The charts, tables and page of a sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,12 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.report.style import DATA, legend, panels, short, styled
+from epijax.report.document import Block, Chart, Report, Table
+from epijax.report.style import DATA, panels, styled, tick_label, with_legend
 from epijax.sensitivity.result import Sweep
 
 _MOST_BARS = 15
+_MOST_ROWS = 20  # of each outcome's indices in the terminal
 _MOST_RUNS = 200_000  # drawn from a larger sweep
 _MOST_CELLS = 32  # along one side of a heat map
 
@@ -56,6 +58,33 @@ MEASURES = dict.fromkeys(("sobol", "latin", "grid"), _FIRST_ORDER) | {
 }
 
 
+def sweep_report(
+    title: str, result: Sweep, local: pd.DataFrame, warnings: Sequence[str], notes: Sequence[str]
+) -> Report:
+    """`local` holds the swings around the centre, and any elasticities."""
+    lead = (
+        f"{result.runs:,} runs over {len(result.ranges)} parameters by the design "
+        f"'{result.design}'; {result.failed:,} failed."
+    )
+    return Report(f"{title}: sensitivity", lead, list(_blocks(result, local)), warnings, notes)
+
+
+def _blocks(result: Sweep, local: pd.DataFrame) -> Iterator[Block]:
+    measure = MEASURES[result.design]
+    yield Table("Outcomes", result.statistics.reset_index(), headline=True)
+    yield Chart("Spread of the outcomes", _plot_histograms(result))
+    for name in result.outcomes:
+        table = result.indices.loc[name].sort_values(measure.main, ascending=False)
+        table = table.round(measure.decimals) if measure.decimals else table
+        table = table.join(local.loc[name].filter(["elasticity"]).round(3)).reset_index()
+        heading = f"{name}: {measure.title}"
+        if len(table) > _MOST_ROWS:
+            table, heading = table[:_MOST_ROWS], f"{heading}, the {_MOST_ROWS} largest"
+        yield Chart(f"What moves {name}", plot_sweep(result, [name]), measure.caption)
+        yield Table(heading, table, headline=True)
+    yield Table("Ranges", result.ranges.reset_index())
+
+
 @styled
 def plot_sweep(result: Sweep, outcomes: Sequence[str] | None = None) -> Figure:
     """For each outcome: its indices, a tornado, and a heat map of the two leading parameters."""
@@ -77,7 +106,7 @@ def plot_sweep(result: Sweep, outcomes: Sequence[str] | None = None) -> Figure:
 
 
 @styled
-def plot_spread(result: Sweep) -> Figure:
+def _plot_histograms(result: Sweep) -> Figure:
     """A histogram of each outcome, with its value at the centre."""
     runs = result.to_frame(at_most=_MOST_RUNS).query("ok")
     figure, all_axes = panels(len(result.outcomes), height=2.2)
@@ -90,8 +119,7 @@ def plot_spread(result: Sweep) -> Figure:
         axes.axvline(centre, color=DATA, ls="--", lw=1, label="at the centre")
         axes.set(title=name, ylabel="% of runs")
         _short_numbers(axes)
-    legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 def _index_bars(axes: Axes, indices: pd.DataFrame, measure: Measure) -> None:
@@ -137,7 +165,7 @@ def _heat_map(axes: Axes, runs: pd.DataFrame, ranges: pd.DataFrame, outcome: str
     sums = np.histogram2d(runs[x], runs[y], edges, weights=runs[outcome])[0]
     means = sums / np.where(counts > 0, counts, np.nan)
     mesh = axes.pcolormesh(*edges, means.T, cmap="viridis", rasterized=True)
-    axes.figure.colorbar(mesh, ax=axes, format=ticker.FuncFormatter(lambda v, _: short(v)))
+    axes.figure.colorbar(mesh, ax=axes, format=ticker.FuncFormatter(tick_label))
     axes.set(title="Mean over the runs", xlabel=x, ylabel=y)
     axes.grid(visible=False)
     _short_numbers(axes)
@@ -167,5 +195,5 @@ def _edges(values: pd.Series, cells: int, *, log: bool) -> np.ndarray:
 
 
 def _short_numbers(axes: Axes) -> None:
-    axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
+    axes.xaxis.set_major_formatter(tick_label)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4))

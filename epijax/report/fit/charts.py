@@ -3,35 +3,37 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import THRESHOLD, Profile
-from epijax.model.parameters import declarations
 from epijax.model.trajectory import Trajectory
-from epijax.report.style import DATA, GUIDE, date_axis, legend, panels, styled, time_axis, title
+from epijax.report.style import (
+    DATA,
+    GUIDE,
+    date_axis,
+    draw_data,
+    draw_guide,
+    panels,
+    styled,
+    title,
+    with_legend,
+)
+
+_MOST_BREAKS = 14  # that are marked
 
 
 @styled
 def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figure:
     """Each target's data against the fit, with the residuals underneath."""
-    terms = best.problem.objective.terms
+    terms, breaks = best.problem.objective.terms, np.array(best.problem.breaks, "M8[D]")
     figure, all_axes = panels(2 * len(terms), columns=len(terms))
     for column, (term, mean) in enumerate(zip(terms, best.uncertainty.predictions, strict=True)):
         upper, lower = all_axes[column], all_axes[len(terms) + column]
         dates, observed = term.dates(best.model), np.asarray(term.observed)
         growth = f"{term.target.output} growth, %"
         upper.set_title(title(growth if term.target.form == "quarterly" else term.target.label))
-        upper.plot(
-            dates,
-            observed,
-            "o",
-            color=DATA,
-            ms=np.clip(100 / len(dates), 1.3, 4),
-            mew=0,
-            label="data",
-        )
+        draw_data(upper, dates, observed)
         upper.plot(dates, mean, label="fit")
         for label, trajectory in (others or {}).items():
             upper.plot(dates, term.predict(trajectory), "--", lw=1.1, label=label)
@@ -44,40 +46,20 @@ def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figur
             )
             lower.plot(dates, best.uncertainty.residuals[column], lw=1)
         lower.axhline(0, color=DATA, lw=0.8)
-        for axes in (upper, lower):
-            _mark_breaks(axes, best)
-    legend(figure)
-    return figure
+        date_axis(lower)
+        for axes in (upper, lower) if len(breaks) <= _MOST_BREAKS else ():
+            axes.vlines(breaks, 0, 1, transform=axes.get_xaxis_transform(), color=GUIDE, lw=0.8)
+    return with_legend(figure)
 
 
 @styled
-def plot_rates(best: Fit, names: Sequence[str], others: Mapping[str, Trajectory]) -> Figure:
-    """Time-varying parameters over time."""
-    declared = declarations(best.model)
-    figure, all_axes = panels(len(names), columns=4 if len(names) == 4 else 3, height=2.2)
-    for axes, name in zip(all_axes, names, strict=True):
-        axes.set_title(f"{name.removesuffix('_')}\n{declared[name].description}", fontsize=9)
-        for label, run in {"fit": best.trajectory, **others}.items():
-            if name in run:
-                style = "-" if run is best.trajectory else "--"
-                axes.plot(
-                    time_axis(axes, run), run[name], style, drawstyle="steps-post", label=label
-                )
-    if others:
-        legend(figure)
-    return figure
-
-
-@styled
-def plot_curve(values: Mapping[int, float], chosen: int, *, x: str, y: str) -> Figure:
-    """A score against a whole number, such as the loss against the lag."""
+def plot_lags(losses: Mapping[int, float], chosen: int) -> Figure:
     figure, (axes,) = panels(1)
-    axes.plot(list(values), list(values.values()), "o-", ms=3)
-    axes.plot(chosen, values[chosen], "o", ms=8, mfc="none", label="chosen")
+    axes.plot(list(losses), list(losses.values()), "o-", ms=3)
+    axes.plot(chosen, losses[chosen], "o", ms=8, mfc="none", label="chosen")
     axes.locator_params(axis="x", integer=True)
-    axes.set(xlabel=x, ylabel=y)
-    axes.legend()
-    return figure
+    axes.set(xlabel="lag in days", ylabel="loss")
+    return with_legend(figure)
 
 
 @styled
@@ -85,7 +67,7 @@ def plot_profiles(profiles: Sequence[Profile]) -> Figure:
     figure, all_axes = panels(len(profiles), columns=5 if len(profiles) > 9 else 3, height=2)
     for axes, each in zip(all_axes, profiles, strict=True):
         axes.plot(each.values, each.deviance, "o-", ms=2.5)
-        axes.axhline(THRESHOLD, color=DATA, lw=0.8, ls="--")
+        draw_guide(axes, THRESHOLD)
         axes.locator_params(axis="x", nbins=3)
         axes.set(title=each.name, ylim=(-0.3, 3 * THRESHOLD))
     return figure
@@ -97,29 +79,9 @@ def plot_places(fits: Mapping[str, Fit]) -> Figure:
     figure, all_axes = panels(len(fits), columns=4 if len(fits) > 9 else 3, height=1.9)
     for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
         term = best.problem.objective.terms[0]
-        axes.plot(
-            term.dates(best.model),
-            term.observed,
-            color=DATA,
-            lw=1,
-            label=f"{term.target.label}: data",
-        )
-        axes.plot(term.dates(best.model), best.uncertainty.predictions[0], label="fit")
+        dates = term.dates(best.model)
+        axes.plot(dates, term.observed, color=DATA, lw=1, label=f"{term.target.label}: data")
+        axes.plot(dates, best.uncertainty.predictions[0], label="fit")
         axes.set_title(place)
         date_axis(axes)
-    legend(figure)
-    return figure
-
-
-def _mark_breaks(axes: Axes, best: Fit) -> None:
-    date_axis(axes)
-    breaks = best.problem.breaks
-    if len(breaks) < 15:
-        axes.vlines(
-            np.array(breaks, "M8[D]"),
-            0,
-            1,
-            transform=axes.get_xaxis_transform(),
-            color=GUIDE,
-            lw=0.8,
-        )
+    return with_legend(figure)

@@ -1,0 +1,1 @@
+"""The charts, tables and page of a fit."""

@@ -1,0 +1,105 @@
+"""A study's `[sample]` section as a problem with priors, and its posterior."""
+
+from pathlib import Path
+
+import numpyro.distributions as dist
+
+from epijax.inference.fit.multistart import fit
+from epijax.inference.priors import Family, log_normal
+from epijax.inference.problem import Problem
+from epijax.inference.sample.model import numpyro_model
+from epijax.inference.sample.posterior import Posterior
+from epijax.inference.sample.sample import sample
+from epijax.inference.targets import Target
+from epijax.runtime.errors import InputError
+from epijax.studies.folders import read_summary
+from epijax.studies.problems import build_problem, calibrate, searches
+from epijax.studies.schema.sampling import PriorSection, SampleSection
+from epijax.studies.study import Study, load_study, required
+
+
+def posterior_of(study: Study, checkpoint: Path | None = None) -> Posterior:
+    """Fit the study and sample it. Whether that `converged` is for the caller to check."""
+    section = study.sample or SampleSection()
+    priors = {name: _law(prior) for name, prior in section.priors.items()}
+    problem = sampled_problem(study)
+    numpyro_model(problem, priors=priors)  # refuses bad priors before the fit
+    start = fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
+    options = section.model_dump(include={"method", "draws", "chains", "warmup", "acceptance"})
+    return sample(
+        problem, start=start, priors=priors, seed=study.seed, checkpoint=checkpoint, **options
+    )
+
+
+def sampled_problem(study: Study) -> Problem:
+    """The fit's problem as `[sample]` changes it."""
+    section, (problem, notes) = study.sample or SampleSection(), _settled(study)
+    seeded = any(name.startswith("initial_") for name in problem.free)
+    more = [
+        name
+        for name in section.also_free
+        if name not in (*problem.free, *study.model.set)
+        and not (seeded and name.startswith("initial_"))
+    ]
+    targets = _targets(section, problem)
+    if more or targets != problem.targets:
+        problem = problem.replace(
+            free=problem.free + more, varying=problem.varying, targets=targets
+        )
+        scored = " and ".join(f"{target.label} ({target.error})" for target in targets)
+        freed = f", and also frees {', '.join(more)}" if more else ""
+        notes.append(f"Unlike the fit, the posterior scores {scored}{freed}.")
+    problem.notes += notes
+    return problem
+
+
+def posed_again(folder: Path) -> Problem:
+    """The problem whose posterior is stored in a result folder."""
+    problem, hashes = sampled_problem(load_study(folder)), read_summary(folder)["data_hashes"]
+    if sorted(problem.data.sources.values()) != sorted(hashes.values()):
+        raise InputError(
+            f"The data have changed since {folder} was made. Restore them, or sample again."
+        )
+    return problem
+
+
+def _settled(study: Study) -> tuple[Problem, list[str]]:
+    """The fit's problem, with what is found rather than sampled in place, and notes on that."""
+    problem = build_problem(study)
+    if not (searches(study) or (problem.data.quarterly and required(study.fit, "fit").economy)):
+        return problem, []
+    result = calibrate(study, problem.data)
+    problem, notes = result.best.problem, []
+    if searches(study):
+        notes.append("The breaks and the lag are held at their fit, so the bands omit their error.")
+    if economy := result.economy:
+        model = economy.problem.objective.selection.write(problem.model, economy.vector)
+        problem, held = problem.replace(model=model), " and ".join(economy.problem.free)
+        notes.append(f"{held} is held at its fit to the accounts, so the bands omit its error.")
+    return problem, notes
+
+
+def _targets(section: SampleSection, fitted: Problem) -> list[Target]:
+    """Those that the data can serve, or else the fit's. Its national accounts stay in any case."""
+    first, second = ([each.build() for each in x] for x in (section.targets, section.otherwise))
+    targets = first if all(target.is_in(fitted.data) for target in first) else second or first
+    targets = [target for target in targets if target.is_in(fitted.data)]
+    quarterly = [target for target in fitted.targets if target.form == "quarterly"]
+    if not targets or quarterly == fitted.targets:
+        return fitted.targets
+    return targets + ([] if any(target.form == "quarterly" for target in targets) else quarterly)
+
+
+def _law(prior: PriorSection) -> Family:
+    first, last = prior.numbers[0], prior.numbers[-1]
+    match prior.kind:
+        case "log-normal":
+            return log_normal(first, last)
+        case "exponential":
+            return Family(dist.Exponential, 1 / first)
+        case "gamma":
+            return Family(dist.Gamma, (first / last) ** 2, first / last**2)
+        case "beta":
+            size = first * (1 - first) / last**2 - 1
+            return Family(dist.Beta, first * size, (1 - first) * size)
+    return Family(getattr(dist, prior.kind.title().replace("-", "")), *prior.numbers)
