@@ -1,23 +1,51 @@
+import atexit
 import gc
 import json
 import os
+import shutil
 import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 # Set before epijax is imported: tests never download, and never touch the user's own cache.
 os.environ["EPIJAX_OFFLINE"] = "1"
-os.environ.setdefault("EPIJAX_CACHE_DIR", tempfile.mkdtemp(prefix="epijax-tests-"))
+if "EPIJAX_CACHE_DIR" not in os.environ:
+    os.environ["EPIJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="epijax-tests-")
+    atexit.register(shutil.rmtree, os.environ["EPIJAX_CACHE_DIR"], ignore_errors=True)
+# Workers, notebooks and subprocesses inherit this, so one run compiles each program once.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{os.environ['EPIJAX_CACHE_DIR']}/compiled")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 gc.set_threshold(200_000)  # as the command line does, since tracing makes many lasting objects
+
+DATA_DIR = os.environ.get("EPIJAX_DATA_DIR")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("real_data") and not os.environ.get("EPIJAX_DATA_DIR"):
-        reason = "needs the published data: set EPIJAX_DATA_DIR (see docs/data.md)"
-        if os.environ.get("EPIJAX_REQUIRE_DATA"):
-            pytest.fail(reason)
-        pytest.skip(f"{item.name} {reason}")
+    if item.get_closest_marker("real_data") and not DATA_DIR:
+        _do_without("the published data")
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """`data_file("accounts/x.csv")` is that file or folder under EPIJAX_DATA_DIR."""
+
+    def find(name):
+        if not (DATA_DIR and Path(DATA_DIR, name).exists()):
+            _do_without(name)
+        return Path(DATA_DIR, name)
+
+    return find
+
+
+def _do_without(what):
+    """Skip the running test by name, or fail it if EPIJAX_REQUIRE_DATA is set."""
+    test = os.environ.get("PYTEST_CURRENT_TEST", "This test").rsplit(" (", 1)[0]
+    reason = f"{test} needs {what} in EPIJAX_DATA_DIR (see docs/data.md)"
+    if os.environ.get("EPIJAX_REQUIRE_DATA"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
 
 
 class Run(NamedTuple):
