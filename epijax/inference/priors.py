@@ -14,7 +14,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from epijax.inference.problem import Space
+from epijax.model.box import Box
 from epijax.model.types import Scalar, as_floats
 from epijax.runtime.errors import InputError, unknown
 
@@ -121,7 +121,7 @@ class Prior(eqx.Module):
         return [texts.get(index, step) for index in range(self.bounds.shape[1])]
 
 
-def choose_prior(site: Site, space: Space, given: Priors, step: float | None) -> Prior:
+def choose_prior(site: Site, space: Box, given: Priors, step: float | None) -> Prior:
     """An element's law is that given for its label, or for its name, or else the default."""
     labels, bounds = space.labels[site.span], space.bounds[:, site.span].copy()
     own = range(len(labels) if step is None else 1)
@@ -173,7 +173,7 @@ _DEFAULTS = {
 }
 
 
-def _shape(space: Space, index: int) -> str:
+def _shape(space: Box, index: int) -> str:
     (least, most), (lower, upper) = space.bounds[:, index], space.typical[:, index]
     if (least, most) == (lower, upper):
         return "bounded"

@@ -2,11 +2,10 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
 from epijax.datasets.observations import Observations
 from epijax.inference.alignment import align, early_cases, missing_seed
@@ -15,6 +14,7 @@ from epijax.inference.objective import Nuisance, Objective
 from epijax.inference.targets import Target, Term, bind
 from epijax.model.addresses import Address
 from epijax.model.base import Model
+from epijax.model.box import Box
 from epijax.model.quarters import growth_outputs
 from epijax.model.schedules import Piecewise, Schedule, daily_values
 from epijax.model.selection import Bounds, Selection
@@ -25,21 +25,6 @@ from epijax.solve.simulation import output_names
 _SPREAD_BOUNDS, _TYPICAL_SPREAD = (1e-3, 10.0), (0.3, 1.0)
 _MEMORY_BOUNDS, _TYPICAL_MEMORY = (0.1, 365.0), (3.0, 30.0)
 _WEEKDAY_BOUNDS, _TYPICAL_WEEKDAY = (-5.0, 5.0), (-0.1, 0.1)
-
-
-class Space(NamedTuple):
-    """The elements of an objective's vector."""
-
-    labels: list[str]
-    present: Float[np.ndarray, " n"]
-    bounds: Float[np.ndarray, "2 n"]
-    typical: Float[np.ndarray, "2 n"]
-
-    def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
-        """A Latin hypercube over the typical ranges."""
-        strata = rng.permuted(np.tile(np.arange(count)[:, None], len(self.labels)), axis=0)
-        shares = (strata + rng.random(strata.shape)) / count
-        return self.typical[0] + shares * (self.typical[1] - self.typical[0])
 
 
 class Problem:
@@ -125,7 +110,7 @@ class Problem:
             problem.notes = self.notes
         return problem
 
-    def _compile(self) -> tuple[Objective, Space]:
+    def _compile(self) -> tuple[Objective, Box]:
         model, selection = self.model, Selection(self.model, self.free)
         terms = []
         for target in self.targets:
@@ -133,12 +118,7 @@ class Problem:
             terms.append(term)
             self.notes += notes
         labels, nuisances, bounds, typical = _nuisances(terms, selection.size)
-        space = Space(
-            selection.labels + labels,
-            np.concatenate([selection.read(model), typical.mean(axis=0)]),
-            np.hstack([selection.bounds(model, self._bounds), bounds]),
-            np.hstack([selection.typical(model, self._bounds), typical]),
-        )
+        space = Box.of(model, selection, self._bounds).extended(labels, bounds, typical)
         if (points := sum(term.observed.size for term in terms)) < len(space.labels):
             raise InputError(
                 f"{points} observations cannot determine {len(space.labels)} values. Widen the "

@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from epijax.model.base import Model
+from epijax.model.box import Box
 from epijax.model.parameters import field_name, unset_value
-from epijax.model.schedules import Piecewise, Ramp, Schedule, Window
+from epijax.model.schedules import Piecewise, Ramp, Schedule, Window, daily_values
 from epijax.model.selection import Selection
 from epijax.model.triggers import Trigger
 from epijax.model.types import Scalar, as_floats, is_traced
@@ -102,26 +102,15 @@ class Levers(NamedTuple):
     chosen: Selection
     written: Selection
     """The controls, followed by the parameters that are linked to them."""
-    bounds: Float[np.ndarray, "2 n"]
-    logarithmic: Bool[np.ndarray, " n"]
+    box: Box
     source: Int[np.ndarray, " m"]
     line: Float[np.ndarray, "2 m"]
     reach: Float[np.ndarray, "2 m"]
     """The declared bounds of all that is written."""
 
     def values(self, unit: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
-        lower, upper = self._warped(self.bounds)
-        warped = lower + unit * (upper - lower)
-        inside = np.clip(np.exp(warped, out=warped, where=self.logarithmic), *self.bounds)
-        return np.select([unit <= 0, unit >= 1], list(self.bounds), inside)
-
-    def slopes(self, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """The derivative of `values`."""
-        return np.ptp(self._warped(self.bounds), axis=0) * np.where(self.logarithmic, values, 1)
-
-    def unit(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
-        lower, upper = self._warped(self.bounds)
-        return (self._warped(np.clip(values, *self.bounds)) - lower) / (upper - lower)
+        """The ends of the unit box are the bounds exactly."""
+        return np.select([unit <= 0, unit >= 1], list(self.box.bounds), self.box.from_unit(unit))
 
     def write(self, model: Model, values: Float[Array | np.ndarray, " n"]) -> Model:
         xp, (lower, upper) = jnp if is_traced(values) else np, self.reach
@@ -137,9 +126,6 @@ class Levers(NamedTuple):
     def released(self, model: Model) -> Model:
         """Doing nothing: every parameter that policy touches has the model's default."""
         return dataclasses.replace(model, **{n: unset_value(model, n) for n in self.fields})
-
-    def _warped(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
-        return np.log(values, out=np.array(values, float), where=self.logarithmic)
 
 
 def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
@@ -166,7 +152,8 @@ def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
     logarithmic = single & (bounds[0] > 0) & (bounds[1] >= _WIDE * bounds[0])
     logarithmic &= ~_are_times(model, chosen)
     source, reach = table[0].astype(int), written.bounds(model)
-    return model, Levers(chosen, written, bounds, logarithmic, source, table[1:], reach)
+    box = Box(chosen.labels, chosen.read(model), bounds, bounds, logarithmic)
+    return model, Levers(chosen, written, box, source, table[1:], reach)
 
 
 def disorder(model: Model, selection: Selection) -> list[Float[Array, " _"]]:
@@ -197,7 +184,7 @@ def _with_plan(model: Model, name: str, days: range, lag: int) -> Model:
     if not (isinstance(held, Schedule) or (eqx.is_array(held) and not held.ndim)):
         raise InputError(f"{name} cannot vary in time, so leave out its 'every'.")
     acting = np.arange(days.start, days.stop, dtype=float) + lag
-    daily = np.asarray(_daily(held, acting)) if callable(held) else np.full(len(acting), held)
+    daily = np.asarray(daily_values(held, acting))
     firsts = np.array(days) - days.start
     means = np.add.reduceat(daily, firsts) / np.diff(firsts, append=len(daily))
     values = np.clip(means, daily.min(), daily.max())  # rounding must not cross a bound
@@ -206,11 +193,6 @@ def _with_plan(model: Model, name: str, days: range, lag: int) -> Model:
         field_name(model, name): Plan(as_floats(values), start, end, every, held)
     }
     return dataclasses.replace(model, **plan)
-
-
-@jax.jit
-def _daily(schedule: Schedule, days: Float[Array, " day"]) -> Float[Array, " day"]:
-    return jax.vmap(schedule)(days)
 
 
 def _are_times(model: Model, chosen: Selection) -> Bool[np.ndarray, " n"]:

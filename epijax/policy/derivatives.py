@@ -84,7 +84,7 @@ class Programme:
         excess, jacobian = (np.concatenate(part) for part in zip(*rows, strict=True))
         if not all(np.isfinite(x).all() for x in (terms, slopes, excess, jacobian)):
             return None
-        chain, tail = self.levers.slopes(values), self.tail * len(terms) if self.tail < 1 else 1
+        chain, tail = self.levers.box.slopes(values), self.tail * len(terms) if self.tail < 1 else 1
         return Point(unit, terms, slopes * chain, max(tail, 1), excess, jacobian * chain)
 
     def shadow_prices(self, multipliers: Float[np.ndarray, " row"]) -> list[float]:
@@ -103,6 +103,11 @@ class Programme:
     def has_switches(self) -> bool:
         return bool(sharp_rules(self.cases[0]))
 
+    @property
+    def _writer(self) -> Levers:
+        """The levers without their box, which compiled code has no use for."""
+        return self.levers._replace(box=None)  # type: ignore[arg-type]
+
     @functools.cached_property
     def _form(self) -> "_Form":
         peaks = [
@@ -111,17 +116,17 @@ class Programme:
             if parts(key)[0] == "max" and self.weights[index] > 0 and len(self.cases) == 1
         ]
         model = self.cases[0] if self.exact else smoothed(self.cases[0])
-        tree, limited = jax.tree.structure((model, self.levers)), (x.rows for x in self.limits)
+        tree, limited = jax.tree.structure((model, self._writer)), (x.rows for x in self.limits)
         return _Form(tree, self.costs, next(iter(peaks), None), tuple(limited), self.exact)
 
     @functools.cached_property
     def _leaves(self) -> list[list[Array]]:
         # Flattening a module and moving its arrays would take a tenth of every call.
-        return [jax.device_put(jax.tree.leaves((case, self.levers))) for case in self.cases]
+        return [jax.device_put(jax.tree.leaves((case, self._writer))) for case in self.cases]
 
     @functools.cached_property
     def _sizes(self) -> list[int]:
-        middle = self.levers.bounds.mean(axis=0)
+        middle = self.levers.box.bounds.mean(axis=0)
         _, blocks = _derivatives(self._form, self._leaves[0], self.weights, middle)
         limits = blocks[1 + (self._form.peak is not None) :][: len(self.limits)]
         return [len(values) for values, _ in limits]

@@ -229,7 +229,7 @@ class _Curve:
         if levers.chosen.size <= FEW:
             return search(problem, 2 * _STARTS, self.seed)[0].solution
         end = Search(problem.programme, self.seed)
-        simple = end.starts(levers.unit(levers.chosen.read(problem.model)), _STARTS)
+        simple = end.starts(levers.box.to_unit(levers.box.present), _STARTS)
         return search(
             problem, levers.values(np.array(end.promising(simple, 2) or simple)), self.seed
         )[0].solution

@@ -154,9 +154,9 @@ class Search:
 def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Basin]:
     """The distinct optima, best first. Starts that are given are the only ones."""
     levers, whole = problem.levers, Search(problem.programme, seed)
-    present = levers.unit(levers.chosen.read(problem.model))
+    present = levers.box.to_unit(levers.box.present)
     if not isinstance(starts, int):
-        found = whole.local(levers.unit(starts), "Searching")
+        found = whole.local(levers.box.to_unit(starts), "Searching")
     elif problem.draws is None:
         found = whole.everywhere(present, starts)
     else:

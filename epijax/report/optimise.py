@@ -150,7 +150,7 @@ def _choices(policy: Policy) -> pd.DataFrame:
     """Each control in brief, beside its bounds."""
     levers, rows = policy.problem.levers, []
     for entry in levers.chosen.entries:
-        values, bounds = policy.controls[entry.name], levers.bounds[:, entry.span]
+        values, bounds = policy.controls[entry.name], levers.box.bounds[:, entry.span]
         span = f"{bounds[0].min():.4g} to {bounds[1].max():.4g}"
         on_bound = int((values == bounds).any(axis=0).sum())
         rows.append(

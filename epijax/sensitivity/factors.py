@@ -5,53 +5,21 @@ import numbers
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from epijax.model.base import Model
+from epijax.model.box import Box
 from epijax.model.parameters import LEVELS
 from epijax.model.selection import Selection
 from epijax.runtime.errors import InputError, unknown
 
 Extent = tuple[float, float] | Sequence[float] | float | None
 """Two ends; or a share on either side of the present value; or None for the typical range."""
-Vectors = Float[np.ndarray, "*batch factor"]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Factors:
-    """One entry for each number that varies. Each is uniform, or its logarithm is."""
-
-    selection: Selection
-    centre: Float[np.ndarray, " factor"]
-    """The model's own value or, if that is outside the range, the middle of the range."""
-    ranges: Float[np.ndarray, "2 factor"]
-    log: Bool[np.ndarray, " factor"]
-
-    @property
-    def labels(self) -> list[str]:
-        return self.selection.labels
-
-    def scale(self, unit: Vectors) -> Vectors:
-        """Points of the unit cube as parameter values. This overwrites them."""
-        lower, upper = self._ends()
-        unit *= upper - lower
-        unit += lower
-        if self.log.any():
-            unit[..., self.log] = np.exp(unit[..., self.log])
-        # Rounding must not carry a grid's end past a bound.
-        return np.clip(unit, *self.ranges, out=unit)
-
-    def slope(self, values: Vectors) -> Vectors:
-        """The derivative of `scale`, where it gives these values."""
-        return np.ptp(self._ends(), axis=0) * np.where(self.log, values, 1.0)
-
-    def _ends(self) -> Float[np.ndarray, "2 factor"]:
-        return np.log(self.ranges, out=self.ranges.copy(), where=self.log)
 
 
 def choose_factors(
     model: Model, vary: Sequence[str] | Mapping[str, Extent], log: Sequence[str]
-) -> Factors:
+) -> tuple[Selection, Box]:
+    """The box is centred on the model's own value or, if that is outside a range, its middle."""
     names = [vary] if isinstance(vary, str) else list(vary)
     selection = Selection(model, names)
     present, bounds = selection.read(model), selection.bounds(model)
@@ -68,10 +36,10 @@ def choose_factors(
             ranges[:, span] = selection.bounds(model, ends)[:, span]
     _check_corners(model, selection, ranges)
     logged = _logged(selection, ranges, [log] if isinstance(log, str) else log)
-    factors = Factors(selection, present, ranges, logged)
+    box = Box(selection.labels, present, bounds, ranges, logged)
     inside = (ranges[0] <= present) & (present <= ranges[1])
-    middle = factors.scale(np.full(selection.size, 0.5))
-    return dataclasses.replace(factors, centre=np.where(inside, present, middle))
+    middle = box.from_unit(np.full(selection.size, 0.5))
+    return selection, box._replace(present=np.where(inside, present, middle))
 
 
 def _around(labels: list[str], present: np.ndarray, share: float) -> np.ndarray:

@@ -89,7 +89,7 @@ def derivative_measures(plan: Plan, results: Iterable[Results]) -> Measures:
 
     def terms(points: np.ndarray, runs: np.ndarray) -> np.ndarray:
         slopes = runs[:, 0, count:].reshape(len(runs), count, plan.design.width).swapaxes(1, 2)
-        slopes = slopes * plan.factors.slope(points[:, 0])[..., None]
+        slopes = slopes * plan.factors.slopes(points[:, 0])[..., None]
         variance = np.pi**2 * (runs[..., :count] - mean) ** 2
         return np.stack(np.broadcast_arrays(slopes**2, variance, slopes))
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.model.base import Model
+from epijax.model.box import Box
 from epijax.sensitivity.designs import Design
 from epijax.sensitivity.evaluation import Evaluator
-from epijax.sensitivity.factors import Factors
 
 Results = Float[np.ndarray, "run column"]
 
@@ -21,7 +21,7 @@ class Plan:
     """A part is a range of the design's groups, with at most `part_size` runs."""
 
     model: Model
-    factors: Factors
+    factors: Box
     design: Design
     evaluator: Evaluator
     outcomes: list[str]
@@ -39,7 +39,7 @@ class Plan:
         return self.outcomes + [f"d({y})/d({x})" for y in self.outcomes for x in varied]
 
     def points(self, part: range) -> Float[np.ndarray, "run factor"]:
-        return self.factors.scale(self.design.points(part))
+        return self.factors.from_unit(self.design.points(part))
 
     def run(self, part: range) -> Results:
         return self.evaluate(self.points(part))
@@ -50,12 +50,12 @@ class Plan:
     def fingerprint(self) -> str:
         """Equal only for sweeps with equal results. It covers the equations as they compile."""
         design, factors = self.design, self.factors
-        program = jax.jit(self.evaluator).lower(factors.centre, self.model).as_text()
+        program = jax.jit(self.evaluator).lower(factors.present, self.model).as_text()
         settings = (design.name, design.runs, design.seed, self.part_size)
         version = importlib.metadata.version("epijax")
         digest = hashlib.sha256(
             repr((program, settings, factors.labels, self.columns, version)).encode()
         )
-        for numbers in (factors.ranges, factors.log, *jax.tree.leaves(self.model)):
+        for numbers in (factors.typical, factors.log, *jax.tree.leaves(self.model)):
             digest.update(np.asarray(numbers).tobytes())
         return digest.hexdigest()[:24]

@@ -51,7 +51,7 @@ class Sweep:
     @property
     def model(self) -> Model:
         """The model at the centre of `ranges`."""
-        return self._plan.factors.selection.write(self._plan.model, self._plan.factors.centre)
+        return self._plan.evaluator.selection.write(self._plan.model, self._plan.factors.present)
 
     @property
     def ranges(self) -> pd.DataFrame:
@@ -60,8 +60,8 @@ class Sweep:
         The centre is the model's own value or, if that is outside the range, the middle.
         """
         factors = self._plan.factors
-        lower, upper = factors.ranges
-        columns = {"lower": lower, "centre": factors.centre, "upper": upper, "log": factors.log}
+        lower, upper = factors.typical
+        columns = {"lower": lower, "centre": factors.present, "upper": upper, "log": factors.log}
         return pd.DataFrame(columns, index=pd.Index(factors.labels, name="parameter"))
 
     @functools.cached_property
@@ -91,9 +91,9 @@ class Sweep:
     def swings(self) -> pd.DataFrame:
         """Each outcome at the centre, and with one parameter at a time at an end of its range."""
         factors, count = self._plan.factors, len(self.outcomes)
-        alone = np.eye(len(factors.centre), dtype=bool)
-        ends = [np.where(alone, end, factors.centre) for end in factors.ranges]
-        values = self._plan.evaluate(np.vstack([factors.centre, *ends]))[:, :count]
+        alone = np.eye(len(factors.present), dtype=bool)
+        ends = [np.where(alone, end, factors.present) for end in factors.typical]
+        values = self._plan.evaluate(np.vstack([factors.present, *ends]))[:, :count]
         lower, upper = np.split(values[1:], 2)
         centre = np.broadcast_to(values[0], lower.shape)
         return self._by_outcome({"at_lower": lower, "at_centre": centre, "at_upper": upper})
@@ -104,10 +104,10 @@ class Sweep:
         plan, count = self._plan, len(self.outcomes)
         evaluator = dataclasses.replace(plan.evaluator, derivatives=True)
         values, slopes = np.split(
-            evaluator.at(plan.factors.centre[None], plan.model, 1)[0], [count]
+            evaluator.at(plan.factors.present[None], plan.model, 1)[0], [count]
         )
         slopes = slopes.reshape(count, -1).T
-        relative = slopes * plan.factors.centre[:, None] / np.where(values == 0, np.nan, values)
+        relative = slopes * plan.factors.present[:, None] / np.where(values == 0, np.nan, values)
         return self._by_outcome({"derivative": slopes, "elasticity": relative})
 
     @property
@@ -176,7 +176,7 @@ class Sweep:
 
 
 def _reason(plan: Plan, point: np.ndarray) -> str:
-    model, evaluator = plan.factors.selection.write(plan.model, point), plan.evaluator
+    model, evaluator = plan.evaluator.selection.write(plan.model, point), plan.evaluator
     try:
         simulate(model, outputs=evaluator.outputs or [each.output for each in evaluator.outcomes])
     except EpijaxError as error:

@@ -51,11 +51,11 @@ def sweep(
     """
     if not isinstance(model, Model):
         raise InputError(f"sweep takes an instance of a model, not {model!r}.")
-    factors, wanted = choose_factors(model, vary, log), parse_outcomes(outcomes)
+    (selection, factors), wanted = choose_factors(model, vary, log), parse_outcomes(outcomes)
     for name in wanted.keys() & {*factors.labels, "ok"}:
         raise InputError(f"An outcome cannot be called '{name}', like another column. Rename it.")
-    layout = make_design(design, factors.selection.size, samples, seed)
-    evaluator = make_evaluator(model, factors.selection, wanted)
+    layout = make_design(design, selection.size, samples, seed)
+    evaluator = make_evaluator(model, selection, wanted)
     evaluator = dataclasses.replace(evaluator, derivatives=design == "derivatives")
     part_size = max(evaluator.part_size(model), layout.group)
     plan = Plan(model, factors, layout, evaluator, list(wanted), part_size)

@@ -12,6 +12,7 @@ import numpy as np
 from epijax.datasets.observations import Observations
 from epijax.inference.problem import Problem
 from epijax.model.base import Model, is_schedule
+from epijax.model.box import latin_slices
 from epijax.model.parameters import field_name
 from epijax.model.schedules import Series
 from epijax.model.selection import Selection
@@ -122,10 +123,11 @@ def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> di
     """A Latin hypercube: the middle of each of equally many slices, in a random order."""
     if uncertainty.ranges:
         Selection(model, list(uncertainty.ranges)).bounds(model, uncertainty.ranges)
-    rng, count = np.random.default_rng(seed), uncertainty.draws
+    count, ranges = uncertainty.draws, uncertainty.ranges
+    slices = latin_slices(np.random.default_rng(seed), count, len(ranges)).T
     return {
-        name: low + (high - low) * (rng.permutation(count) + 0.5) / count
-        for name, (low, high) in uncertainty.ranges.items()
+        name: low + (high - low) * (order + 0.5) / count
+        for order, (name, (low, high)) in zip(slices, ranges.items(), strict=True)
     }
 
 

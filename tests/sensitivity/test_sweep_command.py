@@ -72,10 +72,10 @@ def test_a_sweep_can_be_centred_on_the_fit():
 def test_the_sweep_of_each_paper_fits_its_model(name):
     study = load_study(name)
     model, section = build_model(study), study.sweep
-    factors = choose_factors(model, section.vary, section.log)
-    make_evaluator(model, factors.selection, parse_outcomes(section.outcomes))
-    np.testing.assert_array_equal(factors.centre, factors.selection.read(model))
-    groups = section.samples / (factors.selection.size + 2)
+    selection, factors = choose_factors(model, section.vary, section.log)
+    make_evaluator(model, selection, parse_outcomes(section.outcomes))
+    np.testing.assert_array_equal(factors.present, selection.read(model))
+    groups = section.samples / (selection.size + 2)
     assert np.log2(groups).is_integer()
 
 

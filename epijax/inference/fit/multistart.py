@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float
 
 from epijax.inference.descent import Descents, descend
 from epijax.inference.fit.uncertainty import Uncertainty, assess
-from epijax.inference.problem import Problem, Space
+from epijax.inference.problem import Problem
 from epijax.model.base import Model
+from epijax.model.box import Box
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
@@ -175,12 +176,14 @@ class _Search:
         """If the best descent ran out of iterations, let the leading two go on for much longer."""
         if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
             return found
-        objective, (*_, bounds, typical) = self.problem.objective, self.problem.space
+        objective, space = self.problem.objective, self.problem.space
+        bounds, typical = space.bounds, space.typical
         onward = descend(objective, found.vector[:2], bounds, typical, max_iterations=_LONGEST)
         return onward.joined(found.take(slice(2, None))).ranked()
 
     def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
-        objective, (*_, bounds, typical) = self.problem.objective, self.problem.space
+        objective, space = self.problem.objective, self.problem.space
+        bounds, typical = space.bounds, space.typical
         if self.optimiser is not None:
             found = descend(
                 objective,
@@ -196,7 +199,7 @@ class _Search:
         return descend(objective, starts, bounds, typical)
 
 
-def _variations(found: Descents, space: Space, rng: np.random.Generator) -> np.ndarray:
+def _variations(found: Descents, space: Box, rng: np.random.Generator) -> np.ndarray:
     """Copies of the best vector, each with a different share of its values drawn afresh."""
     fresh = space.draw(rng, _ROUND)
     redrawn = rng.random(fresh.shape) < np.linspace(0.15, 0.9, _ROUND)[:, None]
@@ -204,7 +207,7 @@ def _variations(found: Descents, space: Space, rng: np.random.Generator) -> np.n
     return np.where(redrawn, fresh, found.vector[0])
 
 
-def _checked(starts: Float[np.ndarray, "start n"], space: Space) -> np.ndarray:
+def _checked(starts: Float[np.ndarray, "start n"], space: Box) -> np.ndarray:
     starts = np.atleast_2d(np.asarray(starts, float))
     if starts.shape[1:] != (len(space.labels),):
         raise InputError(f"Each start needs {len(space.labels)} values: {', '.join(space.labels)}.")

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
@@ -12,6 +11,7 @@ from scipy.linalg import block_diag
 from epijax.inference.forecast.plan import SEEDS, Plan
 from epijax.inference.objective import Vector
 from epijax.model.base import Model
+from epijax.model.box import Transform
 from epijax.model.selection import Selection
 
 _SEED_SPREAD = 2.0  # of the logarithm of those infected when the window opens
@@ -22,17 +22,13 @@ class Prior(eqx.Module):
     """Each value is normal on a scale without bounds: its logit, its logarithm, or itself."""
 
     selection: Selection
-    bounds: Float[Array, "2 value"]
+    transform: Transform
     centre: Float[Array, " value"]
     loadings: Float[Array, "value n"]
 
     def write(self, model: Model, shocks: Vector) -> Model:
-        free = self.centre + self.loadings @ shocks
-        below, above = jnp.isfinite(self.bounds)
-        lower, upper = jnp.where(jnp.isfinite(self.bounds), self.bounds, 0)
-        grown = jnp.exp(jnp.where(below ^ above, jnp.where(below, free, -free), 0))
-        choices = [lower + (upper - lower) * jax.nn.sigmoid(free), lower + grown, upper - grown]
-        return self.selection.write(model, jnp.select([below & above, below, above], choices, free))
+        values = self.transform.values(self.centre + self.loadings @ shocks)
+        return self.selection.write(model, values)
 
 
 class Walk(NamedTuple):
@@ -68,7 +64,8 @@ def make_prior(plan: Plan, model: Model) -> tuple[Prior, np.ndarray]:
         if not (plan.restarts and name.startswith("initial_"))
     }
     bounds, (least, most) = selection.bounds(model, narrower), selection.typical(model, narrower)
-    low, high = _unbounded(least + _INSIDE * (most - least), bounds)
+    transform = Transform(bounds)
+    low, high = transform.points(least + _INSIDE * (most - least))
     centre, spread = (low + high) / 2, (high - low) / 4
     blocks, levels = [], []
     for entry in selection.entries:
@@ -76,7 +73,7 @@ def make_prior(plan: Plan, model: Model) -> tuple[Prior, np.ndarray]:
         if entry.name in SEEDS:
             guess = np.clip(selection.read(model), *bounds)
             inside = (bounds[0] < guess) & (guess < bounds[1])
-            centre[at] = _unbounded(np.where(inside, guess, (least + most) / 2), bounds)[at]
+            centre[at] = transform.points(np.where(inside, guess, (least + most) / 2))[at]
             spread[at] = _SEED_SPREAD
         if entry.name in plan.drift:
             unit = 1 if np.isfinite(bounds[:, at]).any() else (most - least)[at][0] / 2
@@ -87,12 +84,5 @@ def make_prior(plan: Plan, model: Model) -> tuple[Prior, np.ndarray]:
         else:
             blocks.append(np.diag(spread[at]))
             levels.append(np.ones(entry.size, bool))
-    arrays = jax.device_put((bounds, centre, block_diag(*blocks)))
+    arrays = jax.device_put((transform, centre, block_diag(*blocks)))
     return Prior(selection, *arrays), np.concatenate(levels)
-
-
-def _unbounded(values: np.ndarray, bounds: Float[np.ndarray, "2 value"]) -> np.ndarray:
-    below, above = np.isfinite(bounds)
-    from_below = np.log(np.where(below, values - bounds[0], 1))
-    from_above = np.log(np.where(above, bounds[1] - values, 1))
-    return np.where(below | above, from_below - from_above, values)

@@ -14,13 +14,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro.infer.util import log_density
-from scipy.special import logit
 
 from epijax.inference.descent import descend
 from epijax.inference.objective import Matrix, Vector
 from epijax.inference.priors import Law, distribution
-from epijax.inference.problem import Space
 from epijax.inference.sample.model import NumPyroModel
+from epijax.model.box import Box, Transform
 from epijax.model.types import Scalar, as_floats
 from epijax.runtime.errors import ComputationError
 
@@ -32,9 +31,7 @@ class Density(eqx.Module):
     """`loss` is the negative log density. With `linearise`, it can be minimised like a fit."""
 
     model: NumPyroModel
-    logs: tuple[int, ...] = eqx.field(static=True)
-    logits: tuple[int, ...] = eqx.field(static=True)
-    """Those whose prior is infinite at 0 or 1."""
+    transform: Transform
     bounds: Float[jax.Array, "2 n"]
 
     def __init__(self, model: NumPyroModel) -> None:
@@ -44,33 +41,18 @@ class Density(eqx.Module):
             for group, law in zip(prior.groups, prior.laws, strict=True)
             for index in (group if prior.step is None else ())
         }
-        self.model = model
-        self.logs = tuple(i for i, law in laws.items() if isinstance(distribution(law), _SCALES))
-        self.logits = tuple(i for i, law in laws.items() if _has_pole(law))
-        self.bounds = as_floats(self.points(np.hstack([prior.bounds for prior in model.priors])))
-
-    def points(self, vectors: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
-        """Parameter values as coordinates."""
-        points = np.array(vectors)
-        with np.errstate(divide="ignore"):
-            points[..., self.logs] = np.log(points[..., self.logs])
-        points[..., self.logits] = logit(points[..., self.logits])
-        return points
-
-    def vectors(self, points: Any) -> Any:
-        """Coordinates as parameter values."""
-        logs, logits = (np.isin(np.arange(points.shape[-1]), x) for x in (self.logs, self.logits))
-        xp = np if isinstance(points, np.ndarray) else jnp
-        points = xp.where(logs, xp.exp(points * logs), points)
-        return xp.where(logits, (1 + xp.tanh(points / 2)) / 2, points) if self.logits else points
+        bounds = np.hstack([prior.bounds for prior in model.priors])
+        limits = [_removed_limits(laws.get(index)) for index in range(bounds.shape[1])]
+        self.model, self.transform = model, Transform(np.transpose(limits))
+        self.bounds = as_floats(self.transform.points(bounds))
 
     def loss(self, point: Vector) -> Scalar:
-        values = self.model.by_name(self.vectors(point))
-        return -log_density(self.model, (), {}, values)[0] - self._log_jacobian(point)
+        values = self.model.by_name(self.transform.values(point))
+        return -log_density(self.model, (), {}, values)[0] - self.transform.log_jacobian(point)
 
     def linearise(self, point: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The loss, its gradient, and the likelihood's information plus the prior's curvature."""
-        vector, stretch = jax.jvp(self.vectors, (point,), (jnp.ones_like(point),))
+        vector, stretch = jax.jvp(self.transform.values, (point,), (jnp.ones_like(point),))
         loss, gradient, information = self.model.objective.linearise(vector)
         (prior, slope), along = jax.linearize(jax.value_and_grad(self._prior_loss), point)
         values, axes = jnp.linalg.eigh(jax.vmap(along)(jnp.eye(len(point)))[1])
@@ -78,11 +60,9 @@ class Density(eqx.Module):
         return loss + prior, stretch * gradient + slope, curvature
 
     def _prior_loss(self, point: Vector) -> Scalar:
-        return -self.model.log_prior(self.vectors(point)) - self._log_jacobian(point)
-
-    def _log_jacobian(self, point: Vector) -> Scalar:
-        logs, logits = (point[np.array(x, int)] for x in (self.logs, self.logits))
-        return logs.sum() + jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))
+        return -self.model.log_prior(self.transform.values(point)) - self.transform.log_jacobian(
+            point
+        )
 
 
 class Mode(NamedTuple):
@@ -100,13 +80,12 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def find_mode(density: Density, space: Space, start: Float[np.ndarray, " n"]) -> Mode:
+def find_mode(density: Density, space: Box, start: Float[np.ndarray, " n"]) -> Mode:
     """Climb from the fit, which knows nothing of the priors."""
-    transformed = np.isin(np.arange(len(start)), density.logs + density.logits)
     limits = np.hstack([prior.bounds for prior in density.model.priors])
     width = np.minimum(np.ptp(space.typical, axis=0), np.ptp(limits, axis=0))
-    point = density.points(np.clip(start, *(limits + np.outer([1e-6, -1e-6], width))))
-    scale, bounds = np.where(transformed, 2.0, width), np.asarray(density.bounds)
+    point = density.transform.points(np.clip(start, *(limits + np.outer([1e-6, -1e-6], width))))
+    scale, bounds = np.where(density.transform.changes, 2.0, width), np.asarray(density.bounds)
     inner = bounds + np.outer([_INSIDE, -_INSIDE], scale)
     typical = point + np.outer([-0.5, 0.5], scale)
     found = descend(density, point[None], inner, typical)
@@ -126,8 +105,12 @@ def linearise(density: Density, point: Float[np.ndarray, " n"]) -> Any:
 _linearise = jax.jit(Density.linearise)
 
 
-def _has_pole(law: Law) -> bool:
-    made = distribution(law)
-    return isinstance(made, dist.Beta) and bool(
-        np.minimum(made.concentration0, made.concentration1).min() < 1
-    )
+def _removed_limits(law: Law | None) -> tuple[float, float]:
+    """Those of a scale, and of a share whose prior is infinite at 0 or 1."""
+    made = None if law is None else distribution(law)
+    if (
+        isinstance(made, dist.Beta)
+        and np.minimum(made.concentration0, made.concentration1).min() < 1
+    ):
+        return 0, 1
+    return 0 if isinstance(made, _SCALES) else -np.inf, np.inf

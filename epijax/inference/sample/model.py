@@ -27,9 +27,10 @@ from epijax.inference.priors import (
     log_normal,
     sites_of,
 )
-from epijax.inference.problem import Problem, Space
+from epijax.inference.problem import Problem
 from epijax.inference.targets import Term
 from epijax.model.base import Model
+from epijax.model.box import Box
 from epijax.model.types import Scalar, as_floats
 
 
@@ -118,7 +119,7 @@ class Normal(ErrorModel):
         return self.squares.draw(key, mean, spread)
 
 
-def with_likelihoods(problem: Problem) -> tuple[Objective, Space]:
+def with_likelihoods(problem: Problem) -> tuple[Objective, Box]:
     """The problem with a spread for each term of squared errors, at the end of the vector.
 
     Such a term's weight would only rescale its spread, so it is dropped.
@@ -136,13 +137,9 @@ def with_likelihoods(problem: Problem) -> tuple[Objective, Space]:
         nuisances[index] = nuisances[index]._replace(spread=len(labels))
         labels.append(f"{term.target.label} spread")
         units.append((np.sqrt(np.mean(observed**2)) or 1) if plain else 1)
-    typical = np.outer([0.1, 0.5], units)
-    space = Space(
-        _numbered(labels),
-        np.append(space.present, typical.mean(axis=0)),
-        np.hstack([space.bounds, np.outer([1e-9, 100], units)]),
-        np.hstack([space.typical, typical]),
-    )
+    added = labels[len(space.labels) :]
+    space = space.extended(added, np.outer([1e-9, 100], units), np.outer([0.1, 0.5], units))
+    space = space._replace(labels=_numbered(labels))
     roughness = as_floats(np.empty((0, len(labels))))
     changed = dataclasses.replace(
         objective, terms=tuple(terms), nuisances=tuple(nuisances), roughness=roughness
@@ -156,7 +153,7 @@ def _numbered(labels: list[str]) -> list[str]:
     return [f"{n + 1}: {label}" if n else label for label, n in zip(labels, counts, strict=True)]
 
 
-def _special_defaults(problem: Problem, space: Space, sites: list[Site]) -> dict[str, Law]:
+def _special_defaults(problem: Problem, space: Box, sites: list[Site]) -> dict[str, Law]:
     """The error models' priors, and those of initial counts that the model leaves at 0."""
     laws: dict[str, Law] = {}
     for site in sites:

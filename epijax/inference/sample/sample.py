@@ -146,14 +146,14 @@ def _posterior(
     halvings: int,
     draws: _Draws,
 ) -> Posterior:
-    model, vectors = density.model, density.vectors(draws[0])
+    model, vectors = density.model, density.transform.values(draws[0])
     samples = dataset(
         model.by_name(vectors),
         made_by="epijax",
         method=method,
         free=" ".join(entry.name for entry in problem.objective.selection.entries),
         priors="\n".join(text for prior in model.priors for text in prior.descriptions()),
-        mode=density.vectors(mode.point),
+        mode=density.transform.values(mode.point),
         found_mode=int(mode.converged),
     )
     predict = functools.partial(predictive_groups, model, vectors, seed)

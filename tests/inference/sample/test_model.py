@@ -57,7 +57,7 @@ def test_an_extended_model_has_the_density_of_its_parts():
 def test_the_gauss_newton_model_is_that_of_the_sampled_density():
     problem = outbreak_problem(COUNTS, error="autocorrelated")
     density = Density(epijax.numpyro_model(problem, priors={"first": dist.Beta(0.5, 0.7)}))
-    point = density.points(np.array([0.6, 0.3, 0.05, 4.0]))
+    point = density.transform.points(np.array([0.6, 0.3, 0.05, 4.0]))
     loss, gradient, _ = linearise(density, point)
     at = jax.jit(lambda point: density.loss(point))
     differences = [(at(point + step) - at(point - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
