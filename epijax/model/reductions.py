@@ -1,12 +1,10 @@
-"""Summaries of a path, written like `max(infected)`."""
+"""Reductions of a path to one number, at once or day by day."""
 
 import dataclasses
-import re
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from epijax.model.trajectory import Trajectory
 from epijax.model.types import Scalar
 
 Tally = tuple[Scalar, ...]
@@ -40,15 +38,16 @@ class Reduction:
             return jnp.where(jnp.isfinite(tally[0]), tally[1], jnp.nan)
         return last if not tally else tally[0] / days if self.kind == "mean" else tally[0]
 
-    def __call__(self, run: Trajectory) -> Scalar:
-        return self.of(run[self.output], run.first_day)
-
-    def of(self, path: Float[Array, " day"], first_day: int) -> Scalar:
+    def of(self, path: Float[Array, " day"], first_day: int, *, smooth: bool = False) -> Scalar:
+        """With `smooth`, the day of an extreme is the vertex of a parabola through its neighbours."""
         if self.kind == "final":
             return path[-1]
         value = getattr(path, self._running)()
-        day = first_day + jnp.argmax(path == value)
-        return jnp.where(jnp.isfinite(value), day, jnp.nan) if self._is_day else value
+        if not self._is_day:
+            return value
+        index = jnp.argmax(path == value)
+        day = first_day + index + (_vertex(path, index) if smooth else 0)
+        return jnp.where(jnp.isfinite(value), day, jnp.nan)
 
     @property
     def _is_day(self) -> bool:
@@ -59,7 +58,8 @@ class Reduction:
         return self.kind.removeprefix("day_of_")
 
 
-def split_summary(text: str) -> tuple[str | None, str]:
-    """`max(infected)` as `max` and `infected`. A bare name has no summary."""
-    match = re.fullmatch(r"\s*(\w+)\s*\(\s*([^()]+?)\s*\)\s*", text)
-    return (match[1], match[2]) if match else (None, text)
+def _vertex(path: Float[Array, " day"], index: Array) -> Scalar:
+    before, here, after = path[jnp.clip(index + jnp.arange(-1, 2), 0, len(path) - 1)]
+    bend = before - 2 * here + after
+    inside = (index > 0) & (index < len(path) - 1) & (bend != 0)
+    return jnp.where(inside, (before - after) / jnp.where(inside, 2 * bend, 1), 0)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.model.base import Model
+from epijax.model.summaries import Measure, label, measure, parts
 from epijax.policy.controls import Levers, disorder
-from epijax.policy.measures import Measure, label, measure, parts
 from epijax.policy.sqp import Point
 from epijax.policy.switches import blended, sharp_rules, smoothed
 from epijax.solve.simulation import simulate
@@ -78,9 +78,9 @@ class Programme:
         ]
         if not all(bool(ok) for ok, _ in results):
             return None
-        blocks = [[(np.asarray(v), np.asarray(d)) for v, d in case] for _, case in results]
-        terms, slopes = self._terms(blocks)
-        rows = [self._rows(case[1 + (self._form.peak is not None) :]) for case in blocks]
+        cases = [jax.tree.map(np.asarray, blocks) for _, blocks in results]
+        terms, slopes = self._terms(cases)
+        rows = [self._rows(case) for case in cases]
         excess, jacobian = (np.concatenate(part) for part in zip(*rows, strict=True))
         if not all(np.isfinite(x).all() for x in (terms, slopes, excess, jacobian)):
             return None
@@ -128,25 +128,40 @@ class Programme:
     def _sizes(self) -> list[int]:
         middle = self.levers.box.bounds.mean(axis=0)
         _, blocks = _derivatives(self._form, self._leaves[0], self.weights, middle)
-        limits = blocks[1 + (self._form.peak is not None) :][: len(self.limits)]
-        return [len(values) for values, _ in limits]
+        return [len(limit.values) for limit in blocks.limits]
 
-    def _terms(self, blocks: list[list[tuple[np.ndarray, np.ndarray]]]) -> tuple[np.ndarray, ...]:
-        terms, slopes = (np.concatenate([case[0][part] for case in blocks]) for part in (0, 1))
+    def _terms(self, cases: list["_Blocks"]) -> tuple[np.ndarray, np.ndarray]:
+        terms, slopes = map(np.concatenate, zip(*(case.objective for case in cases), strict=True))
         if self._form.peak is not None:
-            weight, (path, jacobian) = self.weights[self._form.peak], blocks[0][1]
-            return terms + weight * path, slopes + weight * jacobian
+            weight, path = self.weights[self._form.peak], cases[0].peak
+            return terms + weight * path.values, slopes + weight * path.jacobian
         if self.tail < 1:
             return terms, slopes
         return terms.mean(keepdims=True), slopes.mean(axis=0, keepdims=True)
 
-    def _rows(self, blocks: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    def _rows(self, case: "_Blocks") -> tuple[np.ndarray, np.ndarray]:
         rows = [(np.zeros(0), np.zeros((0, self.levers.chosen.size)))]
-        for limit, (values, jacobian) in zip(self.limits, blocks, strict=False):
+        for limit, (values, jacobian) in zip(self.limits, case.limits, strict=True):
             excess, slope = limit.excess(values)
             rows.append((excess, slope[:, None] * jacobian))
-        excess, jacobian = map(np.concatenate, zip(*rows, *blocks[len(self.limits) :], strict=True))
+        excess, jacobian = map(np.concatenate, zip(*rows, *case.order, strict=True))
         return excess, jacobian
+
+
+class _Linear(NamedTuple):
+    values: Any
+    jacobian: Any
+
+
+class _Blocks(NamedTuple):
+    """What one run gives the search: arrays, or each with its Jacobian."""
+
+    objective: Any
+    peak: Any
+    """The path of the cost that is a peak, if one is."""
+    limits: list[Any]
+    order: list[Any]
+    """Positive where chosen times or thresholds have changed places."""
 
 
 class _Form(NamedTuple):
@@ -163,44 +178,48 @@ class _Form(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def _derivatives(
     form: _Form, leaves: list[Array], weights: Array, values: Float[Array, " n"]
-) -> tuple[Array, list[tuple[Array, Array]]]:
+) -> tuple[Array, _Blocks]:
     """Whether the model ran, and the value and Jacobian of the objective and of each limit."""
     base, levers = jax.tree.unflatten(form.tree, leaves)
 
-    def blocks(values: Array) -> tuple[list[Array], tuple[list[Array], Array]]:
+    def blocks(values: Array) -> tuple[_Blocks, tuple[_Blocks, Array]]:
         model = levers.write(base, values)
         run = simulate(model)
         steady = run if form.exact else blended(model, run)
 
         def measured(key: Measure) -> Array:
-            exact = measure(key, model, run)
-            return exact if exact.ndim or steady is run else measure(key, model, steady)
+            exact = measure(key, model, run, smooth=not form.exact)
+            jumps = not (exact.ndim or steady is run)
+            return jnp.ravel(measure(key, model, steady, smooth=True) if jumps else exact)
 
         smooth = [(i, key) for i, key in enumerate(form.costs) if i != form.peak]
-        total = sum((weights[i] * measured(key) for i, key in smooth), jnp.zeros(()))
-        paths = [] if form.peak is None else [parts(form.costs[form.peak])[1]]
-        found = [total, *map(measured, (*paths, *form.limited))]
-        found = [jnp.ravel(x) for x in (*found, *disorder(model, levers.chosen))]
+        found = _Blocks(
+            sum((weights[i] * measured(key) for i, key in smooth), jnp.zeros(1)),
+            None if form.peak is None else measured(parts(form.costs[form.peak])[1]),
+            [measured(key) for key in form.limited],
+            disorder(model, levers.chosen),
+        )
         return found, (found, run.ok)
 
     if form.exact:
         _, (found, ok) = blocks(values)
-        return ok, [(block, jnp.zeros((len(block), len(values)))) for block in found]
+        return ok, jax.tree.map(lambda x: _Linear(x, jnp.zeros((len(x), len(values)))), found)
     if len(values) <= FEW:
         jacobians, (found, ok) = jax.jacfwd(blocks, has_aux=True)(values)
-        return ok, list(zip(found, jacobians, strict=True))
+        return ok, jax.tree.map(_Linear, found, jacobians)
 
     def differentiated(index: int, mode: Any) -> tuple[Array, Any]:
         def block(values: Array) -> tuple[Array, Any]:
             found, everything = blocks(values)
-            return found[index], everything
+            return jax.tree.leaves(found)[index], everything
 
         return mode(block, has_aux=True)(values)
 
     # Each block is taken alone, so that the compiler drops an economy that it does not need.
     gradient, (found, ok) = differentiated(0, jax.jacrev)
-    pairs = [(found[0], gradient)]
-    for index, block in enumerate(found[1:], start=1):
+    (objective, *others), structure = jax.tree.flatten(found)
+    linear = [_Linear(objective, gradient)]
+    for index, block in enumerate(others, start=1):
         mode = jax.jacrev if len(block) <= FEW else jax.jacfwd
-        pairs.append((block, differentiated(index, mode)[0]))
-    return ok, pairs
+        linear.append(_Linear(block, differentiated(index, mode)[0]))
+    return ok, jax.tree.unflatten(structure, linear)

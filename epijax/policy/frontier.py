@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from epijax.model.base import Model
+from epijax.model.summaries import Measure
 from epijax.policy.derivatives import FEW, Limit
-from epijax.policy.measures import Measure
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
 from epijax.policy.search import Basin, Search, in_parallel, refined, search

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from epijax.model.base import Model
+from epijax.model.summaries import Measure
 from epijax.model.trajectory import Trajectory
-from epijax.policy.measures import Measure
 from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
 from epijax.policy.search import Basin, search
 from epijax.policy.sqp import FEASIBLE
@@ -185,8 +185,8 @@ def optimise(
 
     A measure is a ready-made cost (`output_loss`, `deaths`, `welfare_loss`, `wage_share_loss`),
     an output (`infected`, or `infected_share` of the population), a reduction of one (`mean`,
-    `sum`, `final`, `max`, `min`, `change`, `days`, as in `days(eta)`), or any
-    function of a trajectory that is written with JAX.
+    `sum`, `final`, `max`, `min`, `day_of_max`, `day_of_min`, `change`, `days`, as in `days(eta)`),
+    or any function of a trajectory that is written with JAX.
 
     Args:
         model: Any model.

@@ -12,10 +12,10 @@ from jaxtyping import ArrayLike, Float
 
 from epijax.model.base import Model
 from epijax.model.selection import Selection
+from epijax.model.summaries import Measure, label, measure
 from epijax.model.trajectory import Trajectory
 from epijax.policy.controls import Control, Levers, attach
 from epijax.policy.derivatives import Limit, Programme
-from epijax.policy.measures import Measure, label, measure
 from epijax.policy.sqp import tail_mean
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate

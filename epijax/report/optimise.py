@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
-from epijax.policy.measures import measure, parts
+from epijax.model.summaries import measure, parts
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Score
 from epijax.report.document import Block, Chart, Table

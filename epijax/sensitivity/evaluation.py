@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.model.base import Model
-from epijax.model.reductions import Reduction
+from epijax.model.reductions import KINDS
 from epijax.model.selection import Selection
-from epijax.runtime.errors import InputError, unknown
+from epijax.model.summaries import Measure, as_reduction, measure
+from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_rows
-from epijax.sensitivity.outcomes import Function
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
 from epijax.solve.simulation import output_names, simulate
 from epijax.solve.stepping import begin, is_adaptive
@@ -32,7 +32,7 @@ class Evaluator:
 
     Attributes:
         selection: What the vector holds.
-        outcomes: Functions of the trajectory.
+        outcomes: Measures, or the reductions that they come to if `outputs` is None.
         outputs: What they read, or None if all can be reduced inside the time loop.
         state_size: The numbers that the model hands from one day to the next.
         derivatives: Whether each outcome comes with its derivatives.
@@ -95,11 +95,11 @@ def _run(
         # A function may look at the shape of an output whose values it never reads.
         unread = dict.fromkeys(output_names(model), jnp.zeros(model.days))
         run = eqx.tree_at(lambda r: r.outputs, run, unread | run.outputs)
-        values, ok = jnp.stack([jnp.asarray(each(run), float) for each in outcomes]), run.ok
+        values, ok = jnp.stack([measure(each, model, run) for each in outcomes]), run.ok
     return values, (values, ok)
 
 
-def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Function]) -> Evaluator:
+def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Measure]) -> Evaluator:
     """Check the outcomes against the model, and choose the quickest way to them."""
     leaves, structure = jax.tree.flatten(model)
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(float)) for leaf in leaves)
@@ -108,35 +108,37 @@ def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Funct
 
 @functools.lru_cache(maxsize=64)
 def _evaluator(
-    structure: Any, shapes: Any, selection: Selection, named: tuple[tuple[str, Function], ...]
+    structure: Any, shapes: Any, selection: Selection, named: tuple[tuple[str, Measure], ...]
 ) -> Evaluator:
     model, outcomes = jax.tree.unflatten(structure, shapes), tuple(each for _, each in named)
     size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(begin, model).state))
     daily = daily_outputs(model)
-    if all(isinstance(each, Reduction) and each.output in daily for each in outcomes):
-        return Evaluator(selection, outcomes, None, size)
+    reductions = tuple(map(as_reduction, outcomes))
+    if all(
+        each and {each.output, each.output.removesuffix("_share")} & {*daily} for each in reductions
+    ):
+        return Evaluator(selection, reductions, None, size)
     run = jax.eval_shape(simulate, model)
-    read = [output for name, each in named for output in _outputs_read(name, each, run)]
+    read = [output for name, each in named for output in _outputs_read(name, each, model, run)]
     return Evaluator(selection, outcomes, tuple(dict.fromkeys(read or daily[:1])), size)
 
 
-def _outputs_read(name: str, outcome: Function, run: Any) -> list[str]:
+def _outputs_read(name: str, outcome: Measure, model: Model, run: Any) -> list[str]:
     """An economy is then solved only for an outcome that looks at it."""
-    if isinstance(outcome, Reduction):
-        if outcome.output not in run:
-            raise unknown("output", outcome.output, run.outputs)
-        return [outcome.output]
     try:
-        traced = jax.make_jaxpr(outcome)(run)
+        traced = jax.make_jaxpr(functools.partial(measure, outcome))(model, run)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"The outcome '{name}' cannot be compiled. Write it with jax.numpy, without float() "
             f"or `if` on values: {str(error).partition(chr(10))[0]}"
         ) from error
     if [value.shape for value in traced.out_avals] != [()]:
-        raise InputError(f"The outcome '{name}' must give one number for a run.")
+        raise InputError(
+            f"The outcome '{name}' must give one number for a run: a summary of an output, like "
+            f"'max(infected)'. The summaries are: {', '.join(KINDS)}."
+        )
     used = {id(each) for equation in traced.eqns for each in equation.invars}
-    paths = jax.tree.unflatten(jax.tree.structure(run), traced.jaxpr.invars).outputs
+    paths = jax.tree.unflatten(jax.tree.structure((model, run)), traced.jaxpr.invars)[1].outputs
     return [output for output, variable in paths.items() if id(variable) in used]
 
 

@@ -12,6 +12,7 @@ from epijax.runtime.errors import EpijaxError, unknown
 from epijax.sensitivity.measures import MEASURES, outcome_moments
 from epijax.sensitivity.plan import Plan, Results
 from epijax.sensitivity.sequences import uniform
+from epijax.sensitivity.streaming import daily_outputs
 from epijax.solve.simulation import simulate
 
 _QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
@@ -178,7 +179,7 @@ class Sweep:
 def _reason(plan: Plan, point: np.ndarray) -> str:
     model, evaluator = plan.evaluator.selection.write(plan.model, point), plan.evaluator
     try:
-        simulate(model, outputs=evaluator.outputs or [each.output for each in evaluator.outcomes])
+        simulate(model, outputs=evaluator.outputs or daily_outputs(model))
     except EpijaxError as error:
         return str(error)
     return f"An outcome {'or a derivative ' * evaluator.derivatives}is not a finite number."

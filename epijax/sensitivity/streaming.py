@@ -17,6 +17,7 @@ from epijax.model.lookup import schedules, triggers, with_rates
 from epijax.model.reductions import Reduction, Tally
 from epijax.model.schedules import Piecewise, Schedule, Window
 from epijax.model.selection import Selection
+from epijax.model.summaries import population
 from epijax.model.types import Scalar, Values
 from epijax.solve.carry import Carry, observe
 from epijax.solve.simulation import deviations
@@ -45,10 +46,16 @@ def reduce_run(
     timetable = jax.vmap(lambda day: _look_up(fixed, day))(days)
     edges = _stretches(model, [*stepped.values()])
 
+    first = begin(model)
+    people = population(model, _outputs(model, _look_up(timed, days[0]), days[0], first))
+
+    def read(outputs: Values, name: str) -> Scalar:
+        return outputs[name] if name in outputs else outputs[name.removesuffix("_share")] / people
+
     def noted(tallies: list[Tally], rates: Values, day: Scalar, carry: Carry) -> list[Tally]:
         outputs = _outputs(model, rates, day, carry)
         pairs = zip(reductions, tallies, strict=True)
-        return [each.update(tally, day, outputs[each.output]) for each, tally in pairs]
+        return [each.update(tally, day, read(outputs, each.output)) for each, tally in pairs]
 
     def one_stretch(number: Int[Array, ""], progress: _Progress) -> _Progress:
         held = _look_up(stepped, model.first_day + edges[number].astype(float))
@@ -63,7 +70,7 @@ def reduce_run(
         return jax.lax.fori_loop(edges[number], edges[number + 1], one_day, progress)
 
     # A day's rates serve its outputs and one step, so the first or the last day is left over.
-    carry, tallies = begin(model), [each.start() for each in reductions]
+    carry, tallies = first, [each.start() for each in reductions]
     if lead:
         tallies = noted(tallies, _look_up(timed, days[0]), days[0], carry)
     carry, tallies = jax.lax.fori_loop(0, len(edges) - 1, one_stretch, (carry, tallies))
@@ -73,10 +80,10 @@ def reduce_run(
 
     last = _outputs(model, final_rates, days[-1], carry)
     values = [
-        each.finish(tally, last[each.output], model.days)
+        each.finish(tally, read(last, each.output), model.days)
         for each, tally in zip(reductions, tallies, strict=True)
     ]
-    ends = jnp.stack([last[each.output] for each in reductions])
+    ends = jnp.stack([read(last, each.output) for each in reductions])
     return jnp.stack(values), jnp.isfinite(ends).all() & ~carry.stalled
 
 

@@ -34,9 +34,9 @@ def sweep(
         vary: Parameters by name, each with its two ends, or with a share on either side of its
             present value: `{"gamma": (0.05, 0.2), "mu": 0.1}`. None, or a list of names, means
             the typical range. Each value of a schedule varies on its own.
-        outcomes: Summaries such as `"max(infected)"`, in a list or by name. They are `max`, `min`,
-            `final`, `mean`, `sum`, `day_of_max` and `day_of_min`. A named outcome may also be
-            any function from the trajectory to a number, written with `jax.numpy`.
+        outcomes: Summaries such as `"max(infected)"`, in a list or by name: any measure of
+            `optimise` that is one number. A named outcome may also be any function from the
+            trajectory to a number, written with `jax.numpy`.
         design: `sobol`, `latin` and `grid` fill the ranges evenly. `saltelli` gives first-order
             and total Sobol indices, `morris` elementary effects, and `derivatives` measures
             from exact derivatives.

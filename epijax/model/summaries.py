@@ -1,6 +1,10 @@
-"""What a policy is judged by: costs, and paths that can be limited."""
+"""One language for what is measured of a run: `deaths`, `infected_share`, `max(infected)`.
 
-from collections.abc import Callable
+Policies are judged in it, and sweeps keep their outcomes in it.
+"""
+
+import re
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -9,18 +13,18 @@ from jaxtyping import Array, ArrayLike
 from epijax.model.base import ForwardLooking, Model
 from epijax.model.lookup import at_rest, triggers
 from epijax.model.parameters import declarations, field_name, unset_value
-from epijax.model.reductions import Reduction, split_summary
+from epijax.model.reductions import KINDS, Reduction
 from epijax.model.trajectory import EPIDEMIC, Trajectory
 from epijax.runtime.errors import InputError, unknown
 
 Measure: TypeAlias = str | Callable[[Trajectory], ArrayLike]
 """A ready-made cost, an output, `reduction(output)`, or any function of a trajectory."""
 
-_SUMMARIES = ("mean", "sum", "final", "max", "min")  # those that have a gradient
+_SHORTHAND = {"deaths": "final(deceased_share)"}
 
 
-def measure(key: Measure, model: Model, run: Trajectory) -> Array:
-    """One number, or a path of them."""
+def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False) -> Array:
+    """One number, or a path of them. With `smooth`, the day of a peak has a gradient."""
     if callable(key):
         return jnp.asarray(key(run), float)
     if key in _COSTS:
@@ -28,7 +32,7 @@ def measure(key: Measure, model: Model, run: Trajectory) -> Array:
             return _COSTS[key](model, run)
         except InputError as error:
             raise InputError(f"This model has no measure of '{key}'. {error}") from None
-    reduction, name = parts(key)
+    reduction, name = parts(_SHORTHAND.get(key, key))
     if reduction is None:
         return _path(name, model, run)
     if reduction == "days":
@@ -37,13 +41,21 @@ def measure(key: Measure, model: Model, run: Trajectory) -> Array:
         # Rises and falls side by side, so that a limit on them has no kink.
         steps = jnp.diff(_path(name, model, run))
         return jnp.concatenate([steps, -steps])
-    if reduction not in _SUMMARIES:
-        raise unknown("summary", reduction, [*_SUMMARIES, "change", "days"])
-    return Reduction(reduction, name).of(_path(name, model, run), run.first_day)
+    if reduction not in KINDS:
+        raise unknown("summary", reduction, [*KINDS, "change", "days"])
+    return Reduction(reduction, name).of(_path(name, model, run), run.first_day, smooth=smooth)
 
 
 def parts(key: Measure) -> tuple[str | None, str]:
-    return split_summary(key) if isinstance(key, str) else (None, label(key))
+    """`max(infected)` as `max` and `infected`. A bare name has no summary."""
+    match = isinstance(key, str) and re.fullmatch(r"\s*(\w+)\s*\(\s*([^()]+?)\s*\)\s*", key)
+    return (match[1], match[2]) if match else (None, label(key))
+
+
+def as_reduction(key: Measure) -> Reduction | None:
+    """The measure in a form that can be kept up day by day, if it has one."""
+    kind, name = parts(_SHORTHAND.get(key, key) if isinstance(key, str) else key)
+    return Reduction(kind, name) if kind and kind in KINDS else None
 
 
 def label(key: Measure) -> str:
@@ -54,7 +66,9 @@ def _path(name: str, model: Model, run: Trajectory) -> Array:
     if name in run:
         return run[name]
     if name.removesuffix("_share") in run:
-        return run[name.removesuffix("_share")] / _population(model, run)
+        return run[name.removesuffix("_share")] / population(
+            model, {n: x[0] for n, x in run.outputs.items()}
+        )
     declared = declarations(model)
     if any(name in (field, entry.symbol) for field, entry in declared.items()):
         field = field_name(model, name)
@@ -63,13 +77,14 @@ def _path(name: str, model: Model, run: Trajectory) -> Array:
         if isinstance(value := getattr(model, field), Array) and not value.ndim:
             return jnp.full(len(run.days), value)
     shares = [f"{name}_share" for name in EPIDEMIC if name in run]
-    raise unknown("cost or output", name, [*_COSTS, *run.outputs, *shares])
+    raise unknown("cost or output", name, [*_SHORTHAND, *_COSTS, *run.outputs, *shares])
 
 
-def _population(model: Model, run: Trajectory) -> ArrayLike:
+def population(model: Model, first: Mapping[str, Array]) -> ArrayLike:
+    """What `X_share` is a share of: the parameter, or else the compartments on the `first` day."""
     if "population" in declarations(model):
         return model.at(model.first_day).population  # type: ignore[attr-defined]
-    return sum(run[name][0] for name in EPIDEMIC if name in run) if "susceptible" in run else 1.0
+    return sum(first[name] for name in EPIDEMIC if name in first) if "susceptible" in first else 1.0
 
 
 def _days(name: str, model: Model, run: Trajectory) -> Array:
@@ -104,7 +119,6 @@ def _welfare_loss(model: Model, run: Trajectory) -> Array:
 
 _COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
     "output_loss": _output_loss,
-    "deaths": lambda model, run: run["deceased"][-1] / _population(model, run),
     "welfare_loss": _welfare_loss,
     "wage_share_loss": lambda _, run: -run["wage_share_deviation"].mean(),
 }

@@ -1,0 +1,114 @@
+"""A bounded vector and its transform: what fits, samplers, policies and sweeps move about in."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.model.base import Model
+from epijax.model.selection import Bounds, Selection
+from epijax.model.types import Scalar
+
+Vectors = Float[np.ndarray, "*batch n"]
+Ranges = Float[np.ndarray, "2 n"]
+
+
+class Transform(eqx.Module):
+    """Moves limits to infinity: two by a value's logit, and one by the log of its distance."""
+
+    limits: Ranges
+    """Nil where there is none."""
+    below: tuple[bool, ...] = eqx.field(static=True)
+    above: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(self, limits: Ranges) -> None:
+        self.below, self.above = map(tuple, np.isfinite(limits).tolist())
+        self.limits = np.where(np.isfinite(limits), limits, 0.0)
+
+    @property
+    def changes(self) -> Bool[np.ndarray, " n"]:
+        return np.logical_or(self.below, self.above)
+
+    def points(self, values: Vectors) -> Vectors:
+        """Values on the transformed scale."""
+        lower, upper = np.asarray(self.limits)
+        with np.errstate(divide="ignore"):
+            from_below = np.log(np.where(self.below, values - lower, 1))
+            from_above = np.log(np.where(self.above, upper - values, 1))
+        return np.where(self.changes, from_below - from_above, values)
+
+    def values(self, points: Any) -> Any:
+        """The inverse of `points`, for NumPy's arrays or JAX's."""
+        xp = np if isinstance(points, np.ndarray) else jnp
+        (lower, upper), sign = xp.asarray(self.limits), self._sign
+        if sign.any():
+            points = xp.where(sign, lower + upper + sign * xp.exp(sign * points), points)
+        if (both := np.logical_and(self.below, self.above)).any():
+            points = xp.where(both, lower + (upper - lower) * (1 + xp.tanh(points / 2)) / 2, points)
+        return points
+
+    def log_jacobian(self, point: Any) -> Scalar:
+        """Of `values`, up to a constant."""
+        logits = point[np.logical_and(self.below, self.above)]
+        return self._sign @ point + jnp.sum(
+            jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)
+        )
+
+    @property
+    def _sign(self) -> Float[np.ndarray, " n"]:
+        return np.subtract(self.below, self.above, dtype=float)
+
+
+class Box(NamedTuple):
+    """Named values with bounds. The unit cube maps onto their typical ranges, which are finite."""
+
+    labels: list[str]
+    present: Float[np.ndarray, " n"]
+    bounds: Ranges
+    typical: Ranges
+    log: Bool[np.ndarray, " n"]
+    """Which values are spread evenly in their logarithm."""
+
+    @classmethod
+    def of(cls, model: Model, selection: Selection, narrower: Bounds | None = None) -> "Box":
+        """As the model declares them, or with `narrower` bounds by name or label."""
+        bounds, typical = selection.bounds(model, narrower), selection.typical(model, narrower)
+        linear = np.zeros(selection.size, bool)
+        return cls(selection.labels, selection.read(model), bounds, typical, linear)
+
+    def extended(self, labels: list[str], bounds: Ranges, typical: Ranges) -> "Box":
+        """With further values that are not the model's, each in the middle of its typical range."""
+        more = typical.mean(axis=0), bounds, typical, np.zeros(len(labels), bool)
+        return Box(self.labels + labels, *map(np.hstack, zip(self[1:], more, strict=True)))
+
+    def from_unit(self, unit: Vectors) -> Vectors:
+        lower, upper = self._warped(self.typical)
+        values = unit * (upper - lower)
+        values += lower
+        if self.log.any():
+            values[..., self.log] = np.exp(values[..., self.log])
+        return np.clip(values, *self.typical, out=values)  # rounding must not pass an end
+
+    def to_unit(self, values: Vectors) -> Vectors:
+        lower, upper = self._warped(self.typical)
+        return (self._warped(np.clip(values, *self.typical)) - lower) / (upper - lower)
+
+    def slopes(self, values: Vectors) -> Vectors:
+        """The derivative of `from_unit`, where it gives these values."""
+        return np.ptp(self._warped(self.typical), axis=0) * np.where(self.log, values, 1.0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
+        """A Latin hypercube over the typical ranges."""
+        slices = latin_slices(rng, count, len(self.labels))
+        return self.from_unit((slices + rng.random(slices.shape)) / count)
+
+    def _warped(self, values: Vectors) -> Vectors:
+        return np.log(values, out=np.array(values, float), where=self.log)
+
+
+def latin_slices(rng: np.random.Generator, count: int, width: int) -> np.ndarray:
+    """Columns that each hold `range(count)` in an order of their own."""
+    return rng.permuted(np.tile(np.arange(count)[:, None], width), axis=0)
