@@ -70,8 +70,7 @@ def lowered(monkeypatch):
             module, _, name = f"epijax.{path}".rpartition(".")
             program = getattr(importlib.import_module(module), name)
             monkeypatch.setattr(importlib.import_module(module), name, lowering(name, program))
-        for name in ("device_program", "rows_program"):
-            monkeypatch.setattr(parallel, name, lowering_each(getattr(parallel, name)))
+        monkeypatch.setattr(parallel, "device_program", lowering_each(parallel.device_program))
         with contextlib.suppress(Enough):
             verb()
         return names

@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from epijax.model.summaries import Measure
 from epijax.policy.derivatives import FEW, Limit
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
-from epijax.policy.search import Basin, Search, in_parallel, refined, search
+from epijax.policy.search import Basin, Search, refined, search
 from epijax.policy.sqp import Solution, descend
 from epijax.runtime.errors import ComputationError, InputError
+from epijax.runtime.parallel import run_tasks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +131,7 @@ class _Curve:
         level = least + min(0.01 * abs(least) or math.inf, 1e-4 * (most - least))
         self.nodes = [loosest._replace(level=most)]
         if most - least > 1e-6 * abs(most):
-            self.nodes.insert(0, self._node(level, self._solve((level, safest.unit))))
+            self.nodes.insert(0, self._node(level, self._descent(level, safest.unit)()))
 
     def add(self, levels: list[float]) -> None:
         tasks: list[tuple[float, np.ndarray]] = []
@@ -157,11 +159,13 @@ class _Curve:
         self._mend()
 
     def finished(self) -> list[Policy]:
-        def exact(node: _Node) -> _Node:
-            return self._node(node.level, refined(node.policy.problem.programme, node.solution))
-
         if self.problem.programme.has_switches:
-            self.nodes = in_parallel(exact, self.nodes, "Finishing")
+            jobs = [
+                functools.partial(refined, x.policy.problem.programme, x.solution)
+                for x in self.nodes
+            ]
+            exact = run_tasks(operator.call, jobs, "Finishing", threads=True)
+            self.nodes = [self._node(x.level, y) for x, y in zip(self.nodes, exact, strict=True)]
         return [node.policy for node in self.undominated()]
 
     def undominated(self) -> list[_Node]:
@@ -185,7 +189,8 @@ class _Curve:
         tasks = [task for task in tasks if (task[0], task[1].tobytes()) not in self.tried]
         self.tried |= {(level, start.tobytes()) for level, start in tasks}
         nodes, changed = {node.level: node for node in self.nodes}, False
-        found = in_parallel(self._solve, tasks, "Tracing the frontier")
+        jobs = [self._descent(*task) for task in tasks]
+        found = run_tasks(operator.call, jobs, "Tracing the frontier", threads=True)
         for (level, _), solution in zip(tasks, found, strict=True):
             known = nodes[level].solution if level in nodes else None
             if math.isfinite(solution.objective) and self._replaces(solution, known):
@@ -218,10 +223,11 @@ class _Curve:
         limits = (*programme.limits, Limit(programme.costs[0], level, 1))
         return dataclasses.replace(self.problem, programme=programme.replace(limits=limits))
 
-    def _solve(self, task: tuple[float, np.ndarray]) -> Solution:
-        level, start = task
+    def _descent(self, level: float, start: np.ndarray) -> Callable[[], Solution]:
         nearest = min(self.nodes, key=lambda node: np.abs(node.solution.unit - start).sum())
-        return descend(self._at(level).programme, start, self.judge.spread, nearest.solution)
+        return functools.partial(
+            descend, self._at(level).programme, start, self.judge.spread, nearest.solution
+        )
 
     def _end(self, problem: PolicyProblem) -> Solution:
         """The least of one cost. Of many controls, the two best simple policies are followed."""

@@ -2,9 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,11 +12,8 @@ from epijax.policy.derivatives import FEW, Programme
 from epijax.policy.problem import PolicyProblem
 from epijax.policy.sqp import Solution, descend, size_of
 from epijax.runtime.errors import ComputationError
-from epijax.runtime.progress import track
-from epijax.runtime.setup import cores
+from epijax.runtime.parallel import run_tasks
 
-T = TypeVar("T")
-R = TypeVar("R")
 Vectors = Float[np.ndarray, "start n"]
 
 _LEVELS = (0.0, 1.0, 0.4, 0.8)  # of the constant policies that every search starts from
@@ -38,15 +34,6 @@ class Basin(NamedTuple):
     starts: int
 
 
-def in_parallel(function: Callable[[T], R], tasks: Sequence[T], what: str) -> list[R]:
-    """Threads are enough, since most of the time is spent in compiled code."""
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return list(track(pool.map(function, tasks), what, len(tasks)))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 class Search:
     def __init__(self, programme: Programme, seed: int) -> None:
         self.programme, self.rng = programme, np.random.default_rng(seed)
@@ -63,7 +50,7 @@ class Search:
 
     def local(self, starts: Sequence[np.ndarray] | Vectors, what: str) -> list[Solution]:
         solve = functools.partial(descend, self.programme, spread=self.spread)
-        return in_parallel(solve, list(starts), what)
+        return list(run_tasks(solve, list(starts), what, threads=True))
 
     def everywhere(self, present: Float[np.ndarray, " n"], count: int) -> list[Solution]:
         """Search from `count` starts, then around the best until that brings nothing."""
@@ -122,7 +109,7 @@ class Search:
 
     def promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The best points of a sample that are not near a better one."""
-        points = filter(None, in_parallel(self.programme, sample, "Sampling"))
+        points = filter(None, run_tasks(self.programme, sample, "Sampling", threads=True))
         chosen: list[np.ndarray] = []
         for point in sorted(points, key=lambda each: each.merit(self.spread)):
             if all(np.abs(point.unit - other).max() > 2 * _DISTINCT for other in chosen):
@@ -172,7 +159,9 @@ def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Bas
     if not problem.programme.has_switches:
         return basins
     nearest, counts = zip(*basins[: 2 * _CARRIED], strict=True)
-    exact = in_parallel(functools.partial(refined, problem.programme), nearest, "Finishing")
+    exact = run_tasks(
+        functools.partial(refined, problem.programme), nearest, "Finishing", threads=True
+    )
     return whole.basins([x for x, count in zip(exact, counts, strict=True) for _ in range(count)])
 
 

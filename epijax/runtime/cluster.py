@@ -50,10 +50,8 @@ def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[Non
         yield
 
 
-def map_tasks(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
-    """`map`, on the cluster if there is one."""
-    current = _current.get()
-    return map(function, tasks) if current is None else current.map(function, tasks)
+def current_cluster() -> "_Cluster | None":
+    return _current.get()
 
 
 @contextlib.contextmanager
@@ -96,11 +94,11 @@ class _Cluster(NamedTuple):
         """
         from epijax.runtime.pickling import dumps
 
+        module = __name__
+
         def on_worker(job: bytes, task: bytes) -> bytes:
             # Being local, this travels as code, so that the scheduler needs no epijax.
-            from epijax.runtime.cluster import work
-
-            return work(job, task)
+            return importlib.import_module(module).work(job, task)
 
         version = importlib.metadata.version("epijax")
         job = pickle.dumps(_Job(dumps(function), version, jax.config.values["jax_enable_x64"]))

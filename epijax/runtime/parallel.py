@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from epijax.runtime.cluster import map_tasks
+from epijax.runtime.cluster import current_cluster
 from epijax.runtime.progress import track
+from epijax.runtime.setup import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,93 +26,102 @@ _VECTOR_LOOPS = {
 
 
 def map_devices(
-    function: Callable[..., Any], batch: PyTree, *shared: PyTree, block: int = 1
+    function: Callable[..., Any],
+    batch: PyTree,
+    *shared: PyTree,
+    block: int = 1,
+    room: int | None = None,
 ) -> PyTree:
     """`function(item, *shared)` for each item along the batch's first axis, on every device.
 
-    Each device works through its share `block` items at a time, vectorised. Blocks of one suit
-    iterations of unequal length. `function` must be hashable and `shared` pytrees of arrays, so
-    that one compiled program serves every call. The results are NumPy arrays.
+    `function` must be hashable and `shared` pytrees of arrays, so that one compiled program serves
+    every call. The results are NumPy arrays.
+
+    Args:
+        block: How many items a device takes in step. One suits iterations of unequal length.
+        room: The items that the program has room for. It then serves batches of any size.
     """
     size = len(jax.tree.leaves(batch)[0])
-    devices = tuple(jax.local_devices()[: -(-size // block)])
-    padding = -size % (block * len(devices))
-    padded = jax.tree.map(lambda x: np.asarray(x)[np.arange(size + padding) % size], batch)
-    results = device_program(function, devices, block)(padded, shared)
-    return jax.tree.map(lambda x: np.asarray(x)[:size], results)
+    room = room or size
+    if size > room:
+        pieces = [
+            map_devices(function, _rows(batch, start, room), *shared, block=block, room=room)
+            for start in range(0, size, room)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+    devices = tuple(jax.local_devices()[: -(-room // block)])
+    used, blocks = (-(-count // (block * len(devices))) for count in (size, room))
+
+    def dealt(items: np.ndarray) -> np.ndarray:
+        shape = (len(devices), blocks * block, *items.shape[1:])
+        if size == len(devices) * blocks * block:
+            return items.reshape(shape)
+        table = np.zeros(shape, items.dtype)
+        table[:, : used * block] = np.resize(items, (len(devices), used * block, *shape[2:]))
+        return table
+
+    def gathered(table: np.ndarray) -> np.ndarray:
+        flat = (len(devices) * used * block, *table.shape[2:])
+        return table[:, : used * block].reshape(flat)[:size].copy()
+
+    # NumPy arrays reach several devices sooner than arrays that are on one of them.
+    batch, shared = jax.tree.map(np.asarray, (batch, shared))
+    results = device_program(function, devices, block)(jax.tree.map(dealt, batch), used, shared)
+    return jax.tree.map(lambda table: gathered(np.asarray(table)), results)
 
 
 @functools.lru_cache(maxsize=256)
 def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block: int) -> Any:
-    """The compiled form of `map_devices`, taking the padded batch and the tuple `shared`."""
-
-    def one_device(items: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
-        size = block if block > 1 else None
-        return jax.lax.map(lambda item: function(item, *shared), items, batch_size=size)
-
-    return jax.jit(_on_each(devices, one_device))
-
-
-def map_rows(
-    function: Callable[..., Any], rows: np.ndarray, shared: PyTree, *, block: int, room: int
-) -> np.ndarray:
-    """As `map_devices`, for a function from one vector to another and any number of rows.
-
-    One program serves them all. It has `room` for that many rows, and stops at the last real one.
-    """
-    if len(rows) > room:
-        pieces = np.split(rows, range(room, len(rows), room))
-        return np.vstack([map_rows(function, x, shared, block=block, room=room) for x in pieces])
-    devices = tuple(jax.local_devices()[: -(-room // block)])
-    used, blocks = (-(-size // (block * len(devices))) for size in (len(rows), room))
-    shape = (len(devices), blocks * block, rows.shape[1])
-    if len(rows) == shape[0] * shape[1]:
-        table = rows.reshape(shape)
-    else:
-        table = np.zeros(shape)
-        table[:, : used * block] = np.resize(rows, (shape[0], used * block, shape[2]))
-    # NumPy arrays reach several devices sooner than arrays that are on one of them.
-    given = used, jax.tree.map(np.asarray, shared)
-    results = np.asarray(rows_program(function, devices, block)(table, given))
-    return results[:, : used * block].reshape(-1, results.shape[-1])[: len(rows)].copy()
-
-
-@functools.lru_cache(maxsize=64)
-def rows_program(function: Callable[..., Any], devices: tuple[Any, ...], block: int) -> Any:
-    """The compiled form of `map_rows`. It takes rows by device, and (blocks used, shared)."""
+    """The compiled form of `map_devices`. It takes items by device, the blocks used, and `shared`."""
 
     @jax.jit
-    def one_block(rows: Array, shared: PyTree) -> Array:
-        if block == 1:  # unlike a batch of one, this keeps a `cond` from running both branches
-            return function(rows[0], shared)[None]
-        return jax.vmap(function, in_axes=(0, None))(rows, shared)
+    def one_block(items: PyTree, shared: PyTree) -> PyTree:
+        if block > 1:
+            return jax.vmap(lambda item: function(item, *shared))(items)
+        # Unlike a batch of one, this keeps a `cond` from running both branches.
+        item = jax.tree.map(lambda x: x[0], items)
+        return jax.tree.map(lambda x: x[None], function(item, *shared))
 
-    def one_device(table: Array, given: tuple[Array, PyTree]) -> Array:
-        (used, shared), blocks = given, table.reshape(-1, block, table.shape[-1])
-        like = jax.eval_shape(one_block, blocks[0], shared)
-        results = jax.lax.fori_loop(
-            0,
-            used,
-            lambda index, results: results.at[index].set(one_block(blocks[index], shared)),
-            jnp.zeros((len(blocks), *like.shape), like.dtype),
-        )
-        return results.reshape(1, -1, like.shape[-1])
+    def one_device(table: PyTree, used: Array, shared: PyTree) -> PyTree:
+        count = jax.tree.leaves(table)[0].shape[1] // block
+        blocks = jax.tree.map(lambda x: x.reshape(count, block, *x.shape[2:]), table)
 
-    return jax.jit(_on_each(devices, one_device), compiler_options=_VECTOR_LOOPS)
+        def compute(index: Array | int) -> PyTree:
+            return one_block(jax.tree.map(lambda x: x[index], blocks), shared)
 
+        def store(index: Array, results: PyTree) -> PyTree:
+            return jax.tree.map(lambda all_, new: all_.at[index].set(new), results, compute(index))
 
-def _on_each(devices: tuple[Any, ...], function: Callable[[PyTree, PyTree], PyTree]) -> Any:
-    """The first argument is split among the devices, and each gets the whole of the second."""
+        like = jax.eval_shape(compute, 0)
+        empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
+        results = jax.lax.fori_loop(0, used, store, empty)
+        return jax.tree.map(lambda x: x.reshape(1, count * block, *x.shape[2:]), results)
+
     split, whole = PartitionSpec("device"), PartitionSpec()
     mesh = Mesh(np.array(devices), ("device",))
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    sharded = jax.shard_map(
+        one_device, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
     )
+    return jax.jit(sharded, compiler_options=_VECTOR_LOOPS if block > 1 else None)
 
 
-def run_tasks(function: Callable[[T], R], tasks: Sequence[T], what: str) -> Iterator[R]:
+def run_tasks(
+    function: Callable[[T], R], tasks: Sequence[T], what: str, *, threads: bool = False
+) -> Iterator[R]:
     """`function(task)` for each task, in order, with progress. Both must be picklable.
 
-    Inside `cluster` the tasks run on its workers.
+    Inside `cluster` the tasks run on its workers. Otherwise they take turns at all the devices,
+    or with `threads` each takes a core, which suits tasks that use one device.
     """
-    return track(map_tasks(function, tasks), what, len(tasks))
+    if workers := current_cluster():
+        return track(workers.map(function, tasks), what, len(tasks))
+    return track((_in_threads if threads else map)(function, tasks), what, len(tasks))
+
+
+def _in_threads(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
+    with ThreadPoolExecutor(cores()) as pool:
+        yield from pool.map(function, tasks)
+
+
+def _rows(batch: PyTree, start: int, count: int) -> PyTree:
+    return jax.tree.map(lambda x: x[start : start + count], batch)

@@ -15,7 +15,7 @@ from epijax.model.reductions import KINDS
 from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, as_reduction, measure
 from epijax.runtime.errors import InputError
-from epijax.runtime.parallel import map_rows
+from epijax.runtime.parallel import map_devices
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
 from epijax.solve.simulation import output_names, simulate
 from epijax.solve.stepping import begin, is_adaptive
@@ -56,7 +56,7 @@ class Evaluator:
 
     def at(self, points: Float[np.ndarray, "run factor"], model: Model, room: int) -> np.ndarray:
         """Many runs on every device, `room` at a time."""
-        return map_rows(self, points, model, block=self.block(model, room), room=room)
+        return map_devices(self, points, model, block=self.block(model, room), room=room)
 
     def block(self, model: Model, room: int) -> int:
         """How many runs a device takes in step."""

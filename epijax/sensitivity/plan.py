@@ -1,7 +1,6 @@
 """A sweep as independent parts, each of which can be run anywhere and at any time."""
 
 import dataclasses
-import hashlib
 import importlib.metadata
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Float
 
 from epijax.model.base import Model
 from epijax.model.box import Box
+from epijax.runtime.checkpoints import digest
 from epijax.sensitivity.designs import Design
 from epijax.sensitivity.evaluation import Evaluator
 
@@ -53,9 +53,5 @@ class Plan:
         program = jax.jit(self.evaluator).lower(factors.present, self.model).as_text()
         settings = (design.name, design.runs, design.seed, self.part_size)
         version = importlib.metadata.version("epijax")
-        digest = hashlib.sha256(
-            repr((program, settings, factors.labels, self.columns, version)).encode()
-        )
-        for numbers in (factors.typical, factors.log, *jax.tree.leaves(self.model)):
-            digest.update(np.asarray(numbers).tobytes())
-        return digest.hexdigest()[:24]
+        described = repr((program, settings, factors.labels, self.columns, version))
+        return digest(described, factors.typical, factors.log, self.model)

@@ -1,11 +1,8 @@
 """Several chains at once: a warm-up that they share, and segments that survive an interruption."""
 
 import dataclasses
-import hashlib
 import itertools
-import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +13,7 @@ from epijax.inference.sample.density import Density, Mode, linearise
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.model import random_keys
 from epijax.inference.sample.nuts import MAX_DEPTH, SEGMENT, Chain, Plan, Transition, run_segment
+from epijax.runtime.checkpoints import Checkpoint, digest
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.progress import track
 
@@ -30,14 +28,14 @@ class Chains:
 
     density: Density
     mode: Mode
-    checkpoint: Path | None
+    checkpoint: Checkpoint | None
     state: Chain
     covariance: Float[np.ndarray, "n n"]
     acceptance: float = 0.0
 
     @classmethod
     def around(
-        cls, density: Density, mode: Mode, count: int, seed: int, checkpoint: Path | None
+        cls, density: Density, mode: Mode, count: int, seed: int, checkpoint: Checkpoint | None
     ) -> "Chains":
         """Chains that start from draws of the Laplace approximation, and take its shape."""
         rng = np.random.default_rng(seed)
@@ -84,14 +82,16 @@ class Chains:
         root = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         settings = map(np.asarray, (count, depth, tuning, self.acceptance))
         plan = Plan(self.covariance, root, *settings)
-        # Named after everything that it depends on, a stored segment cannot be another run's.
-        # The mode stands for the model's equations, which are not among the leaves.
-        name = f"segment-{_digest((self.density, self.mode, self.state, plan))}.npz"
-        path = self.checkpoint and self.checkpoint / name
-        result = _recall(path, (self.state, Transition(*range(len(Transition._fields)))))
+        # The mode stands for the model's equations, which are not among the leaves. Those of a
+        # NumPyro distribution come in another order in each process.
+        leaves = sorted(map(digest, jax.tree.leaves(self.density)))
+        name = digest(leaves, self.mode, self.state, plan)
+        like = self.state, Transition(*range(len(Transition._fields)))
+        result = self.checkpoint and self.checkpoint.load(name, like)
         if result is None:
             result = map_devices(run_segment, self.state, self.density, plan)
-            _remember(path, result)
+            if self.checkpoint:
+                self.checkpoint.save(name, result)
         self.state, rows = result
         return Transition(*(column[:, :count] for column in rows))
 
@@ -123,28 +123,3 @@ def _plausible(density: Density, mode: Mode, point: np.ndarray) -> tuple[Any, ..
         if loss < mode.loss + 2 * len(point) + 5 and np.isfinite(gradient).all():
             return nearer, loss, gradient
     return mode.point, mode.loss, mode.gradient
-
-
-def _digest(inputs: tuple[Any, ...]) -> str:
-    whole = hashlib.sha256()
-    for part in inputs:
-        leaves = [hashlib.sha256(np.asarray(x).tobytes()).digest() for x in jax.tree.leaves(part)]
-        # The leaves of a NumPyro distribution come in another order in each process.
-        whole.update(b"".join(sorted(leaves) if isinstance(part, Density) else leaves))
-    return whole.hexdigest()[:32]
-
-
-def _recall(path: Path | None, like: Any) -> Any:
-    if path is None or not path.exists():
-        return None
-    try:
-        with path.open("rb") as file, np.load(file) as stored:
-            return jax.tree.unflatten(jax.tree.structure(like), list(stored.values()))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # cut short, so do it again
-        return None
-
-
-def _remember(path: Path | None, result: Any) -> None:
-    if path is not None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, *jax.tree.leaves(result))

@@ -23,6 +23,7 @@ from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import predictive_groups
 from epijax.inference.sample.storage import dataset
 from epijax.inference.sample.variational import draw_variational
+from epijax.runtime.checkpoints import Checkpoint
 from epijax.runtime.errors import ComputationError, InputError, unknown
 
 Method = Literal["nuts", "laplace", "variational"]
@@ -75,7 +76,7 @@ def sample(
     if method != "nuts":
         return result(0, _approximate(density, mode, method, chains * (draws or _ROUND), seed))
 
-    folder = None if checkpoint is None else Path(checkpoint)
+    folder = None if checkpoint is None else Checkpoint(Path(checkpoint))
     running = Chains.around(density, mode, chains, seed, checkpoint=folder)
     running.warm_up(warmup, acceptance or _ACCEPTANCE)
     return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)

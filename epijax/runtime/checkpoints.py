@@ -1,0 +1,55 @@
+"""Finished pieces of long work, kept on disk so that the same call resumes where it stopped."""
+
+import contextlib
+import hashlib
+import os
+import re
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+_OWN_FILE = re.compile(r"[0-9a-f]{24}[-\w]*\.(npz|parquet)(\.\d+\.tmp)?")
+
+
+def digest(*parts: PyTree) -> str:
+    """A name for these arrays and texts. A piece named after all its inputs is no other run's."""
+    whole = hashlib.sha256()
+    for leaf in jax.tree.leaves(parts):
+        whole.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf).tobytes())
+    return whole.hexdigest()[:24]
+
+
+class Checkpoint(NamedTuple):
+    """A folder of pieces, each under a name that starts with a `digest`."""
+
+    folder: Path
+
+    def load(self, name: str, like: PyTree = 0) -> Any:
+        """The piece, with the structure of `like`, or None if it is missing or damaged."""
+        try:
+            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file) as stored:
+                return jax.tree.unflatten(jax.tree.structure(like), list(stored.values()))
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, name: str, piece: PyTree) -> None:
+        with self.aside(f"{name}.npz").open("wb") as file:
+            np.savez(file, *jax.tree.leaves(piece))
+        Path(file.name).replace(self.folder / f"{name}.npz")
+
+    def aside(self, name: str) -> Path:
+        """Where to write a file that must appear whole or not at all."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self.folder / f"{name}.{os.getpid()}.tmp"
+
+    def clear(self) -> None:
+        """Remove the pieces, those of abandoned runs included, and nothing else."""
+        for path in self.folder.iterdir():
+            if _OWN_FILE.fullmatch(path.name):
+                path.unlink()
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
