@@ -1,18 +1,21 @@
 """`epijax fit`."""
 
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 from typer import Option
 
-from epijax.cli.options import Data, Output, Seed, Settings, StudyName, study_with
+from epijax.cli.options import Data, Output, Seed, Settings, StudyName, flags_of, study_with
 from epijax.cli.terminal import deliver
+from epijax.inference.options import FitOptions
+
+FitFlags: TypeAlias = flags_of(FitOptions)  # type: ignore[valid-type]
 
 
 def fit(
     study: StudyName,
     data: Data,
     output: Output,
-    starts: Annotated[int | None, Option(metavar="N", help="Random starts [default: 32].")] = None,
+    flags: FitFlags,
     profile: Annotated[
         list[str] | None, Option(metavar="NAME|all", help="Add profile likelihoods.")
     ] = None,
@@ -23,7 +26,7 @@ def fit(
     from epijax.studies.run.fit import run_fit
     from epijax.studies.run.places import run_places, study_for_each_place
 
-    own = [(("fit", "starts"), "--starts", starts), (("fit", "profiles"), "--profile", profile)]
+    own = [*flags.changes(), (("fit", "profiles"), "--profile", profile)]
     loaded = study_with(study, seed, settings, *data.changes(), *own)
     places = study_for_each_place(loaded)
     deliver(

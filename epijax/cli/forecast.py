@@ -1,29 +1,32 @@
 """`epijax forecast` and `epijax backtest`."""
 
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 from typer import Option
 
 from epijax.cli.options import (
-    Change,
     Data,
     Output,
     Seed,
     Settings,
     StudyName,
+    flags_of,
+    keys,
     parse_value,
     study_with,
 )
 from epijax.cli.terminal import deliver
+from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
 
-Horizon = Annotated[int | None, Option(metavar="WEEKS", help="How far ahead [default: 4].")]
+ForecastFlags: TypeAlias = flags_of(ForecastOptions)  # type: ignore[valid-type]
+BacktestFlags: TypeAlias = flags_of(BacktestOptions)  # type: ignore[valid-type]
 
 
 def forecast(
     study: StudyName,
     data: Data,
     output: Output,
-    horizon: Horizon = None,
+    flags: ForecastFlags,
     origin: Annotated[
         str | None, Option(metavar="DATE", help="Use data before it [default: all of them].")
     ] = None,
@@ -41,7 +44,7 @@ def forecast(
     """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
     from epijax.studies.run.forecast import run_forecast, with_policy
 
-    own = _keys("forecast", horizon=horizon, origin=origin, lag=data.lag)
+    own = flags.changes() + keys("forecast", origin=origin, lag=data.lag)
     loaded = study_with(study, seed, settings, *data.changes(), *own)
     paths = (text.rpartition("=") for text in future_policy or [])
     loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
@@ -52,17 +55,11 @@ def backtest(
     study: StudyName,
     data: Data,
     output: Output,
-    horizon: Horizon = None,
+    flags: BacktestFlags,
     first_origin: Annotated[
         str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
     ] = None,
     last_origin: Annotated[str | None, Option(metavar="DATE", help="And up to this one.")] = None,
-    every: Annotated[
-        int | None, Option(metavar="WEEKS", help="From one origin to the next [default: 2].")
-    ] = None,
-    series: Annotated[
-        str | None, Option(metavar="NAME", help="The series to headline [default: deceased].")
-    ] = None,
     settings: Settings = None,
     seed: Seed = None,
 ) -> None:
@@ -70,13 +67,9 @@ def backtest(
     from epijax.studies.run.backtest import run_backtest
 
     own = [
-        *_keys("backtest", first_origin=first_origin, last_origin=last_origin, every=every),
-        *_keys("backtest", horizon=horizon, series=series),
-        *_keys("forecast", lag=data.lag),
+        *keys("backtest", first_origin=first_origin, last_origin=last_origin),
+        *flags.changes(),
+        *keys("forecast", lag=data.lag),
     ]
     loaded = study_with(study, seed, settings, *data.changes(), *own)
     deliver("backtest", study, output, lambda _: run_backtest(loaded))
-
-
-def _keys(section: str, **values: object) -> list[Change]:
-    return [((section, key), f"--{key.replace('_', '-')}", value) for key, value in values.items()]

@@ -5,11 +5,13 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, get_args
 
+from pydantic.fields import FieldInfo
 from typer import Argument, Option
 
 from epijax.runtime.errors import InputError
+from epijax.runtime.options import Options
 
 if TYPE_CHECKING:
     from epijax.studies.study import Study
@@ -90,6 +92,33 @@ class Data:
             (("fit" if key in ("breaks", "segments") else "data", key), f"--{key}", value)
             for key, value in values.items()
         ]
+
+
+class Flags:
+    """A group of options that each set the key of the same name in one section of the study."""
+
+    section: ClassVar[str]
+
+    def changes(self) -> list[Change]:
+        return keys(self.section, **vars(self))
+
+
+def flags_of(options: type[Options]) -> Any:
+    """A verb's options as a group. The study checks their values."""
+
+    def annotation(field: FieldInfo) -> Any:
+        number = {int, float} & {field.annotation, *get_args(field.annotation)}
+        kind: Any = next(iter(number), str)
+        return Annotated[kind | None, Option(metavar=field.title, help=field.description)]
+
+    fields = [(name, annotation(x), None) for name, x in options.model_fields.items() if x.title]
+    return dataclasses.make_dataclass(
+        options.__name__, fields, bases=(Flags,), namespace={"section": options.section}
+    )
+
+
+def keys(section: str, **values: object) -> list[Change]:
+    return [((section, key), f"--{key.replace('_', '-')}", value) for key, value in values.items()]
 
 
 def study_with(

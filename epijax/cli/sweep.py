@@ -1,21 +1,26 @@
 """`epijax sweep`."""
 
-from typing import Annotated
+from typing import TypeAlias
 
-from typer import Option
-
-from epijax.cli.options import Output, Seed, Settings, StudyName, parse_settings, study_with
+from epijax.cli.options import (
+    Output,
+    Seed,
+    Settings,
+    StudyName,
+    flags_of,
+    parse_settings,
+    study_with,
+)
 from epijax.cli.terminal import deliver
+from epijax.sensitivity.options import SweepOptions
+
+SweepFlags: TypeAlias = flags_of(SweepOptions)  # type: ignore[valid-type]
 
 
 def sweep(
     study: StudyName,
     output: Output,
-    samples: Annotated[int | None, Option(metavar="N", help="Model runs in all.")] = None,
-    design: Annotated[
-        str | None,
-        Option(metavar="NAME", help="saltelli, morris, derivatives, sobol, latin or grid."),
-    ] = None,
+    flags: SweepFlags,
     settings: Settings = None,
     seed: Seed = None,
 ) -> None:
@@ -24,7 +29,6 @@ def sweep(
     from epijax.studies.study import load_study, required
 
     required(load_study(study).sweep, "sweep")
-    own = [(("sweep", "samples"), "--samples", samples), (("sweep", "design"), "--design", design)]
     # Here --set moves the centre after any fit, so it holds nothing.
-    loaded = study_with(study, seed, None, *own).with_settings(parse_settings(settings))
+    loaded = study_with(study, seed, None, *flags.changes()).with_settings(parse_settings(settings))
     deliver("sweep", study, output, lambda folder: run_sweep(loaded, folder))

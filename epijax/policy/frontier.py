@@ -15,6 +15,7 @@ from epijax.model.base import Model
 from epijax.model.summaries import Measure
 from epijax.policy.derivatives import FEW, Limit
 from epijax.policy.optimise import Policy
+from epijax.policy.options import USUAL
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
 from epijax.policy.search import Basin, Search, refined, search
 from epijax.policy.sqp import Solution, descend
@@ -67,12 +68,12 @@ class Frontier:
 def frontier(
     model: Model,
     controls: Controls,
-    costs: tuple[Measure, Measure] = ("deaths", "output_loss"),
+    costs: tuple[Measure, Measure] = USUAL.trade_off,
     *,
     at_most: Levels | None = None,
     at_least: Levels | None = None,
     compare: Mapping[str, Model] | None = None,
-    points: int = 24,
+    points: int = USUAL.points,
     seed: int = 0,
 ) -> Frontier:
     """For each level of the first cost, the policy with the least of the second.

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 from epijax.model.base import Model
 from epijax.model.summaries import Measure
 from epijax.model.trajectory import Trajectory
+from epijax.policy.options import USUAL, OptimiseOptions
 from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
 from epijax.policy.search import Basin, search
 from epijax.policy.sqp import FEASIBLE
@@ -178,7 +179,7 @@ def optimise(
     at_least: Levels | None = None,
     draws: Draws | None = None,
     cvar: float | None = None,
-    starts: int | ArrayLike = 8,
+    starts: int | ArrayLike = USUAL.starts,
     seed: int = 0,
 ) -> Policy:
     """Choose the controls that minimise the objective.
@@ -207,9 +208,7 @@ def optimise(
 
 def checked_starts(starts: int | ArrayLike, problem: PolicyProblem) -> int | np.ndarray:
     if isinstance(starts, int | np.integer):
-        if starts < 1:
-            raise InputError(f"starts must be at least 1, not {starts}.")
-        return int(starts)
+        return OptimiseOptions.checked(starts=int(starts)).starts
     rows, size = np.atleast_2d(np.asarray(starts, float)), problem.levers.chosen.size
     if rows.shape[1:] != (size,) or not np.isfinite(rows).all():
         raise InputError(f"Each start needs {size} finite values, in the order of the controls.")

@@ -2,18 +2,18 @@
 
 import abc
 import math
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
-from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.errors import InputError
+from epijax.runtime.options import Seed
+from epijax.sensitivity.options import DesignName, SweepOptions
 from epijax.sensitivity.sequences import SobolSequence, shuffled, uniform
 
-DesignName = Literal["sobol", "latin", "grid", "saltelli", "morris", "derivatives"]
 Points = Float[np.ndarray, "run factor"]
 
-MAX_RUNS = 2**31
 _MORRIS_LEVELS = 4
 
 
@@ -139,10 +139,5 @@ _DESIGNS = {
 
 
 def make_design(name: str, width: int, samples: int, seed: int) -> Design:
-    if name not in _DESIGNS:
-        raise unknown("design", str(name), _DESIGNS)
-    if not (isinstance(samples, int | np.integer) and 2 <= samples <= MAX_RUNS):
-        raise InputError(f"samples must be a whole number from 2 to {MAX_RUNS:,}, not {samples}.")
-    if not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise InputError(f"seed must be a whole number from 0, not {seed}.")
-    return _DESIGNS[name](width, int(samples), int(seed))
+    options = SweepOptions.checked(design=name, samples=samples)
+    return _DESIGNS[name](width, options.samples, Seed.checked(seed=seed).seed)

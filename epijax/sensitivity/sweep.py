@@ -8,9 +8,10 @@ from pathlib import Path
 from epijax.model.base import Model
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
-from epijax.sensitivity.designs import DesignName, make_design
+from epijax.sensitivity.designs import make_design
 from epijax.sensitivity.evaluation import make_evaluator
 from epijax.sensitivity.factors import Extent, choose_factors
+from epijax.sensitivity.options import DesignName
 from epijax.sensitivity.outcomes import Wanted, parse_outcomes
 from epijax.sensitivity.plan import Plan
 from epijax.sensitivity.result import Sweep

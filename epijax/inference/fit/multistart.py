@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from epijax.inference.descent import Descents, descend
 from epijax.inference.fit.uncertainty import Uncertainty, assess
+from epijax.inference.options import FIT, FitOptions
 from epijax.inference.problem import Problem
 from epijax.model.base import Model
 from epijax.model.box import Box
@@ -113,7 +114,7 @@ class Fit:
 def fit(
     problem: Problem,
     *,
-    starts: int | Float[np.ndarray, "start n"] = 32,
+    starts: int | Float[np.ndarray, "start n"] = FIT.starts,
     seed: int = 0,
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 500,
@@ -135,8 +136,7 @@ def fit(
     search = _Search(problem, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
         return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
-    if starts < 1:
-        raise InputError(f"starts must be at least 1, not {starts}.")
+    FitOptions.checked(starts=int(starts))
     found = search.from_all(space.draw(rng, int(starts)))
     settled = _agreeing(found.loss) >= _NEARLY_ALL * starts or np.isinf(found.loss[0])
     idle = 0

@@ -12,6 +12,7 @@ import pandas as pd
 from epijax.datasets.observations import Observations
 from epijax.datasets.tables.dates import as_date
 from epijax.inference.forecast.forecast import Forecast, forecast_from
+from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.plan import Plan, make_plan
 from epijax.inference.forecast.scores import (
     MEDIAN,
@@ -19,7 +20,7 @@ from epijax.inference.forecast.scores import (
     flat_baseline,
     weighted_interval_score,
 )
-from epijax.inference.forecast.settings import ForecastSettings, check_horizon
+from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.weeks import DAY, MONDAY, WEEK, on_or_after, target_dates
 from epijax.inference.forecast.window import known_at
 from epijax.inference.problem import Problem
@@ -95,7 +96,7 @@ class Backtest:
 def backtest(
     problem: Problem,
     *,
-    horizon: int = 4,
+    horizon: int = USUAL.horizon,
     origins: Sequence[dt.date | str] | None = None,
     series: str | None = None,
     settings: ForecastSettings | None = None,
@@ -111,7 +112,7 @@ def backtest(
         settings: As for `forecast`.
         seed: With the same seed, each forecast is the one that `forecast` gives at that origin.
     """
-    check_horizon(horizon)
+    ForecastOptions.checked(horizon=horizon)
     plan, data = make_plan(problem, settings), problem.data
     names = [signal.name for signal in plan.signals]
     if (series := series or names[0]) not in names:
@@ -136,7 +137,10 @@ def backtest(
 
 
 def mondays(
-    data: Observations, first: dt.date | None = None, last: dt.date | None = None, every: int = 2
+    data: Observations,
+    first: dt.date | None = None,
+    last: dt.date | None = None,
+    every: int = USUAL.every,
 ) -> list[dt.date]:
     """Every so many Mondays; by default from eight weeks in, while a week is left to score."""
     first, last = on_or_after(first or data.start + _LEAD_IN, MONDAY), last or data.end - 5 * DAY

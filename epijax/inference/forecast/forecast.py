@@ -13,11 +13,12 @@ from jaxtyping import Float
 from epijax.datasets.geography import two_letter_code
 from epijax.datasets.observations import Observations
 from epijax.datasets.tables.dates import as_date
+from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.plan import Plan, by_field, can_vary, make_plan
 from epijax.inference.forecast.priors import Prior, make_prior
 from epijax.inference.forecast.reports import Reports, make_reports
 from epijax.inference.forecast.scores import LEVELS, Quantiles
-from epijax.inference.forecast.settings import ForecastSettings, check_horizon
+from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.tracking import Track, track
 from epijax.inference.forecast.weeks import DAY, Signal, target_dates
 from epijax.inference.forecast.window import Window, known_at, open_window
@@ -98,7 +99,7 @@ class Forecast:
 def forecast(
     problem: Problem,
     *,
-    horizon: int = 4,
+    horizon: int = USUAL.horizon,
     origin: dt.date | str | None = None,
     policy: Mapping[str, Path] | None = None,
     settings: ForecastSettings | None = None,
@@ -116,7 +117,7 @@ def forecast(
         settings: What drifts, and how the data relate to the model.
         seed: The same seed gives the same result.
     """
-    check_horizon(horizon)
+    ForecastOptions.checked(horizon=horizon)
     plan = make_plan(problem, settings)
     data = known_at(problem.data, as_date(origin, "origin") or problem.data.end + DAY)
     return forecast_from(

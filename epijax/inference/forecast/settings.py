@@ -9,7 +9,6 @@ from epijax.runtime.errors import InputError
 
 USUAL_STEP = 0.2
 USUAL_REVERSION = 0.2
-MAX_HORIZON = 52
 MAX_WEEKS = 260
 MAX_DELAY = 42
 
@@ -63,8 +62,3 @@ class ForecastSettings:
         for name, value in table.items():
             if not allowed(value):
                 raise InputError(f"'{key}.{name}' must be {wanted}, not {value}.")
-
-
-def check_horizon(horizon: int) -> None:
-    if horizon not in range(1, MAX_HORIZON + 1):
-        raise InputError(f"The horizon must be from 1 to {MAX_HORIZON} weeks, not {horizon}.")

@@ -1,16 +1,15 @@
 """The `sample` verb."""
 
 import functools
-import numbers
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, get_args
 
 import numpy as np
 from jaxtyping import Float
 
 from epijax.inference.descent import evaluate
 from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.options import SAMPLE, Method, SampleOptions
 from epijax.inference.priors import Priors
 from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import Chains, joined
@@ -24,9 +23,9 @@ from epijax.inference.sample.predictive import predictive_groups
 from epijax.inference.sample.storage import dataset
 from epijax.inference.sample.variational import draw_variational
 from epijax.runtime.checkpoints import Checkpoint
-from epijax.runtime.errors import ComputationError, InputError, unknown
+from epijax.runtime.errors import ComputationError, InputError
+from epijax.runtime.options import Seed
 
-Method = Literal["nuts", "laplace", "variational"]
 _Draws = tuple[Float[np.ndarray, "chain draw n"], dict[str, np.ndarray]]
 """Points, and their statistics by name."""
 
@@ -41,10 +40,10 @@ def sample(
     *,
     start: Fit | None = None,
     priors: Priors | None = None,
-    method: Method = "nuts",
+    method: Method = SAMPLE.method,
     draws: int | None = None,
-    chains: int = 4,
-    warmup: int = 500,
+    chains: int = SAMPLE.chains,
+    warmup: int = SAMPLE.warmup,
     acceptance: float | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
@@ -66,7 +65,10 @@ def sample(
         seed: The same seed gives the same result.
         checkpoint: A folder for NUTS's progress. The same call then resumes where it stopped.
     """
-    _check_options(method, acceptance, draws=draws, chains=chains, warmup=warmup, seed=seed)
+    SampleOptions.checked(
+        method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance
+    )
+    Seed.checked(seed=seed)
     density, (_, space) = Density(numpyro_model(problem, priors=priors)), with_likelihoods(problem)
     start = start or fit(problem, seed=seed)
     if not isinstance(start, Fit) or start.problem.space.labels != problem.space.labels:
@@ -80,17 +82,6 @@ def sample(
     running = Chains.around(density, mode, chains, seed, checkpoint=folder)
     running.warm_up(warmup, acceptance or _ACCEPTANCE)
     return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
-
-
-def _check_options(method: str, acceptance: float | None, **counts: int | None) -> None:
-    if method not in get_args(Method):
-        raise unknown("method", str(method), get_args(Method))
-    if acceptance is not None and not 0 < acceptance < 1:
-        raise InputError(f"acceptance must lie between 0 and 1, not {acceptance}.")
-    for name, least in {"draws": 10, "chains": 1, "warmup": 0, "seed": 0}.items():
-        count = counts[name]
-        if count is not None and not (isinstance(count, numbers.Integral) and count >= least):
-            raise InputError(f"{name} must be a whole number of at least {least}, not {count}.")
 
 
 def _run_nuts(

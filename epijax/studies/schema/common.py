@@ -8,12 +8,7 @@ import pydantic
 from pydantic import Field, FiniteFloat
 
 from epijax.datasets.tables.dates import lone_date
-
-
-class Section(pydantic.BaseModel):
-    """A table of a study file. An unknown key is an error, since it is usually a misspelling."""
-
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+from epijax.runtime.options import Section
 
 
 def _listed(value: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveInt
 
+from epijax.inference.options import FitOptions
 from epijax.inference.targets import Error, Form, Target
 from epijax.studies.schema.common import Date, Positive, Range, Section
 
@@ -41,14 +42,13 @@ class Reference(Section):
     rmse: dict[str, list[float]] = {}
 
 
-class FitSection(Estimation):
+class FitSection(Estimation, FitOptions):
     breaks: list[Date] | Literal["auto"] | None = None
     default_breaks: list[Date] | None = None
     segments: PositiveInt | None = None
     shape: Literal["piecewise", "spline", "walk"] = "piecewise"
     spacing: PositiveInt = 28
     walks: dict[str, Positive] = {}
-    starts: Annotated[int, Field(ge=1, le=100_000)] = 32
     profiles: list[str] = []
     otherwise: Estimation | None = None
     economy: Estimation | None = None

@@ -2,15 +2,13 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, FiniteFloat, PositiveInt
+from pydantic import Field, FiniteFloat
 
-from epijax.studies.schema.common import Date, Positive, Range, Section
+from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
+from epijax.studies.schema.common import Date, Positive, Range
 
-Horizon = Annotated[int, Field(ge=1, le=52)]
 
-
-class ForecastSection(Section):
-    horizon: Horizon = 4
+class ForecastSection(ForecastOptions):
     origin: Date | None = None
     policy: dict[str, Any] = {}
     lag: Annotated[int, Field(ge=0, le=365)] | Literal["auto"] | None = None
@@ -26,10 +24,7 @@ class ForecastSection(Section):
     reporting: dict[str, FiniteFloat] | None = None
 
 
-class BacktestSection(Section):
-    horizon: Horizon = 4
-    series: str | None = None
+class BacktestSection(BacktestOptions):
     first_origin: Date | None = None
     last_origin: Date | None = None
     window: tuple[Date, Date] | None = None
-    every: PositiveInt = 2

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import Field, FiniteFloat, PositiveInt
 
+from epijax.policy.options import OptimiseOptions
 from epijax.studies.schema.common import Date, Section
 
 Pair = tuple[FiniteFloat, FiniteFloat]
@@ -35,7 +36,7 @@ class UncertaintySection(Section):
     cvar: Annotated[float, Field(ge=0, lt=1)] | None = None
 
 
-class OptimiseSection(Section):
+class OptimiseSection(OptimiseOptions):
     controls: Annotated[
         list[Annotated[ControlSection, pydantic.BeforeValidator(_named)]], Field(min_length=1)
     ]
@@ -43,8 +44,5 @@ class OptimiseSection(Section):
     at_most: dict[str, FiniteFloat] = {}
     at_least: dict[str, FiniteFloat] = {}
     compare: list[str] | None = None
-    starts: Annotated[int, Field(ge=1, le=10_000)] = 8
     frontier: bool = False
-    trade_off: tuple[str, str] = ("deaths", "output_loss")
-    points: Annotated[int, Field(ge=2, le=500)] = 24
     uncertainty: UncertaintySection | None = None

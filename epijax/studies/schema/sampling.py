@@ -1,11 +1,12 @@
 """The section `[sample]`. Every key is optional, so any study with `[fit]` can be sampled."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 import pydantic
-from pydantic import Field, FiniteFloat
+from pydantic import FiniteFloat
 
+from epijax.inference.options import SampleOptions
 from epijax.studies.schema.common import Positive, Section
 from epijax.studies.schema.fitting import TargetSection
 
@@ -53,12 +54,7 @@ class PriorSection(Section):
         return self
 
 
-class SampleSection(Section):
-    method: Literal["nuts", "laplace", "variational"] = "nuts"
-    draws: Annotated[int, Field(ge=10, le=1_000_000)] | None = None
-    chains: Annotated[int, Field(ge=1, le=256)] = 4
-    warmup: Annotated[int, Field(ge=0, le=1_000_000)] = 500
-    acceptance: Annotated[float, Field(gt=0, lt=1)] | None = None
+class SampleSection(SampleOptions):
     also_free: list[str] = []
     targets: list[TargetSection] = []
     otherwise: list[TargetSection] = []

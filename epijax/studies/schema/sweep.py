@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import Field
 
-from epijax.sensitivity.designs import MAX_RUNS, DesignName
-from epijax.studies.schema.common import Positive, Range, Section
+from epijax.sensitivity.options import SweepOptions
+from epijax.studies.schema.common import Positive, Range
 
 
 def _typical(value: Any) -> Any:
@@ -28,10 +28,8 @@ def _self_named(value: Any) -> Any:
 Extent = Annotated[Range | Positive | Literal["typical"], pydantic.WrapValidator(_extent)]
 
 
-class SweepSection(Section):
+class SweepSection(SweepOptions):
     vary: Annotated[dict[str, Extent], pydantic.BeforeValidator(_typical), Field(min_length=1)]
     outcomes: Annotated[dict[str, str], pydantic.BeforeValidator(_self_named), Field(min_length=1)]
-    design: DesignName = "saltelli"
-    samples: Annotated[int, Field(ge=2, le=MAX_RUNS)] = 16_384
     log: list[str] = []
     centre: Literal["model", "reference", "fit"] = "model"

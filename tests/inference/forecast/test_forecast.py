@@ -191,7 +191,7 @@ def test_by_default_the_varying_parameters_drift(problem):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"horizon": 0}, "horizon must be from 1"),
+        ({"horizon": 0}, "horizon must be greater than or equal to 1"),
         ({"origin": "2021-01-10"}, "must lie from 2021-01-26"),
         ({"origin": "2022-01-01"}, "the day after they end"),
         ({"policy": {"closure": 2}}, "above its upper bound 1"),
