@@ -62,10 +62,10 @@ def descend(
     lower, upper = (np.broadcast_to(bound, starts.shape) for bound in bounds)
     batch = _Start(np.clip(starts, lower, upper), lower, upper)
     function = _by_gauss_newton if optimiser is None else _by_optimiser(optimiser)
-    plan = _Plan(
+    settings = _Settings(
         typical[0], typical[1] - typical[0], np.float64(tolerance), np.int64(max_iterations)
     )
-    return Descents(*map_devices(function, batch, objective, plan))
+    return Descents(*map_devices(function, batch, objective, settings))
 
 
 def evaluate(objective: Loss, vectors: Float[np.ndarray, "start n"]) -> Float[np.ndarray, " start"]:
@@ -83,7 +83,7 @@ class _Start(NamedTuple):
     upper: Any
 
 
-class _Plan(NamedTuple):
+class _Settings(NamedTuple):
     origin: Any
     scale: Any
     tolerance: Any
@@ -106,22 +106,24 @@ def _expand(objective: Loss, vector: Vector) -> tuple[Scalar, Vector, Matrix, Pr
     return *objective.linearise(vector), lambda step: (objective.loss(vector + step), 0 * step)
 
 
-def _by_gauss_newton(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array, ...]:
+def _by_gauss_newton(start: _Start, objective: Loss, settings: _Settings) -> tuple[Array, ...]:
     """Descend, and if that ends on a plateau, move the values that have no effect and go on.
 
     Plateaus are the usual trap: once a model's epidemic has died out, or a rate is clipped at
     zero, the later parameters have no gradient.
     """
-    optimiser = gauss_newton(start.lower, start.upper, plan.scale, plan.tolerance)
+    optimiser = gauss_newton(start.lower, start.upper, settings.scale, settings.tolerance)
 
     def unfinished(now: _Iterate) -> Bool[Array, ""]:
-        return ~now.state.converged & (now.loss < jnp.inf) & (now.iterations < plan.max_iterations)
+        return (
+            ~now.state.converged & (now.loss < jnp.inf) & (now.iterations < settings.max_iterations)
+        )
 
     def improve(now: _Iterate) -> _Iterate:
         loss, gradient, curvature, probe = _expand(objective, now.vector)
         extra = {"value": loss, "probe": probe, "curvature": curvature}
         step, state = optimiser.update(gradient, now.state, now.vector, **extra)
-        inert = jnp.diag(curvature) * plan.scale**2 < _INERT * jnp.abs(loss)
+        inert = jnp.diag(curvature) * settings.scale**2 < _INERT * jnp.abs(loss)
         inert &= start.lower < start.upper
         loss = jnp.where(jnp.isfinite(loss + curvature.sum()), loss - state.gain, jnp.inf)
         vector = jnp.clip(now.vector + step, start.lower, start.upper)
@@ -130,14 +132,14 @@ def _by_gauss_newton(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array
     def on_plateau(search: tuple[_Iterate, Array]) -> Bool[Array, ""]:
         best, attempts = search
         retry = best.inert.any() & (attempts <= _MAX_REVIVALS) & (best.loss < jnp.inf)
-        return (attempts == 0) | (retry & (best.iterations < plan.max_iterations))
+        return (attempts == 0) | (retry & (best.iterations < settings.max_iterations))
 
     def attempt(search: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
         best, attempts = search
         # An irrational stride spreads the attempts evenly over the typical range.
         stride = jnp.sqrt(jnp.arange(len(best.vector)) + 0.38)
-        share = ((start.vector - plan.origin) / plan.scale + attempts * stride) % 1
-        moved = jnp.clip(plan.origin + share * plan.scale, start.lower, start.upper)
+        share = ((start.vector - settings.origin) / settings.scale + attempts * stride) % 1
+        moved = jnp.clip(settings.origin + share * settings.scale, start.lower, start.upper)
         vector = jnp.where(best.inert, moved, best.vector)
         first = _Iterate(vector, optimiser.init(vector), jnp.zeros(()), best.iterations, best.inert)
         last = jax.lax.while_loop(unfinished, improve, first)
@@ -156,11 +158,11 @@ def _by_optimiser(optimiser: optax.GradientTransformation) -> Callable[..., tupl
     """Projected descent in scaled values. It keeps the best point, as such methods may diverge."""
     extended = optax.with_extra_args_support(optimiser)
 
-    def run(start: _Start, objective: Loss, plan: _Plan) -> tuple[Array, ...]:
-        first, lower, upper = (x / plan.scale for x in start)
+    def run(start: _Start, objective: Loss, settings: _Settings) -> tuple[Array, ...]:
+        first, lower, upper = (x / settings.scale for x in start)
 
         def loss_of(scaled: Vector) -> Scalar:
-            return objective.loss(scaled * plan.scale)
+            return objective.loss(scaled * settings.scale)
 
         def project(scaled: Vector) -> Vector:
             return optax.projections.projection_box(scaled, lower, upper)
@@ -174,7 +176,7 @@ def _by_optimiser(optimiser: optax.GradientTransformation) -> Callable[..., tupl
             return project(vector + step), state, best, jnp.fmin(loss, lowest)
 
         search = (first, extended.init(first), first, jnp.array(np.inf))
-        *_, best, lowest = jax.lax.fori_loop(0, plan.max_iterations, improve, search)
-        return best * plan.scale, lowest, jnp.array(False), plan.max_iterations
+        *_, best, lowest = jax.lax.fori_loop(0, settings.max_iterations, improve, search)
+        return best * settings.scale, lowest, jnp.array(False), settings.max_iterations
 
     return run

@@ -146,21 +146,22 @@ class Spline(Schedule):
 
 
 class Series(Schedule):
-    """Daily data from day `start`. The first and last values hold before and after."""
+    """Daily data from day `start`, acting `lag` days late. The first and last values hold outside."""
 
     start: Scalar
+    lag: Scalar
 
     times = ("start",)
 
-    def __init__(self, values: Numbers, start: ArrayLike) -> None:
-        self.values, self.start = as_floats(values), as_floats(start)
+    def __init__(self, values: Numbers, start: ArrayLike, lag: ArrayLike = 0.0) -> None:
+        self.values, self.start, self.lag = map(as_floats, (values, start, lag))
 
     def __check_init__(self) -> None:
         if self.values.ndim != 1 or not self.values.size:
             raise InputError("A series needs a list of daily values.")
 
     def __call__(self, day: ArrayLike) -> Scalar:
-        position = jnp.clip(day - self.start, 0, self.values.size - 1)
+        position = jnp.clip(day - self.lag - self.start, 0, self.values.size - 1)
         index = position.astype(int)
         following = jnp.minimum(index + 1, self.values.size - 1)
         return self.values[index] + (position - index) * (

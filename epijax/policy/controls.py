@@ -76,7 +76,7 @@ class Control:
         return range(start, end, int(self.every or end - start))
 
 
-class Plan(Schedule):
+class Periods(Schedule):
     """A value for every few days from `start` until just before `end`, laid over another."""
 
     start: Scalar
@@ -190,7 +190,7 @@ def _with_plan(model: Model, name: str, days: range, lag: int) -> Model:
     values = np.clip(means, daily.min(), daily.max())  # rounding must not cross a bound
     start, end, every = map(as_floats, (days.start + lag, days.stop + lag, days.step))
     plan: dict[str, Any] = {
-        field_name(model, name): Plan(as_floats(values), start, end, every, held)
+        field_name(model, name): Periods(as_floats(values), start, end, every, held)
     }
     return dataclasses.replace(model, **plan)
 

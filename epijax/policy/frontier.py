@@ -227,7 +227,7 @@ class _Curve:
     def _descent(self, level: float, start: np.ndarray) -> Callable[[], Solution]:
         nearest = min(self.nodes, key=lambda node: np.abs(node.solution.unit - start).sum())
         return functools.partial(
-            descend, self._at(level).programme, start, self.judge.spread, nearest.solution
+            descend, self._at(level).programme, start, self.judge.variation, nearest.solution
         )
 
     def _end(self, problem: PolicyProblem) -> Solution:

@@ -40,7 +40,7 @@ class Search:
         self.size = programme.levers.chosen.size
 
     @functools.cached_property
-    def spread(self) -> float:
+    def variation(self) -> float:
         """About how much the objective varies across the box."""
         points = [self.programme(np.full(self.size, level)) for level in (0.0, 0.5, 1.0)]
         found = [point for point in points if point]
@@ -49,7 +49,7 @@ class Search:
         return (np.ptp(values) if len(found) == 3 else 0) or max(slopes, default=0) or 1.0
 
     def local(self, starts: Sequence[np.ndarray] | Vectors, what: str) -> list[Solution]:
-        solve = functools.partial(descend, self.programme, spread=self.spread)
+        solve = functools.partial(descend, self.programme, variation=self.variation)
         return list(run_tasks(solve, list(starts), what, threads=True))
 
     def everywhere(self, present: Float[np.ndarray, " n"], count: int) -> list[Solution]:
@@ -70,7 +70,7 @@ class Search:
     def improves(self, new: Solution, old: Solution, by: float = _GAIN) -> bool:
         if new.rank[0] != old.rank[0]:
             return new.rank[0] < old.rank[0]
-        return new.objective < old.objective - by * size_of(old.objective, self.spread)
+        return new.objective < old.objective - by * size_of(old.objective, self.variation)
 
     def basins(self, solutions: Sequence[Solution]) -> list[Basin]:
         """Best first. If no search met the limits, only the one that came nearest."""
@@ -111,7 +111,7 @@ class Search:
         """The best points of a sample that are not near a better one."""
         points = filter(None, run_tasks(self.programme, sample, "Sampling", threads=True))
         chosen: list[np.ndarray] = []
-        for point in sorted(points, key=lambda each: each.merit(self.spread)):
+        for point in sorted(points, key=lambda each: each.merit(self.variation)):
             if all(np.abs(point.unit - other).max() > 2 * _DISTINCT for other in chosen):
                 chosen.append(point.unit)
         return chosen[:count]

@@ -86,30 +86,33 @@ def tail_mean(values: Float[np.ndarray, " n"], count: float) -> float:
     return float(weights @ np.sort(values)[::-1] / count)
 
 
-def size_of(objective: float, spread: float) -> float:
+def size_of(objective: float, variation: float) -> float:
     """The objective's scale: its value, unless it varies by less than that across the box."""
-    return float(np.clip(abs(objective), 1e-6 * spread, spread))
+    return float(np.clip(abs(objective), 1e-6 * variation, variation))
 
 
 def descend(
-    evaluate: Evaluate, start: Float[np.ndarray, " n"], spread: float, near: Solution | None = None
+    evaluate: Evaluate,
+    start: Float[np.ndarray, " n"],
+    variation: float,
+    near: Solution | None = None,
 ) -> Solution:
     """The nearest local optimum.
 
-    `spread` is about how much the objective varies in the box. `near` solves a similar problem,
+    `variation` is about how much the objective varies in the box. `near` solves a similar problem,
     and lends its curvature.
     """
     point = evaluate(start)
     if point is None:
         return Solution(start, math.inf, math.inf, np.zeros(0), False)
-    model, idle, restarted = _Quadratic(point, spread), 0, False
+    model, idle, restarted = _Quadratic(point, variation), 0, False
     converged = False
     if near is not None and near.hessian is not None:
         model.hessian += 0.7 * (near.hessian - model.hessian)
         model.radius = _LAST_RADIUS / 2
     for _ in range(_MAX_ITERATIONS):
-        if not 0.1 < size_of(point.objective, spread) / model.size < 10:
-            model = _Quadratic(point, spread, model.penalty)
+        if not 0.1 < size_of(point.objective, variation) / model.size < 10:
+            model = _Quadratic(point, variation, model.penalty)
         step = model.step(point)
         negligible = _TOLERANCE * max(model.size, model.penalty * point.violation)
         if step.solved and step.gain <= negligible and point.violation - step.violation <= _TIGHT:
@@ -121,7 +124,7 @@ def descend(
             if restarted:
                 converged = step.solved
                 break
-            model, restarted = _Quadratic(point, spread, model.penalty), True
+            model, restarted = _Quadratic(point, variation, model.penalty), True
             continue
         gained = point.merit(model.penalty) - moved.merit(model.penalty)
         idle, restarted = idle + 1 if gained <= 100 * negligible else 0, False
@@ -147,10 +150,10 @@ class _Step(NamedTuple):
 class _Quadratic:
     """The local model of the problem, and the price that it puts on passing a limit."""
 
-    def __init__(self, point: Point, spread: float, penalty: float | None = None) -> None:
-        self.size, count = size_of(point.objective, spread), len(point.unit)
+    def __init__(self, point: Point, variation: float, penalty: float | None = None) -> None:
+        self.size, count = size_of(point.objective, variation), len(point.unit)
         self.hessian = _CURVATURE * self.size / count * np.eye(count)
-        self.penalty, self.highest = penalty or self.size, _MAX_PENALTY * spread
+        self.penalty, self.highest = penalty or self.size, _MAX_PENALTY * variation
         self.radius = _FIRST_RADIUS
         self.duals: np.ndarray | None = None
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from jaxtyping import Float
 
-from epijax.sensitivity.plan import Plan, Results
+from epijax.sensitivity.experiment import Experiment, Results
 
 Measures = dict[str, Float[np.ndarray, "factor outcome"]]
 
@@ -51,24 +51,28 @@ class Moments:
         return _with_interval(name, ratio, margin)
 
 
-def outcome_moments(plan: Plan, results: Iterable[Results]) -> Moments:
-    return Moments(each[None, ~np.isnan(each[:, 0]), : len(plan.outcomes)] for each in results)
+def outcome_moments(experiment: Experiment, results: Iterable[Results]) -> Moments:
+    return Moments(
+        each[None, ~np.isnan(each[:, 0]), : len(experiment.outcomes)] for each in results
+    )
 
 
-def sobol_indices(plan: Plan, results: Iterable[Results]) -> Measures:
+def sobol_indices(experiment: Experiment, results: Iterable[Results]) -> Measures:
     """First-order indices by Saltelli et al. (2010), and total ones by Jansen (1999)."""
-    mean = outcome_moments(plan, results).mean[0]
+    mean = outcome_moments(experiment, results).mean[0]
 
     def terms(groups: np.ndarray) -> np.ndarray:
         a, mixed, b = np.split(groups - mean, [1, -1], axis=1)
         first, total, variance = b * (mixed - a), (mixed - a) ** 2 / 2, (a**2 + b**2) / 2
         return np.stack(np.broadcast_arrays(first, total, variance))
 
-    moments = Moments(terms(groups) for _, groups in _whole_groups(plan, results, lambda _: None))
+    moments = Moments(
+        terms(groups) for _, groups in _whole_groups(experiment, results, lambda _: None)
+    )
     return moments.ratio("first", 0, 2) | moments.ratio("total", 1, 2)
 
 
-def elementary_effects(plan: Plan, results: Iterable[Results]) -> Measures:
+def elementary_effects(experiment: Experiment, results: Iterable[Results]) -> Measures:
     """Morris's (1991) effects, as the change in the outcome over a parameter's whole range."""
 
     def terms(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -78,36 +82,42 @@ def elementary_effects(plan: Plan, results: Iterable[Results]) -> Measures:
         effects = changes / moves.sum(axis=1)[..., None]
         return np.stack([np.abs(effects), effects])
 
-    moments = Moments(terms(*pair) for pair in _whole_groups(plan, results, plan.design.points))
+    moments = Moments(
+        terms(*pair) for pair in _whole_groups(experiment, results, experiment.design.points)
+    )
     signed = {"mu": moments.mean[1], "sigma": np.sqrt(moments.variance(1))}
     return _with_interval("mu_star", moments.mean[0], moments.margin(0)) | signed
 
 
-def derivative_measures(plan: Plan, results: Iterable[Results]) -> Measures:
+def derivative_measures(experiment: Experiment, results: Iterable[Results]) -> Measures:
     """Mean squared slopes, which bound total indices (Sobol and Kucherenko 2009)."""
-    count, mean = len(plan.outcomes), outcome_moments(plan, results).mean[0]
+    count, mean = len(experiment.outcomes), outcome_moments(experiment, results).mean[0]
 
     def terms(points: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        slopes = runs[:, 0, count:].reshape(len(runs), count, plan.design.width).swapaxes(1, 2)
-        slopes = slopes * plan.factors.slopes(points[:, 0])[..., None]
+        slopes = (
+            runs[:, 0, count:].reshape(len(runs), count, experiment.design.width).swapaxes(1, 2)
+        )
+        slopes = slopes * experiment.factors.slopes(points[:, 0])[..., None]
         variance = np.pi**2 * (runs[..., :count] - mean) ** 2
         return np.stack(np.broadcast_arrays(slopes**2, variance, slopes))
 
-    moments = Moments(terms(*pair) for pair in _whole_groups(plan, results, plan.points))
+    moments = Moments(
+        terms(*pair) for pair in _whole_groups(experiment, results, experiment.points)
+    )
     return moments.ratio("total_bound", 0, 1) | {"nu": moments.mean[0], "mu": moments.mean[2]}
 
 
-def correlation_ratios(plan: Plan, results: Iterable[Results]) -> Measures:
+def correlation_ratios(experiment: Experiment, results: Iterable[Results]) -> Measures:
     """First-order indices from any even design: the variance of the means in bins of a parameter.
 
     A Sobol sequence or a grid fills the bins evenly. Chance adds to a Latin hypercube's variance
     of means what the analysis of variance says, and that is taken off.
     """
-    design, overall = plan.design, outcome_moments(plan, results)
+    design, overall = experiment.design, outcome_moments(experiment, results)
     size = int(np.clip(2 ** round(np.log2(design.runs) / 3 + 1), 2, _MOST_BINS))
     counts = np.zeros((design.width, size, 1))
-    sums = np.zeros((design.width, size, len(plan.outcomes)))
-    for points, runs in _whole_groups(plan, results, design.points):
+    sums = np.zeros((design.width, size, len(experiment.outcomes)))
+    for points, runs in _whole_groups(experiment, results, design.points):
         bins = np.minimum(points[:, 0].T * size, size - 1).astype(int)
         centred = (runs[:, 0] - overall.mean[0]).T
         for factor, placed in enumerate(bins):
@@ -123,11 +133,11 @@ def correlation_ratios(plan: Plan, results: Iterable[Results]) -> Measures:
 
 
 def _whole_groups(
-    plan: Plan, results: Iterable[Results], points: Callable[[range], np.ndarray | None]
+    experiment: Experiment, results: Iterable[Results], points: Callable[[range], np.ndarray | None]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each part's points and results by group and run, without the groups that hold a failure."""
-    for part, runs in zip(plan.parts, results, strict=True):
-        shape = (len(part), plan.design.group, -1)
+    for part, runs in zip(experiment.parts, results, strict=True):
+        shape = (len(part), experiment.design.group, -1)
         groups, where = runs.reshape(shape), points(part)
         whole = ~np.isnan(groups[..., 0]).any(axis=1)
         yield np.empty(0) if where is None else where.reshape(shape)[whole], groups[whole]
@@ -142,7 +152,7 @@ def _ratio(above: np.ndarray | int, below: np.ndarray | int) -> np.ndarray:
     return np.divide(above, np.where(np.greater(below, 0), below, np.nan))
 
 
-MEASURES: dict[str, Callable[[Plan, Iterable[Results]], Measures]] = {
+MEASURES: dict[str, Callable[[Experiment, Iterable[Results]], Measures]] = {
     "saltelli": sobol_indices,
     "morris": elementary_effects,
     "derivatives": derivative_measures,

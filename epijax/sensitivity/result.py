@@ -9,8 +9,8 @@ import pandas as pd
 
 from epijax.model.base import Model
 from epijax.runtime.errors import EpijaxError, unknown
+from epijax.sensitivity.experiment import Experiment, Results
 from epijax.sensitivity.measures import MEASURES, outcome_moments
-from epijax.sensitivity.plan import Plan, Results
 from epijax.sensitivity.sequences import uniform
 from epijax.sensitivity.streaming import daily_outputs
 from epijax.solve.simulation import simulate
@@ -28,21 +28,21 @@ class Sweep:
         resumed: How many of the runs were found on disk.
     """
 
-    _plan: Plan
+    _experiment: Experiment
     _results: Iterable[Results]
     resumed: int = 0
 
     @property
     def design(self) -> str:
-        return self._plan.design.name
+        return self._experiment.design.name
 
     @property
     def outcomes(self) -> list[str]:
-        return list(self._plan.outcomes)
+        return list(self._experiment.outcomes)
 
     @property
     def runs(self) -> int:
-        return self._plan.design.runs
+        return self._experiment.design.runs
 
     @functools.cached_property
     def failed(self) -> int:
@@ -52,7 +52,9 @@ class Sweep:
     @property
     def model(self) -> Model:
         """The model at the centre of `ranges`."""
-        return self._plan.evaluator.selection.write(self._plan.model, self._plan.factors.present)
+        return self._experiment.evaluator.selection.write(
+            self._experiment.model, self._experiment.factors.present
+        )
 
     @property
     def ranges(self) -> pd.DataFrame:
@@ -60,7 +62,7 @@ class Sweep:
 
         The centre is the model's own value or, if that is outside the range, the middle.
         """
-        factors = self._plan.factors
+        factors = self._experiment.factors
         lower, upper = factors.typical
         columns = {"lower": lower, "centre": factors.present, "upper": upper, "log": factors.log}
         return pd.DataFrame(columns, index=pd.Index(factors.labels, name="parameter"))
@@ -71,9 +73,9 @@ class Sweep:
 
         Past a million runs, the quantiles are those of a random million.
         """
-        count, moments = len(self.outcomes), outcome_moments(self._plan, self._results)
+        count, moments = len(self.outcomes), outcome_moments(self._experiment, self._results)
         lowest, highest, kept = np.full(count, np.nan), np.full(count, np.nan), []
-        for part, results in zip(self._plan.parts, self._results, strict=True):
+        for part, results in zip(self._experiment.parts, self._results, strict=True):
             values = results[:, :count]
             lowest = np.fmin(lowest, np.fmin.reduce(values))
             highest = np.fmax(highest, np.fmax.reduce(values))
@@ -86,15 +88,15 @@ class Sweep:
     @functools.cached_property
     def indices(self) -> pd.DataFrame:
         """The design's measures of influence, by outcome and parameter, the main one first."""
-        return self._by_outcome(MEASURES[self.design](self._plan, self._results))
+        return self._by_outcome(MEASURES[self.design](self._experiment, self._results))
 
     @functools.cached_property
     def swings(self) -> pd.DataFrame:
         """Each outcome at the centre, and with one parameter at a time at an end of its range."""
-        factors, count = self._plan.factors, len(self.outcomes)
+        factors, count = self._experiment.factors, len(self.outcomes)
         alone = np.eye(len(factors.present), dtype=bool)
         ends = [np.where(alone, end, factors.present) for end in factors.typical]
-        values = self._plan.evaluate(np.vstack([factors.present, *ends]))[:, :count]
+        values = self._experiment.evaluate(np.vstack([factors.present, *ends]))[:, :count]
         lower, upper = np.split(values[1:], 2)
         centre = np.broadcast_to(values[0], lower.shape)
         return self._by_outcome({"at_lower": lower, "at_centre": centre, "at_upper": upper})
@@ -102,13 +104,15 @@ class Sweep:
     @functools.cached_property
     def elasticities(self) -> pd.DataFrame:
         """Exact derivatives at the centre, and the % change in an outcome for 1% of a parameter."""
-        plan, count = self._plan, len(self.outcomes)
-        evaluator = dataclasses.replace(plan.evaluator, derivatives=True)
+        experiment, count = self._experiment, len(self.outcomes)
+        evaluator = dataclasses.replace(experiment.evaluator, derivatives=True)
         values, slopes = np.split(
-            evaluator.at(plan.factors.present[None], plan.model, 1)[0], [count]
+            evaluator.at(experiment.factors.present[None], experiment.model, 1)[0], [count]
         )
         slopes = slopes.reshape(count, -1).T
-        relative = slopes * plan.factors.present[:, None] / np.where(values == 0, np.nan, values)
+        relative = (
+            slopes * experiment.factors.present[:, None] / np.where(values == 0, np.nan, values)
+        )
         return self._by_outcome({"derivative": slopes, "elasticity": relative})
 
     @property
@@ -131,11 +135,11 @@ class Sweep:
 
     def first_failure(self) -> str:
         """Where the first failed run lies and what went wrong there, or nothing if none failed."""
-        plan = self._plan
-        for part, results in zip(plan.parts, self._results, strict=True):
-            for point in plan.points(part)[np.isnan(results[:, 0])][:1]:
-                where = ", ".join(map("{} = {:.6g}".format, plan.factors.labels, point))
-                return f"The first is at {where}: {_reason(plan, point)}"
+        experiment = self._experiment
+        for part, results in zip(experiment.parts, self._results, strict=True):
+            for point in experiment.points(part)[np.isnan(results[:, 0])][:1]:
+                where = ", ".join(map("{} = {:.6g}".format, experiment.factors.labels, point))
+                return f"The first is at {where}: {_reason(experiment, point)}"
         return ""
 
     def to_frame(self, *, at_most: int | None = None) -> pd.DataFrame:
@@ -143,19 +147,21 @@ class Sweep:
 
         With `at_most`, a larger sweep gives a random sample of about that many rows.
         """
-        plan, frames = self._plan, []
-        for part, results in zip(plan.parts, self._results, strict=True):
+        experiment, frames = self._experiment, []
+        for part, results in zip(experiment.parts, self._results, strict=True):
             rows = np.flatnonzero(self._chosen(part, at_most or self.runs))
-            table = np.hstack([plan.points(part)[rows], results[rows]])
-            index = part.start * plan.design.group + rows
-            frames.append(pd.DataFrame(table, index, [*plan.factors.labels, *plan.columns]))
+            table = np.hstack([experiment.points(part)[rows], results[rows]])
+            index = part.start * experiment.design.group + rows
+            frames.append(
+                pd.DataFrame(table, index, [*experiment.factors.labels, *experiment.columns])
+            )
         frame = pd.concat(frames).rename_axis("run")
         return frame.assign(ok=frame[self.outcomes[0]].notna())
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self._plan.columns:
+        if name not in self._experiment.columns:
             raise unknown("outcome", name, self.outcomes)
-        column = self._plan.columns.index(name)
+        column = self._experiment.columns.index(name)
         return np.concatenate([part[:, column].copy() for part in self._results])
 
     def __repr__(self) -> str:
@@ -163,21 +169,24 @@ class Sweep:
         return f"Sweep({counts}, design={self.design!r}, outcomes={self.outcomes})"
 
     def _chosen(self, part: range, at_most: int) -> np.ndarray:
-        group = self._plan.design.group
+        group = self._experiment.design.group
         rows = range(part.start * group, part.stop * group)
         if at_most >= self.runs:
             return np.ones(len(rows), bool)
-        return uniform(self._plan.design.seed + 1, rows, 1)[:, 0] < at_most / self.runs
+        return uniform(self._experiment.design.seed + 1, rows, 1)[:, 0] < at_most / self.runs
 
     def _by_outcome(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         index = pd.MultiIndex.from_product(
-            [self.outcomes, self._plan.factors.labels], names=["outcome", "parameter"]
+            [self.outcomes, self._experiment.factors.labels], names=["outcome", "parameter"]
         )
         return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
 
 
-def _reason(plan: Plan, point: np.ndarray) -> str:
-    model, evaluator = plan.evaluator.selection.write(plan.model, point), plan.evaluator
+def _reason(experiment: Experiment, point: np.ndarray) -> str:
+    model, evaluator = (
+        experiment.evaluator.selection.write(experiment.model, point),
+        experiment.evaluator,
+    )
     try:
         simulate(model, outputs=evaluator.outputs or daily_outputs(model))
     except EpijaxError as error:

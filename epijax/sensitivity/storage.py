@@ -11,7 +11,7 @@ from epijax.runtime.checkpoints import Checkpoint
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.runtime.progress import track
-from epijax.sensitivity.plan import Plan, Results
+from epijax.sensitivity.experiment import Experiment, Results
 
 _KEY = b"epijax.sweep"
 
@@ -31,12 +31,12 @@ class Stored:
                 yield np.stack([column.to_numpy() for column in columns]).T
 
 
-def run_to_file(plan: Plan, file: Path) -> tuple[Stored, int]:
-    """Run whatever of the plan is not on disk yet. Also gives the number of runs that were."""
-    fingerprint, kept = plan.fingerprint(), Checkpoint(file.with_name(f"{file.name}.parts"))
-    stored, found = Stored(file, plan.columns, fingerprint), _fingerprint_of(file)
+def run_to_file(experiment: Experiment, file: Path) -> tuple[Stored, int]:
+    """Run whatever of the experiment is not on disk yet. Also gives the number of runs that were."""
+    fingerprint, kept = experiment.fingerprint(), Checkpoint(file.with_name(f"{file.name}.parts"))
+    stored, found = Stored(file, experiment.columns, fingerprint), _fingerprint_of(file)
     if found == fingerprint:
-        return stored, plan.design.runs
+        return stored, experiment.design.runs
     if found is None and (file.exists() or file.is_symlink()):
         raise InputError(f"{file} exists and is not the result of a sweep. Choose another file.")
     try:
@@ -44,24 +44,26 @@ def run_to_file(plan: Plan, file: Path) -> tuple[Stored, int]:
     except OSError as error:
         raise InputError(f"Cannot write {file} ({error.strerror}). Choose another file.") from None
 
-    names = {part: f"{fingerprint}-{part.start}" for part in plan.parts}
+    names = {part: f"{fingerprint}-{part.start}" for part in experiment.parts}
     missing = [part for part, name in names.items() if kept.load(name) is None]
-    for part, results in zip(missing, run_tasks(plan.run, missing, "Sweeping"), strict=True):
+    for part, results in zip(missing, run_tasks(experiment.run, missing, "Sweeping"), strict=True):
         kept.save(names[part], results)
     whole = kept.aside(f"{fingerprint}.parquet")
-    _join(plan, map(kept.load, names.values()), whole, fingerprint)
+    _join(experiment, map(kept.load, names.values()), whole, fingerprint)
     whole.replace(file)
     kept.clear()
-    return stored, plan.design.runs - plan.design.group * sum(map(len, missing))
+    return stored, experiment.design.runs - experiment.design.group * sum(map(len, missing))
 
 
-def _join(plan: Plan, parts: Iterator[Results], file: Path, fingerprint: str) -> None:
+def _join(experiment: Experiment, parts: Iterator[Results], file: Path, fingerprint: str) -> None:
     """Such numbers hardly compress, so none is tried."""
-    numbers = [(name, pa.float64()) for name in (*plan.factors.labels, *plan.columns)]
+    numbers = [(name, pa.float64()) for name in (*experiment.factors.labels, *experiment.columns)]
     schema = pa.schema([*numbers, ("ok", pa.bool_())], {_KEY: fingerprint})
     with parquet.ParquetWriter(file, schema, compression=None, use_dictionary=False) as writer:
-        for part, results in zip(track(plan.parts, "Writing", len(plan.parts)), parts, strict=True):
-            columns = [*plan.points(part).T.copy(), *results.T, ~np.isnan(results[:, 0])]
+        for part, results in zip(
+            track(experiment.parts, "Writing", len(experiment.parts)), parts, strict=True
+        ):
+            columns = [*experiment.points(part).T.copy(), *results.T, ~np.isnan(results[:, 0])]
             writer.write_table(pa.table(columns, schema=schema), row_group_size=len(results))
 
 

@@ -10,10 +10,10 @@ from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.sensitivity.designs import make_design
 from epijax.sensitivity.evaluation import make_evaluator
+from epijax.sensitivity.experiment import Experiment
 from epijax.sensitivity.factors import Extent, choose_factors
 from epijax.sensitivity.options import DesignName
 from epijax.sensitivity.outcomes import Wanted, parse_outcomes
-from epijax.sensitivity.plan import Plan
 from epijax.sensitivity.result import Sweep
 
 
@@ -59,14 +59,14 @@ def sweep(
     evaluator = make_evaluator(model, selection, wanted)
     evaluator = dataclasses.replace(evaluator, derivatives=design == "derivatives")
     part_size = max(evaluator.part_size(model), layout.group)
-    plan = Plan(model, factors, layout, evaluator, list(wanted), part_size)
+    experiment = Experiment(model, factors, layout, evaluator, list(wanted), part_size)
 
     if file is None:
-        result = Sweep(plan, list(run_tasks(plan.run, plan.parts, "Sweeping")))
+        result = Sweep(experiment, list(run_tasks(experiment.run, experiment.parts, "Sweeping")))
     else:
         from epijax.sensitivity.storage import run_to_file
 
-        result = Sweep(plan, *run_to_file(plan, Path(file).absolute()))
+        result = Sweep(experiment, *run_to_file(experiment, Path(file).absolute()))
     if result.failed == result.runs:
         raise ComputationError(f"All {result.runs:,} runs failed. {result.first_failure()}")
     return result

@@ -141,4 +141,4 @@ def day_numbers(model: Model, times: Any) -> Any:
 def _series(model: Model, dated: Dated, lag: int = 0) -> schedules.Series:
     """For a model without a calendar, the series begins on its first day."""
     start = model.day_of(dated.start) if model.start_date else model.first_day
-    return schedules.Series(dated.values, start + lag)
+    return schedules.Series(dated.values, start, lag)

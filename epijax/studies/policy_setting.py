@@ -66,7 +66,7 @@ def build_setting(study: Study) -> Setting:
 def build_controls(study: Study, setting: Setting) -> tuple[list[Control], list[str]]:
     """The controls, and a note on each bound or link that was taken from the observed policy."""
     built = [
-        _control(each, study, setting) for each in required(study.optimise, "optimise").controls
+        _control(each, setting.model) for each in required(study.optimise, "optimise").controls
     ]
     return [control for control, _ in built], [note for _, notes in built for note in notes]
 
@@ -131,15 +131,6 @@ def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> di
     }
 
 
-def _lag(name: str, study: Study, setting: Setting) -> int:
-    """How far an input is behind its index, whether that was stated, searched for or stored."""
-    wanted, series = study.inputs.get(name), getattr(setting.model, field_name(setting.model, name))
-    if not (wanted and wanted.lagged and setting.data and isinstance(series, Series)):
-        return 0
-    index = setting.data.policy.get(wanted.index) or setting.data.policy[wanted.otherwise or ""]
-    return round(float(series.start)) - setting.model.day_of(index.start)
-
-
 def _observed(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:
     """A parameter's daily values, `lag` days after each of the days that are chosen."""
     held = getattr(model, field_name(model, name))
@@ -154,10 +145,11 @@ def _observed(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:
     return path
 
 
-def _control(section: ControlSection, study: Study, setting: Setting) -> tuple[Control, list[str]]:
-    name, model, lag = section.name, setting.model, section.lag
+def _control(section: ControlSection, model: Model) -> tuple[Control, list[str]]:
+    name, lag = section.name, section.lag
     if lag is None:
-        lag = _lag(name, study, setting) if section.every else 0
+        held = getattr(model, field_name(model, name))
+        lag = round(float(held.lag)) if section.every and isinstance(held, Series) else 0
     control = Control(name, every=section.every, start=section.start, end=section.end, lag=lag)
     notes = [f"Each choice reaches {name} {lag} days later."] if lag else []
     observed = functools.partial(_observed, model, days=control.days(model))

@@ -12,7 +12,7 @@ from epijax.datasets.observations import Observations
 from epijax.inference.fit.breaks import find_breaks
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import fit
-from epijax.inference.fit.profiles import fit_shifts
+from epijax.inference.fit.profiles import fit_lags
 from epijax.inference.problem import Problem
 from epijax.model.base import Model
 from epijax.model.parameters import declarations, field_name
@@ -101,9 +101,9 @@ def _searches_breaks(section: FitSection) -> bool:
 
 
 def _with_best_lag(result: Calibration, study: Study) -> Calibration:
-    names, present = [name for name, each in study.inputs.items() if each.lagged], result.lag or 0
-    fits = fit_shifts(result.best, names, [lag - present for lag in LAGS], seed=study.seed)
-    lags = {present + shift: each.loss for shift, each in fits.items()}
+    names = [name for name, each in study.inputs.items() if each.lagged]
+    fits = fit_lags(result.best, names, LAGS, seed=study.seed)
+    lags = {lag: each.loss for lag, each in fits.items()}
     return dataclasses.replace(
         result, best=min(fits.values(), key=lambda each: each.loss), lags=lags
     )

@@ -114,7 +114,7 @@ class _MovingBreaks(eqx.Module):
         return self.first + SHORTEST * np.arange(1, self.count + 1)
 
 
-class _Search:
+class _BreakDescents:
     """Descents over rates and dates together, for one number of segments."""
 
     def __init__(self, problem: Problem, segments: int) -> None:
@@ -208,7 +208,7 @@ def _fit_segments(
 ) -> Fit:
     if segments == 1:
         return fit(problem.replace(breaks=[]), seed=int(rng.integers(2**31)))
-    search = _Search(problem, segments)
+    search = _BreakDescents(problem, segments)
     starts = search.random(rng, 32 * (segments - 1) if coarser is None else 32)
     if coarser is not None:
         days = np.array([problem.model.day_of(date) for date in coarser.problem.breaks])

@@ -133,7 +133,7 @@ def fit(
         polish: Whether Gauss-Newton follows the optimiser. It alone can confirm convergence.
     """
     rng, space = np.random.default_rng(seed), problem.space
-    search = _Search(problem, optimiser, steps, polish or optimiser is None)
+    search = _Multistart(problem, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
         return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
     FitOptions.checked(starts=int(starts))
@@ -162,7 +162,7 @@ def _best_of(problem: Problem, found: Descents) -> Fit:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Search:
+class _Multistart:
     problem: Problem
     optimiser: optax.GradientTransformation | None
     steps: int

@@ -83,17 +83,17 @@ def _scales(best: Fit, index: int) -> tuple[float, float]:
     return unit, min(np.sqrt(variances[index] if varied[index] else alone), width)
 
 
-def fit_shifts(
-    best: Fit, names: Sequence[str], shifts: Sequence[int], *, seed: int = 0
+def fit_lags(
+    best: Fit, names: Sequence[str], lags: Sequence[int], *, seed: int = 0
 ) -> dict[int, Fit]:
-    """Refit with the named schedules moved later by each of `shifts` days."""
+    """Refit with each of `lags` as that of the named series."""
     problem, rng = best.problem, np.random.default_rng(seed)
-    schedules = {name: getattr(problem.model, field_name(problem.model, name)) for name in names}
+    present = float(getattr(problem.model, field_name(problem.model, names[0])).lag)
     fits: dict[int, Fit] = {}
     # Work outwards, so that each fit can start from its neighbour's.
-    for shift in track(sorted(shifts, key=abs), "Trying lags", len(shifts)):
-        nearest = fits[min(fits, key=lambda other: abs(other - shift))] if fits else best
+    for lag in track(sorted(lags, key=lambda lag: abs(lag - present)), "Trying lags", len(lags)):
+        nearest = fits[min(fits, key=lambda other: abs(other - lag))] if fits else best
         starts = np.vstack([nearest.vector, problem.space.draw(rng, 7)])
-        model = problem.model.set(**{name: each.shifted(shift) for name, each in schedules.items()})
-        fits[shift] = fit(problem.replace(model=model), starts=starts)
+        model = problem.model.set(**{f"{name}.lag": lag for name in names})
+        fits[lag] = fit(problem.replace(model=model), starts=starts)
     return dict(sorted(fits.items()))

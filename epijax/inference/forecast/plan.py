@@ -139,12 +139,12 @@ def _signals(problem: Problem, settings: ForecastSettings) -> tuple[Signal, ...]
 
 
 def _built_in_lag(model: Model, name: str, data: Observations) -> int:
-    """A schedule that is not one of the data's indices counts as having no lag, which is safe."""
+    """Programs written before series had a lag give it by starting one of the data's indices late."""
     held = getattr(model, name)
-    for index in data.policy.values():
-        if isinstance(held, Series) and np.array_equal(held.values, index.values):
-            return int(held.start) - model.day_of(index.start)
-    return 0
+    if not isinstance(held, Series):
+        return 0
+    dates = [x.start for x in data.policy.values() if np.array_equal(held.values, x.values)]
+    return int(held.lag) + (int(held.start) - model.day_of(dates[0]) if dates else 0)
 
 
 def _reads_the_clock(model: Model) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from epijax.inference.sample.density import Density, Mode, linearise
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.model import random_keys
-from epijax.inference.sample.nuts import MAX_DEPTH, SEGMENT, Chain, Plan, Transition, run_segment
+from epijax.inference.sample.nuts import MAX_DEPTH, SEGMENT, Chain, Segment, Transition, run_segment
 from epijax.runtime.checkpoints import Checkpoint, digest
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.progress import track
@@ -81,15 +81,15 @@ class Chains:
     def _advance(self, count: int, depth: int, *, tuning: bool) -> Transition:
         root = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         settings = map(np.asarray, (count, depth, tuning, self.acceptance))
-        plan = Plan(self.covariance, root, *settings)
+        segment = Segment(self.covariance, root, *settings)
         # The mode stands for the model's equations, which are not among the leaves. Those of a
         # NumPyro distribution come in another order in each process.
         leaves = sorted(map(digest, jax.tree.leaves(self.density)))
-        name = digest(leaves, self.mode, self.state, plan)
+        name = digest(leaves, self.mode, self.state, segment)
         like = self.state, Transition(*range(len(Transition._fields)))
         result = self.checkpoint and self.checkpoint.load(name, like)
         if result is None:
-            result = map_devices(run_segment, self.state, self.density, plan)
+            result = map_devices(run_segment, self.state, self.density, segment)
             if self.checkpoint:
                 self.checkpoint.save(name, result)
         self.state, rows = result

@@ -37,7 +37,7 @@ class Chain(NamedTuple):
     """The state of the step size's dual averaging: the present log step, its average, ..."""
 
 
-class Plan(NamedTuple):
+class Segment(NamedTuple):
     """What the chains share during a segment."""
 
     covariance: Any
@@ -70,15 +70,15 @@ class _Slope(NamedTuple):
     failed: Bool[Array, ""]
 
 
-def run_segment(chain: Chain, density: Density, plan: Plan) -> tuple[Chain, Transition]:
-    """`plan.count` transitions. The rest of the `SEGMENT` rows are padding."""
+def run_segment(chain: Chain, density: Density, segment: Segment) -> tuple[Chain, Transition]:
+    """`segment.count` transitions. The rest of the `SEGMENT` rows are padding."""
     _, tune = dual_averaging()
     leapfrog = functools.partial(_leapfrog, density)
 
     def advance(index: Array, carry: tuple[Chain, Transition]) -> tuple[Chain, Transition]:
         chain, rows = carry
         key, first, second = jax.random.split(chain.key, 3)
-        momentum = plan.momentum_root @ jax.random.normal(first, chain.point.shape)
+        momentum = segment.momentum_root @ jax.random.normal(first, chain.point.shape)
         slope = _Slope(chain.gradient, jnp.array(False))
         state = IntegratorState(chain.point, momentum, chain.loss, slope)
         step = jnp.exp(chain.tuner[0])
@@ -86,16 +86,16 @@ def run_segment(chain: Chain, density: Density, plan: Plan) -> tuple[Chain, Tran
             leapfrog,
             euclidean_kinetic_energy,
             state,
-            plan.covariance,
+            segment.covariance,
             step,
             second,
             max_delta_energy=_DIVERGENCE,
-            max_tree_depth=(plan.depth, MAX_DEPTH),
+            max_tree_depth=(segment.depth, MAX_DEPTH),
         )
         failed = tree.z_left_grad.failed | tree.z_right_grad.failed
         rate = tree.sum_accept_probs / tree.num_proposals
-        tuned = tune(plan.acceptance - rate, chain.tuner)
-        tuner = jax.tree.map(functools.partial(jnp.where, plan.tuning), tuned, chain.tuner)
+        tuned = tune(segment.acceptance - rate, chain.tuner)
+        tuner = jax.tree.map(functools.partial(jnp.where, segment.tuning), tuned, chain.tuner)
         row = Transition(
             point=tree.z_proposal,
             lp=-tree.z_proposal_pe,
@@ -113,7 +113,7 @@ def run_segment(chain: Chain, density: Density, plan: Plan) -> tuple[Chain, Tran
     kinds = (float, float, bool, bool, float, float, int, int)
     points = jnp.zeros((SEGMENT, len(chain.point)))
     rows = Transition(points, *(jnp.zeros(SEGMENT, kind) for kind in kinds))
-    return jax.lax.fori_loop(0, plan.count, advance, (chain, rows))
+    return jax.lax.fori_loop(0, segment.count, advance, (chain, rows))
 
 
 def _evaluate(density: Density, point: Vector) -> tuple[Scalar, _Slope]:

@@ -16,7 +16,7 @@ def _days(*dates: str) -> list[int]:
 
 
 def _series(index: Dated, lag: int = 0) -> Series:
-    return Series(index.values, start=1 + (index.start - START).days + lag)
+    return Series(index.values, start=1 + (index.start - START).days, lag=lag)
 
 
 def m1() -> dict[str, Any]:

@@ -17,7 +17,7 @@ Results = Float[np.ndarray, "run column"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class Experiment:
     """A part is a range of the design's groups, with at most `part_size` runs."""
 
     model: Model
