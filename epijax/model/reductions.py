@@ -39,7 +39,7 @@ class Reduction:
         return last if not tally else tally[0] / days if self.kind == "mean" else tally[0]
 
     def of(self, path: Float[Array, " day"], first_day: int, *, smooth: bool = False) -> Scalar:
-        """With `smooth`, the day of an extreme is the vertex of a parabola through its neighbours."""
+        """With `smooth`, the day of an extreme is the vertex of a parabola around it."""
         if self.kind == "final":
             return path[-1]
         value = getattr(path, self._running)()

@@ -146,7 +146,7 @@ class Spline(Schedule):
 
 
 class Series(Schedule):
-    """Daily data from day `start`, acting `lag` days late. The first and last values hold outside."""
+    """Daily data from day `start`, acting `lag` days late. The end values hold outside."""
 
     start: Scalar
     lag: Scalar

@@ -72,7 +72,7 @@ def map_devices(
 
 @functools.lru_cache(maxsize=256)
 def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block: int) -> Any:
-    """The compiled form of `map_devices`. It takes items by device, the blocks used, and `shared`."""
+    """`map_devices` compiled. It takes the items by device, the blocks used, and `shared`."""
 
     @jax.jit
     def one_block(items: PyTree, shared: PyTree) -> PyTree:

@@ -140,4 +140,4 @@ _DESIGNS = {
 
 def make_design(name: str, width: int, samples: int, seed: int) -> Design:
     options = SweepOptions.checked(design=name, samples=samples)
-    return _DESIGNS[name](width, options.samples, Seed.checked(seed=seed).seed)
+    return _DESIGNS[options.design](width, options.samples, Seed.checked(seed=seed).seed)

@@ -32,7 +32,7 @@ class Stored:
 
 
 def run_to_file(experiment: Experiment, file: Path) -> tuple[Stored, int]:
-    """Run whatever of the experiment is not on disk yet. Also gives the number of runs that were."""
+    """Run whatever is not on disk yet. Also gives the number of runs that were."""
     fingerprint, kept = experiment.fingerprint(), Checkpoint(file.with_name(f"{file.name}.parts"))
     stored, found = Stored(file, experiment.columns, fingerprint), _fingerprint_of(file)
     if found == fingerprint:

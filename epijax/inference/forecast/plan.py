@@ -139,7 +139,7 @@ def _signals(problem: Problem, settings: ForecastSettings) -> tuple[Signal, ...]
 
 
 def _built_in_lag(model: Model, name: str, data: Observations) -> int:
-    """Programs written before series had a lag give it by starting one of the data's indices late."""
+    """A released way to state a lag is to start one of the data's indices late."""
     held = getattr(model, name)
     if not isinstance(held, Series):
         return 0

@@ -6,7 +6,8 @@ from pydantic import Field, PositiveInt
 
 from epijax.inference.options import FitOptions
 from epijax.inference.targets import Error, Form, Target
-from epijax.studies.schema.common import Date, Positive, Range, Section
+from epijax.runtime.options import Section
+from epijax.studies.schema.common import Date, Positive, Range
 
 
 class TargetSection(Section):

@@ -7,7 +7,8 @@ import pydantic
 from pydantic import Field, FiniteFloat, PositiveInt
 
 from epijax.policy.options import OptimiseOptions
-from epijax.studies.schema.common import Date, Section
+from epijax.runtime.options import Section
+from epijax.studies.schema.common import Date
 
 Pair = tuple[FiniteFloat, FiniteFloat]
 

@@ -7,7 +7,8 @@ import pydantic
 from pydantic import FiniteFloat
 
 from epijax.inference.options import SampleOptions
-from epijax.studies.schema.common import Positive, Section
+from epijax.runtime.options import Section
+from epijax.studies.schema.common import Positive
 from epijax.studies.schema.fitting import TargetSection
 
 _KEYS = {
