@@ -20,7 +20,7 @@ from epijax.runtime.errors import InputError, unknown
 Measure: TypeAlias = str | Callable[[Trajectory], ArrayLike]
 """A ready-made cost, an output, `reduction(output)`, or any function of a trajectory."""
 
-_SHORTHAND = {"deaths": "final(deceased_share)"}
+_DEATHS = "final(deceased_share)"
 
 
 def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False) -> Array:
@@ -32,7 +32,7 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
             return _COSTS[key](model, run)
         except InputError as error:
             raise InputError(f"This model has no measure of '{key}'. {error}") from None
-    reduction, name = parts(_SHORTHAND.get(key, key))
+    reduction, name = parts(key)
     if reduction is None:
         return _path(name, model, run)
     if reduction == "days":
@@ -54,7 +54,7 @@ def parts(key: Measure) -> tuple[str | None, str]:
 
 def as_reduction(key: Measure) -> Reduction | None:
     """The measure in a form that can be kept up day by day, if it has one."""
-    kind, name = parts(_SHORTHAND.get(key, key) if isinstance(key, str) else key)
+    kind, name = parts(_DEATHS if key == "deaths" else key)
     return Reduction(kind, name) if kind and kind in KINDS else None
 
 
@@ -77,7 +77,7 @@ def _path(name: str, model: Model, run: Trajectory) -> Array:
         if isinstance(value := getattr(model, field), Array) and not value.ndim:
             return jnp.full(len(run.days), value)
     shares = [f"{name}_share" for name in EPIDEMIC if name in run]
-    raise unknown("cost or output", name, [*_SHORTHAND, *_COSTS, *run.outputs, *shares])
+    raise unknown("cost or output", name, [*_COSTS, *run.outputs, *shares])
 
 
 def population(model: Model, first: Mapping[str, Array]) -> ArrayLike:
@@ -119,6 +119,7 @@ def _welfare_loss(model: Model, run: Trajectory) -> Array:
 
 _COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
     "output_loss": _output_loss,
+    "deaths": lambda model, run: measure(_DEATHS, model, run),
     "welfare_loss": _welfare_loss,
     "wage_share_loss": lambda _, run: -run["wage_share_deviation"].mean(),
 }

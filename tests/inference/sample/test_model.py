@@ -141,7 +141,7 @@ def test_priors_by_name_by_label_and_as_walks_are_cut_off_at_the_bounds(segmente
         ({"method": "nut"}, "Did you mean 'nuts'"),
         ({"chains": 0}, "chains must be"),
         ({"draws": 100.5}, "draws must be"),
-        ({"acceptance": 1}, "between 0 and 1"),
+        ({"acceptance": 1}, "acceptance must be less than 1"),
         ({"start": [0.5, 0.5]}, "must be a fit of this problem"),
     ],
 )
