@@ -68,7 +68,7 @@ def _faster(peers, job, repeats=1):
 
 def _starts_of(policy):
     """The starts that the global search made, and its one round of hops."""
-    search, problem = Search(policy.problem.programme, seed=0), policy.problem
+    search, problem = Search(policy.problem.nlp, seed=0), policy.problem
     present = problem.levers.chosen.read(problem.model)
     return search.starts(present, 8) + search.hops(policy.controls["eta"])
 

@@ -55,7 +55,7 @@ class Limit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Programme:
+class NonlinearProgram:
     """
     Attributes:
         cases: The model under each draw of its parameters. Limits hold in all of them.
@@ -96,7 +96,7 @@ class Programme:
             by_row = by_row[size:]
         return prices
 
-    def replace(self, **changes: Any) -> "Programme":
+    def replace(self, **changes: Any) -> "NonlinearProgram":
         return dataclasses.replace(self, **changes)
 
     @property

@@ -121,12 +121,12 @@ class _Curve:
         self.tried: set[tuple[float, bytes]] = set()
         self._at = functools.cache(self._limited)
         free = self._at(_UNLIMITED)
-        self.judge = Search(free.programme, seed)
+        self.judge = Search(free.nlp, seed)
         loosest = self._node(_UNLIMITED, self._end(free))
         if not loosest.policy.feasible:
             raise ComputationError(loosest.policy.warnings[0])
-        swapped = free.programme.replace(weights=np.array([1.0, 0.0]))
-        safest = self._end(dataclasses.replace(free, programme=swapped))
+        swapped = free.nlp.replace(weights=np.array([1.0, 0.0]))
+        safest = self._end(dataclasses.replace(free, nlp=swapped))
         least, most = safest.objective, loosest.costs[0]
         # Many policies share the very least, so a little room lets the second cost decide.
         level = least + min(0.01 * abs(least) or math.inf, 1e-4 * (most - least))
@@ -143,7 +143,7 @@ class _Curve:
             starts = [left.unit + share * (right.unit - left.unit)]
             if len(left.unit) <= FEW:
                 # Rules have many basins, and with so few controls a sample can find them.
-                sampled = Search(self._at(level).programme, self.seed + len(tasks))
+                sampled = Search(self._at(level).nlp, self.seed + len(tasks))
                 starts = [*sampled.starts(left.unit, _STARTS - 1), right.unit]
             tasks += [(level, start) for start in starts]
         self._attempt(tasks)
@@ -160,10 +160,9 @@ class _Curve:
         self._mend()
 
     def finished(self) -> list[Policy]:
-        if self.problem.programme.has_switches:
+        if self.problem.nlp.has_switches:
             jobs = [
-                functools.partial(refined, x.policy.problem.programme, x.solution)
-                for x in self.nodes
+                functools.partial(refined, x.policy.problem.nlp, x.solution) for x in self.nodes
             ]
             exact = run_tasks(operator.call, jobs, "Finishing", threads=True)
             self.nodes = [self._node(x.level, y) for x, y in zip(self.nodes, exact, strict=True)]
@@ -220,14 +219,14 @@ class _Curve:
         return levels
 
     def _limited(self, level: float) -> PolicyProblem:
-        programme = self.problem.programme
-        limits = (*programme.limits, Limit(programme.costs[0], level, 1))
-        return dataclasses.replace(self.problem, programme=programme.replace(limits=limits))
+        nlp = self.problem.nlp
+        limits = (*nlp.limits, Limit(nlp.costs[0], level, 1))
+        return dataclasses.replace(self.problem, nlp=nlp.replace(limits=limits))
 
     def _descent(self, level: float, start: np.ndarray) -> Callable[[], Solution]:
         nearest = min(self.nodes, key=lambda node: np.abs(node.solution.unit - start).sum())
         return functools.partial(
-            descend, self._at(level).programme, start, self.judge.variation, nearest.solution
+            descend, self._at(level).nlp, start, self.judge.variation, nearest.solution
         )
 
     def _end(self, problem: PolicyProblem) -> Solution:
@@ -235,7 +234,7 @@ class _Curve:
         levers = problem.levers
         if levers.chosen.size <= FEW:
             return search(problem, 2 * _STARTS, self.seed)[0].solution
-        end = Search(problem.programme, self.seed)
+        end = Search(problem.nlp, self.seed)
         simple = end.starts(levers.box.to_unit(levers.box.present), _STARTS)
         return search(
             problem, levers.values(np.array(end.promising(simple, 2) or simple)), self.seed

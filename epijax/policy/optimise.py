@@ -92,8 +92,8 @@ class Policy:
     @property
     def limits(self) -> list[LimitOutcome]:
         """Shadow prices are NaN if the problem is infeasible."""
-        programme = self.problem.programme
-        prices = programme.shadow_prices(self._basins[0].solution.multipliers)
+        nlp = self.problem.nlp
+        prices = nlp.shadow_prices(self._basins[0].solution.multipliers)
         return [
             LimitOutcome(
                 x.name,
@@ -102,7 +102,7 @@ class Policy:
                 max(x.sign * (reached - x.level), 0.0),
                 price if self.feasible else np.nan,
             )
-            for x, reached, price in zip(programme.limits, self.score.reached, prices, strict=True)
+            for x, reached, price in zip(nlp.limits, self.score.reached, prices, strict=True)
         ]
 
     @property

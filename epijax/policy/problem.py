@@ -15,7 +15,7 @@ from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, label, measure
 from epijax.model.trajectory import Trajectory
 from epijax.policy.controls import Control, Levers, attach
-from epijax.policy.derivatives import Limit, Programme
+from epijax.policy.derivatives import Limit, NonlinearProgram
 from epijax.policy.sqp import tail_mean
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
@@ -50,12 +50,12 @@ class PolicyProblem:
 
     model: Model
     controls: tuple[Control, ...]
-    programme: Programme
+    nlp: NonlinearProgram
     draws: tuple[Selection, Float[np.ndarray, "draw n"]] | None
 
     @property
     def levers(self) -> Levers:
-        return self.programme.levers
+        return self.nlp.levers
 
     def model_at(self, unit: Float[np.ndarray, " n"]) -> Model:
         return self.levers.write(self.model, self.levers.values(unit))
@@ -65,20 +65,20 @@ class PolicyProblem:
         return [(case, simulate(case)) for case in _cases(model, self.draws)]
 
     def score(self, model: Model) -> Score:
-        programme, runs = self.programme, self.runs(model)
+        nlp, runs = self.nlp, self.runs(model)
 
         def measured(key: Measure) -> np.ndarray:
             return np.array([measure(key, case, run) for case, run in runs])
 
-        costs = np.array([measured(key) for key in programme.costs])
-        outcomes = programme.weights @ costs
-        reached = [x.sign * float((x.sign * measured(x.key)).max()) for x in programme.limits]
+        costs = np.array([measured(key) for key in nlp.costs])
+        outcomes = nlp.weights @ costs
+        reached = [x.sign * float((x.sign * measured(x.key)).max()) for x in nlp.limits]
         excess = [
             x.sign * (value - x.level) / x.scale
-            for x, value in zip(programme.limits, reached, strict=True)
+            for x, value in zip(nlp.limits, reached, strict=True)
         ]
         return Score(
-            tail_mean(outcomes, programme.tail * len(outcomes)),
+            tail_mean(outcomes, nlp.tail * len(outcomes)),
             dict(zip(self.cost_names, costs.mean(axis=1).tolist(), strict=True)),
             reached,
             max([0.0, *excess]),
@@ -87,16 +87,16 @@ class PolicyProblem:
 
     @property
     def cost_names(self) -> list[str]:
-        names = [label(key) for key in self.programme.costs]
+        names = [label(key) for key in self.nlp.costs]
         return [f"{n} {i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
 
     @property
-    def central(self) -> Programme:
-        """The programme at the mean of the draws, which is cheap enough to search widely."""
+    def central(self) -> NonlinearProgram:
+        """The program at the mean of the draws, which is cheap enough to search widely."""
         if self.draws is None:
-            return self.programme
+            return self.nlp
         selection, rows = self.draws
-        return self.programme.replace(cases=[selection.write(self.model, rows.mean(0))], tail=1.0)
+        return self.nlp.replace(cases=[selection.write(self.model, rows.mean(0))], tail=1.0)
 
 
 def pose(
@@ -124,7 +124,7 @@ def pose(
     if cvar is not None and (draws is None or not 0 <= cvar < 1):
         raise InputError("cvar needs draws of the parameters, and a level from 0 to below 1.")
     batch = None if draws is None else _batch(model, draws, levers)
-    programme = Programme(
+    nlp = NonlinearProgram(
         _cases(model, batch),
         levers,
         tuple(weights),
@@ -132,8 +132,8 @@ def pose(
         limits,
         1 - (cvar or 0),
     )
-    _check_measures(model, programme)
-    return PolicyProblem(model, chosen, programme, batch)
+    _check_measures(model, nlp)
+    return PolicyProblem(model, chosen, nlp, batch)
 
 
 def _numbers(given: Levels, what: str) -> dict[Measure, float]:
@@ -171,17 +171,17 @@ def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.nd
     return selection, rows
 
 
-def _check_measures(model: Model, programme: Programme) -> None:
+def _check_measures(model: Model, nlp: NonlinearProgram) -> None:
     """Refuse unknown names, and costs that are paths, before anything is compiled."""
-    keys = (*programme.costs, *(limit.key for limit in programme.limits))
+    keys = (*nlp.costs, *(limit.key for limit in nlp.limits))
     shapes = _measured.eval_shape(model, keys)
-    numbers = len(programme.cases) * programme.levers.chosen.size * sum(x.size for x in shapes)
+    numbers = len(nlp.cases) * nlp.levers.chosen.size * sum(x.size for x in shapes)
     if numbers > _MAX_DERIVATIVES:
         raise InputError(
             f"The limits have {numbers:,} derivatives, and at most {_MAX_DERIVATIVES:,} are held. "
             "Use fewer draws or days, or a longer 'every'."
         )
-    for key, found in zip(programme.costs, shapes, strict=False):
+    for key, found in zip(nlp.costs, shapes, strict=False):
         if found.shape:
             raise InputError(
                 f"The cost {label(key)} is a path, not a number. Reduce it, as in "

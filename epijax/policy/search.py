@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from epijax.policy.derivatives import FEW, Programme
+from epijax.policy.derivatives import FEW, NonlinearProgram
 from epijax.policy.problem import PolicyProblem
 from epijax.policy.sqp import Solution, descend, size_of
 from epijax.runtime.errors import ComputationError
@@ -35,21 +35,21 @@ class Basin(NamedTuple):
 
 
 class Search:
-    def __init__(self, programme: Programme, seed: int) -> None:
-        self.programme, self.rng = programme, np.random.default_rng(seed)
-        self.size = programme.levers.chosen.size
+    def __init__(self, nlp: NonlinearProgram, seed: int) -> None:
+        self.nlp, self.rng = nlp, np.random.default_rng(seed)
+        self.size = nlp.levers.chosen.size
 
     @functools.cached_property
     def variation(self) -> float:
         """About how much the objective varies across the box."""
-        points = [self.programme(np.full(self.size, level)) for level in (0.0, 0.5, 1.0)]
+        points = [self.nlp(np.full(self.size, level)) for level in (0.0, 0.5, 1.0)]
         found = [point for point in points if point]
         slopes = [float(np.abs(point.slopes).sum(axis=1).max()) for point in found]
         values = [point.objective for point in found]
         return (np.ptp(values) if len(found) == 3 else 0) or max(slopes, default=0) or 1.0
 
     def local(self, starts: Sequence[np.ndarray] | Vectors, what: str) -> list[Solution]:
-        solve = functools.partial(descend, self.programme, variation=self.variation)
+        solve = functools.partial(descend, self.nlp, variation=self.variation)
         return list(run_tasks(solve, list(starts), what, threads=True))
 
     def everywhere(self, present: Float[np.ndarray, " n"], count: int) -> list[Solution]:
@@ -103,13 +103,13 @@ class Search:
         return np.concatenate(
             [
                 np.interp(np.linspace(0, 3, entry.size), range(4), self.rng.random(4))
-                for entry in self.programme.levers.chosen.entries
+                for entry in self.nlp.levers.chosen.entries
             ]
         )
 
     def promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The best points of a sample that are not near a better one."""
-        points = filter(None, run_tasks(self.programme, sample, "Sampling", threads=True))
+        points = filter(None, run_tasks(self.nlp, sample, "Sampling", threads=True))
         chosen: list[np.ndarray] = []
         for point in sorted(points, key=lambda each: each.merit(self.variation)):
             if all(np.abs(point.unit - other).max() > 2 * _DISTINCT for other in chosen):
@@ -131,7 +131,7 @@ class Search:
 
     def _delayed(self, unit: np.ndarray, share: float) -> np.ndarray:
         moved = unit.copy()
-        for entry in self.programme.levers.chosen.entries:
+        for entry in self.nlp.levers.chosen.entries:
             delay = math.copysign(math.ceil(abs(share) * entry.size), share)
             periods = np.arange(entry.size)
             moved[entry.span] = np.interp(periods - delay, periods, unit[entry.span])
@@ -140,7 +140,7 @@ class Search:
 
 def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Basin]:
     """The distinct optima, best first. Starts that are given are the only ones."""
-    levers, whole = problem.levers, Search(problem.programme, seed)
+    levers, whole = problem.levers, Search(problem.nlp, seed)
     present = levers.box.to_unit(levers.box.present)
     if not isinstance(starts, int):
         found = whole.local(levers.box.to_unit(starts), "Searching")
@@ -156,12 +156,10 @@ def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Bas
         problem.score(problem.model_at(present))  # raises with the cause
         raise ComputationError("The objective, a limit or a gradient is not finite at any start.")
     basins = whole.basins(found)
-    if not problem.programme.has_switches:
+    if not problem.nlp.has_switches:
         return basins
     nearest, counts = zip(*basins[: 2 * _CARRIED], strict=True)
-    exact = run_tasks(
-        functools.partial(refined, problem.programme), nearest, "Finishing", threads=True
-    )
+    exact = run_tasks(functools.partial(refined, problem.nlp), nearest, "Finishing", threads=True)
     return whole.basins([x for x, count in zip(exact, counts, strict=True) for _ in range(count)])
 
 
@@ -169,11 +167,11 @@ def _best(solutions: Sequence[Solution]) -> Solution:
     return min(solutions, key=lambda each: (math.isinf(each.objective), each.rank))
 
 
-def refined(programme: Programme, near: Solution) -> Solution:
+def refined(nlp: NonlinearProgram, near: Solution) -> Solution:
     """If there are switches, a pattern search on the exact model from its stand-in's optimum."""
-    if not programme.has_switches or math.isinf(near.objective):
+    if not nlp.has_switches or math.isinf(near.objective):
         return near
-    exact, size = programme.replace(exact=True), len(near.unit)
+    exact, size = nlp.replace(exact=True), len(near.unit)
 
     def scored(unit: np.ndarray) -> Solution:
         point = exact(unit)

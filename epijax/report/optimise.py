@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from epijax.model.summaries import measure, parts
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
-from epijax.model.summaries import measure, parts
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Score
 from epijax.report.document import Block, Chart, Table
@@ -120,7 +120,7 @@ def plot_frontier(frontier: Frontier) -> Figure:
 def _guides(policy: Policy) -> dict[str, list[float]]:
     """The limits on whole paths, in the unit that each path is drawn in."""
     run, guides = policy.trajectory, dict[str, list[float]]()
-    for limit in policy.problem.programme.limits:
+    for limit in policy.problem.nlp.limits:
         if not isinstance(limit.rows, str):
             continue
         name = limit.rows if limit.rows in run else limit.rows.removesuffix("_share")
@@ -131,8 +131,8 @@ def _guides(policy: Policy) -> dict[str, list[float]]:
 
 
 def _scored_paths(policy: Policy) -> list[str]:
-    programme = policy.problem.programme
-    keys = (*programme.costs, *(limit.key for limit in programme.limits))
+    nlp = policy.problem.nlp
+    keys = (*nlp.costs, *(limit.key for limit in nlp.limits))
     return [name for key in keys if (name := parts(key)[1]) in policy.trajectory]
 
 
