@@ -48,6 +48,12 @@ def test_the_approximations_come_close_to_it(method, most):
     assert distance(posterior, EXACT.cdf) < most
 
 
+def test_the_guide_is_learnt_from_the_draws_at_which_the_model_works():
+    posterior = arrivals(limit=4.0, method="variational")
+    assert posterior._statistics["failed_solve"].sum() > 0
+    assert distance(posterior, lambda x: EXACT.cdf(x) / EXACT.cdf(4.0)) < 0.1
+
+
 def test_values_at_which_the_model_fails_are_rejected_and_counted():
     posterior = arrivals(limit=3.5, draws=2000)
     assert posterior.samples["rate"].max() <= 3.5
