@@ -26,6 +26,11 @@ BRIEFLY = {
     "sweep": "--samples 256",
 }
 """Each verb that has a section of its own, and the options that keep its run short."""
+SHORTER = {
+    "manual-lazio": "--end 2021-02-28 --segments 2",
+    "manual-priors": "--end 2020-05-31 --method laplace",
+    "written-by-init": "--segments 2",
+}
 READS = {"sample": ["fit"], "forecast": ["fit"], "backtest": ["fit", "forecast"]}
 """The other verbs' sections on which a verb depends."""
 UNCHANGED = "unchanged"
@@ -92,7 +97,7 @@ def runs():
 @pytest.mark.long
 @pytest.mark.parametrize(("path", "verb"), list(runs()))
 def test_the_study_files_run(path, verb, cli, data_file):
-    options = BRIEFLY[verb].split()
+    options = f"{BRIEFLY[verb]} {SHORTER.get(path.stem, '')}".split()
     if path.stem in ("italy-economy", "italy-joint"):
         options += ["--accounts", data_file("accounts/national_accounts_quarterly.csv")]
     run = cli(verb, path, *options, "--out", "out", "--quiet")
