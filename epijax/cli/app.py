@@ -1,7 +1,6 @@
 """The commands. Each imports its verb only when it runs, so that the others cost nothing."""
 
 import importlib.metadata
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -33,19 +32,8 @@ def _overview(
     """Coupled epidemic-economic models. Start with: epijax fit demo"""
 
 
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "list": catalogue.list_,
-    "init": catalogue.init,
-    "data": catalogue.data,
-    "reproduce": reproduce.reproduce,
-    "simulate": simulate.simulate,
-    "fit": fit.fit,
-    "sample": sample.sample,
-    "forecast": forecast.forecast,
-    "backtest": forecast.backtest,
-    "optimise": optimise.optimise,
-    "sweep": sweep.sweep,
-}
-for name, command in _COMMANDS.items():
-    app.command(name)(flattened(command))
+_STARTING = (catalogue.list_, catalogue.init, catalogue.data, reproduce.reproduce)
+_ESTIMATING = (fit.fit, sample.sample, forecast.forecast, forecast.backtest)
+for command in (*_STARTING, simulate.simulate, *_ESTIMATING, optimise.optimise, sweep.sweep):
+    app.command(command.__name__.removesuffix("_"))(flattened(command))
 app.command("optimize", hidden=True)(flattened(optimise.optimise))

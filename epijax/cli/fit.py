@@ -4,7 +4,7 @@ from typing import Annotated, TypeAlias
 
 from typer import Option
 
-from epijax.cli.options import Data, Output, Seed, Settings, StudyName, flags_of, study_with
+from epijax.cli.options import Data, Output, Source, flags_of
 from epijax.cli.terminal import deliver
 from epijax.inference.options import FitOptions
 
@@ -12,23 +12,20 @@ FitFlags: TypeAlias = flags_of(FitOptions)  # type: ignore[valid-type]
 
 
 def fit(
-    study: StudyName,
+    source: Source,
     data: Data,
     output: Output,
     flags: FitFlags,
     profile: Annotated[
         list[str] | None, Option(metavar="NAME|all", help="Add profile likelihoods.")
     ] = None,
-    settings: Settings = None,
-    seed: Seed = None,
 ) -> None:
     """Fit a model to data, for one place or many."""
     from epijax.studies.run.fit import run_fit
     from epijax.studies.run.places import run_places, study_for_each_place
 
     own = [*flags.changes(), (("fit", "profiles"), "--profile", profile)]
-    loaded = study_with(study, seed, settings, *data.changes(), *own)
+    loaded = source.load(*data.changes(), *own)
     places = study_for_each_place(loaded)
-    deliver(
-        "fit", study, output, lambda _: run_places(loaded, places) if places else run_fit(loaded)
-    )
+    run = (lambda _: run_places(loaded, places)) if places else (lambda _: run_fit(loaded))
+    deliver("fit", source.study, output, run)

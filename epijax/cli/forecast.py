@@ -4,17 +4,7 @@ from typing import Annotated, TypeAlias
 
 from typer import Option
 
-from epijax.cli.options import (
-    Data,
-    Output,
-    Seed,
-    Settings,
-    StudyName,
-    flags_of,
-    keys,
-    parse_value,
-    study_with,
-)
+from epijax.cli.options import Data, Output, Source, flags_of, keys, parse_value
 from epijax.cli.terminal import deliver
 from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
 
@@ -23,7 +13,7 @@ BacktestFlags: TypeAlias = flags_of(BacktestOptions)  # type: ignore[valid-type]
 
 
 def forecast(
-    study: StudyName,
+    source: Source,
     data: Data,
     output: Output,
     flags: ForecastFlags,
@@ -38,21 +28,19 @@ def forecast(
             "for a dated series [default: as last known].",
         ),
     ] = None,
-    settings: Settings = None,
-    seed: Seed = None,
 ) -> None:
     """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
     from epijax.studies.run.forecast import run_forecast, with_policy
 
     own = flags.changes() + keys("forecast", origin=origin, lag=data.lag)
-    loaded = study_with(study, seed, settings, *data.changes(), *own)
+    loaded = source.load(*data.changes(), *own)
     paths = (text.rpartition("=") for text in future_policy or [])
     loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
-    deliver("forecast", study, output, lambda _: run_forecast(loaded))
+    deliver("forecast", source.study, output, lambda _: run_forecast(loaded))
 
 
 def backtest(
-    study: StudyName,
+    source: Source,
     data: Data,
     output: Output,
     flags: BacktestFlags,
@@ -60,8 +48,6 @@ def backtest(
         str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
     ] = None,
     last_origin: Annotated[str | None, Option(metavar="DATE", help="And up to this one.")] = None,
-    settings: Settings = None,
-    seed: Seed = None,
 ) -> None:
     """Score forecasts from past dates against the forecast hubs' flat baseline."""
     from epijax.studies.run.backtest import run_backtest
@@ -71,5 +57,5 @@ def backtest(
         *flags.changes(),
         *keys("forecast", lag=data.lag),
     ]
-    loaded = study_with(study, seed, settings, *data.changes(), *own)
-    deliver("backtest", study, output, lambda _: run_backtest(loaded))
+    loaded = source.load(*data.changes(), *own)
+    deliver("backtest", source.study, output, lambda _: run_backtest(loaded))

@@ -5,13 +5,13 @@ from typing import Annotated
 
 from typer import Option
 
-from epijax.cli.options import Data, Output, Seed, Settings, StudyName, study_with
+from epijax.cli.options import Data, Output, Source
 from epijax.cli.terminal import deliver
 from epijax.runtime.errors import InputError
 
 
 def optimise(
-    study: StudyName,
+    source: Source,
     data: Data,
     output: Output,
     death_weight: Annotated[
@@ -26,8 +26,6 @@ def optimise(
     posterior: Annotated[
         Path | None, Option(metavar="DIR", help="Take draws from a result of `epijax sample`.")
     ] = None,
-    settings: Settings = None,
-    seed: Seed = None,
 ) -> None:
     """Choose the policy with the lowest cost, within limits."""
     from epijax.studies.run.optimise import run_optimise
@@ -40,12 +38,12 @@ def optimise(
             f"--max-infected is {max_infected:g}, but must be a share of the population, above 0 "
             "and at most 1. For 5%, give 0.05."
         )
-    required(load_study(study).optimise, "optimise")
+    required(load_study(source.study).optimise, "optimise")
     own = [
         (("optimise", "objective", "deaths"), "--death-weight", death_weight),
         (("optimise", "at_most", "infected_share"), "--max-infected", max_infected),
         (("optimise", "frontier"), "--frontier", frontier or None),
         (("optimise", "uncertainty", "file"), "--posterior", posterior and posterior.absolute()),
     ]
-    loaded = study_with(study, seed, settings, *data.changes(), *own)
-    deliver("optimise", study, output, lambda _: run_optimise(loaded))
+    loaded = source.load(*data.changes(), *own)
+    deliver("optimise", source.study, output, lambda _: run_optimise(loaded))

@@ -16,13 +16,6 @@ from epijax.runtime.options import Options
 if TYPE_CHECKING:
     from epijax.studies.study import Study
 
-StudyName = Annotated[
-    str,
-    Argument(
-        metavar="STUDY", help="A ready-made study, a TOML file, or a result folder to repeat."
-    ),
-]
-Seed = Annotated[int | None, Option(metavar="N", help="The same seed gives the same result.")]
 Settings = Annotated[
     list[str] | None,
     Option(
@@ -121,18 +114,29 @@ def keys(section: str, **values: object) -> list[Change]:
     return [((section, key), f"--{key.replace('_', '-')}", value) for key, value in values.items()]
 
 
-def study_with(
-    name: str, seed: int | None, settings: list[str] | None, *changes: Change
-) -> "Study":
-    """The named study, with each option that was given in place of its key."""
-    from epijax.studies.fixing import holding
-    from epijax.studies.study import load_study
+@dataclasses.dataclass(frozen=True)
+class Source:
+    study: Annotated[
+        str,
+        Argument(
+            metavar="STUDY", help="A ready-made study, a TOML file, or a result folder to repeat."
+        ),
+    ]
+    settings: Settings = None
+    seed: Annotated[
+        int | None, Option(metavar="N", help="The same seed gives the same result.")
+    ] = None
 
-    given = [each for each in (*changes, (("seed",), "--seed", seed)) if each[2] not in (None, ())]
-    overrides = {key: value for key, _, value in given}
-    study = load_study(name, overrides, {key: flag for key, flag, _ in given})
-    parsed = parse_settings(settings)
-    return holding(study.with_settings(parsed), parsed) if parsed else study
+    def load(self, *changes: Change, hold: bool = True) -> "Study":
+        """The study with each option in place of its key. `hold` stops estimating what is set."""
+        from epijax.studies.fixing import holding
+        from epijax.studies.study import load_study
+
+        given = [x for x in (*changes, (("seed",), "--seed", self.seed)) if x[2] not in (None, ())]
+        overrides, parsed = {key: value for key, _, value in given}, parse_settings(self.settings)
+        study = load_study(self.study, overrides, {key: flag for key, flag, _ in given})
+        study = study.with_settings(parsed)
+        return holding(study, parsed) if hold and parsed else study
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:

@@ -6,9 +6,10 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from epijax.model.base import Model
@@ -21,9 +22,6 @@ from epijax.policy.search import Basin, Search, refined, search
 from epijax.policy.sqp import Solution, descend
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _UNLIMITED = 1e100
 _STARTS = 4
@@ -46,14 +44,12 @@ class Frontier:
     policies: list[Policy]
     marks: dict[str, tuple[float, float]]
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """A row for each policy.
 
         `weight` is the price of the first cost at which that policy is a local optimum, and
         `convex` says whether a weighted sum would choose it.
         """
-        import pandas as pd
-
         frame = pd.DataFrame([policy.costs for policy in self.policies])
         return frame.assign(
             weight=[policy.limits[-1].shadow_price for policy in self.policies],

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from epijax.model.base import Model
@@ -18,9 +19,6 @@ from epijax.policy.switches import sharp_rules
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
 from epijax.solve.stepping import is_adaptive
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Choices = dict[str, Float[np.ndarray, " period"]]
 
@@ -145,10 +143,8 @@ class Policy:
         outputs = {name: np.asarray(path) for name, path in self.trajectory.outputs.items()}
         return warnings + self.model.cautions(outputs)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """One row for each chosen value, with its first day if it is for a period."""
-        import pandas as pd
-
         model, rows = self.model, []
         for control in self.problem.controls:
             values = self.controls[control.name]

@@ -15,18 +15,9 @@ from epijax.inference.forecast.forecast import Forecast
 from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.weeks import Signal
 from epijax.model.parameters import field_name
+from epijax.report import style
 from epijax.report.document import Block, Chart, Report, Table, with_place
 from epijax.report.paths import plot_parameters
-from epijax.report.style import (
-    COLOURS,
-    GUIDE,
-    date_axis,
-    draw_data,
-    panels,
-    styled,
-    title,
-    with_legend,
-)
 
 _BANDS = "The bands hold the central 50% and 90% of each forecast. Weeks end on Saturdays."
 _WEEKS_SHOWN = 20
@@ -86,23 +77,25 @@ def backtest_report(
     )
 
 
-@styled
+@style.styled
 def plot_forecast(made: Forecast) -> Figure:
     """A fan chart for each series, after the recent weeks and their fit."""
-    figure, all_axes = panels(len(made.signals))
+    figure, all_axes = style.panels(len(made.signals))
     for axes, signal in zip(all_axes, made.signals, strict=True):
         _outcomes(axes, signal, made.data, slice(-_WEEKS_SHOWN, None))
         ends, means = made.fitted[signal.name]
-        axes.plot(_days(ends)[-_WEEKS_SHOWN:], means[-_WEEKS_SHOWN:], color=COLOURS[1], label="fit")
+        axes.plot(
+            _days(ends)[-_WEEKS_SHOWN:], means[-_WEEKS_SHOWN:], color=style.COLOURS[1], label="fit"
+        )
         _fan(axes, made, signal.name)
         axes.set_ylim(bottom=0)
-    return with_legend(_with_origin(figure, made))
+    return style.with_legend(_with_origin(figure, made))
 
 
-@styled
+@style.styled
 def plot_backtest(tested: Backtest) -> Figure:
     """Every forecast over what came to pass, and underneath each origin's mean score."""
-    figure, (upper, lower) = panels(2, columns=1, height=2.9)
+    figure, (upper, lower) = style.panels(2, columns=1, height=2.9)
     made = [each for each in tested.forecasts if tested.series in each.quantiles]
     signal = next(each for each in made[0].signals if each.name == tested.series)
     highest = _outcomes(upper, signal, tested.data, slice(None))
@@ -115,15 +108,15 @@ def plot_backtest(tested: Backtest) -> Figure:
         means = scores[column].mean()
         lower.plot(_days(list(means.index)), means, "o-", ms=3, label=label)
     lower.set(title="Weighted interval score by origin", xlim=upper.get_xlim(), ylim=(0, None))
-    date_axis(lower)
-    return with_legend(figure)
+    style.date_axis(lower)
+    return style.with_legend(figure)
 
 
 def _outcomes(axes: Axes, signal: Signal, data: Observations, weeks: slice) -> float:
     """Draw the weekly data, and return the largest value."""
     ends, values = signal.history(data)
-    draw_data(axes, _days(ends)[weeks], values[weeks])
-    axes.set_title(title(signal.label))
+    style.draw_data(axes, _days(ends)[weeks], values[weeks])
+    axes.set_title(style.title(signal.label))
     return float(np.nan_to_num(values).max())
 
 
@@ -132,13 +125,15 @@ def _fan(axes: Axes, made: Forecast, name: str) -> None:
     if len(dates) == 1:  # a band needs a width
         dates, quantiles = dates + np.array([-1, 1], "m8[D]"), quantiles.repeat(2, axis=0)
     for percent in (90, 50):
-        axes.fill_between(dates, *interval(quantiles, percent), color=COLOURS[0], alpha=0.2, lw=0)
-    axes.plot(dates, quantiles[:, MEDIAN], color=COLOURS[0], label="forecast")
+        axes.fill_between(
+            dates, *interval(quantiles, percent), color=style.COLOURS[0], alpha=0.2, lw=0
+        )
+    axes.plot(dates, quantiles[:, MEDIAN], color=style.COLOURS[0], label="forecast")
 
 
 def _with_origin(figure: Figure, made: Forecast) -> Figure:
     for axes in figure.axes:
-        axes.axvline(_days(made.origin), color=GUIDE, lw=0.8)
+        axes.axvline(_days(made.origin), color=style.GUIDE, lw=0.8)
     return figure
 
 

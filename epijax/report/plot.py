@@ -12,7 +12,7 @@ from epijax.inference.sample.posterior import Posterior
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.optimise import Policy
-from epijax.report.fit.charts import plot_fit, plot_profiles
+from epijax.report.fit import plot_fit, plot_profiles
 from epijax.report.forecast import plot_backtest, plot_forecast
 from epijax.report.optimise import plot_frontier, plot_policy
 from epijax.report.paths import plot_paths

@@ -1,5 +1,6 @@
 """The charts, tables and page of a posterior."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,18 +11,9 @@ from matplotlib.figure import Figure
 from epijax.inference.sample.bands import QUANTILES
 from epijax.inference.sample.posterior import Posterior
 from epijax.model.trajectory import ECONOMIC
+from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
 from epijax.report.paths import economic_outputs, path_panels, shown
-from epijax.report.style import (
-    DATA,
-    draw_data,
-    log_axis,
-    panels,
-    styled,
-    tick_label,
-    title,
-    with_legend,
-)
 
 _MOST_PANELS = 30
 _TRACE_POINTS = 150
@@ -94,32 +86,29 @@ def _banded(posterior: Posterior, present: set[str]) -> dict[str, list[str]]:
     }
 
 
-@styled
+@style.styled
 def plot_posterior(posterior: Posterior) -> Figure:
     """The posterior predictive check: the data among their replicas, and the model's own path."""
     groups = posterior._groups
     observed = groups["observed_data"]
-    figure, all_axes = panels(2 * len(observed), columns=len(observed))
-    for axes, name in zip(all_axes, 2 * list(observed), strict=True):
-        _replicas(axes, posterior, "posterior_predictive", str(name))
+    figure, all_axes = style.panels(2 * len(observed), columns=len(observed))
+    for axes, (log, name) in zip(all_axes, itertools.product((False, True), observed), strict=True):
+        _replicas(axes, posterior, "posterior_predictive", str(name), log=log)
         path = np.nanmedian(groups["posterior_expected"][name], axis=(0, 1))
         axes.plot(observed[f"{name} date"], path, color="C0", label="model, median")
-    for axes, name in zip(all_axes[len(observed) :], observed, strict=True):
-        _logarithmic(axes, observed[name].to_numpy())
-    return with_legend(figure)
+    return style.with_legend(figure)
 
 
-@styled
+@style.styled
 def _plot_prior_check(posterior: Posterior) -> Figure:
     observed = posterior._groups["observed_data"]
-    figure, all_axes = panels(len(observed))
+    figure, all_axes = style.panels(len(observed))
     for axes, name in zip(all_axes, observed, strict=True):
-        _replicas(axes, posterior, "prior_predictive", str(name))
-        _logarithmic(axes, observed[name].to_numpy())
-    return with_legend(figure)
+        _replicas(axes, posterior, "prior_predictive", str(name), log=True)
+    return style.with_legend(figure)
 
 
-@styled
+@style.styled
 def _plot_bands(bands: pd.DataFrame, outputs: Sequence[str]) -> Figure:
     figure, by_name = path_panels(outputs, dated=True)
     for name, axes in by_name.items():
@@ -127,16 +116,16 @@ def _plot_bands(bands: pd.DataFrame, outputs: Sequence[str]) -> Figure:
         levels = dict(zip(QUANTILES, shown(name, rows[list(QUANTILES)]).T, strict=True))
         _fan(axes, rows["date"].to_numpy(), levels, "credible")
         axes.plot(rows["date"], levels["median"], lw=1, label="median")
-    return with_legend(figure)
+    return style.with_legend(figure)
 
 
-@styled
+@style.styled
 def _plot_marginals(posterior: Posterior) -> Figure:
     """Each value's histogram, with its prior's over the same range."""
     table, draws = posterior.to_frame(), np.dstack(list(posterior.samples.values()))
     prior = np.dstack([posterior._groups["prior"][name] for name in posterior.samples])
     drawn = np.unique(np.linspace(0, len(table) - 1, _MOST_PANELS).astype(int))
-    figure, all_axes = panels(len(drawn), columns=5, height=1.4)
+    figure, all_axes = style.panels(len(drawn), columns=5, height=1.4)
     for axes, index in zip(all_axes, drawn, strict=True):
         edges = np.histogram_bin_edges(
             draws[..., index], 20, tuple(np.quantile(draws[..., index], [0.002, 0.998]))
@@ -145,42 +134,39 @@ def _plot_marginals(posterior: Posterior) -> Figure:
             np.histogram(x[..., index], edges)[0] / x[..., 0].size for x in (draws, prior)
         )
         axes.stairs(ours, edges, fill=True, alpha=0.6, label="posterior")
-        axes.stairs(theirs, edges, color=DATA, label="prior")
+        axes.stairs(theirs, edges, color=style.DATA, label="prior")
         axes.set(yticks=[])
         axes.set_title(table.index[index], fontsize=9)
         axes.locator_params(axis="x", nbins=3)
-        axes.xaxis.set_major_formatter(tick_label)
-    return with_legend(figure)
+        axes.xaxis.set_major_formatter(style.tick_label)
+    return style.with_legend(figure)
 
 
-@styled
+@style.styled
 def _plot_traces(posterior: Posterior) -> Figure:
     """The chains of the three values that mix worst."""
     table, draws = posterior.to_frame(), np.dstack(list(posterior.samples.values()))
     worst = np.argsort(table["ess_bulk"].fillna(0).to_numpy())[:3]
     steps = np.arange(0, draws.shape[1], -(-draws.shape[1] // _TRACE_POINTS))
-    figure, all_axes = panels(len(worst), height=2)
+    figure, all_axes = style.panels(len(worst), height=2)
     for axes, index in zip(all_axes, worst, strict=True):
         axes.plot(steps, draws[:8, steps, index].T, lw=0.6, alpha=0.8)
         axes.set(title=table.index[index], xlabel="draw")
     return figure
 
 
-def _replicas(axes: Axes, posterior: Posterior, group: str, name: str) -> None:
+def _replicas(axes: Axes, posterior: Posterior, group: str, name: str, *, log: bool) -> None:
     observed = posterior._groups["observed_data"][name]
     dates = observed[f"{name} date"].to_numpy()
     levels = np.nanquantile(posterior._groups[group][name], [*QUANTILES.values()], axis=(0, 1))
     _fan(axes, dates, dict(zip(QUANTILES, levels, strict=True)), "predictive")
-    draw_data(axes, dates, observed)
-    axes.set_title(title(name))
+    style.draw_data(axes, dates, observed)
+    axes.set_title(style.title(name))
+    if log and observed.min() >= 0 and observed.any():
+        style.log_axis(axes, float(observed[observed > 0].min()) / 3)
 
 
 def _fan(axes: Axes, dates: np.ndarray, levels: dict[str, np.ndarray], kind: str) -> None:
     for share, lower, upper, alpha in (("90%", "q05", "q95", 0.18), ("50%", "q25", "q75", 0.3)):
         band = axes.fill_between(dates, levels[lower], levels[upper], color="C0", lw=0)
         band.set(alpha=alpha, label=f"{share} {kind}")
-
-
-def _logarithmic(axes: Axes, observed: np.ndarray) -> None:
-    if observed.min() >= 0 and observed.any():
-        log_axis(axes, observed[observed > 0].min() / 3)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.optimize import brentq
 
 from epijax.datasets import italy
 from epijax.datasets.observations import Observations
@@ -113,8 +114,6 @@ def _m1_claims(runs: Mapping[float, Trajectory]) -> list[Claim]:
 
 
 def _break_even(m0: Trajectory, m1: GiuliMaugeri) -> Claim:
-    from scipy.optimize import brentq
-
     def excess(alpha: float) -> float:
         return largest_deviation(simulate(m1.set(alpha=alpha)), "output") - largest_deviation(
             m0, "output"

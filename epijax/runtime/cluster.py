@@ -54,8 +54,7 @@ def current_cluster() -> "_Cluster | None":
     return _current.get()
 
 
-@contextlib.contextmanager
-def _connect(address: str) -> Iterator["Client"]:
+def _connect(address: str) -> "contextlib.closing[Client]":
     try:
         from distributed import Client
     except ImportError:
@@ -66,13 +65,9 @@ def _connect(address: str) -> Iterator["Client"]:
     if not address.rpartition(":")[2].isdigit():
         raise InputError(f"The scheduler's address '{address}' has no port. {remedy}")
     try:
-        client = Client(address, timeout=5, set_as_default=False)
+        return contextlib.closing(Client(address, timeout=5, set_as_default=False))
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address} ({error}). {remedy}") from None
-    try:
-        yield client
-    finally:
-        client.close()
 
 
 class _Job(NamedTuple):

@@ -38,6 +38,9 @@ class Experiment:
         varied = self.factors.labels if self.evaluator.derivatives else []
         return self.outcomes + [f"d({y})/d({x})" for y in self.outcomes for x in varied]
 
+    def model_at(self, point: Float[np.ndarray, " factor"]) -> Model:
+        return self.evaluator.selection.write(self.model, point)
+
     def points(self, part: range) -> Float[np.ndarray, "run factor"]:
         return self.factors.from_unit(self.design.points(part))
 

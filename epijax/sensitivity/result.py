@@ -52,9 +52,7 @@ class Sweep:
     @property
     def model(self) -> Model:
         """The model at the centre of `ranges`."""
-        return self._experiment.evaluator.selection.write(
-            self._experiment.model, self._experiment.factors.present
-        )
+        return self._experiment.model_at(self._experiment.factors.present)
 
     @property
     def ranges(self) -> pd.DataFrame:
@@ -183,10 +181,7 @@ class Sweep:
 
 
 def _reason(experiment: Experiment, point: np.ndarray) -> str:
-    model, evaluator = (
-        experiment.evaluator.selection.write(experiment.model, point),
-        experiment.evaluator,
-    )
+    model, evaluator = experiment.model_at(point), experiment.evaluator
     try:
         simulate(model, outputs=evaluator.outputs or daily_outputs(model))
     except EpijaxError as error:

@@ -4,8 +4,10 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from epijax.model.base import Model
+from epijax.model.summaries import Measure
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.sensitivity.designs import make_design
@@ -13,8 +15,10 @@ from epijax.sensitivity.evaluation import make_evaluator
 from epijax.sensitivity.experiment import Experiment
 from epijax.sensitivity.factors import Extent, choose_factors
 from epijax.sensitivity.options import DesignName
-from epijax.sensitivity.outcomes import Wanted, parse_outcomes
 from epijax.sensitivity.result import Sweep
+from epijax.sensitivity.storage import run_to_file
+
+Wanted = Measure | Sequence[str] | Mapping[str, Measure]
 
 
 def sweep(
@@ -64,9 +68,19 @@ def sweep(
     if file is None:
         result = Sweep(experiment, list(run_tasks(experiment.run, experiment.parts, "Sweeping")))
     else:
-        from epijax.sensitivity.storage import run_to_file
-
         result = Sweep(experiment, *run_to_file(experiment, Path(file).absolute()))
     if result.failed == result.runs:
         raise ComputationError(f"All {result.runs:,} runs failed. {result.first_failure()}")
     return result
+
+
+def parse_outcomes(wanted: Wanted) -> dict[str, Measure]:
+    """Each outcome by its name."""
+    listed: Any = [wanted] if isinstance(wanted, str) or callable(wanted) else wanted
+    if not isinstance(listed, Mapping):
+        listed = {each if isinstance(each, str) else "outcome": each for each in listed}
+        if isinstance(wanted, list | tuple) and not all(isinstance(each, str) for each in wanted):
+            raise InputError("Outcomes that are functions need names. Give them in a dict.")
+    if not listed:
+        raise InputError("Name at least one outcome, such as 'max(infected)'.")
+    return {str(name): each if callable(each) else str(each) for name, each in listed.items()}

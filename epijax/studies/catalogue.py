@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epijax.model.parameters import Parameter, declarations
-from epijax.models.registry import MODELS
+from epijax.models import MODELS
 from epijax.studies.building import build_model
 from epijax.studies.run.simulate import scenario_study
 from epijax.studies.study import load_study, ready_made

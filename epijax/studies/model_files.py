@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 
 from epijax.model.base import Model
-from epijax.models.registry import MODELS
+from epijax.models import MODELS
 from epijax.runtime.errors import EpijaxError, InputError, unknown
 
 _PREFIX = "_epijax_model_"
@@ -65,14 +65,9 @@ def known_as(name: str, kind: type[Model]) -> Iterator[None]:
         _given.reset(token)
 
 
-def user_modules() -> list[ModuleType]:
-    """The users' model files that have been imported."""
-    return [module for name, module in sys.modules.copy().items() if name.startswith(_PREFIX)]
-
-
 def blame_model_file(error: BaseException) -> InputError | None:
     """If an error arose in a user's model file, one that names the line there."""
-    files = {module.__file__ for module in user_modules()}
+    files = {each.__file__ for name, each in sys.modules.copy().items() if name.startswith(_PREFIX)}
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
     if not frames:
         return None

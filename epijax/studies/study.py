@@ -26,6 +26,7 @@ Overrides = Mapping[tuple[str, ...], Any]
 
 _MAX_BYTES = 1_000_000
 _MAX_DEPTH = 10
+_FILE_KEYS = ("cases", "policy", "accounts")
 
 
 class Study(Section):
@@ -139,9 +140,6 @@ def _anchored(raw: dict[str, Any], folder: Path, within: tuple[str, ...] = ()) -
         elif is_model_file or key == "file" or (within == ("data",) and key in _FILE_KEYS):
             anchored[key] = anchor(value)
     return anchored
-
-
-_FILE_KEYS = ("cases", "policy", "accounts")
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

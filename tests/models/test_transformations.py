@@ -8,7 +8,7 @@ import pytest
 
 import epijax
 from epijax.model.selection import Selection
-from epijax.models.registry import MODELS
+from epijax.models import MODELS
 
 # By model: a scenario, its settings, the parameters to vary, and the output whose trough is taken.
 CASES = {

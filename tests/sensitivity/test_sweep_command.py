@@ -10,7 +10,7 @@ import epijax
 from epijax.runtime.progress import listening
 from epijax.sensitivity.evaluation import make_evaluator
 from epijax.sensitivity.factors import choose_factors
-from epijax.sensitivity.outcomes import parse_outcomes
+from epijax.sensitivity.sweep import parse_outcomes
 from epijax.studies.building import build_data, build_model
 from epijax.studies.problems import build_problem
 from epijax.studies.run.sweep import central_model, run_sweep

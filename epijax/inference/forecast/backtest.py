@@ -14,12 +14,7 @@ from epijax.datasets.tables.dates import as_date
 from epijax.inference.forecast.forecast import Forecast, forecast_from
 from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.plan import Plan, make_plan
-from epijax.inference.forecast.scores import (
-    MEDIAN,
-    covers,
-    flat_baseline,
-    weighted_interval_score,
-)
+from epijax.inference.forecast.scores import MEDIAN, covers, flat_baseline, weighted_interval_score
 from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.weeks import DAY, MONDAY, WEEK, on_or_after, target_dates
 from epijax.inference.forecast.window import known_at

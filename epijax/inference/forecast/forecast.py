@@ -4,10 +4,10 @@ import dataclasses
 import datetime as dt
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from epijax.datasets.geography import two_letter_code
@@ -29,9 +29,6 @@ from epijax.model.schedules import Piecewise, Schedule
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Path = float | Sequence[float] | Schedule
 
@@ -78,10 +75,8 @@ class Forecast:
         model = self.model
         return simulate(model, days=model.day_of(self.dates[-1]) - model.first_day + 1)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """The forecast hubs' layout: a row for each series, week and level."""
-        import pandas as pd
-
         location = two_letter_code(self.data.place) or self.data.place or "unknown"
         rows = [
             (self.origin, signal.hub_target(ahead + 1), date, location, "quantile", level, value)

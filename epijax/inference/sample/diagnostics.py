@@ -6,6 +6,7 @@ from types import ModuleType
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Float
 
 MAX_RHAT = 1.01
@@ -24,8 +25,6 @@ def import_arviz() -> ModuleType:
 
 def mixing(draws: Float[np.ndarray, "chain draw n"]) -> dict[str, Float[np.ndarray, " n"]]:
     """Rank-normalised split R-hat, and the effective sample sizes of the bulk and the tails."""
-    import xarray as xr
-
     arviz = import_arviz()
     if len(draws) == 1:  # ArviZ compares no fewer than two chains
         draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])

@@ -4,21 +4,20 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Float
 
 from epijax.inference.fit.uncertainty import autocorrelation
 from epijax.inference.problem import Problem
 from epijax.inference.sample import diagnostics
 from epijax.inference.sample.bands import credible_bands
+from epijax.inference.sample.storage import as_arviz, read_groups, write_groups
 from epijax.model.base import Model
 from epijax.runtime.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _AUTOCORRELATED = 0.6
 _POOR_COVERAGE = 0.7  # of a 90% band
@@ -28,9 +27,9 @@ _POOR_COVERAGE = 0.7  # of a 90% band
 class Posterior:
     """Draws of a problem's parameters, and of those of its error models."""
 
-    _draws: "xr.Dataset"
-    _statistics: "xr.Dataset"
-    _predict: Callable[[], dict[str, "xr.Dataset"]]
+    _draws: xr.Dataset
+    _statistics: xr.Dataset
+    _predict: Callable[[], dict[str, xr.Dataset]]
     _pose: Problem | Callable[[], Problem]
 
     @property
@@ -135,21 +134,15 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x."""
-        from epijax.inference.sample.storage import as_arviz
-
         return as_arviz(self._groups)
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `Posterior.load` and `arviz.from_netcdf` open."""
-        from epijax.inference.sample.storage import write_groups
-
         write_groups(self._groups, Path(path))
 
     @classmethod
     def load(cls, path: str | Path, problem: Problem | Callable[[], Problem]) -> "Posterior":
         """Open a saved posterior. Only `model` and `bands` use the problem that it came from."""
-        from epijax.inference.sample.storage import read_groups
-
         groups = read_groups(Path(path))
         draws, statistics = groups.pop("posterior"), groups.pop("sample_stats")
         posterior = cls(draws, statistics, groups.copy, problem)
@@ -160,7 +153,7 @@ class Posterior:
         return posterior
 
     @functools.cached_property
-    def _groups(self) -> dict[str, "xr.Dataset"]:
+    def _groups(self) -> dict[str, xr.Dataset]:
         return {"posterior": self._draws, "sample_stats": self._statistics} | self._predict()
 
     @property
@@ -188,7 +181,7 @@ class Posterior:
         return f"Posterior({self.method}, {chains} x {draws} draws, converged={self.converged})"
 
 
-def _within(replicas: "xr.DataArray", observed: "xr.DataArray", level: float) -> float:
+def _within(replicas: xr.DataArray, observed: xr.DataArray, level: float) -> float:
     shares = [(1 - level) / 2, (1 + level) / 2]
     lower, upper = np.nanquantile(replicas, shares, axis=(0, 1))
     return float(np.mean((lower <= observed.to_numpy()) & (observed.to_numpy() <= upper)))

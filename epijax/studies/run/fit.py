@@ -5,13 +5,14 @@ from typing import Any
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile, profile
-from epijax.report.fit.page import fit_report
-from epijax.report.fit.tables import correlations, growth_rates, rmse_by_segment
+from epijax.report.fit import correlations, fit_report, growth_rates, rmse_by_segment
 from epijax.runtime.progress import track
 from epijax.studies.outcome import Outcome
 from epijax.studies.problems import calibrate, reference_of
 from epijax.studies.schema.fitting import Reference
 from epijax.studies.study import Study, required
+
+NOT_CONVERGED = "The fit did not converge."
 
 
 def run_fit(study: Study) -> Outcome:
@@ -28,7 +29,7 @@ def run_fit(study: Study) -> Outcome:
         "correlations": correlations(best),
     }
     report = fit_report(study.title, result, profiles, _reference(study, best), list(study.inputs))
-    failure = None if found["converged"] else "The fit did not converge."
+    failure = None if found["converged"] else NOT_CONVERGED
     return Outcome(study, found, tables, report, data.sources, failure=failure)
 
 

@@ -6,15 +6,14 @@ from epijax.datasets import places
 from epijax.datasets.observations import Observations
 from epijax.inference.fit.calibration import Calibration
 from epijax.model.base import Model
-from epijax.report.fit.page import places_report
-from epijax.report.fit.tables import comparison
+from epijax.report.fit import comparison, places_report
 from epijax.runtime.errors import ComputationError, EpijaxError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.studies.building import build_data
 from epijax.studies.model_files import known_as, model_class
 from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.problems import calibrate
-from epijax.studies.run.fit import findings
+from epijax.studies.run.fit import NOT_CONVERGED, findings
 from epijax.studies.study import Study
 
 
@@ -58,9 +57,7 @@ def run_places(study: Study, studies: dict[str, Study]) -> Outcome:
         name: findings(studies[name], each) | {"warnings": each.warnings, "notes": each.notes}
         for name, each in results.items()
     }
-    failures |= {
-        name: "The fit did not converge." for name in found if not found[name]["converged"]
-    }
+    failures |= {name: NOT_CONVERGED for name in found if not found[name]["converged"]}
     fits = {name: each.best for name, each in results.items()}
     paths = {name: each.final.trajectory.to_frame() for name, each in results.items()}
     tables = {

@@ -1,0 +1,281 @@
+"""The charts, tables and page of a fit, for one place or many."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epijax.inference.fit.calibration import Calibration
+from epijax.inference.fit.multistart import Fit
+from epijax.inference.fit.profiles import THRESHOLD, Profile
+from epijax.model.parameters import field_name
+from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
+from epijax.model.schedules import Piecewise
+from epijax.model.trajectory import Trajectory
+from epijax.report import style
+from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
+from epijax.report.paths import economic_outputs, plot_parameters, plot_paths
+from epijax.solve.simulation import simulate
+
+ACCOUNTS = ("hours", "output", "consumption", "investment")
+_MOST_BREAKS = 14  # that are marked
+_MOST_CORRELATIONS = 16
+_MOST_PLACES = 40  # that are drawn
+
+
+class Reference(Protocol):
+    """Published or true values to show beside the estimates, and their errors by segment."""
+
+    label: str
+    values: dict[str, list[float]]
+    rmse: dict[str, list[float]]
+
+
+def fit_report(
+    title: str,
+    result: Calibration,
+    profiles: Sequence[Profile],
+    reference: Reference | None,
+    inputs: Sequence[str],
+) -> Report:
+    """The first of the `inputs` is drawn beside the rates."""
+    best, data = result.best, result.best.problem.data
+    return Report(
+        title=with_place(title, data.place),
+        lead=f"Loss {best.loss:.8g} from {data.start} to {data.end}; {best.agreeing} of "
+        f"{len(best.losses)} starts agree."
+        + (f" The best lag is {result.lag} days." if result.lags else ""),
+        blocks=[
+            *_estimate_blocks(best, reference, inputs),
+            *_search_blocks(result),
+            *_uncertainty_blocks(best, profiles),
+            *_economy_blocks(result),
+        ],
+        warnings=result.warnings,
+        notes=result.notes,
+    )
+
+
+def places_report(
+    title: str, fits: Mapping[str, Fit], estimates: pd.DataFrame, failures: Mapping[str, str]
+) -> Report:
+    count = len({*fits, *failures})
+    wide = estimates.pivot_table("estimate", "place", "parameter", sort=False).reset_index()
+    return Report(
+        title=f"{title}: {count} places",
+        lead=f"{count - len(failures)} of {count} places were fitted. The summary holds the "
+        "warnings and notes of each.",
+        blocks=[
+            Table("Comparison", comparison(fits), headline=True),
+            Chart("Data and fit", plot_places(dict([*fits.items()][:_MOST_PLACES]))),
+            Table("Estimates", wide),
+        ],
+        warnings=[f"{name}: {reason}" for name, reason in failures.items()],
+    )
+
+
+def _estimate_blocks(
+    best: Fit, reference: Reference | None, inputs: Sequence[str]
+) -> Iterator[Block]:
+    others, errors, caption = {}, rmse_by_segment(best), ""
+    if reference:
+        model = best.model.set(**reference.values)
+        others[f"{reference.label} values"] = simulate(model)
+        caption = f"The {reference.label} values give a loss of {best.problem.loss(model):.8g}."
+        errors = errors.assign(**{f"{n}, {reference.label}": v for n, v in reference.rmse.items()})
+    yield Chart("Data and fit", plot_fit(best, others))
+    fields = [entry.address.field for entry in best.problem.objective.selection.entries]
+    fields += [field_name(best.model, name) for name in inputs[:1]]
+    if rates := [name for name in dict.fromkeys(fields) if name in best.trajectory]:
+        runs = {"fit": best.trajectory, **others}
+        yield Chart("Rates over time", plot_parameters(best.model, runs, rates))
+    values = estimates(best, {reference.label: reference.values} if reference else {})
+    yield Table("Estimates", values, caption, headline=len(values) <= MOST_ROWS)
+    yield Table("Root mean square error by segment", errors, headline=len(values) <= MOST_ROWS)
+
+
+def _search_blocks(result: Calibration) -> Iterator[Block]:
+    if result.lags and result.lag is not None:
+        caption = "A flat curve means that the data say little about the lag."
+        yield Chart("Loss against lag", plot_lags(result.lags, result.lag), caption)
+    if result.breaks and len(result.breaks.criteria) > 1:
+        rows = [(k, each.loss, result.breaks.criteria[k]) for k, each in result.breaks.fits.items()]
+        caption = "The lowest BIC is chosen. It counts autocorrelated days as fewer observations."
+        table = pd.DataFrame(rows, columns=["segments", "loss", "BIC"])
+        yield Table("Number of segments", table, caption, headline=True)
+
+
+def _uncertainty_blocks(best: Fit, profiles: Sequence[Profile]) -> Iterator[Block]:
+    if 1 < len(table := correlations(best)) <= _MOST_CORRELATIONS:
+        yield Table("Correlations of the estimates", table.round(2))
+    if profiles:
+        caption = (
+            "The others are refitted at each value. The 95% interval lies under the dashed line."
+        )
+        yield Chart("Profile likelihoods", plot_profiles(profiles), caption)
+        rows = [(each.name, *each.interval) for each in profiles]
+        table = pd.DataFrame(rows, columns=["parameter", "lower", "upper"])
+        yield Table("95% profile intervals", table, headline=True)
+
+
+def _economy_blocks(result: Calibration) -> Iterator[Block]:
+    run = result.final.trajectory
+    if economy := result.economy:
+        yield Chart("National accounts and fit", plot_fit(economy))
+        yield Table("Estimates for the economy", estimates(economy, {}), headline=True)
+    if outputs := economic_outputs(run.outputs)[:3]:
+        yield Chart("The economy that follows", plot_paths({"fit": run}, outputs))
+    growth, errors = growth_rates(run, result.best.problem.data.quarterly)
+    if len(growth):
+        yield Table("Growth on the quarter before, %", growth, headline=bool(errors))
+
+
+@style.styled
+def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figure:
+    """Each target's data against the fit, with the residuals underneath."""
+    terms, breaks = best.problem.objective.terms, np.array(best.problem.breaks, "M8[D]")
+    figure, all_axes = style.panels(2 * len(terms), columns=len(terms))
+    for column, (term, mean) in enumerate(zip(terms, best.uncertainty.predictions, strict=True)):
+        upper, lower = all_axes[column], all_axes[len(terms) + column]
+        dates, observed = term.dates(best.model), np.asarray(term.observed)
+        growth = f"{term.target.output} growth, %"
+        upper.set_title(
+            style.title(growth if term.target.form == "quarterly" else term.target.label)
+        )
+        style.draw_data(upper, dates, observed)
+        upper.plot(dates, mean, label="fit")
+        for label, trajectory in (others or {}).items():
+            upper.plot(dates, term.predict(trajectory), "--", lw=1.1, label=label)
+        if term.target.error in ("share", "scaled"):
+            lower.set_title("Data minus fit")
+            lower.plot(dates, observed - mean, lw=1)
+        else:
+            lower.set_title(
+                "Log of data over fit" if term.target.error == "log" else "Standardised residual"
+            )
+            lower.plot(dates, best.uncertainty.residuals[column], lw=1)
+        lower.axhline(0, color=style.DATA, lw=0.8)
+        style.date_axis(lower)
+        for axes in (upper, lower) if len(breaks) <= _MOST_BREAKS else ():
+            axes.vlines(
+                breaks, 0, 1, transform=axes.get_xaxis_transform(), color=style.GUIDE, lw=0.8
+            )
+    return style.with_legend(figure)
+
+
+@style.styled
+def plot_lags(losses: Mapping[int, float], chosen: int) -> Figure:
+    figure, (axes,) = style.panels(1)
+    axes.plot(list(losses), list(losses.values()), "o-", ms=3)
+    axes.plot(chosen, losses[chosen], "o", ms=8, mfc="none", label="chosen")
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="lag in days", ylabel="loss")
+    return style.with_legend(figure)
+
+
+@style.styled
+def plot_profiles(profiles: Sequence[Profile]) -> Figure:
+    figure, all_axes = style.panels(len(profiles), columns=5 if len(profiles) > 9 else 3, height=2)
+    for axes, each in zip(all_axes, profiles, strict=True):
+        axes.plot(each.values, each.deviance, "o-", ms=2.5)
+        style.draw_guide(axes, THRESHOLD)
+        axes.locator_params(axis="x", nbins=3)
+        axes.set(title=each.name, ylim=(-0.3, 3 * THRESHOLD))
+    return figure
+
+
+@style.styled
+def plot_places(fits: Mapping[str, Fit]) -> Figure:
+    """The first target's data against the fit, for each place."""
+    figure, all_axes = style.panels(len(fits), columns=4 if len(fits) > 9 else 3, height=1.9)
+    for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
+        term = best.problem.objective.terms[0]
+        dates = term.dates(best.model)
+        axes.plot(dates, term.observed, color=style.DATA, lw=1, label=f"{term.target.label}: data")
+        axes.plot(dates, best.uncertainty.predictions[0], label="fit")
+        axes.set_title(place)
+        style.date_axis(axes)
+    return style.with_legend(figure)
+
+
+def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) -> pd.DataFrame:
+    """One row for each estimate, with the values of the same name in `others` beside it."""
+    table, model = best.to_frame().reset_index(), best.model
+    since: dict[int, str] = {}
+    for entry in best.problem.objective.selection.entries:
+        held = getattr(model, entry.address.field)
+        if isinstance(held, Piecewise) and entry.address[1:] == ("values", None):
+            days = np.maximum([model.first_day, *np.asarray(held.breaks)], model.first_day)
+            since |= {entry.offset + i: str(model.date_of(day)) for i, day in enumerate(days)}
+        for label, values in others.items():
+            if entry.name in values:
+                table.loc[entry.offset : entry.offset + entry.size - 1, label] = values[entry.name]
+    if since:
+        table.insert(1, "from", [since.get(row, "") for row in table.index])
+    table["note"] = np.where(table.pop("on_bound"), "on a bound", "")
+    return table.drop(columns=["lower", "upper"]).rename(columns={"standard_error": "s.e."})
+
+
+def correlations(best: Fit) -> pd.DataFrame:
+    """Correlations between the estimates that are not on a bound."""
+    labels = best.problem.space.labels
+    table = pd.DataFrame(best.uncertainty.correlation, index=labels, columns=labels)
+    return table.dropna(how="all").dropna(how="all", axis=1).rename_axis("parameter").reset_index()
+
+
+def rmse_by_segment(best: Fit) -> pd.DataFrame:
+    """The root mean square error of each target in each segment, in the data's own unit."""
+    firsts = np.array([best.model.start_date, *best.problem.breaks], "M8[D]")
+    columns = {}
+    for term, mean in zip(best.problem.objective.terms, best.uncertainty.predictions, strict=True):
+        segment = np.searchsorted(firsts, term.dates(best.model), side="right") - 1
+        squares = pd.Series((np.asarray(term.observed) - mean) ** 2)
+        columns[term.target.label] = np.sqrt(squares.groupby(segment).mean())
+    table = pd.DataFrame(columns).reindex(range(len(firsts)))
+    table.insert(0, "from", firsts.astype(str))
+    return table
+
+
+def growth_rates(
+    trajectory: Trajectory, accounts: Mapping[str, Mapping[str, float]]
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """Quarterly growth in per cent, with the accounts' under it, and the RMSE between the two."""
+    names = [name for name in ACCOUNTS if f"{name}_deviation" in trajectory]
+    periods = quarters(trajectory.start_date, len(trajectory.days)) if trajectory.start_date else []
+    rows, errors = {}, {}
+    for name in names if periods else []:
+        rows[name] = np.asarray(quarterly_growth(trajectory, name))
+        levels = accounts.get(name, {})
+        ratios = [levels.get(q, np.nan) / levels.get(previous_quarter(q), np.nan) for q in periods]
+        if np.isfinite(ratios).any():
+            rows[f"{name}, accounts"] = observed = 100 * (np.array(ratios) - 1)
+            errors[name] = float(np.sqrt(np.nanmean((rows[name] - observed) ** 2)))
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=periods)
+    if errors:
+        table["RMSE"] = pd.Series(errors)
+    return table.round(2).rename_axis("").reset_index(), errors
+
+
+def comparison(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """One row for each place."""
+    return pd.DataFrame([_row(place, best) for place, best in fits.items()])
+
+
+def _row(place: str, best: Fit) -> dict[str, object]:
+    errors = {
+        f"RMSE {term.target.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
+        for term, mean in zip(
+            best.problem.objective.terms, best.uncertainty.predictions, strict=True
+        )
+    }
+    return {
+        "place": place,
+        "population": best.problem.data.population,
+        "loss": best.loss,
+        **errors,
+        "starts agreeing": best.agreeing,
+        "on a bound": len(best.on_bound),
+        "converged": best.converged,
+    }

@@ -1,1 +1,0 @@
-"""The charts, tables and page of a fit."""
