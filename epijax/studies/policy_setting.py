@@ -148,7 +148,7 @@ def _observed(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:
 def _control(section: ControlSection, model: Model) -> tuple[Control, list[str]]:
     name, lag = section.name, section.lag
     if lag is None:
-        held = getattr(model, field_name(model, name))
+        held = getattr(model, field_name(model, name)) if name.isidentifier() else None
         lag = round(float(held.lag)) if section.every and isinstance(held, Series) else 0
     control = Control(name, every=section.every, start=section.start, end=section.end, lag=lag)
     notes = [f"Each choice reaches {name} {lag} days later."] if lag else []
