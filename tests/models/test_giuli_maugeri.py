@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -187,8 +184,6 @@ def test_m2_quarterly_growth(m2, accounts, name, expected, rmse):
 
 
 @pytest.fixture(scope="module")
-def accounts():
-    path = Path(os.environ["EPIJAX_DATA_DIR"], "accounts", "national_accounts_quarterly.csv")
-    if not path.exists():
-        pytest.skip(f"needs the national accounts in {path}")
+def accounts(data_file):
+    path = data_file("accounts/national_accounts_quarterly.csv")
     return epijax.datasets.load(accounts=path).quarterly

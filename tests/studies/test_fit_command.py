@@ -1,4 +1,3 @@
-import os
 import re
 import tomllib
 from pathlib import Path
@@ -10,10 +9,6 @@ import pytest
 import epijax
 from epijax.runtime.bundled import bundled
 from tests.inference.fit.reference import DAYS, START, TRUTH, outbreak
-
-
-def published(name):
-    return Path(os.environ["EPIJAX_DATA_DIR"]) / name
 
 
 def write_counts(path, places=("",)):
@@ -155,8 +150,8 @@ def test_without_data_it_says_which_files_to_put_where(cli, monkeypatch, tmp_pat
 
 @pytest.mark.real_data
 class TestPublishedData:
-    def test_fitted_alpha_explains_hours_better_than_the_paper(self, cli):
-        accounts = published("accounts/national_accounts_quarterly.csv")
+    def test_fitted_alpha_explains_hours_better_than_the_paper(self, cli, data_file):
+        accounts = data_file("accounts/national_accounts_quarterly.csv")
         summary = cli("fit", "italy", "--accounts", accounts, "--out", "out", "--json").summary
         assert summary["loss"] <= 0.0044537
         assert summary["breaks"] == ["2020-07-22", "2021-02-20", "2021-07-13", "2021-10-23"]
@@ -170,8 +165,8 @@ class TestPublishedData:
         summary = cli("fit", "italy", "--cases", "plain.csv", "--json").summary
         assert summary["loss"] == pytest.approx(0.0044536760, abs=1e-10)
 
-    def test_a_file_with_deaths_alone_is_fitted_to_them(self):
-        deaths = published("samples/time_series_covid19_deaths_global.csv")
+    def test_a_file_with_deaths_alone_is_fitted_to_them(self, data_file):
+        deaths = data_file("samples/time_series_covid19_deaths_global.csv")
         problem = epijax.load_problem("italy", cases=deaths, country="ESP")
         assert [target.output for target in problem.targets] == ["deceased"]
         assert "so the fit is to deceased" in problem.notes[-1]

@@ -49,13 +49,13 @@ class Seasonal(Sird):
         return (1 - 0.6 * self.closure) * (1 + 0.2 * jnp.sin(t / 25))
 
 
-def outbreak(seed=0, step=0.08):
+def outbreak(seed=0, step=0.08, kind=Sird):
     """The data, with deaths reported late, and the policy index that lies behind them."""
     rng = np.random.default_rng(seed)
     index = np.where(np.arange(DAYS) < 100, 0.5, 0.55)
     walk = np.interp(np.arange(DAYS) / 7, np.arange(31), step * rng.normal(size=31).cumsum())
     beta = epijax.Series(0.3 * np.exp(walk - walk.mean()), 0)
-    run = epijax.simulate(Sird(days=DAYS, beta=beta, closure=epijax.Series(index, LAG)))
+    run = epijax.simulate(kind(days=DAYS, beta=beta, closure=epijax.Series(index, LAG)))
     delays = np.bincount(rng.gamma(4, DELAY / 4, 100_000).round().astype(int)) / 100_000
     daily = {name: np.diff(run[name], prepend=run[name][0]) for name in ("cases", "deceased")}
     daily["deceased"] = np.convolve(daily["deceased"], delays)[:DAYS]
@@ -181,6 +181,16 @@ def test_weeks_without_a_case_give_a_forecast_of_next_to_none(problem):
 def test_a_model_restarts_on_recent_weeks_unless_it_reads_the_clock(problem, kind, start):
     plan = make_plan(pose(problem.data, kind), SETTINGS)
     assert open_window(plan, problem.data, 4, {}, {}).start == start
+
+
+@pytest.mark.long
+def test_a_model_that_reads_the_clock_forecasts_its_own_seasons():
+    data = outbreak(step=0, kind=Seasonal)
+    settings = dataclasses.replace(SETTINGS, weeks=10)
+    forecast = made(pose(data, Seasonal), origin="2021-06-21", settings=settings)
+    assert forecast.model.start_date == START
+    expected = outcomes(forecast, data)["cases"]
+    assert forecast.quantiles["cases"][:, 11] == pytest.approx(expected, rel=0.15)
 
 
 def test_by_default_the_varying_parameters_drift(problem):

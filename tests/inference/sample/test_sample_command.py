@@ -13,7 +13,7 @@ from epijax.inference.sample import chains
 from epijax.inference.sample.diagnostics import import_arviz
 from epijax.runtime.progress import listening
 from epijax.studies.folders import workspace
-from epijax.studies.posteriors import posterior_of, sampled_problem
+from epijax.studies.posteriors import posterior_of
 from epijax.studies.run.sample import run_sample
 from epijax.studies.study import load_study
 from tests.inference.sample import toys
@@ -160,13 +160,21 @@ def test_bad_input_is_named(cli, tmp_path, more, options, message):
     assert run.code == 2 and message in run.err
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 @pytest.mark.parametrize(
     ("country", "scored"),
     [("ITA", ["infected", "weekly deceased"]), ("FRA", ["weekly deceased", "weekly cases"])],
 )
 def test_the_italy_study_samples_under_autocorrelated_errors(country, scored):
-    problem = sampled_problem(load_study("italy", {("data", "country"): country}))
+    """On the first wave, which is one segment and so is quick."""
+    place = {("data", "country"): country, ("data", "end"): "2020-07-21"}
+    effort = {("sample", "chains"): 2, ("sample", "warmup"): 300, ("sample", "draws"): 300}
+    posterior = posterior_of(load_study("italy", place | effort))
+    problem, table = posterior.problem, posterior.to_frame()
     assert [target.label for target in problem.targets] == scored
     assert {target.error for target in problem.targets} == {"autocorrelated"}
     assert sum(name.startswith("initial_") for name in problem.free) == 1
+    assert {f"{label} memory" for label in scored} < set(table.index)
+    assert (table["r_hat"] < 1.1).all() and (table["ess_bulk"] > 30).all()
+    assert (posterior.checks()["within_90"] >= 0.7).all()
