@@ -15,10 +15,10 @@ from .inference.sample.model import numpyro_model as numpyro_model
 from .inference.sample.posterior import Posterior as Posterior
 from .inference.sample.sample import sample as sample
 from .inference.targets import Target as Target
-from .model.base import ContinuousModel as ContinuousModel
-from .model.base import DailyModel as DailyModel
-from .model.base import ForwardLooking as ForwardLooking
 from .model.base import Model as Model
+from .model.dynamics import ContinuousModel as ContinuousModel
+from .model.dynamics import DailyModel as DailyModel
+from .model.forward import ForwardLooking as ForwardLooking
 from .model.parameters import option as option
 from .model.parameters import parameter as parameter
 from .model.schedules import Piecewise as Piecewise

@@ -1,9 +1,9 @@
-"""What a model is: parameters, dynamics, named outputs and perhaps a forward-looking economy."""
+"""What every model has: parameters, axes, a unit of time, a first state and named outputs."""
 
 import abc
 import dataclasses
 import datetime as dt
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,9 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from epijax.model.addresses import changed_field
-from epijax.model.parameters import declarations, declare_plain_fields, option
+from epijax.model.axes import Axes
+from epijax.model.calendar import DAYS_IN, Calendar
+from epijax.model.changes import changed_fields
+from epijax.model.parameters import (
+    Parameter,
+    converted_option,
+    declarations,
+    declare_plain_fields,
+    option,
+)
 from epijax.model.schedules import Schedule
+from epijax.model.shapes import conformed
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 
@@ -32,6 +41,12 @@ class Model(eqx.Module):
     _: dataclasses.KW_ONLY
     days: int = option(365, "days simulated, the first included", bounds=(2, MAX_DAYS))
     start_date: dt.date | None = option(None, "date of the first day")
+    axes: Axes = converted_option({}, "the labels of each axis, such as age", Axes)
+
+    time_unit: ClassVar[str] = "day"
+    """`day`, `week`, `month` or `year`. Rates, `days` and every "day" number are in this unit."""
+    output_axes: ClassVar[Mapping[str, str | Sequence[str]]] = {}
+    """The axes of those outputs whose sizes do not tell them."""
 
     first_day: ClassVar[int] = 0
     """The number of the first day."""
@@ -45,7 +60,13 @@ class Model(eqx.Module):
         declare_plain_fields(cls)
 
     def __check_init__(self) -> None:
+        if self.time_unit not in DAYS_IN:
+            raise unknown("time_unit", self.time_unit, DAYS_IN)
         for name, declared in declarations(self).items():
+            if isinstance(declared, Parameter) and declared.axes:
+                # Equinox's converters do not see the other fields, so the shape is given here.
+                dims = Axes(self.axes).named(declared.axes, name)
+                object.__setattr__(self, name, conformed(name, getattr(self, name), dims))
             declared.check(name.removesuffix("_"), getattr(self, name))
 
     @abc.abstractmethod
@@ -80,12 +101,10 @@ class Model(eqx.Module):
         """A copy with some parameters or options changed, by name or symbol.
 
         A schedule or trigger replaces what was there. A number given for a schedule sets its
-        values and keeps its timing. Parts have names too: `mu[2]`, `eta.end`, `lockdown.start`.
+        values and keeps its timing. Parts have names too: `mu[2]`, `eta.end`, `lockdown.start`,
+        `contact[young,old]`. One number serves every element of an array.
         """
-        model = self
-        for name, value in changes.items():
-            model = dataclasses.replace(model, **changed_field(model, name, value))
-        return model
+        return dataclasses.replace(self, **changed_fields(self, changes)) if changes else self
 
     def at(self, day: ArrayLike) -> Self:
         """The model with each schedule replaced by its value on one day."""
@@ -97,78 +116,20 @@ class Model(eqx.Module):
     def last_day(self) -> int:
         return self.first_day + self.days - 1
 
-    def day_of(self, date: dt.date | str) -> int:
-        """The day number of a calendar date."""
-        return self.first_day + (dt.date.fromisoformat(str(date)) - self._calendar()).days
+    def day_of(self, date: dt.date | str) -> Any:
+        """The model's time on a calendar date: an integer if that is a whole period."""
+        return self._calendar().time_of(dt.date.fromisoformat(str(date)))
 
     def date_of(self, day: float) -> dt.date:
-        """The calendar date of a day number."""
-        return self._calendar() + dt.timedelta(round(day) - self.first_day)
+        """The calendar date of one of the model's times."""
+        return self._calendar().date_of(day)
 
-    def _calendar(self) -> dt.date:
+    def _calendar(self) -> Calendar:
         if self.start_date is None:
-            raise InputError("This model has no calendar. Use day numbers, or set its start_date.")
-        return self.start_date
-
-
-class DailyModel(Model):
-    """A model that moves a day at a time."""
-
-    @abc.abstractmethod
-    def step(self, t: Scalar, state: Any) -> Any:
-        """The state on day t + 1."""
-
-
-class ContinuousModel(Model):
-    """A model given by differential equations, with time in days."""
-
-    _: dataclasses.KW_ONLY
-    solver: str = option("adaptive", "accurate, or one step a day", choices=("adaptive", "euler"))
-    rtol: float = option(1e-9, "relative tolerance of the adaptive solver", bounds=(1e-14, 0.1))
-    # Almost nil, because an epidemic grows from a seed that is tiny beside the other states.
-    atol: float = option(1e-16, "absolute tolerance of the adaptive solver", bounds=(1e-300, 1e6))
-
-    @abc.abstractmethod
-    def vector_field(self, t: Scalar, state: Any) -> Any:
-        """The state's rate of change per day."""
-
-
-class ForwardLooking(Model):
-    """An economy with perfect foresight, to inherit beside `DailyModel` or `ContinuousModel`.
-
-    The dynamics run first. Some of their outputs drive the economy, whose `unknowns` are then
-    found for all days at once. It is at rest before the first day and after the last.
-    """
-
-    _: dataclasses.KW_ONLY
-    tail: int = option(0, "days solved beyond the last, drivers at rest", bounds=(0, MAX_DAYS))
-
-    unknowns: ClassVar[tuple[str, ...]]
-
-    @abc.abstractmethod
-    def rest(self) -> Mapping[str, ArrayLike]:
-        """The steady state: every unknown, and every output that drives the economy."""
-
-    @abc.abstractmethod
-    def economy(self, yesterday: Values, today: Values) -> Values:
-        """One day's economic outputs, from yesterday's unknowns and today's with the drivers."""
-
-    @abc.abstractmethod
-    def equations(self, today: Values, tomorrow: Values) -> Values:
-        """Named residuals, as many as there are unknowns, that are zero on the solution.
-
-        Each day holds its unknowns, drivers and economic outputs, and `step`: the days until
-        the next period.
-        """
-
-    def tail_steps(self) -> Float[np.ndarray, " period"]:
-        """The lengths in days of the periods that are solved beyond the last day."""
-        return np.ones(self.tail)
-
-    def baseline(self, t: Scalar) -> Mapping[str, ArrayLike]:
-        rest: Any = self.rest()
-        drivers = {name: value for name, value in rest.items() if name not in self.unknowns}
-        return drivers | self.economy(rest, rest)
+            raise InputError(
+                f"This model has no calendar. Use {self.time_unit} numbers, or set its start_date."
+            )
+        return Calendar(self.start_date, self.first_day, self.time_unit)
 
 
 @jax.jit(inline=True)  # so that each kind of schedule is traced once, however often it is read

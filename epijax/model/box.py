@@ -76,8 +76,9 @@ class Box(NamedTuple):
     def of(cls, model: Model, selection: Selection, narrower: Bounds | None = None) -> "Box":
         """As the model declares them, or with `narrower` bounds by name or label."""
         bounds, typical = selection.bounds(model, narrower), selection.typical(model, narrower)
-        linear = np.zeros(selection.size, bool)
-        return cls(selection.labels, selection.read(model), bounds, typical, linear)
+        return cls(
+            selection.labels, selection.read(model), bounds, typical, selection.logarithmic(model)
+        )
 
     def extended(self, labels: list[str], bounds: Ranges, typical: Ranges) -> "Box":
         """With further values that are not the model's, each in the middle of its typical range."""

@@ -4,20 +4,22 @@ import dataclasses
 import datetime as dt
 import inspect
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from epijax.model.axes import Axes, Dims, Index, Shape, as_key, describe, shape_of
 from epijax.model.schedules import Schedule
+from epijax.model.shapes import levels
 from epijax.model.triggers import Trigger
 from epijax.model.types import as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
 
-LEVELS = ("values", "otherwise", "on", "off")
-"""The fields of schedules and triggers that are in the parameter's own unit."""
+Ends = tuple[Any, Any]
+"""A lower and an upper end: numbers, or arrays with one for each element."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,24 +28,37 @@ class Parameter:
 
     description: str
     unit: str
-    bounds: tuple[float, float]
+    bounds: Ends
     symbol: str | None
-    typical: tuple[float, float] | None
+    typical: Ends | None
     optional: bool
+    scale: str = "linear"
+    axes: tuple[str, ...] | None = None
 
     def check(self, name: str, value: Any) -> None:
         if value is None or is_traced(value):
             return
-        levels = [getattr(value, field) for field in LEVELS if hasattr(value, field)] or [value]
-        numbers = np.concatenate([np.ravel(np.asarray(level)) for level in levels])
-        lower, upper = self.bounds
-        undefined = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
-        if undefined or not np.isfinite(numbers).all():
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value)):
             raise InputError(f"{name} must be a finite number.")
-        if numbers.min() < lower:
-            raise InputError(f"{name} = {numbers.min():g} is below its lower bound {lower:g}.")
-        if numbers.max() > upper:
-            raise InputError(f"{name} = {numbers.max():g} is above its upper bound {upper:g}.")
+        for index, level in levels(value):
+            numbers = np.asarray(level)
+            if not np.isfinite(numbers).all():
+                raise InputError(f"{name} must be a finite number.")
+            lower, upper = ends_over(name, self.bounds, numbers.shape, index)
+            for number, end in zip(numbers[numbers < lower], lower[numbers < lower], strict=True):
+                raise InputError(f"{name} = {number:g} is below its lower bound {end:g}.")
+            for number, end in zip(numbers[numbers > upper], upper[numbers > upper], strict=True):
+                raise InputError(f"{name} = {number:g} is above its upper bound {end:g}.")
+
+
+def ends_over(name: str, ends: Ends, shape: Shape, index: Index | None = None) -> np.ndarray:
+    """Both ends for each number of an array, which may be for the elements at `index` only."""
+    arrays = [np.asarray(end, float) for end in ends]
+    try:
+        return np.array([np.broadcast_to(x[as_key(index)] if x.ndim else x, shape) for x in arrays])
+    except (ValueError, IndexError):
+        given = max(x.shape for x in arrays)
+        raise InputError(f"{name} has shape {shape}, but its range has shape {given}.") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +69,8 @@ class Option:
     choices: tuple[Any, ...] | None
     bounds: tuple[float, float] | None
     symbol: None = None
+    convert: Callable[[Any], Any] | None = None
+    """Puts what a user gives into a form that can be hashed."""
 
     def check(self, name: str, value: Any) -> None:
         if self.choices is not None and value not in self.choices:
@@ -69,9 +86,11 @@ def parameter(
     description: str,
     *,
     unit: str = "",
-    bounds: tuple[float, float] = (-math.inf, math.inf),
+    bounds: Ends = (-math.inf, math.inf),
     symbol: str | None = None,
-    typical: tuple[float, float] | None = None,
+    typical: Ends | None = None,
+    scale: Literal["linear", "log"] = "linear",
+    axes: str | Sequence[str] | None = None,
 ) -> Any:
     """Declare a field of a model that has gradients and may be a schedule or a trigger.
 
@@ -80,12 +99,21 @@ def parameter(
             returns one, so that importing the model does not start JAX.
         description: A few words for tables and help.
         unit: As it should be printed.
-        bounds: The values that make sense, ends included.
+        bounds: The values that make sense, ends included. Either end may be an array.
         symbol: A second name for it, such as the letter that a paper uses.
         typical: Where searches start and default priors lie, if that is much narrower than
             the bounds.
+        scale: With `log`, starts, steps, default priors and sweeps are even in its logarithm.
+        axes: The model's axes that it is an array over. One number then serves every element.
     """
-    declared = Parameter(description, unit, bounds, symbol, typical, optional=default is None)
+    if scale not in ("linear", "log"):
+        raise unknown("scale", str(scale), ("linear", "log"))
+    if scale == "log":
+        if np.any(np.isfinite(bounds[0]) & np.less(bounds[0], 0)):
+            raise InputError(f"'{description}' is on a log scale, so its bounds cannot be below 0.")
+        bounds = np.maximum(bounds[0], 0.0).tolist(), bounds[1]
+    names = None if axes is None else (axes,) if isinstance(axes, str) else tuple(axes)
+    declared = Parameter(description, unit, bounds, symbol, typical, default is None, scale, names)
     return _field(declared, default)
 
 
@@ -98,6 +126,11 @@ def option(
 ) -> Any:
     """Declare a field that selects equations or a size. Changing it compiles the model anew."""
     return _field(Option(description, None if choices is None else tuple(choices), bounds), default)
+
+
+def converted_option(default: Any, description: str, convert: Callable[[Any], Any]) -> Any:
+    """An option whose values `convert` checks and makes hashable."""
+    return _field(Option(description, None, None, convert=convert), default)
 
 
 def declare_plain_fields(cls: type) -> None:
@@ -127,6 +160,14 @@ def declare_plain_fields(cls: type) -> None:
 
 def _field(declared: Parameter | Option, default: Any) -> Any:
     metadata = {"epijax": declared}
+    if isinstance(declared, Option) and (convert := declared.convert):
+        return eqx.field(
+            default=convert(default),
+            converter=convert,
+            static=True,
+            kw_only=True,
+            metadata=metadata,
+        )
     if isinstance(declared, Option):
         return eqx.field(default=default, static=True, metadata=metadata)
     is_factory = callable(default) and not isinstance(default, Schedule)
@@ -148,6 +189,26 @@ def field_name(model: Any, name: str) -> str:
     if name not in names:
         raise unknown("parameter", name, names)
     return names[name]
+
+
+def declared_dims(model: Any, name: str) -> Dims | None:
+    """The axes of a parameter or an output, if the model states them."""
+    declared = declarations(model).get(name)
+    names = declared.axes if isinstance(declared, Parameter) else None
+    names = model.output_axes.get(name.removesuffix("_deviation"), names)
+    if names is None:
+        return None
+    return Axes(model.axes).named([names] if isinstance(names, str) else names, name)
+
+
+def dims_of(model: Any, name: str, shape: Shape) -> Dims:
+    """The axes of a parameter or an output of this shape: as stated, or else by their sizes."""
+    if not shape:
+        return ()
+    dims = declared_dims(model, name) or Axes(model.axes).matching(shape)
+    if shape_of(dims) != shape:
+        raise InputError(f"{name} has shape {shape}, but is declared with {describe(dims)}.")
+    return dims
 
 
 def unset_value(model: Any, field: str) -> Any:

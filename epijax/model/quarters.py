@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from epijax.model.calendar import Calendar
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import InputError
 
@@ -34,9 +35,14 @@ def quarterly_growth(trajectory: Trajectory, name: str) -> Float[Array, " quarte
     """
     if trajectory.start_date is None:
         raise InputError("Quarterly growth needs a calendar. Set the model's start_date.")
-    path = trajectory[name] * trajectory.outputs.get("living", 1)
-    before = path[0] / (1 + trajectory[f"{name}_deviation"][0])
+    path = trajectory.total(name) * (trajectory.total("living") if "living" in trajectory else 1)
+    before = path[0] / (1 + trajectory.total(f"{name}_deviation")[0])
     start = np.datetime64(trajectory.start_date)
+    if trajectory.time_unit != "day":  # each day takes the value of its period
+        firsts = Calendar(trajectory.start_date, 0, trajectory.time_unit).dates(
+            np.arange(len(path) + 1)
+        )
+        path = path[np.repeat(np.arange(len(path)), np.diff(firsts).astype(int))]
     count = len(quarters(trajectory.start_date, len(path)))
     edges = (3 * (_quarter_of(start) + np.arange(count + 1))).astype("M8[M]").astype("M8[D]")
     dates = start + np.arange(len(path))

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from epijax.model.types import Numbers, Scalar, as_floats, is_traced
+from epijax.model.axes import Index, as_key
+from epijax.model.types import Numbers, Scalar, as_floats, is_traced, same_shape
 from epijax.runtime.errors import InputError
 
 
 class Schedule(eqx.Module):
     """One value for each day, built from `values`: the numbers that a verb may choose.
 
-    Times are the model's day numbers. A change that falls inside a day is shared out over that
+    The value may be an array, whose axes are the last of `values`. Times are the model's day
+    numbers, or weeks or years if that is its unit.
+    A change that falls inside a day is shared out over that
     day, so results vary continuously with it and have a gradient.
     """
 
@@ -47,10 +50,10 @@ class Piecewise(Schedule):
         self.values, self.breaks = as_floats(values), as_floats(breaks)
 
     def __check_init__(self) -> None:
-        if self.breaks.ndim != 1 or self.values.shape != (self.breaks.size + 1,):
+        if self.breaks.ndim != 1 or self.values.shape[:1] != (self.breaks.size + 1,):
             raise InputError(
                 f"{self.breaks.size} breaks make {self.breaks.size + 1} segments, but there are "
-                f"{self.values.size} values. Give one value for each segment."
+                f"{len(np.atleast_1d(self.values))} values. Give one value for each segment."
             )
         if not is_traced(self.breaks) and not np.all(np.diff(np.asarray(self.breaks)) >= 1):
             raise InputError("The breaks must be in order and at least a day apart.")
@@ -74,12 +77,12 @@ class Window(Schedule):
     def __init__(
         self, values: ArrayLike, start: ArrayLike, end: ArrayLike, otherwise: ArrayLike = 0.0
     ) -> None:
-        self.values, self.otherwise = as_floats(values), as_floats(otherwise)
+        self.values, self.otherwise = same_shape(
+            "A window's values and otherwise", values, otherwise
+        )
         self.start, self.end = as_floats(start), as_floats(end)
 
     def __check_init__(self) -> None:
-        if self.values.ndim:
-            raise InputError("A window takes one value. Use a piecewise schedule for several.")
         if not is_traced((self.start, self.end)) and not float(self.start) <= float(self.end):
             raise InputError(f"A window cannot end (day {self.end:g}) before it starts.")
 
@@ -104,8 +107,6 @@ class Ramp(Schedule):
         self.start, self.end = as_floats(start), as_floats(end)
 
     def __check_init__(self) -> None:
-        if self.values.ndim:
-            raise InputError("A ramp takes one value. Use a piecewise schedule for several.")
         if not is_traced((self.start, self.end)) and not float(self.start) <= float(self.end):
             raise InputError(f"A ramp cannot end (day {self.end:g}) before it starts.")
         if not is_traced(self.duration) and not float(self.duration) > 0:
@@ -131,18 +132,18 @@ class Spline(Schedule):
         self.values, self.start, self.end = as_floats(values), as_floats(start), as_floats(end)
 
     def __check_init__(self) -> None:
-        if self.values.ndim != 1 or self.values.size < 4:
+        if not self.values.ndim or len(self.values) < 4:
             raise InputError("A cubic spline needs a list of at least 4 values.")
         if not is_traced((self.start, self.end)) and not float(self.start) < float(self.end):
             raise InputError(f"A spline must end (day {self.end:g}) after it starts.")
 
     def __call__(self, day: ArrayLike) -> Scalar:
-        pieces = self.values.size - 3
+        pieces = len(self.values) - 3
         position = pieces * jnp.clip((day - self.start) / (self.end - self.start), 0, 1)
         piece = jnp.minimum(position.astype(int), pieces - 1)
         u, v = position - piece, 1 - (position - piece)
         basis = jnp.array([v**3, 4 - 3 * u**2 * (1 + v), 4 - 3 * v**2 * (1 + u), u**3]) / 6
-        return jnp.sum(basis * self.values[piece + jnp.arange(4)])
+        return jnp.sum(basis * self.values[piece + jnp.arange(4)].T, axis=-1).T
 
 
 class Series(Schedule):
@@ -157,20 +158,39 @@ class Series(Schedule):
         self.values, self.start, self.lag = map(as_floats, (values, start, lag))
 
     def __check_init__(self) -> None:
-        if self.values.ndim != 1 or not self.values.size:
+        if not self.values.ndim or not self.values.size:
             raise InputError("A series needs a list of daily values.")
 
     def __call__(self, day: ArrayLike) -> Scalar:
-        position = jnp.clip(day - self.lag - self.start, 0, self.values.size - 1)
+        position = jnp.clip(day - self.lag - self.start, 0, len(self.values) - 1)
         index = position.astype(int)
-        following = jnp.minimum(index + 1, self.values.size - 1)
+        following = jnp.minimum(index + 1, len(self.values) - 1)
         return self.values[index] + (position - index) * (
             self.values[following] - self.values[index]
         )
 
 
+class Overlay(Schedule):
+    """An array of `values`, some of whose elements follow schedules of their own.
+
+    `set` makes one from `"lockdown[old]": Window(...)`. Later layers lie over earlier ones.
+    """
+
+    layers: tuple[Schedule, ...]
+    indices: tuple[Index, ...] = eqx.field(static=True)
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        value = self.values
+        for layer, index in zip(self.layers, self.indices, strict=True):
+            value = value.at[as_key(index)].set(layer(day))
+        return value
+
+    def shifted(self, days: float) -> Self:
+        return dataclasses.replace(self, layers=tuple(x.shifted(days) for x in self.layers))
+
+
 @jax.jit
-def daily_values(held: Schedule | Scalar, days: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+def daily_values(held: Schedule | Scalar, days: Float[ArrayLike, " n"]) -> Float[Array, "n ..."]:
     """The values of a schedule, or of a plain number, on some days."""
     return jax.vmap(held if isinstance(held, Schedule) else lambda _: held)(days)
 

@@ -4,13 +4,15 @@ Policies are judged in it, and sweeps keep their outcomes in it.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from epijax.model.base import ForwardLooking, Model
+from epijax.model.axes import as_key, describe, find_index, shape_of, split_element
+from epijax.model.base import Model
+from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import at_rest, triggers
 from epijax.model.parameters import declarations, field_name, unset_value
 from epijax.model.reductions import KINDS, Reduction
@@ -34,16 +36,16 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
             raise InputError(f"This model has no measure of '{key}'. {error}") from None
     reduction, name = parts(key)
     if reduction is None:
-        return _path(name, model, run)
+        return path_of(name, model, run)
     if reduction == "days":
         return _days(name, model, run)
     if reduction == "change":
         # Rises and falls side by side, so that a limit on them has no kink.
-        steps = jnp.diff(_path(name, model, run))
+        steps = jnp.diff(path_of(name, model, run), axis=0)
         return jnp.concatenate([steps, -steps])
     if reduction not in KINDS:
         raise unknown("summary", reduction, [*KINDS, "change", "days"])
-    return Reduction(reduction, name).of(_path(name, model, run), run.first_day, smooth=smooth)
+    return Reduction(reduction, name).of(path_of(name, model, run), run.first_day, smooth=smooth)
 
 
 def parts(key: Measure) -> tuple[str | None, str]:
@@ -62,34 +64,50 @@ def label(key: Measure) -> str:
     return key if isinstance(key, str) else getattr(key, "__name__", type(key).__name__)
 
 
-def _path(name: str, model: Model, run: Trajectory) -> Array:
-    if name in run:
-        return run[name]
-    if name.removesuffix("_share") in run:
-        return run[name.removesuffix("_share")] / population(
-            model, {n: x[0] for n, x in run.outputs.items()}
-        )
-    declared = declarations(model)
-    if any(name in (field, entry.symbol) for field, entry in declared.items()):
-        field = field_name(model, name)
+def path_of(name: str, model: Model, run: Trajectory, first: Trajectory | None = None) -> Array:
+    """A parameter in all its elements, or an output or `X_share` totalled over the groups named.
+
+    `first` is a run that holds the first day, if `run` does not.
+    """
+    stem, element = split_element(name)
+    suffix, declared = name[len(stem) :], declarations(model)
+    if stem in run:
+        return run[name] if stem in declared else run.total(name)
+    if (output := stem.removesuffix("_share")) in run:
+        return run.total(output + suffix) / _population(model, first or run, output, element)
+    if any(stem in (field, entry.symbol) for field, entry in declared.items()):
+        field = field_name(model, stem)
         if field in run:
-            return run[field]
-        if isinstance(value := getattr(model, field), Array) and not value.ndim:
-            return jnp.full(len(run.days), value)
+            return run[field + suffix]
+        if isinstance(value := getattr(model, field), Array):
+            constant = jnp.broadcast_to(value, (len(run.times), *value.shape))
+            return Trajectory.of(model, {field: constant})[field + suffix]
     shares = [f"{name}_share" for name in EPIDEMIC if name in run]
-    raise unknown("cost or output", name, [*_COSTS, *run.outputs, *shares])
+    raise unknown("cost or output", stem, [*_COSTS, *run.outputs, *shares])
 
 
-def population(model: Model, first: Mapping[str, Array]) -> ArrayLike:
-    """What `X_share` is a share of: the parameter, or else the compartments on the `first` day."""
+def _population(model: Model, run: Trajectory, output: str, element: str | None) -> ArrayLike:
+    """The parameter, or else the compartments on the first day: of the group, if it has its own."""
     if "population" in declarations(model):
-        return model.at(model.first_day).population  # type: ignore[attr-defined]
-    return sum(first[name] for name in EPIDEMIC if name in first) if "susceptible" in first else 1.0
+        parts = [model.at(model.first_day).population]  # type: ignore[attr-defined]
+    elif "susceptible" in run:
+        parts = [run[name][0] for name in EPIDEMIC if name in run]
+    else:
+        return 1.0
+    if element is None:
+        return sum(part.sum() for part in parts)
+    dims = run.dims(output)
+    if any(part.shape != shape_of(dims) for part in parts):
+        raise InputError(
+            f"{output}_share[{element}] needs a population for each group, of {describe(dims)}."
+        )
+    return sum(part[as_key(find_index(output, element, dims))].sum() for part in parts)
 
 
 def _days(name: str, model: Model, run: Trajectory) -> Array:
     """The days that a trigger is on, or else a parameter's distance from its default, summed."""
-    field = field_name(model, name)
+    stem, element = split_element(name)
+    field = field_name(model, stem)
     if rule := triggers(model).get(field):
         if not rule.smooth:
             return run.days_on(field)
@@ -97,20 +115,21 @@ def _days(name: str, model: Model, run: Trajectory) -> Array:
     idle = unset_value(model, field)
     idle = 0.0 if idle is None else idle(model.first_day) if callable(idle) else idle
     # The sign is settled here because `abs` has the wrong slope for half of the cases at nil.
-    gap = _path(field, model, run) - idle
-    downwards = (gap < 0) | (idle >= declarations(model)[field].bounds[1])  # type: ignore[index]
-    return jnp.sum(jnp.where(downwards, -gap, gap))
+    gap = path_of(field, model, run) - idle
+    downwards = (gap < 0) | (idle >= jnp.asarray(declarations(model)[field].bounds[1]))  # type: ignore[index]
+    distance = Trajectory.of(model, {field: jnp.where(downwards, -gap, gap)})
+    return distance[field if element is None else f"{field}[{element}]"].sum()
 
 
 def _output_loss(model: Model, run: Trajectory) -> Array:
     stands_in = "output_deviation" not in run and "utilisation_deviation" in run
-    return -run["utilisation_deviation" if stands_in else "output_deviation"].mean()
+    return -run.total("utilisation_deviation" if stands_in else "output_deviation").mean()
 
 
 def _welfare_loss(model: Model, run: Trajectory) -> Array:
     """The share of the steady state's welfare that is lost, or else the loss of log consumption."""
     if "welfare" not in run:
-        return -jnp.log1p(run["consumption_deviation"]).mean()
+        return -jnp.log1p(run.total("consumption_deviation")).mean()
     rest = at_rest(model, model.first_day - 1).rest() if isinstance(model, ForwardLooking) else {}
     if "welfare" not in rest:
         return -run["welfare"][0]

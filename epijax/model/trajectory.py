@@ -1,20 +1,29 @@
 """The result of a simulation."""
 
+import dataclasses
 import datetime as dt
-import enum
-from collections.abc import Collection
-from typing import TYPE_CHECKING
+import functools
+import operator
+import re
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Real
 
-from epijax.model.types import Paths
+from epijax.model.axes import Dims, as_key, element_names, find_index, remaining, split_element
+from epijax.model.base import Model
+from epijax.model.calendar import Calendar
+from epijax.model.parameters import dims_of
+from epijax.model.status import Outcome, Status
+from epijax.model.types import Paths, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 EPIDEMIC = ("susceptible", "exposed", "infected", "recovered", "deceased")
 ECONOMIC = (
@@ -29,39 +38,10 @@ def in_usual_order(names: Collection[str]) -> list[str]:
     return [name for name in dict.fromkeys([*usual, *names]) if name in names]
 
 
-class Outcome(enum.IntEnum):
-    OK = 0
-    NOT_FINITE = 1
-    STALLED = 2
-    NO_EQUILIBRIUM = 3
-
-
-class Status(eqx.Module):
-    """How a run ended and, if badly, on which day and in which output or equation."""
-
-    outcome: Int[Array, ""]
-    day: Int[Array, ""]
-    culprit: Int[Array, ""]
-    residual: Float[Array, ""]
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def message(self) -> str:
-        name, day = self.names[int(self.culprit)], int(self.day)
-        miss = f"off by {float(self.residual):.3g}" if np.isfinite(self.residual) else "undefined"
-        return {
-            Outcome.OK: "",
-            Outcome.NOT_FINITE: f"'{name}' is not a finite number on day {day}. Check the "
-            "parameters; a rate may be too fast for one step a day.",
-            Outcome.STALLED: f"The adaptive solver stalled on day {day}: the equations are stiff "
-            "or undefined there, or a trigger switches without end. Check the parameters.",
-            Outcome.NO_EQUILIBRIUM: f"The economy has no solution: the equation '{name}' is "
-            f"{miss} on day {day}, after line search and homotopy. Check "
-            "the parameters and the size of the shock on that day.",
-        }[Outcome(int(self.outcome))]
-
-
 class Trajectory(eqx.Module):
-    """Daily outputs by name: `trajectory["infected"]`.
+    """Outputs over time by name: `trajectory["infected"]`, or `trajectory["infected[old]"]`.
+
+    Time is an output's first axis, and its own axes follow.
 
     It also holds the daily value of each parameter that is a schedule or a trigger.
     """
@@ -72,30 +52,82 @@ class Trajectory(eqx.Module):
     first_day: int = eqx.field(static=True)
     start_date: dt.date | None = eqx.field(static=True)
 
-    def __getitem__(self, name: str) -> Float[Array, "*batch day"]:
-        if name not in self.outputs:
-            raise unknown("output", name, self.outputs)
-        return self.outputs[name]
+    time_unit: str = eqx.field(static=True, default="day")
+    _dims: tuple[tuple[str, Dims], ...] = eqx.field(static=True, default=())
+    _times: Float[Array, " time"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        outputs: Paths,
+        switched: Any = None,
+        statuses: Sequence[Status] = (),
+        times: Float[Array, " time"] | None = None,
+    ) -> "Trajectory":
+        """One run of a model, in every period from its first, or else at `times`."""
+        dims = tuple(
+            (name, dims_of(model, name, path.shape[1:]))
+            for name, path in sorted(outputs.items())
+            if path.ndim > 1
+        )
+        timed = tuple(dataclasses.replace(each, unit=model.time_unit) for each in statuses)
+        calendar = model.first_day, model.start_date, model.time_unit
+        return cls(outputs, switched or {}, timed, *calendar, dims, times)
+
+    def __getitem__(self, name: str) -> Float[Array, "..."]:
+        if name in self.outputs:
+            return self.outputs[name]
+        output, element = split_element(name)
+        if output not in self.outputs or element is None:
+            raise unknown("output", output, self.outputs)
+        return self.outputs[output][as_key(find_index(output, element, self.dims(output)))]
 
     def __contains__(self, name: str) -> bool:
-        return name in self.outputs
+        return name in self.outputs or split_element(name)[0] in self.outputs
+
+    def dims(self, name: str) -> Dims:
+        """The axes of an output, or of a part of one, after time."""
+        output, element = (name, None) if name in self.outputs else split_element(name)
+        dims = dict(self._dims).get(output, ())
+        return dims if element is None else remaining(dims, find_index(output, element, dims))
+
+    def total(self, name: str) -> Float[Array, "*batch time"]:
+        """An output summed over its groups. Of `X_deviation`, the deviation of X's total."""
+        own = tuple(range(-len(self.dims(name)), 0))
+        if not own:
+            return self[name]
+        if (level := re.sub(r"_deviation(?=\[|$)", "", name)) != name:
+            return self[level].sum(own) / (self[level] / (1 + self[name])).sum(own) - 1
+        return self[name].sum(own)
+
+    def columns(self, name: str) -> dict[str, Float[np.ndarray, "*batch time"]]:
+        """Each element of an output under its label, such as `infected[old]`."""
+        path, dims = np.asarray(self[name]), self.dims(name)
+        flat = path.reshape(*path.shape[: path.ndim - len(dims)], -1)
+        return dict(zip(element_names(name, dims), np.moveaxis(flat, -1, 0), strict=True))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the run succeeded. Under `jit` or `vmap`, failures show only here."""
-        first, *others = (status.outcome == Outcome.OK for status in self._statuses)
-        return first & others[0] if others else first
+        return functools.reduce(operator.and_, (x.outcome == Outcome.OK for x in self._statuses))
 
     @property
-    def days(self) -> Int[np.ndarray, " day"]:
-        return self.first_day + np.arange(next(iter(self.outputs.values())).shape[-1])
+    def times(self) -> Real[np.ndarray, " time"]:
+        """In the model's `time_unit`."""
+        if self._times is not None:
+            return self._times if is_traced(self._times) else np.asarray(self._times)  # type: ignore[return-value]
+        name, path = next(iter(self.outputs.items()))
+        return self.first_day + np.arange(path.shape[-1 - len(self.dims(name))])
+
+    days = times
 
     @property
     def dates(self) -> np.ndarray | None:
         """Calendar dates, if the model has them."""
         if self.start_date is None:
             return None
-        return np.datetime64(self.start_date) + (self.days - self.first_day)
+        return Calendar(self.start_date, self.first_day, self.time_unit).dates(self.times)
 
     def check(self) -> None:
         """Raise a `ComputationError` that says what went wrong, if anything did."""
@@ -119,12 +151,41 @@ class Trajectory(eqx.Module):
         ended = jnp.sum(jnp.where(off[1:] > off[:-1], off[1:] - began, 0))
         return ended + jnp.where(on[-1] > off[-1], self.days[-1] - on[-1], 0)
 
+    def to_numpy(self) -> dict[str, np.ndarray]:
+        """The times, any dates, and each output."""
+        name, path = next(iter(self.outputs.items()))
+        if path.ndim > 1 + len(self.dims(name)):
+            raise InputError("This is a batch of runs. Select one with jax.tree.map first.")
+        calendar = {} if self.dates is None else {"date": self.dates}
+        outputs = {name: np.asarray(self.outputs[name]) for name in in_usual_order(self.outputs)}
+        return {self.time_unit: self.times} | calendar | outputs
+
     def to_frame(self) -> "pd.DataFrame":
-        """One row a day: day, date, the epidemic, the economy, its deviations, and the rest."""
+        """A row for each time: day (or week or year), date, epidemic, economy and the rest."""
         import pandas as pd
 
-        if next(iter(self.outputs.values())).ndim > 1:
-            raise InputError("This is a batch of runs. Select one with jax.tree.map first.")
-        calendar = {} if self.dates is None else {"date": pd.to_datetime(self.dates)}
-        columns = {name: np.asarray(self.outputs[name]) for name in in_usual_order(self.outputs)}
-        return pd.DataFrame({"day": self.days} | calendar | columns)
+        columns: dict[str, Any] = {}
+        for name, values in self.to_numpy().items():
+            is_date = values.dtype.kind == "M"
+            whole = {name: pd.to_datetime(values) if is_date else values}
+            columns |= self.columns(name) if values.ndim > 1 else whole
+        return pd.DataFrame(columns)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The outputs over `time` and their own axes. An axis used twice is `age` and `age_2`."""
+        import xarray as xr
+
+        arrays = self.to_numpy()
+        coordinates: dict[str, Any] = {"time": ("time", self.times, {"unit": self.time_unit})}
+        if self.dates is not None:
+            coordinates["date"] = "time", self.dates.astype("M8[ns]")
+        variables = {}
+        for output in in_usual_order(self.outputs):
+            names = ["time"]
+            for number, axis in enumerate(self.dims(output)):
+                name = axis.name or f"{output}_dim_{number}"
+                names.append(f"{name}_{number + 1}" if name in names else name)
+                if axis.name:
+                    coordinates[names[-1]] = list(axis.labels)
+            variables[output] = names, arrays[output]
+        return xr.Dataset(variables, coordinates)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from epijax.model.types import Scalar, Values, as_floats, is_traced
+from epijax.model.types import Scalar, Values, as_floats, is_traced, same_shape
 from epijax.runtime.errors import InputError
 
 
@@ -47,13 +47,14 @@ class Trigger(eqx.Module):
         smooth: float = 0.0,
     ) -> None:
         self.watch, self.release, self.smooth = watch, release, float(smooth)
-        self.start, self.stop, self.on, self.off = map(as_floats, (start, stop, on, off))
+        self.start, self.stop = as_floats(start), as_floats(stop)
+        self.on, self.off = same_shape("A trigger's on and off", on, off)
 
     def __check_init__(self) -> None:
         if not self.smooth >= 0:
             raise InputError(f"A trigger's smooth = {self.smooth:g} is below its lower bound 0.")
-        if any(number.ndim for number in (self.start, self.stop, self.on, self.off)):
-            raise InputError("A trigger's start, stop, on and off each take one number.")
+        if self.start.ndim or self.stop.ndim:
+            raise InputError("A trigger's start and stop each take one number.")
         if not is_traced((self.start, self.stop)) and any(map(math.isnan, (self.start, self.stop))):
             raise InputError("A trigger's start and stop must be numbers.")
         comparable = self.release in (None, self.watch) and not is_traced((self.start, self.stop))

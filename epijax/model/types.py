@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from epijax.runtime.errors import InputError
+
 Scalar: TypeAlias = Float[Array, ""]
-Numbers: TypeAlias = ArrayLike | Sequence[float]
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
 Values: TypeAlias = dict[str, Scalar]
 """One day's quantities by name."""
 Paths: TypeAlias = dict[str, Float[Array, " day"]]
@@ -21,6 +23,24 @@ def as_floats(value: Any) -> Float[Array, "..."]:
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)
     return jax.device_put(np.asarray(value, float))
+
+
+def same_shape(what: str, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two arrays of floats, a lone number repeated to match the other."""
+    first, second = as_floats(first), as_floats(second)
+    if first.ndim and second.ndim and first.shape != second.shape:
+        raise InputError(
+            f"{what} have the shapes {first.shape} and {second.shape}. Make them alike."
+        )
+    shape = first.shape or second.shape
+    return repeated(first, shape), repeated(second, shape)
+
+
+def repeated(value: Array, shape: tuple[int, ...]) -> Array:
+    """`broadcast_to`, which compiles nothing for known values."""
+    if value.shape == shape:
+        return value
+    return as_floats((jnp if is_traced(value) else np).broadcast_to(value, shape))
 
 
 def is_traced(tree: Any) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from epijax.model.base import ContinuousModel
+from epijax.model.dynamics import ContinuousModel
 from epijax.model.parameters import option, parameter
 from epijax.model.triggers import Trigger
 from epijax.model.types import Scalar, Values, are_plain

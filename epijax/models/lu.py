@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from epijax.model.base import ContinuousModel, ForwardLooking
+from epijax.model.dynamics import ContinuousModel
+from epijax.model.forward import ForwardLooking
 from epijax.model.parameters import parameter
 from epijax.model.schedules import Window
 from epijax.model.types import Scalar, Values, are_plain

@@ -206,7 +206,7 @@ def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) ->
     since: dict[int, str] = {}
     for entry in best.problem.objective.selection.entries:
         held = getattr(model, entry.address.field)
-        if isinstance(held, Piecewise) and entry.address[1:] == ("values", None):
+        if isinstance(held, Piecewise) and entry.address[1:3] == ("values", None):
             days = np.maximum([model.first_day, *np.asarray(held.breaks)], model.first_day)
             since |= {entry.offset + i: str(model.date_of(day)) for i, day in enumerate(days)}
         for label, values in others.items():

@@ -165,4 +165,4 @@ def _warnings(made: Forecast, stated: Sequence[str]) -> list[str]:
         lag = made.lags.get(field_name(made.model, name), 0)
         if lag >= (made.dates[-1] - made.origin).days:
             found.append(f"{name} acts after {lag} days, too late to matter. Raise --horizon.")
-    return found + made.model.cautions(made.trajectory.to_frame())
+    return found + made.model.cautions(made.trajectory.to_numpy())

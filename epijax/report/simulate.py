@@ -31,7 +31,7 @@ def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory
         warnings=[
             f"{label}: {text}"
             for label, run in runs.items()
-            for text in models[label].cautions(run.to_frame())
+            for text in models[label].cautions(run.to_numpy())
         ],
         notes=[
             f"{label}: {name} switches on days {', '.join(f'{time:.2f}' for time in times)}."

@@ -4,20 +4,21 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from epijax.model.axes import Shape, split_element
 from epijax.model.base import Model
+from epijax.model.parameters import declarations
 from epijax.model.reductions import KINDS
 from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, as_reduction, measure
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
-from epijax.solve.simulation import output_names, simulate
+from epijax.solve.simulation import simulate
 from epijax.solve.stepping import begin, is_adaptive
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
@@ -93,8 +94,9 @@ def _run(
     else:
         run = simulate(model, outputs=outputs)
         # A function may look at the shape of an output whose values it never reads.
-        unread = dict.fromkeys(output_names(model), jnp.zeros(model.days))
-        run = eqx.tree_at(lambda r: r.outputs, run, unread | run.outputs)
+        whole = jax.eval_shape(simulate, model)
+        unread = {name: jnp.zeros(path.shape) for name, path in whole.outputs.items()}
+        run = dataclasses.replace(run, outputs=unread | run.outputs, _dims=whole._dims)
         values, ok = jnp.stack([measure(each, model, run) for each in outcomes]), run.ok
     return values, (values, ok)
 
@@ -114,13 +116,19 @@ def _evaluator(
     size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(begin, model).state))
     daily = daily_outputs(model)
     reductions = tuple(map(as_reduction, outcomes))
-    if all(
-        each and {each.output, each.output.removesuffix("_share")} & {*daily} for each in reductions
-    ):
+    if all(each and _is_daily(each.output, model, daily) for each in reductions):
         return Evaluator(selection, reductions, None, size)
     run = jax.eval_shape(simulate, model)
     read = [output for name, each in named for output in _outputs_read(name, each, model, run)]
-    return Evaluator(selection, outcomes, tuple(dict.fromkeys(read or daily[:1])), size)
+    return Evaluator(selection, outcomes, tuple(dict.fromkeys(read or [*daily][:1])), size)
+
+
+def _is_daily(name: str, model: Model, daily: dict[str, Shape]) -> bool:
+    """Whether a name comes to one number as each day passes. A parameter's array does not."""
+    stem = split_element(name)[0]
+    if stem in daily:
+        return not (daily[stem] and stem in declarations(model))
+    return stem.removesuffix("_share") in daily
 
 
 def _outputs_read(name: str, outcome: Measure, model: Model, run: Any) -> list[str]:

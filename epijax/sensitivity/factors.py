@@ -8,8 +8,9 @@ import numpy as np
 
 from epijax.model.base import Model
 from epijax.model.box import Box
-from epijax.model.parameters import LEVELS
+from epijax.model.parameters import Ends
 from epijax.model.selection import Selection
+from epijax.model.shapes import LEVELS
 from epijax.runtime.errors import InputError, unknown
 
 Extent = tuple[float, float] | Sequence[float] | float | None
@@ -35,7 +36,7 @@ def choose_factors(
             ends = {entry.name: _ends(entry.name, extent)}
             ranges[:, span] = selection.bounds(model, ends)[:, span]
     _check_corners(model, selection, ranges)
-    logged = _logged(selection, ranges, [log] if isinstance(log, str) else log)
+    logged = _logged(model, selection, ranges, [log] if isinstance(log, str) else log)
     box = Box(selection.labels, present, bounds, ranges, logged)
     inside = (ranges[0] <= present) & (present <= ranges[1])
     middle = box.from_unit(np.full(selection.size, 0.5))
@@ -52,9 +53,9 @@ def _around(labels: list[str], present: np.ndarray, share: float) -> np.ndarray:
     return present + share * np.outer([-1, 1], np.abs(present))
 
 
-def _ends(name: str, extent: object) -> tuple[float, float]:
+def _ends(name: str, extent: object) -> Ends:
     try:
-        lower, upper = np.asarray_chkfinite(extent, float).reshape(2)
+        lower, upper = (np.asarray_chkfinite(end, float) for end in extent)  # type: ignore[attr-defined]
     except (TypeError, ValueError):
         raise InputError(
             f"The range of {name} must be two finite numbers, or one share of its present value "
@@ -81,9 +82,12 @@ def _check_corners(model: Model, selection: Selection, ranges: np.ndarray) -> No
             raise InputError(f"The ranges allow values that clash. {error} Narrow them.") from None
 
 
-def _logged(selection: Selection, ranges: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def _logged(
+    model: Model, selection: Selection, ranges: np.ndarray, names: Sequence[str]
+) -> np.ndarray:
+    """Those named, and those declared on a log scale whose range allows it."""
     spans = {entry.name: entry.span for entry in selection.entries}
-    logged = np.zeros(selection.size, bool)
+    logged = selection.logarithmic(model) & (ranges[0] > 0)
     for name in names:
         if name not in spans:
             raise unknown("varied parameter in log", name, spans)

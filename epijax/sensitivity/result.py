@@ -183,7 +183,7 @@ class Sweep:
 def _reason(experiment: Experiment, point: np.ndarray) -> str:
     model, evaluator = experiment.model_at(point), experiment.evaluator
     try:
-        simulate(model, outputs=evaluator.outputs or daily_outputs(model))
+        simulate(model, outputs=evaluator.outputs or list(daily_outputs(model)))
     except EpijaxError as error:
         return str(error)
     return f"An outcome {'or a derivative ' * evaluator.derivatives}is not a finite number."

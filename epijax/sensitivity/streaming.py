@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from epijax.model.axes import Shape
 from epijax.model.base import Model
 from epijax.model.lookup import schedules, triggers, with_rates
 from epijax.model.reductions import Reduction, Tally
 from epijax.model.schedules import Piecewise, Schedule, Window
 from epijax.model.selection import Selection
-from epijax.model.summaries import population
+from epijax.model.summaries import path_of
+from epijax.model.trajectory import Trajectory
 from epijax.model.types import Scalar, Values
 from epijax.solve.carry import Carry, observe
 from epijax.solve.simulation import deviations
@@ -26,14 +28,14 @@ from epijax.solve.stepping import advance, begin
 _Progress: TypeAlias = tuple[Carry, list[Tally]]
 
 
-def daily_outputs(model: Model) -> list[str]:
+def daily_outputs(model: Model) -> dict[str, Shape]:
     """The outputs that are known as each day passes, unlike a forward-looking economy's."""
 
     def first_day(model: Model) -> Values:
         day = jnp.asarray(model.first_day, float)
         return _outputs(model, _look_up(schedules(model), day), day, begin(model))
 
-    return list(jax.eval_shape(first_day, model))
+    return {name: value.shape for name, value in jax.eval_shape(first_day, model).items()}
 
 
 def reduce_run(
@@ -47,10 +49,12 @@ def reduce_run(
     edges = _stretches(model, [*stepped.values()])
 
     first = begin(model)
-    people = population(model, _outputs(model, _look_up(timed, days[0]), days[0], first))
+    opening = _one_day(model, _outputs(model, _look_up(timed, days[0]), days[0], first))
 
     def read(outputs: Values, name: str) -> Scalar:
-        return outputs[name] if name in outputs else outputs[name.removesuffix("_share")] / people
+        if name in outputs and not outputs[name].ndim:
+            return outputs[name]
+        return path_of(name, model, _one_day(model, outputs), opening)[0]
 
     def noted(tallies: list[Tally], rates: Values, day: Scalar, carry: Carry) -> list[Tally]:
         outputs = _outputs(model, rates, day, carry)
@@ -104,6 +108,10 @@ def _stretches(model: Model, stepped: list[Schedule]) -> Int[Array, " edge"]:
     steps = jnp.concatenate([jnp.array([-jnp.inf, jnp.inf]), *times]) - model.first_day
     edges = jnp.clip(jnp.concatenate([jnp.floor(steps), jnp.ceil(steps)]), first, stop)
     return jnp.sort(edges.astype(int))
+
+
+def _one_day(model: Model, outputs: Values) -> Trajectory:
+    return Trajectory.of(model, {name: value[None] for name, value in outputs.items()})
 
 
 def _look_up(timed: dict[str, Schedule], day: Scalar) -> Values:

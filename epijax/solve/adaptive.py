@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int
 
-from epijax.model.base import ContinuousModel
+from epijax.model.dynamics import ContinuousModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.types import Scalar, Values
 from epijax.solve.carry import Carry, observe

@@ -2,20 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
-from epijax.model.base import ForwardLooking, Model
-from epijax.model.lookup import schedules, triggers, with_rates, with_triggers
-from epijax.model.trajectory import Outcome, Status, Trajectory
-from epijax.model.types import Paths, Scalar, Values, as_floats, is_traced
+from epijax.model.axes import split_element
+from epijax.model.base import Model
+from epijax.model.forward import ForwardLooking
+from epijax.model.lookup import triggers, with_triggers
+from epijax.model.trajectory import Trajectory
+from epijax.model.types import Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.carry import Carry, observe
+from epijax.solve.dynamics import run_dynamics, status_of
 from epijax.solve.paths.economy import solve_economy
-from epijax.solve.stepping import advance, begin
 
 
 def simulate(
@@ -39,7 +38,7 @@ def simulate(
         resized = model.set(days=days)
         if resized.days > model.days or not isinstance(model, ForwardLooking):
             model = resized
-    names = None if outputs is None else tuple(outputs)
+    names = None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
     trajectory = _simulate(model, int(days or model.days), names)
     if not is_traced(trajectory.ok):
         jax.lax.stop_gradient(trajectory).check()
@@ -61,10 +60,10 @@ def deviations(model: Model, day: Scalar, outputs: Values) -> Values:
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Trajectory:
     days = model.first_day + jnp.arange(model.days, dtype=float)
-    outputs, rates, carries = _run_dynamics(model, days)
+    outputs, rates, carries = run_dynamics(model, days)
     with_deviations = jax.vmap(functools.partial(deviations, model.at(model.first_day - 1)))
     outputs = rates | outputs
-    statuses = [_status(outputs, names, carries.stalled, model.first_day)]
+    statuses = [status_of(outputs, names, carries.stalled, model.first_day)]
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
         economy, status = solve_economy(model, outputs, rates)
         outputs |= economy
@@ -75,37 +74,4 @@ def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Tra
         raise unknown("output", name, outputs)
     kept = {name: outputs[name][:reported] for name in names or outputs}
     switched = jax.tree.map(lambda times: times[:reported], carries.switched)
-    return Trajectory(kept, switched, tuple(statuses), model.first_day, model.start_date)
-
-
-def _run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
-    """The daily outputs, the daily values of schedules and triggers, and the daily carries."""
-    # Looking schedules up for all days at once keeps that work, and its gradient, off the loop.
-    extended = jnp.append(days, days[-1] + 1)
-    timetable = {name: jax.vmap(each)(extended) for name, each in schedules(model).items()}
-    dated = functools.partial(with_rates, model)
-
-    def rates_from(offset: int) -> Paths:
-        return {name: values[offset : offset + model.days] for name, values in timetable.items()}
-
-    def next_day(carry: Carry, today: tuple[Scalar, Values]) -> tuple[Carry, Any]:
-        day, rates = today
-        return advance(dated(rates), day, carry), carry
-
-    _, carries = jax.lax.scan(next_day, begin(model), (days, rates_from(model.lead)))
-    rates = rates_from(0)
-    outputs = jax.vmap(lambda r, day, carry: observe(dated(r), day, carry))(rates, days, carries)
-    rates |= {name: rule.value(carries.active[name]) for name, rule in triggers(model).items()}
-    return outputs, rates, carries
-
-
-def _status(
-    outputs: Paths, names: tuple[str, ...] | None, stalled: Bool[Array, " day"], first_day: int
-) -> Status:
-    watched = [name for name in names or () if name in outputs] or list(outputs)
-    broken = jnp.stack([~jnp.isfinite(outputs[name]) for name in watched], axis=1)
-    index = jnp.argmax(broken.any(axis=1) | stalled)
-    outcome = jnp.where(broken[index].any(), Outcome.NOT_FINITE, Outcome.OK)
-    outcome = jnp.where(stalled[index], Outcome.STALLED, outcome)
-    day = first_day + index - stalled[index]
-    return Status(outcome, day, jnp.argmax(broken[index]), jnp.zeros(()), tuple(watched))
+    return Trajectory.of(model, kept, switched, statuses)

@@ -10,7 +10,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from epijax.model.base import ContinuousModel, DailyModel, Model
+from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.triggers import Trigger
 from epijax.model.types import Scalar

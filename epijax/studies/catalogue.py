@@ -44,7 +44,7 @@ def describe(reference: str) -> Rows:
         value = getattr(model, name)
         names = dict.fromkeys(filter(None, [name.removesuffix("_"), declared.symbol]))
         if isinstance(declared, Parameter):
-            bounds = "{:g} to {:g}".format(*declared.bounds)
+            bounds = " to ".join(_brief(np.asarray(end)) for end in declared.bounds)
             row: dict[str, Any] = {"value": _brief(value), "unit": declared.unit, "bounds": bounds}
             rows["parameters"].append({"name": list(names), **row, "about": declared.description})
         else:

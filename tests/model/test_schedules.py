@@ -79,7 +79,7 @@ def test_gradients_of_a_ramps_timing():
         (lambda: Piecewise([1, 2], [3, 4]), "2 breaks make 3 segments"),
         (lambda: Piecewise([1, 2, 3], [5, 4]), "in order"),
         (lambda: Window(1, 5, 4), "cannot end"),
-        (lambda: Window([1, 2], 0, 4), "one value"),
+        (lambda: Window([1, 2], 0, 4, otherwise=[0, 0, 0]), r"shapes \(2,\) and \(3,\)"),
         (lambda: Ramp(1, 5, 4, 1), "cannot end"),
         (lambda: Ramp(1, 0, 4, 0), "duration must be above 0"),
         (lambda: Spline([1, 2, 3], 0, 9), "at least 4"),

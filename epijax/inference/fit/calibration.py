@@ -32,7 +32,7 @@ class Calibration:
 
     @property
     def warnings(self) -> list[str]:
-        cautions = self.final.model.cautions(self.final.trajectory.to_frame())
+        cautions = self.final.model.cautions(self.final.trajectory.to_numpy())
         economy = self.economy.warnings if self.economy else []
         return self.best.warnings + cautions + [f"Economy: {text}" for text in economy]
 

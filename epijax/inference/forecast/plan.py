@@ -12,7 +12,8 @@ from epijax.datasets.observations import Observations
 from epijax.inference.forecast.settings import USUAL_REVERSION, USUAL_STEP, ForecastSettings
 from epijax.inference.forecast.weeks import Signal
 from epijax.inference.problem import Problem
-from epijax.model.base import DailyModel, Model, is_schedule
+from epijax.model.base import Model, is_schedule
+from epijax.model.dynamics import DailyModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.parameters import Parameter, declarations, field_name
 from epijax.model.schedules import Series
@@ -109,7 +110,7 @@ def _estimated(problem: Problem) -> dict[str, tuple[float, float]]:
     """The free names with their bounds. A schedule counts as one, without its timing."""
     bounds = {}
     for entry in problem.objective.selection.entries:
-        field, part, _ = entry.address
+        field, part, *_ = entry.address
         lower, upper = problem.space.bounds[:, entry.span]
         if not is_schedule(getattr(problem.model, field)):
             bounds[entry.name if part or "[" in entry.name else field] = lower.min(), upper.max()

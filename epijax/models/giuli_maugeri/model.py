@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from epijax.model.base import ContinuousModel, ForwardLooking
+from epijax.model.dynamics import ContinuousModel
+from epijax.model.forward import ForwardLooking
 from epijax.model.parameters import parameter
 from epijax.model.types import Scalar, Values
 from epijax.models.giuli_maugeri.scenarios import START, m1, m2

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Array, Float
 
-from epijax.model.base import DailyModel
+from epijax.model.dynamics import DailyModel
 from epijax.model.parameters import option, parameter
 from epijax.model.types import Scalar
 from epijax.models.kemp_benedict.scenarios import START, phased_in

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from epijax.model.base import ForwardLooking
+from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import at_rest
-from epijax.model.trajectory import Outcome, Status
+from epijax.model.status import Outcome, Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.paths.newton import PathProblem, solve_path

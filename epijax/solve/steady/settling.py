@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from epijax.model.base import ContinuousModel, DailyModel, Model
+from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.lookup import with_triggers
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from epijax.model.base import DailyModel, ForwardLooking, Model
+from epijax.model.base import Model
+from epijax.model.dynamics import DailyModel
+from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import with_triggers
 from epijax.model.selection import Selection
 from epijax.model.trajectory import in_usual_order

@@ -1,0 +1,40 @@
+"""How a run ended. Compiled code cannot raise an error, so it carries one of these."""
+
+import enum
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+
+class Outcome(enum.IntEnum):
+    OK = 0
+    NOT_FINITE = 1
+    STALLED = 2
+    NO_EQUILIBRIUM = 3
+
+
+class Status(eqx.Module):
+    """How a run ended and, if badly, on which day and in which output or equation."""
+
+    outcome: Int[Array, ""]
+    day: Int[Array, ""]
+    culprit: Int[Array, ""]
+    residual: Float[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    unit: str = eqx.field(static=True, default="day")
+
+    def message(self) -> str:
+        name = self.names[int(self.culprit)]
+        when = f"{'on' if self.unit == 'day' else 'in'} {self.unit} {float(self.day):g}"
+        miss = f"off by {float(self.residual):.3g}" if np.isfinite(self.residual) else "undefined"
+        return {
+            Outcome.OK: "",
+            Outcome.NOT_FINITE: f"'{name}' is not a finite number {when}. Check the "
+            f"parameters; a rate may be too fast for one step a {self.unit}.",
+            Outcome.STALLED: f"The adaptive solver stalled {when}: the equations are stiff "
+            "or undefined there, or a trigger switches without end. Check the parameters.",
+            Outcome.NO_EQUILIBRIUM: f"The economy has no solution: the equation '{name}' is "
+            f"{miss} {when}, after line search and homotopy. Check "
+            "the parameters and the size of the shock then.",
+        }[Outcome(int(self.outcome))]
