@@ -23,7 +23,7 @@ from epijax.model.parameters import (
     field_name,
 )
 from epijax.model.schedules import Overlay, Schedule
-from epijax.model.shapes import conformed, overlaid, value_shape
+from epijax.model.shapes import conformed, is_timed, overlaid, value_shape
 from epijax.model.triggers import Trigger
 from epijax.model.types import as_floats, is_traced, repeated
 from epijax.runtime.errors import InputError
@@ -70,8 +70,7 @@ def changed_fields(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
 
 def _replaces(held: Any, value: Any) -> bool:
     """A number that is given for a schedule or a trigger sets its level, and keeps its timing."""
-    is_timed = isinstance(held, Schedule | Trigger) and not isinstance(held, Overlay)
-    return not is_timed or isinstance(value, Schedule | Trigger | None)
+    return not is_timed(held) or isinstance(held, Overlay) or is_timed(value) or value is None
 
 
 def _dims(model: Any, field: str) -> Dims:

@@ -20,6 +20,10 @@ LEVELS = ("values", "otherwise", "on", "off")
 _TIME_FIRST, _TIMELESS = (Piecewise, Spline, Series), (Window, Ramp, Overlay)
 
 
+def is_timed(held: Any) -> bool:
+    return isinstance(held, Schedule | Trigger)
+
+
 def value_shape(held: Any) -> Shape:
     """The shape that the model's equations see on any one day."""
     if isinstance(held, Trigger):
@@ -39,7 +43,7 @@ def conformed(name: str, held: Any, dims: Dims) -> Any:
     if given:
         expected = f"one value or {describe(dims)}" if shape else "one value, of shape ()"
         raise InputError(f"{name} takes {expected}, not shape {given}.")
-    if not isinstance(held, Schedule | Trigger):
+    if not is_timed(held):
         return repeated(held, shape)
     if type(held) not in (*_TIME_FIRST, *_TIMELESS, Trigger):
         return overlaid(held, shape)

@@ -7,10 +7,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.parameters import declarations
 from epijax.model.trajectory import ECONOMIC, EPIDEMIC, Trajectory
-from epijax.report.style import COLOURS, date_axis, panels, styled, title, with_legend
+from epijax.report.style import (
+    COLOURS,
+    date_axis,
+    group_colours,
+    panels,
+    styled,
+    title,
+    with_legend,
+)
+
+_MOST_LABELS = 32
 
 
 def epidemic_outputs(names: Collection[str]) -> list[str]:
@@ -27,21 +38,23 @@ def economic_outputs(names: Collection[str]) -> list[str]:
 
 def shown(name: str, values: Any) -> np.ndarray:
     """An output's values in the unit of its title: deviations are in per cent."""
-    return np.asarray(values) * (100 if name.endswith("_deviation") else 1)
+    return np.asarray(values) * (100 if "_deviation" in name else 1)
 
 
 def largest_deviation(run: Trajectory, name: str, days: slice = slice(None)) -> float:
     """An output's largest deviation from the baseline, in per cent and with its sign."""
-    path = 100 * np.asarray(run[f"{name}_deviation"])[days]
+    path = 100 * np.asarray(run.total(f"{name}_deviation"))[days]
     return path[np.abs(path).argmax()]
 
 
-def path_panels(outputs: Sequence[str], *, dated: bool) -> tuple[Figure, dict[str, Axes]]:
-    """An empty panel for each output, over dates or day numbers."""
+def path_panels(
+    outputs: Sequence[str], *, dated: bool, unit: str = "day"
+) -> tuple[Figure, dict[str, Axes]]:
+    """An empty panel for each output, over dates or times in this unit."""
     names = list(dict.fromkeys(outputs))
     figure, all_axes = panels(len(names), height=2.3)
     for axes, name in zip(all_axes, names, strict=True):
-        axes.set(title=title(name), xlabel="" if dated else "day")
+        axes.set(title=title(name), xlabel="" if dated else unit)
         if dated:
             date_axis(axes)
     return figure, dict(zip(names, all_axes, strict=True))
@@ -54,25 +67,49 @@ def plot_paths(
     *,
     days: slice = slice(None),
     solid: int = len(COLOURS),
+    totals: bool = True,
 ) -> Figure:
-    """A panel for each output, with a line for each run that has it. The first are `solid`."""
+    """A panel for each output, with a line for each run that has it. The first are `solid`.
+
+    A lone run has a line for each group. Among several, each shows its totals, or all its elements
+    of an array that cannot be added up, such as a parameter.
+    """
     if outputs is None:
         names = [run.outputs for run in runs.values()]
         outputs = [n for each in names for n in epidemic_outputs(each) + economic_outputs(each)]
     dated = all(run.start_date for run in runs.values())
-    figure, by_name = path_panels(outputs, dated=dated)
+    figure, by_name = path_panels(outputs, dated=dated, unit=next(iter(runs.values())).time_unit)
     for number, (label, run) in enumerate(runs.items()):
         times = np.asarray(run.dates if dated else run.days)[days]
-        look: Any = {"color": f"C{number}", "ls": "-" if number < solid else "--", "label": label}
-        for name in by_name.keys() & run.outputs:
-            by_name[name].plot(times, shown(name, run[name])[days], **look)
-    return with_legend(figure) if len(runs) > 1 else figure
+        look: Any = {
+            "color": f"C{number}",
+            "ls": "-" if number < solid else "--",
+            "label": label if len(runs) > 1 else None,
+        }
+        for name, axes in by_name.items():
+            if name not in run:
+                continue
+            if len(runs) == 1 and run.dims(name):
+                draw_groups(
+                    axes, times, {k: shown(name, x)[days] for k, x in run.columns(name).items()}
+                )
+                continue
+            for path in [run.total(name)] if totals else run.columns(name).values():
+                axes.plot(times, shown(name, path)[days], **look)
+    return with_legend(figure)
+
+
+def draw_groups(axes: Axes, times: Any, columns: Mapping[str, np.ndarray], **look: Any) -> None:
+    """A line for each element, in a colour that follows its position, and so ages or the like."""
+    for (name, path), colour in zip(columns.items(), group_colours(len(columns)), strict=True):
+        label = split_element(name)[1] if len(columns) <= _MOST_LABELS else None
+        axes.plot(times, path, color=colour, label=label, lw=1.2, **look)
 
 
 @styled
 def plot_parameters(model: Model, runs: Mapping[str, Trajectory], names: Sequence[str]) -> Figure:
     """Parameters that vary over time, with their meanings. Runs after the first are dashed."""
-    figure, declared = plot_paths(runs, names, solid=1), declarations(model)
+    figure, declared = plot_paths(runs, names, solid=1, totals=False), declarations(model)
     for axes, name in zip(figure.axes, names, strict=True):
         axes.set_title(f"{name.removesuffix('_')}\n{declared[name].description}", fontsize=9)
         for line in axes.lines:

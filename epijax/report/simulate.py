@@ -12,21 +12,27 @@ from epijax.report.document import Chart, Report, Table
 from epijax.report.paths import economic_outputs, epidemic_outputs, largest_deviation, plot_paths
 from epijax.report.style import title
 
+_PARAMETERS = "Parameters over time"
+
 
 def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory]) -> Report:
     groups = {
         "Epidemic": [name for run in runs.values() for name in epidemic_outputs(run.outputs)],
         "Economy": [name for run in runs.values() for name in economic_outputs(run.outputs)],
-        "Parameters over time": [n for key in runs for n in vars(models[key]) if n in runs[key]],
+        _PARAMETERS: [n for key in runs for n in vars(models[key]) if n in runs[key]],
     }
     table = pd.DataFrame({key: pd.Series(extremes(runs[key]), dtype=object) for key in runs})
-    days = next(iter(runs.values())).days
+    first = next(iter(runs.values()))
     return Report(
         title=", ".join(runs),
-        lead=f"Days {days[0]} to {days[-1]}.",
+        lead=f"{first.time_unit.capitalize()}s {first.times[0]} to {first.times[-1]}.",
         blocks=[
             Table("Outcomes", table.rename_axis("").reset_index(), headline=True),
-            *(Chart(group, plot_paths(runs, names)) for group, names in groups.items() if names),
+            *(
+                Chart(group, plot_paths(runs, names, totals=group != _PARAMETERS))
+                for group, names in groups.items()
+                if names
+            ),
         ],
         warnings=[
             f"{label}: {text}"
@@ -34,7 +40,8 @@ def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory
             for text in models[label].cautions(run.to_numpy())
         ],
         notes=[
-            f"{label}: {name} switches on days {', '.join(f'{time:.2f}' for time in times)}."
+            f"{label}: {name} switches on {run.time_unit}s "
+            f"{', '.join(f'{time:.2f}' for time in times)}."
             for label, run in runs.items()
             for name in triggers(models[label])
             if len(times := run.switch_times(name))
@@ -46,11 +53,12 @@ def extremes(run: Trajectory) -> dict[str, float]:
     """The headline figures of a run."""
     figures: dict[str, float] = {}
     if "infected" in run:
-        infected = np.asarray(run["infected"])
-        figures |= {"Peak infected": infected.max(), "Day of the peak": run.days[infected.argmax()]}
+        infected = np.asarray(run.total("infected"))
+        figures["Peak infected"] = infected.max()
+        figures[f"{run.time_unit.capitalize()} of the peak"] = run.times[infected.argmax()]
     for name in epidemic_outputs(run.outputs):
         if name not in ("susceptible", "exposed", "infected"):
-            figures[f"{title(name)} at the end"] = np.asarray(run[name])[-1]
+            figures[f"{title(name)} at the end"] = np.asarray(run.total(name))[-1]
     for name in economic_outputs(run.outputs):
         if (level := name.removesuffix("_deviation")) != name:
             largest = largest_deviation(run, level)

@@ -12,6 +12,8 @@ from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.model.axes import split_element
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -29,6 +31,7 @@ COLOURS = (
 )
 DATA = "#555555"
 GUIDE = "#bbbbbb"
+_LEGEND_WIDTH = 140  # characters
 
 _SETTINGS: Any = {
     "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
@@ -94,8 +97,16 @@ def with_legend(figure: Figure) -> Figure:
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
         place: Any = "outside upper left"
-        figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4))
+        columns = int(np.clip(_LEGEND_WIDTH // (7 + max(map(len, entries))), 4, 8))
+        figure.legend(entries.values(), entries, loc=place, ncols=columns)
     return figure
+
+
+def group_colours(count: int) -> list[Any]:
+    """Distinct colours for a few groups, and an ordered scale for more."""
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    return list(mpl.colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 
 
 def date_axis(axes: Axes) -> None:
@@ -133,6 +144,9 @@ def tick_label(value: float, _position: float) -> str:
 
 def title(name: str) -> str:
     """An output's name as a heading."""
+    output, element = split_element(name)
+    if element:
+        return f"{title(output)}: {element}"
     if name.endswith("_deviation"):
         return f"{title(name.removesuffix('_deviation'))}, % from baseline"
     return name.replace("_", " ").capitalize()
