@@ -88,6 +88,7 @@ def test_a_host_callback_would_be_noticed():
         lower_for_cuda(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), np.ones(3))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "scenario"),
     [
@@ -101,10 +102,12 @@ def test_simulate(lowered, kind, scenario):
     assert lowered(lambda: epijax.simulate(kind.scenario(scenario)), "_simulate") == ["_simulate"]
 
 
+@pytest.mark.long
 def test_fit(lowered, problem):
     assert lowered(lambda: epijax.fit(problem), "_by_gauss_newton") == ["_by_gauss_newton"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("outcome", "design"), [("max(infected)", "derivatives"), ("min(output)", "sobol")]
 )
@@ -115,17 +118,20 @@ def test_sweep_in_the_blocks_of_an_accelerator(lowered, monkeypatch, outcome, de
     assert names == ["Evaluator"]
 
 
+@pytest.mark.long
 def test_optimise(lowered):
     model, weekly = GiuliMaugeri.scenario("m1"), [epijax.Control("eta", every=7)]
     names = lowered(lambda: epijax.optimise(model, weekly, "output_loss"), "_derivatives")
     assert names[-1] == "_derivatives"
 
 
+@pytest.mark.long
 def test_sample(lowered, problem):
     start = epijax.Fit(problem, problem.space.typical.mean(axis=0), 1.0, True, np.ones(1))
     names = lowered(lambda: epijax.sample(problem, start=start), "run_segment")
     assert names[-1] == "run_segment"
 
 
+@pytest.mark.long
 def test_forecast(lowered, problem):
     assert lowered(lambda: epijax.forecast(problem), "_laplace")[-1] == "_laplace"

@@ -36,6 +36,7 @@ def pages_with(language):
             yield pytest.param(page, id=page.stem, marks=marks)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", list(pages_with("python")))
 def test_the_python_on_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -91,6 +92,7 @@ def test_the_guide_prints_the_example_file():
     assert blocks(ROOT / "docs" / "own-model.md", "python")[0] == text(EXAMPLE.with_suffix(".py"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "verb", ["simulate", "fit", "sample", "forecast", "backtest", "optimise", "sweep"]
 )
@@ -110,6 +112,7 @@ def executed(path, folder, monkeypatch):
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_each_notebook_runs_offline_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("EPIJAX_DATA_DIR", raising=False)
@@ -117,6 +120,7 @@ def test_each_notebook_runs_offline_and_draws(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in shown)
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 def test_the_sensitivity_notebook_copes_with_italys_rates_of_zero(tmp_path, monkeypatch):
     shown = executed(ROOT / "notebooks" / "5-sensitivity.ipynb", tmp_path, monkeypatch)

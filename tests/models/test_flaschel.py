@@ -68,6 +68,7 @@ def by_scipy(
         t, y = solution.t_events[0][0], solution.y_events[0][0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scenario", REFERENCE)
 def test_reference_values(scenario):
     peaks, least_u, recovered, least_share, switches = REFERENCE[scenario]
@@ -87,6 +88,7 @@ def test_reference_values(scenario):
     assert frame.wage_share_deviation[0] == pytest.approx(0, abs=1e-15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scenario", "changes", "same"),
     [
@@ -125,6 +127,7 @@ def test_reproduction_numbers():
     np.testing.assert_allclose(run["reproduction_number"], simple * run["susceptible"] / 100)
 
 
+@pytest.mark.long
 def test_a_dated_fatality_ratio_applies_to_each_days_removals():
     ratios = np.linspace(0.15, 0.02, 300)
     run = epijax.simulate(Flaschel(fatality=epijax.Series(ratios, start=0)))
@@ -148,6 +151,7 @@ def test_a_wage_share_above_one_is_pointed_out():
     assert "exceeds 1" in model.cautions(epijax.simulate(model).outputs)[0]
 
 
+@pytest.mark.long
 class TestShortRun:
     model = Flaschel.scenario("short-run")
 

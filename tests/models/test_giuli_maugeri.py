@@ -108,6 +108,7 @@ def consumption_by_scipy(employment):
     return economy(x)[1][:-1]
 
 
+@pytest.mark.long
 def test_a_longer_horizon_against_scipy():
     out = run("m0", tail=15_000)
     expected = consumption_by_scipy(np.append(out["employment"], np.ones(15_000)))
@@ -122,6 +123,7 @@ def test_nobody_at_work_is_infeasible():
         run("m1", alpha=1, eta=1)
 
 
+@pytest.mark.long
 def test_adaptive_solver_against_scipy():
     def seird(t, y, contacts):
         s, e, i, _, _ = y

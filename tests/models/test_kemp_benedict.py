@@ -138,6 +138,7 @@ def test_tracing_spares_the_economy_and_ends_the_recession():
     assert percent(run("macro-sd75-ii90-u10")["output_deviation"][198:200]) == [-6.5, 0.4]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scenario", "changes", "deaths"),
     [
@@ -153,6 +154,7 @@ def test_deaths_under_other_readings(scenario, changes, deaths):
     assert round(run(scenario, **changes)["deceased"][-1]) == deaths
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "gdp", "profit"),
     [
@@ -173,6 +175,7 @@ def test_troughs_under_other_readings(changes, gdp, profit):
     assert np.abs(runs[0]["accounts_residual"] / runs[0]["output"]).max() < 1e-14
 
 
+@pytest.mark.long
 def test_payouts_and_public_wages_cushion_the_recession():
     assert round(100 * run(U10)["distributed_profit_deviation"][LATER]) == 11
     troughs = []
@@ -191,6 +194,7 @@ def test_an_uncontrolled_second_wave_rations_the_core_and_is_flagged():
     assert f"from day {np.argmax(out['core_demand_met'] < 1)}" in caution
 
 
+@pytest.mark.long
 def test_without_inhomogeneity_overflow_is_the_plain_shortage():
     out = run("baseline", cv=0, cut=0)
     shortage = np.maximum(out["hospital_load"] - 0.36 / 0.64, 0)
@@ -217,12 +221,14 @@ burden_and_gradient = jax.jit(
 )
 
 
+@pytest.mark.long
 def test_any_schedule_can_be_a_policy():
     out = run("macro-sd75-ii90-u10")
     expected = out["deceased"][-1] / 1e6 - out["output_deviation"].mean()
     assert burden_and_gradient(with_other_schedules())[0] == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "changes",
     [
@@ -239,6 +245,7 @@ def test_gradients_are_finite_at_the_edges(changes):
     assert all(np.isfinite(leaf).all() for leaf in leaves)
 
 
+@pytest.mark.long
 def test_isolation_has_its_full_gradient_at_zero():
     model = with_other_schedules().set(ISO=0, SD=0.6)
     (base, gradient), (moved, _) = map(burden_and_gradient, (model, model.set(ISO=1e-7)))

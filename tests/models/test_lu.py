@@ -71,6 +71,7 @@ def by_shooting(theta, end, *, epsilon=2, alpha=0.64, v=0.5):
     return first, k_end, accrued + np.exp(-rho * (end + 400)) * remaining
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "printed"),
     [
@@ -90,6 +91,7 @@ def test_steady_state(steady, name, printed):
     assert f"{steady[name]:.{digits}e}" == printed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("parameter", TABLE_1)
 def test_comparative_statics(steady, parameter):
     slopes = {name: steady.derivatives[name][parameter] for name in COLUMNS}
@@ -102,6 +104,7 @@ def test_comparative_statics(steady, parameter):
     assert slopes["exposed"] == pytest.approx(float(difference), rel=1e-6, abs=0)
 
 
+@pytest.mark.long
 def test_the_steady_state_is_a_saddle_with_the_textbook_speed(steady):
     rho, k, c = 0.04 / 365 - B + D, steady["capital"], steady["consumption"]
     curvature = 0.36 * 0.64 * steady["output"] / k**2 * c / 2
@@ -110,6 +113,7 @@ def test_the_steady_state_is_a_saddle_with_the_textbook_speed(steady):
     assert np.log(steady.roots[2].real) == pytest.approx(float(speed), rel=1e-7)
 
 
+@pytest.mark.long
 def test_lockdown_reference_values(lockdown):
     assert round(lockdown.consumption[0], 6) == 47.213638
     assert round(100 * lockdown.consumption_deviation[0], 5) == -0.11272
@@ -119,12 +123,14 @@ def test_lockdown_reference_values(lockdown):
     assert (gap[54:] > gap[54] / 2).idxmax() == 4332
 
 
+@pytest.mark.long
 def test_the_lockdown_is_a_surprise(lockdown, steady):
     for name in ("exposed", "infected", "capital"):
         assert lockdown[name][0] == pytest.approx(float(steady[name]), rel=1e-11, abs=0)
     assert lockdown.output_deviation[0] == pytest.approx(-0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("theta", "end", "changes"),
     [(0.9, 54, {}), (0.3, 365, {"epsilon": 1}), (0, 100, {"alpha": 0.7, "epsilon": 5, "v": 0.01})],
@@ -138,12 +144,14 @@ def test_transition_and_welfare_match_shooting(theta, end, changes):
     assert run["welfare"][0] == pytest.approx(welfare, rel=1e-7)
 
 
+@pytest.mark.long
 def test_a_horizon_that_ends_within_the_lockdown_changes_nothing(lockdown):
     run = epijax.simulate(Lu.scenario("lockdown").set(days=30))
     for name in ("consumption", "capital", "welfare"):
         np.testing.assert_allclose(run[name], lockdown[name][:30], rtol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("changes", [{}, {"v": 0, "sigma": 0}, {"v": 1e-5, "beta": 2}, {"beta": 0}])
 def test_the_run_starts_at_rest(changes):
     model = Lu(**changes)

@@ -10,6 +10,8 @@ import epijax
 from epijax.model.selection import Selection
 from epijax.models import MODELS
 
+pytestmark = pytest.mark.long
+
 # By model: a scenario, its settings, the parameters to vary, and the output whose trough is taken.
 CASES = {
     "giuli-maugeri": ("m1", {}, ["kappa", "alpha", "lambda"], "output"),

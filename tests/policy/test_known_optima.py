@@ -29,6 +29,7 @@ def test_an_infeasible_problem_gives_the_nearest_policy_and_its_true_violation()
     assert "infeasible" in policy.warnings[0] and "final(level) >= 12" in policy.warnings[0]
 
 
+@pytest.mark.long
 def test_points_at_which_the_model_fails_do_not_stop_the_search():
     # Most starts lie where the model is undefined, and steps from the others overshoot into it.
     policy = optimise(Tank(breaking=0.41), DAILY, "sum(strain)", at_least={"final(level)": 4})
@@ -41,6 +42,7 @@ def test_a_model_that_fails_everywhere_says_why():
         optimise(Tank(breaking=0.4), control, "sum(strain)", at_least={"final(level)": 4})
 
 
+@pytest.mark.long
 def test_a_budget_and_a_speed_limit_hold():
     wanted = epijax.Piecewise([0, 1], breaks=[5])
     limits = {"days(effort)": 99, "change(effort)": 0.4}
@@ -54,6 +56,7 @@ def test_a_budget_and_a_speed_limit_hold():
     assert [x.shadow_price for x in thrift.limits] == pytest.approx([1, 0], abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_peak_is_flattened():
     policy = optimise(Tank(), DAILY, "max(strain)", at_least={"final(level)": 7})
     assert policy.converged
@@ -74,6 +77,7 @@ def test_a_function_with_two_wells_shows_both():
     assert found == pytest.approx(halves)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cvar", [None, 0.5, 0.7, 0.95])
 def test_the_mean_or_the_tail_over_draws(cvar):
     targets = np.array([0.0, 0.1, 0.15, 0.2, 0.3, 0.35, 0.5, 1.0])
@@ -90,6 +94,7 @@ def test_the_mean_or_the_tail_over_draws(cvar):
     np.testing.assert_allclose(policy.outcomes, (policy.controls["effort"] - targets) ** 2)
 
 
+@pytest.mark.long
 def test_limits_hold_in_every_draw():
     policy = optimise(
         Tank(), "effort", "final(level)", at_most={"strain": 0.09}, draws={"target": [0.4, 0.7]}
@@ -98,6 +103,7 @@ def test_limits_hold_in_every_draw():
     assert policy.limits[0].shadow_price == pytest.approx(10 / 0.6, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_choice_acts_with_its_lag_and_its_link_at_once():
     control = Control("effort", every=3, start=1, lag=2, links={"echo": (-0.3, 1)})
     target = epijax.Piecewise([0.2, 0.4, 0.8], breaks=[6, 9])
@@ -110,6 +116,7 @@ def test_a_choice_acts_with_its_lag_and_its_link_at_once():
     assert policy.to_frame()["day"].tolist() == [1, 4, 7]
 
 
+@pytest.mark.long
 def test_a_window_is_timed_and_never_ends_before_it_starts():
     # Turned inside out, the window would drain the tank, which this objective would welcome.
     tank = Tank(effort=epijax.Window(1, start=2, end=6))
@@ -118,6 +125,7 @@ def test_a_window_is_timed_and_never_ends_before_it_starts():
     assert policy.controls["effort.start"] <= policy.controls["effort.end"]
 
 
+@pytest.mark.long
 def test_a_threshold_is_chosen_through_its_located_switch():
     control = Control("fan.start", bounds=(1, 19))
     policy = optimise(Cooler(), control, "final(heat)", at_most={"days(fan)": 7.25})
@@ -126,6 +134,7 @@ def test_a_threshold_is_chosen_through_its_located_switch():
     assert policy.limits[0].shadow_price == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_rule_on_a_daily_grid_is_scored_without_smoothing():
     control = Control("fan.start", bounds=(1, 19))
     policy = optimise(Cooler(solver="euler"), control, "final(heat)", at_most={"days(fan)": 7.25})
@@ -134,6 +143,7 @@ def test_a_rule_on_a_daily_grid_is_scored_without_smoothing():
     assert "smooth form" in policy.warnings[0]
 
 
+@pytest.mark.long
 def test_flaschels_rule_beats_a_grid():
     model, starts = Flaschel.scenario("lockdown"), np.linspace(0.1, 3, 300)
 
@@ -148,6 +158,7 @@ def test_flaschels_rule_beats_a_grid():
     assert policy.objective <= 1.0005 * min(map(cost, starts))
 
 
+@pytest.mark.long
 def test_a_frontier_keeps_its_concave_part():
     def shortfall(run):
         return 1 - (run["level"][-1] / 10) ** 2

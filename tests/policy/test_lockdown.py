@@ -5,6 +5,8 @@ import pytest
 
 import epijax
 
+pytestmark = pytest.mark.long
+
 WEEKLY = epijax.Control("eta", every=7)
 
 

@@ -27,6 +27,7 @@ def written(text):
     return "study.toml"
 
 
+@pytest.mark.long
 def test_ranges_are_drawn_and_a_result_can_be_repeated(cli):
     study = written(STUDY + "uncertainty = { ranges = { target = [0.2, 0.6] }, draws = 4 }")
     summary = cli("optimise", study, "--json", "--out", "first").summary
@@ -37,6 +38,7 @@ def test_ranges_are_drawn_and_a_result_can_be_repeated(cli):
     assert cli("optimise", "first", "--json", "--out", "second").summary == summary
 
 
+@pytest.mark.long
 def test_an_infeasible_study_is_written_and_exits_with_1(cli):
     run = cli("optimise", written(STUDY + 'at_least = { "final(level)" = 12 }'), "--out", "out")
     assert run.code == 1 and "infeasible" in run.err
@@ -76,6 +78,7 @@ def test_bad_studies_are_explained(cli, line, message):
     assert run.code == 2 and message in run.err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "values"), [("flaschel-policy", 3), ("kemp-benedict-policy", 33), ("lu-policy", 27)]
 )
@@ -88,6 +91,7 @@ def test_the_papers_studies_are_well_posed(name, values):
     assert comparisons(study, setting)
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 def test_italys_control_follows_the_observed_indices():
     study = load_study("italy-policy").model_copy(update={"fit": None})
@@ -102,6 +106,7 @@ def test_italys_control_follows_the_observed_indices():
     assert control.links["chi"] == pytest.approx(np.polyfit(index, work, 1)[::-1])
 
 
+@pytest.mark.long
 def test_a_policy_is_drawn_beside_doing_nothing():
     figure = epijax.plot(epijax.optimise(Tank(target=0.5), "effort", "mean(strain)"))
     assert isinstance(figure, Figure)

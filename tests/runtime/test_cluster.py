@@ -130,6 +130,7 @@ def model(folder):
     return model_class(f"{folder}/growth.py:Growth")()
 
 
+@pytest.mark.long
 def test_workers_are_set_up_alike_and_keep_nested_tasks(workers):
     def describe(number):
         time.sleep(0.2)
@@ -146,6 +147,7 @@ def test_workers_are_set_up_alike_and_keep_nested_tasks(workers):
     assert next(run_tasks(lambda _: os.getpid(), [0], "after")) == os.getpid()
 
 
+@pytest.mark.long
 def test_few_tasks_are_in_flight_and_an_error_comes_back_as_it_is(workers, tmp_path):
     def task(number):
         (tmp_path / str(number)).touch()
@@ -157,6 +159,7 @@ def test_few_tasks_are_in_flight_and_an_error_comes_back_as_it_is(workers, tmp_p
     assert len(list(tmp_path.iterdir())) < 12
 
 
+@pytest.mark.long
 def test_many_places_are_fitted_by_workers_that_lack_the_model_file(cli, workers, folder):
     local = cli("fit", folder / "study.toml", "--json").summary
     remote = cli("fit", folder / "study.toml", "--json", "--scheduler", workers.address).summary
@@ -164,6 +167,7 @@ def test_many_places_are_fitted_by_workers_that_lack_the_model_file(cli, workers
     assert remote["places"]["North"]["parameters"]["rate"] == pytest.approx([0.1], rel=0.01)
 
 
+@pytest.mark.long
 def test_a_sweep_equals_the_local_one_also_when_a_worker_is_killed(workers, model, tmp_path):
     def run(**options):
         outcomes = {"deaths": lambda run: run["deceased"][-1], "peak": "max(infected)"}
@@ -177,6 +181,7 @@ def test_a_sweep_equals_the_local_one_also_when_a_worker_is_killed(workers, mode
     assert len(workers.processes) == 1
 
 
+@pytest.mark.long
 def test_a_fit_equals_the_local_one_when_a_worker_is_killed(workers, folder):
     problem = epijax.load_problem(folder / "study.toml", region="North")
     local = epijax.fit(problem, starts=200)
@@ -187,6 +192,7 @@ def test_a_fit_equals_the_local_one_when_a_worker_is_killed(workers, folder):
     np.testing.assert_array_equal(remote.losses, local.losses)
 
 
+@pytest.mark.long
 def test_a_cluster_without_workers_is_not_waited_for_for_ever():
     with start_scheduler() as scheduler, distributed.Client(scheduler) as client:
         with epijax.cluster(client, patience=0.1), pytest.raises(epijax.ComputationError) as error:
@@ -195,6 +201,7 @@ def test_a_cluster_without_workers_is_not_waited_for_for_ever():
         assert client.status == "running"
 
 
+@pytest.mark.long
 def test_a_scheduler_that_goes_away_is_reported():
     def close(what, done, total):
         scheduler.close()
@@ -205,6 +212,7 @@ def test_a_scheduler_that_goes_away_is_reported():
             list(tasks)
 
 
+@pytest.mark.long
 def test_a_scheduler_that_does_not_answer_is_bad_input(cli):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))

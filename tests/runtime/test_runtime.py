@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from epijax.runtime.setup import cores
 
 REPORT = """
@@ -43,11 +45,13 @@ def test_import_sets_up_jax_and_keeps_other_flags(tmp_path):
     assert found["cache"].startswith(str(tmp_path))
 
 
+@pytest.mark.long
 def test_opting_out_changes_nothing():
     found = settings_after("import epijax", EPIJAX_SETUP="0")
     assert found == {"float": "float32", "devices": 1, "flags": "", "cache": None}
 
 
+@pytest.mark.long
 def test_a_users_own_settings_stand(tmp_path):
     flags = (
         "--xla_force_host_platform_device_count=3 "
@@ -62,6 +66,7 @@ def test_a_users_own_settings_stand(tmp_path):
     assert found == {"float": "float32", "devices": 3, "flags": flags, "cache": str(tmp_path)}
 
 
+@pytest.mark.long
 def test_import_after_jax_has_started_still_gives_float64():
     found = settings_after("import jax; jax.devices(); import epijax")
     assert (found["float"], found["devices"]) == ("float64", 1)

@@ -30,6 +30,7 @@ def test_indices_and_intervals_are_salibs_on_the_same_runs():
         np.testing.assert_allclose(ours[f"{name}_upper"] - ours[name], theirs[f"{key}_conf"], 0.15)
 
 
+@pytest.mark.long
 def test_sobol_indices_match_salib_on_an_epidemic():
     """SALib draws its own points, and NumPy runs the model."""
     from SALib.analyze import sobol

@@ -47,22 +47,26 @@ def test_schedules_of_every_kind_with_rates_dated_a_day_ahead():
     check(model, vary, ["infected", "employment_deviation", "mu"])
 
 
+@pytest.mark.long
 def test_an_adaptive_model_with_a_trigger():
     model = Flaschel.scenario("lockdown").set(days=300, fatality=epijax.Window(0.02, 0, 130.5))
     vary = {"lockdown.start": (0.5, 2), "cap": (0.15, 0.3), "fatality": 0.5}
     check(model, vary, ["infected", "deceased", "wage_share", "lockdown"], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_daily_model_with_cohorts():
     check(KempBenedict.scenario("sd75"), {"distancing": 0.2, "R0": 0.1}, ["daily_deaths"])
 
 
+@pytest.mark.long
 def test_a_forward_looking_economy_and_any_function_of_the_trajectory():
     functions = {"per_life": lambda run: run["hours"].sum() / run["deceased"][-1]}
     model = GiuliMaugeri.scenario("m1").set(days=120)
     check(model, {"alpha": (0.3, 0.7), "kappa": 0.2}, ["output_deviation"], functions)
 
 
+@pytest.mark.long
 def test_the_economy_is_solved_only_for_outcomes_that_read_it():
     def days_above(run):
         return jnp.sum(run["infected"] > 1e6) / len(run["output"])

@@ -41,6 +41,7 @@ def test_the_file_holds_what_memory_would(tmp_path):
     assert sweep_functions(model, file=file, **OPTIONS).resumed == stored.runs
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_a_killed_sweep_resumes_and_equals_an_uninterrupted_one(tmp_path):
     killed, whole = tmp_path / "killed.parquet", tmp_path / "whole.parquet"

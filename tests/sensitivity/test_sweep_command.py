@@ -31,6 +31,7 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
+@pytest.mark.long
 def test_the_demo_gives_a_result_folder_with_its_runs(cli):
     summary = cli("sweep", "demo", "--samples", 1700, "--set", "mu[4]=0.001", "--json").summary
     result = epijax.load_result("results/sweep-demo")
@@ -47,6 +48,7 @@ def test_the_demo_gives_a_result_folder_with_its_runs(cli):
     assert (result.folder / "report.html").read_text().count("data:image/svg") == 3
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 def test_italy_is_centred_on_the_papers_own_run():
     study, paper = load_study("italy"), epijax.models.GiuliMaugeri.scenario("m2")
@@ -58,6 +60,7 @@ def test_italy_is_centred_on_the_papers_own_run():
         np.testing.assert_allclose(ours, theirs)
 
 
+@pytest.mark.long
 def test_a_sweep_can_be_centred_on_the_fit():
     study = load_study("demo", {("sweep", "centre"): "fit"}).with_settings({"kappa1[0]": 0.5})
     fitted = build_problem(load_study("demo")).model.set(mu=0.003)
@@ -68,6 +71,7 @@ def test_a_sweep_can_be_centred_on_the_fit():
     assert model.kappa1.values.tolist() == [0.5, *fitted.kappa1.values[1:]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["flaschel-sweep", "lu-sweep", "kemp-benedict-sweep"])
 def test_the_sweep_of_each_paper_fits_its_model(name):
     study = load_study(name)
@@ -79,6 +83,7 @@ def test_the_sweep_of_each_paper_fits_its_model(name):
     assert np.log2(groups).is_integer()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("design", ["grid", "morris", "derivatives"])
 def test_failed_runs_of_a_users_model_are_reported(cli, study, design):
     run = cli("sweep", study, "--design", design, "--samples", 1000, "--set", "edge=-2")
@@ -89,6 +94,7 @@ def test_failed_runs_of_a_users_model_are_reported(cli, study, design):
     assert f"Warning: {failed} of 1,000 runs failed" in run.out
 
 
+@pytest.mark.long
 def test_an_interrupted_command_resumes(cli, study):
     def stop(what, done, total):
         if done == 1:

@@ -45,6 +45,7 @@ def test_closed_forms_at_very_different_scales():
     np.testing.assert_allclose(run["clock"], np.sin(DAYS), atol=1e-8)
 
 
+@pytest.mark.long
 def test_reverse_derivatives_match_the_closed_form():
     def score(model):
         run = epijax.simulate(model)
@@ -60,6 +61,7 @@ def test_a_singularity_is_reported_with_its_day():
         epijax.simulate(Mixed(days=60, blow_up=1 / 12.5))
 
 
+@pytest.mark.long
 def test_one_failure_leaves_the_rest_of_a_batch_alone():
     runs = jax.vmap(lambda x: epijax.simulate(Mixed(days=60, blow_up=x)))(jnp.array([0.08, 0.01]))
     assert runs.ok.tolist() == [False, True]

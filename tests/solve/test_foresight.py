@@ -51,6 +51,7 @@ def test_growth_model_follows_its_closed_form(start):
     np.testing.assert_allclose(path, growth_closed_form(0.3, start, SLUMP), rtol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev, jax.hessian])
 def test_derivatives_are_those_of_the_closed_form(derivative):
     def consumption(path_of):
@@ -62,6 +63,7 @@ def test_derivatives_are_those_of_the_closed_form(derivative):
     np.testing.assert_allclose(jax.jit(derivative(solved))(point), expected, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_one_infeasible_problem_does_not_spoil_a_batch():
     levels = jnp.stack([SLUMP, SLUMP.at[7].set(-1), SLUMP**2])
     batched = jax.jit(jax.vmap(lambda level: solve_path(growth_problem(0.3, 0.1, level))))
@@ -74,6 +76,7 @@ def scalar_problem(residual, shocks, before=0.0):
     return PathProblem(residual, jnp.array([before]), jnp.zeros(1), shocks, 0 * shocks)
 
 
+@pytest.mark.long
 def test_line_search_rescues_a_step_that_overshoots():
     # Undamped Newton diverges on the arctangent from further away than 1.39.
     problem = scalar_problem(lambda _, x, __, shock, ___: jnp.arctan(x - shock), jnp.full(4, 10.0))
@@ -82,6 +85,7 @@ def test_line_search_rescues_a_step_that_overshoots():
     np.testing.assert_allclose(result.path + result.step, 10, rtol=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("shock", "before"), [(6.0, 0.0), (0.0, 12.0)])
 def test_homotopy_reaches_a_solution_whose_first_guess_is_undefined(shock, before):
     def residual(yesterday, today, tomorrow, shock, _):
@@ -146,6 +150,7 @@ def test_an_infeasible_economy_names_the_equation_and_day():
         epijax.simulate(asset(-1))
 
 
+@pytest.mark.long
 def test_under_jit_an_infeasible_economy_is_flagged_and_gives_no_numbers():
     run = jax.jit(epijax.simulate)(asset(-1))
     assert not run.ok

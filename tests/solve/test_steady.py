@@ -93,6 +93,7 @@ def test_an_endemic_state_keeps_the_conserved_population(solve_sirs):
     assert steady.stable
 
 
+@pytest.mark.long
 def test_ignored_states_and_what_depends_on_them_are_left_out(solve_sirs):
     frame = solve_sirs().to_frame()
     assert list(frame.index) == ["susceptible", "infected", "recovered"]
@@ -100,6 +101,7 @@ def test_ignored_states_and_what_depends_on_them_are_left_out(solve_sirs):
     assert frame.population.sum() == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_on_a_continuum_the_result_is_the_final_size(solve_sirs):
     def spared(beta):
         r0 = beta / 0.1
@@ -112,6 +114,7 @@ def test_on_a_continuum_the_result_is_the_final_size(solve_sirs):
     assert steady.derivatives["susceptible"]["beta"] == pytest.approx(difference, rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_counter_that_is_not_ignored_is_named():
     with pytest.raises(epijax.ComputationError, match=r"'cases' keeps changing.*`ignore`"):
         steady_state(Sirs())
@@ -131,17 +134,20 @@ def test_a_guess_finds_an_unstable_state():
     assert steady.eigenvalues[0] == pytest.approx(np.exp(0.5))
 
 
+@pytest.mark.long
 def test_schedules_count_with_their_final_values():
     model = Ricker(capacity=epijax.Piecewise([40, 70], breaks=[5000]))
     assert steady_state(model)["size"] == pytest.approx(70)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("changes", [{"seasons": 0.1}, {"growth": 0, "inflow": 1}])
 def test_a_model_that_never_rests_is_reported(changes):
     with pytest.raises(epijax.ComputationError, match="No steady state"):
         steady_state(Ricker(**changes))
 
 
+@pytest.mark.long
 def test_a_sensitive_equation_does_not_hide_slow_drift_in_another():
     class Drifting(epijax.DailyModel):
         def initial(self):
@@ -154,6 +160,7 @@ def test_a_sensitive_equation_does_not_hide_slow_drift_in_another():
         steady_state(Drifting(), guess={})
 
 
+@pytest.mark.long
 def test_a_batch_of_gradients_survives_a_failure():
     def score(growth, inflow):
         steady = steady_state(Ricker(growth=growth, inflow=inflow))
@@ -167,6 +174,7 @@ def test_a_batch_of_gradients_survives_a_failure():
     np.testing.assert_allclose([slopes[0][0], slopes[1][0]], [-1, 2 - 1.5 / 40])
 
 
+@pytest.mark.long
 def test_a_forward_looking_economy_is_solved_under_its_resting_drivers():
     def output(model):
         capital = (model.alpha * model.beta * model.health) ** (1 / (1 - model.alpha))

@@ -45,6 +45,7 @@ def test_a_rule_that_turns_on_and_off_within_a_day_keeps_both_times():
     np.testing.assert_allclose(run.switch_times("pump")[:4], [2.5, 2.6, 4.4, 4.5], atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", [2.5, 2.0, 2 + 5e-8, 2 - 5e-8])
 def test_gradients_follow_the_switches_also_at_midnight(tank_slopes, start):
     def exact(inflow, start, stop, on):
@@ -60,6 +61,7 @@ def test_a_rule_past_its_threshold_starts_on():
     assert epijax.simulate(model, days=8).switch_times("pump")[:2] == pytest.approx([0, 1.5])
 
 
+@pytest.mark.long
 def test_endless_switching_is_reported():
     with pytest.raises(epijax.ComputationError, match="switches without end"):
         epijax.simulate(Tank().set(**{"pump.stop": 2.5 - 1e-5}), days=8)
@@ -81,6 +83,7 @@ def lockdown():
     return jax.jit(jax.vmap(jax.value_and_grad(score, has_aux=True)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cap", "alpha", "dips"), [(0.2, 0.025, False), (0.3, 0.05, True)])
 def test_lockdown_gradients_match_finite_differences_under_vmap(lockdown, cap, alpha, dips):
     point = np.array([1, 0.01, cap, alpha, 1.27273])
@@ -105,9 +108,11 @@ class TestDailyGrid:
         with pytest.raises(epijax.InputError, match=r"smooth=0\.05"):
             jax.grad(level_on_day_4)(Tank(solver="euler"))
 
+    @pytest.mark.long
     def test_other_gradients_are_given(self):
         assert jax.grad(lambda x: level_on_day_4(Tank(solver="euler", inflow=x)))(1.0) == 4
 
+    @pytest.mark.long
     def test_the_smooth_form_has_gradients_and_tends_to_the_sharp_one(self):
         def level(start, smooth):
             pump = Trigger("level", start=start, stop=0.7, on=3, smooth=smooth)

@@ -55,12 +55,14 @@ def test_the_demo_recovers_its_rates_offline_and_can_be_repeated(cli, monkeypatc
     assert epijax.load_result("second").summary["parameters"] == summary["parameters"]
 
 
+@pytest.mark.long
 def test_the_lag_is_found(cli):
     summary = cli("fit", "demo", "--lag", "auto", "--json").summary
     assert summary["lag"] == 14
     assert len(summary["loss_by_lag"]) == 61
 
 
+@pytest.mark.long
 def test_a_parameter_that_is_set_is_held_and_stays_so_in_a_repeat(cli):
     held = cli("fit", "demo", "--set", "kappa2=0.25", "--json", "--out", "held").summary
     assert list(held["parameters"]) == ["kappa1", "mu"]
@@ -72,6 +74,7 @@ def test_a_parameter_that_is_set_is_held_and_stays_so_in_a_repeat(cli):
     assert "nothing is left to estimate" in run.err
 
 
+@pytest.mark.long
 def test_init_writes_a_study_that_fits_a_plain_table(cli):
     write_counts("counts.csv")
     assert cli("init", "mine/study.toml", "--cases", "counts.csv", "--population", 1e6).code == 0
@@ -82,6 +85,7 @@ def test_init_writes_a_study_that_fits_a_plain_table(cli):
     assert "exists already" in cli("init", "mine/study.toml").err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "shape", ['"spline"', '"walk"\nwalks = { b = 0.1 }'], ids=["spline", "walk"]
 )
@@ -98,6 +102,7 @@ def test_a_rate_can_change_smoothly(cli, shape):
     np.testing.assert_allclose([b[30], b[110]], TRUTH["b"], atol=0.01)
 
 
+@pytest.mark.long
 def test_many_places_are_compared(cli):
     write_counts("counts.csv", places=("Malta", "Estonia"))
     Path("study.toml").write_text(
@@ -148,6 +153,7 @@ def test_without_data_it_says_which_files_to_put_where(cli, monkeypatch, tmp_pat
     assert "missing" in cli("data").out
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 class TestPublishedData:
     def test_fitted_alpha_explains_hours_better_than_the_paper(self, cli, data_file):

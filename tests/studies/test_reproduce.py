@@ -39,6 +39,7 @@ def not_reproduced(records):
     return [each["quantity"] for each in records if each["verdict"] == "not reproduced"]
 
 
+@pytest.mark.long
 def test_kemp_benedict_from_the_command_line(tmp_path, capsys):
     with pytest.raises(SystemExit) as stopped:
         main(["reproduce", "kemp-benedict", "--json", "--out", str(tmp_path)])
@@ -55,6 +56,7 @@ def test_kemp_benedict_from_the_command_line(tmp_path, capsys):
     assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 4
 
 
+@pytest.mark.long
 def test_without_the_data_m2_is_skipped_with_the_reason(monkeypatch, tmp_path):
     monkeypatch.setenv("EPIJAX_DATA_DIR", str(tmp_path))
     monkeypatch.setenv("EPIJAX_CACHE_DIR", str(tmp_path))
@@ -67,6 +69,7 @@ def test_without_the_data_m2_is_skipped_with_the_reason(monkeypatch, tmp_path):
     assert len(paper.charts) == 2
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 def test_giuli_maugeri_with_the_data():
     outcome = run_reproductions(["giuli-maugeri"])
@@ -83,6 +86,7 @@ def test_an_unknown_paper_suggests_the_nearest():
         run_reproductions(["kemp-benedikt"])
 
 
+@pytest.mark.long
 def test_flaschel():
     records = [claim.record() for claim in flaschel.reproduce().claims]
     assert not_reproduced(records) == [
@@ -94,6 +98,7 @@ def test_flaschel():
     assert any("48% of utilisation, against 29%" in each["reason"] for each in records)
 
 
+@pytest.mark.long
 def test_lu():
     records = [claim.record() for claim in lu.reproduce().claims]
     assert not_reproduced(records) == ["Welfare under the printed utility"]

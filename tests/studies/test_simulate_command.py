@@ -12,6 +12,7 @@ def test_settings_reach_the_trajectory(cli):
     assert trajectory["day"].iloc[[0, -1]].tolist() == [1, 732]
 
 
+@pytest.mark.long
 def test_scenarios_are_compared(cli):
     runs = ("flaschel:laissez-faire", "flaschel:distancing")
     summary = cli("simulate", *runs, "--days", 600, "--out", "out", "--json").summary

@@ -7,6 +7,8 @@ import epijax
 from epijax import Target
 from tests.inference.fit.reference import START, problem, synthetic
 
+pytestmark = pytest.mark.long
+
 TARGETS = [Target("infected", error="log"), Target("deceased", error="log", form="weekly")]
 RATES = {"b": [0.25, 0.06, 0.17], "mu": [0.01, 0.004, 0.006], "breaks": (43, 95)}
 

@@ -66,6 +66,7 @@ def test_the_gradient_agrees_with_finite_differences(noisy):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("optimiser", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_can_lead(noisy, optimiser):
     start = TRUE_VECTOR[None] * 0.8
@@ -77,6 +78,7 @@ def test_any_optax_optimiser_can_lead(noisy, optimiser):
     assert polished.loss == pytest.approx(epijax.fit(noisy).loss, rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_later_window_starts_from_its_own_first_day_and_keeps_dates(exact):
     model = epijax.models.GiuliMaugeri.scenario("m1")
     late = epijax.Problem(model, free=["kappa"], data=exact.between(START + dt.timedelta(30)))
@@ -84,6 +86,7 @@ def test_a_later_window_starts_from_its_own_first_day_and_keeps_dates(exact):
     assert late.model.date_of(float(late.model.eta.start)) == model.date_of(61)
 
 
+@pytest.mark.long
 def test_a_first_day_without_a_case_has_its_seed_fitted():
     model = epijax.models.GiuliMaugeri().set(
         days=60, start_date=START, population=1e6, initial_infected=0, initial_exposed=7, b=0.3
@@ -98,6 +101,7 @@ def test_a_first_day_without_a_case_has_its_seed_fitted():
     assert "initial_exposed is fitted" in best.problem.notes[0]
 
 
+@pytest.mark.long
 def test_a_stiff_random_walk_is_a_constant(exact):
     weekly = [START + dt.timedelta(day) for day in range(28, DAYS, 28)]
     targets = [Target("infected", error="log")]
@@ -124,6 +128,7 @@ def test_a_bad_problem_is_refused(exact, options, message):
         problem(exact, **options)
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 class TestItaly:
     def test_table_3_gives_the_reference_loss(self):

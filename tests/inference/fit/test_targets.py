@@ -66,6 +66,7 @@ def test_a_falling_count_is_left_out_of_a_likelihood_and_noted(data):
     assert "2020-05-01" in posed.notes[0]
 
 
+@pytest.mark.long
 def test_likelihoods_recover_rates_noise_and_weekday_effects():
     weekday = np.exp([0.2, 0.3, 0.1, 0, 0.1, -0.2, -0.5])
     data = synthetic(np.random.default_rng(1), weekday=weekday)

@@ -5,6 +5,8 @@ import epijax
 from epijax import Target
 from tests.inference.fit.reference import START, TRUTH, problem, synthetic
 
+pytestmark = pytest.mark.long
+
 TRUE_VECTOR = np.concatenate(list(TRUTH.values()))
 TARGETS = [
     Target("infected", error="log", weight=400),

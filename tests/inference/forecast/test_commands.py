@@ -11,6 +11,7 @@ from epijax.studies.study import load_study
 COLUMNS = ["forecast_date", "target", "target_end_date", "location", "type", "quantile", "value"]
 
 
+@pytest.mark.long
 def test_a_forecast_is_written_in_the_hubs_layout_and_follows_the_policy(cli, tmp_path):
     common = ("forecast", "demo", "--end", "2021-02-28", "--json", "--out")
     (tmp_path / "plan.csv").write_text("date,index\n2021-03-01,0.9\n2021-03-20,0.95\n")
@@ -29,6 +30,7 @@ def test_a_forecast_is_written_in_the_hubs_layout_and_follows_the_policy(cli, tm
     assert epijax.load_result("a").trajectory["date"].iloc[-1] == pd.Timestamp("2021-03-27")
 
 
+@pytest.mark.long
 def test_anyone_can_rescore_a_backtest_from_its_files(cli):
     options = ("--first-origin", "2020-10-01", "--every", 12, "--out", "run", "--json")
     summary = cli("backtest", "demo", *options).summary
@@ -67,6 +69,7 @@ def test_bad_options_exit_with_2(cli, arguments, message):
     assert message in run.err
 
 
+@pytest.mark.long
 @pytest.mark.real_data
 def test_italys_weekly_deaths_beat_the_baseline_with_honest_intervals():
     study = load_study("italy")

@@ -96,6 +96,7 @@ def test_constant_rates_are_recovered_and_continued():
         assert (np.diff(forecast.quantiles[name]) > 0).all()
 
 
+@pytest.mark.long
 def test_intervals_cover_outbreaks_whose_transmission_drifts():
     hits = []
     for seed in range(40):
@@ -126,6 +127,7 @@ def test_a_policy_can_change_after_a_week(problem, path):
     )
 
 
+@pytest.mark.long
 def test_nothing_from_the_origin_on_can_change_a_forecast(problem):
     data, day, rng = problem.data, (ORIGIN - START).days, np.random.default_rng(0)
 
@@ -150,6 +152,7 @@ def test_nothing_from_the_origin_on_can_change_a_forecast(problem):
     assert first.baselines[0].to_frame().equals(second.baselines[0].to_frame())
 
 
+@pytest.mark.long
 def test_a_backtest_beats_the_baseline_on_the_models_own_data(problem):
     tested = pickle.loads(pickle.dumps(epijax.backtest(problem, settings=SETTINGS)))
     origins = [each.origin for each in tested.forecasts]

@@ -11,6 +11,8 @@ from epijax.inference.sample import chains
 from epijax.runtime.parallel import map_devices
 from tests.inference.sample.toys import START, Arrivals, infected, outbreak_problem
 
+pytestmark = pytest.mark.long
+
 COUNTS = np.array([4, 1, 3, 6, 2, 3, 5, 2, 4, 3])
 PRIORS = {"rate": dist.Gamma(3.0, 2.0)}
 EXACT = stats.gamma(3 + COUNTS.sum(), scale=1 / (2 + len(COUNTS)))

@@ -29,6 +29,7 @@ def density_of(model):
     return jax.jit(lambda values: log_density(model, (), {}, values)[0])
 
 
+@pytest.mark.long
 def test_an_extended_model_has_the_density_of_its_parts():
     problem = outbreak_problem(COUNTS, error="autocorrelated")
     base = epijax.numpyro_model(problem, priors={"first": dist.Beta(2.0, 3.0)})
@@ -54,6 +55,7 @@ def test_an_extended_model_has_the_density_of_its_parts():
     assert density(dict(zip(names, (0.6, 1.2, 0.05, 4.0), strict=True))) == -np.inf
 
 
+@pytest.mark.long
 def test_the_gauss_newton_model_is_that_of_the_sampled_density():
     problem = outbreak_problem(COUNTS, error="autocorrelated")
     density = Density(epijax.numpyro_model(problem, priors={"first": dist.Beta(0.5, 0.7)}))
@@ -65,6 +67,7 @@ def test_the_gauss_newton_model_is_that_of_the_sampled_density():
     np.testing.assert_allclose(gradient, differences, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_the_information_on_spread_and_memory_is_that_of_a_normal_vector():
     error = likelihoods.Autocorrelated(LOGS, jnp.asarray(np.diff(SEEN, prepend=0), float))
     lags = np.abs(SEEN[:, None] - SEEN)
@@ -79,6 +82,7 @@ def test_a_thinned_level_keeps_the_last_seen_day_of_each_period():
     assert term.index.tolist() == [6, 16, 28, 39]
 
 
+@pytest.mark.long
 def test_replicated_data_follow_their_error_models():
     gaps = jnp.full(20_000, 2.0)
     errors = {
@@ -113,6 +117,7 @@ def segmented():
     )
 
 
+@pytest.mark.long
 def test_priors_by_name_by_label_and_as_walks_are_cut_off_at_the_bounds(segmented):
     priors = {"first": dist.Normal(0.9, 0.3), "first[1]": dist.Uniform(0.2, 0.4)}
     first, second, _ = epijax.numpyro_model(segmented, priors=priors).priors
@@ -168,6 +173,7 @@ def test_a_studys_priors_are_what_their_keys_say(keys, exact):
     assert density(_law(PriorSection(**keys))) == pytest.approx(exact.logpdf(0.3))
 
 
+@pytest.mark.long
 def test_bouncing_keeps_energy_and_can_be_undone():
     covariance, bounds = np.array([[1, -0.9], [-0.9, 1]]), np.array([[0, -np.inf], [1, 0.8]])
     start, momentum, move = np.array([0.2, 0.5]), np.array([3.0, -1.0]), jax.jit(glide)
@@ -177,6 +183,7 @@ def test_bouncing_keeps_energy_and_can_be_undone():
     np.testing.assert_allclose(move(end, turned, -2.0, covariance, bounds)[:2], [start, momentum])
 
 
+@pytest.mark.long
 def test_laplace_draws_are_a_truncated_normal_on_a_ridge_that_ends_on_a_bound():
     precision, centre = np.array([[400, 396], [396, 400.0]]), np.array([1.3, -0.1])
     point, bounds = np.array([1, 0.197]), np.array([[0, 0], [1, 1.0]])

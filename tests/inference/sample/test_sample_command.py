@@ -48,6 +48,7 @@ def result(tmp_path_factory):
     return epijax.load_result(folder / "out")
 
 
+@pytest.mark.long
 def test_squared_errors_give_the_posterior_that_quadrature_does(result):
     first, second = np.meshgrid(*[(np.arange(400) + 0.5) / 400] * 2)
     squares = ((toys.infected(first, second) - COUNTS) ** 2).sum(axis=-1)
@@ -63,6 +64,7 @@ def test_squared_errors_give_the_posterior_that_quadrature_does(result):
     assert result.summary["max_r_hat"] < 1.01 and result.summary["min_ess_bulk"] > 400
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stored", [True, False])
 def test_a_policy_is_chosen_under_the_posterior(result, cli, tmp_path, stored):
     policy = """
@@ -78,6 +80,7 @@ uncertainty = { posterior = true, draws = 16 }
     assert summary["objective"] == pytest.approx(draws.var(), rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_bands_and_the_checks_follow_from_the_draws(result):
     posterior = result.posterior()
     draws = posterior.draws(400)
@@ -91,6 +94,7 @@ def test_the_bands_and_the_checks_follow_from_the_draws(result):
     assert len(epijax.plot(posterior).axes) == 2
 
 
+@pytest.mark.long
 def test_the_saved_posterior_opens_in_arviz_and_gives_back_its_model(result):
     posterior = result.posterior()
     opened = import_arviz().from_netcdf(result.folder / "posterior.nc")
@@ -106,6 +110,7 @@ def test_the_saved_posterior_opens_in_arviz_and_gives_back_its_model(result):
         posterior.draws(10**6)
 
 
+@pytest.mark.long
 def test_an_interrupted_run_resumes_and_equals_an_uninterrupted_one(result, tmp_path, monkeypatch):
     study, map_devices, calls = load_study(write_study(tmp_path)), chains.map_devices, []
 
@@ -131,6 +136,7 @@ def test_an_interrupted_run_resumes_and_equals_an_uninterrupted_one(result, tmp_
     assert len(calls) == len(kept)
 
 
+@pytest.mark.long
 def test_a_bad_run_is_written_says_so_and_exits_with_1(result, cli, tmp_path):
     run = cli("sample", write_study(tmp_path), "--draws", 20, "--out", "bad", "--json")
     assert run.code == 1 and "Take more draws" in run.err
