@@ -145,9 +145,9 @@ def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figur
             style.title(growth if term.target.form == "quarterly" else term.target.label)
         )
         style.draw_data(upper, dates, observed)
-        upper.plot(dates, mean, label="fit")
+        upper.plot(dates, mean, label="fit", zorder=4)
         for label, trajectory in (others or {}).items():
-            upper.plot(dates, term.predict(trajectory), "--", lw=1.1, label=label)
+            upper.plot(dates, term.predict(trajectory), "--", lw=1.1, label=label, zorder=4)
         if term.target.error in ("share", "scaled"):
             lower.set_title("Data minus fit")
             lower.plot(dates, observed - mean, lw=1)
