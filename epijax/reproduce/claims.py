@@ -12,6 +12,8 @@ from epijax.report.document import Chart
 _SAME, _CLOSE = 0.005, 0.1
 RULE = (
     f"Reproduced: the computed value rounds to the published one, or is within {_SAME:.1%} of it. "
+    "Consistent: it agrees, but that is weak evidence, since the test is only an inequality, or "
+    "the figure is arithmetic on the inputs or guided our reading of the paper. "
     f"Close: within {_CLOSE:.0%}. Where a paper has only words, the test in brackets is our "
     "reading of them."
 )
@@ -19,6 +21,7 @@ RULE = (
 
 class Verdict(enum.StrEnum):
     REPRODUCED = "reproduced"
+    CONSISTENT = "consistent"
     CLOSE = "close"
     NOT_REPRODUCED = "not reproduced"
     SKIPPED = "skipped"
@@ -33,8 +36,10 @@ class Claim:
         published: The number with the digits that were printed, like `"-12.2"` or `"9,410"`, or
             a limit, like `"< 0.5"` or `"> 1"`.
         computed: None if it cannot be computed here.
-        reason: Why the two differ. It is shown only if they do.
+        reason: Why the two differ, or what qualifies their agreement. It is always shown.
         words: What the paper says, if `published` is our reading of that.
+        independent: False if the figure is arithmetic on the inputs, or was used to choose a
+            value or a reading. It is then at best consistent, as a limit is.
     """
 
     quantity: str
@@ -42,6 +47,7 @@ class Claim:
     computed: SupportsFloat | None
     reason: str = ""
     words: str = ""
+    independent: bool = True
 
     @property
     def verdict(self) -> Verdict:
@@ -50,9 +56,9 @@ class Claim:
         excess, size = float(self.computed) - float(self._number), abs(float(self._number))
         if self.published[0] in "<>":
             holds = excess < 0 if self.published[0] == "<" else excess > 0
-            return Verdict.REPRODUCED if holds else Verdict.NOT_REPRODUCED
+            return Verdict.CONSISTENT if holds else Verdict.NOT_REPRODUCED
         if abs(excess) <= max(10.0**self._last_digit / 2, _SAME * size):
-            return Verdict.REPRODUCED
+            return Verdict.REPRODUCED if self.independent else Verdict.CONSISTENT
         return Verdict.CLOSE if abs(excess) <= _CLOSE * size else Verdict.NOT_REPRODUCED
 
     def record(self) -> dict[str, str | float | None]:
@@ -62,7 +68,7 @@ class Claim:
             "published": f"{self.words} ({self.published})" if self.words else self.published,
             "computed": None if self.computed is None else float(self.computed),
             "verdict": str(self.verdict),
-            "reason": "" if self.verdict is Verdict.REPRODUCED else self.reason,
+            "reason": self.reason,
         }
 
     def shown(self) -> str:

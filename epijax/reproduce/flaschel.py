@@ -69,9 +69,15 @@ def _short_run_claims() -> list[Claim]:
     endemic, free = steady_state(model), steady_state(model, guess={"infected": 0})
     leading, r0 = complex(endemic.eigenvalues[0]), free["reproduction_number"]
     return [
-        Claim("Reproduction number at normal utilisation", "3", r0),
+        Claim("Reproduction number at normal utilisation", "3", r0, _BETA0, independent=False),
         Claim("Largest lambda that stops the epidemic", "0.333", 1 / r0, _BETA0, "1/3"),
-        Claim("Short run: endemic utilisation", "0.112245", endemic["utilisation"]),
+        Claim(
+            "Short run: endemic utilisation",
+            "0.112245",
+            endemic["utilisation"],
+            "This is gamma / beta0, a ratio of two inputs.",
+            independent=False,
+        ),
         Claim("Short run: endemic eigenvalue, real part", "< 0", leading.real, words="stable"),
         Claim("Short run: its imaginary part", "> 0", abs(leading.imag), words="spirals"),
         Claim(

@@ -1,6 +1,7 @@
 """Giuli and Maugeri (2023). The figures of its third run, m2, need the published data."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -44,6 +45,12 @@ _VINTAGE = (
     "The published rates were fitted to a vintage of the Containment and Health Index that is not "
     "available. `epijax fit italy` fits them to the pinned one."
 )
+_CLOSURES = "This is almost all alpha times the square of the index at its peak, which are inputs."
+_READINGS = (
+    "The paper dates f and mu in a day's step at t and gives no initial exposed. Dating them t + 1 "
+    "and starting with none are the readings that give its numbers. Every economic figure uses "
+    "the corrected discount factor."
+)
 _NO_DATA = "The published data are not at hand. `epijax data` lists and fetches them."
 
 
@@ -62,27 +69,36 @@ def reproduce() -> Reproduction:
         data = italy()
     except InputError as error:
         note = f"m2 and figures 3 to 5 were skipped. {error}"
-        return Reproduction(_TITLE, claims + _m2_claims(None, None), charts, m0, [note])
+        return Reproduction(_TITLE, claims + _m2_claims(None, None), charts, m0, [note, _READINGS])
     m2 = simulate(GiuliMaugeri.scenario("m2"))
     charts += [
         Chart("figure 3: Italy's policy (m2)", _paths({"m2": m2}, 732, "eta", "chi", "infected")),
         Chart("figure 4: m2 and the data", _against_data(m2, data)),
         Chart("figure 5: growth in m2, % on the quarter before", _quarterly(m2)),
     ]
-    return Reproduction(_TITLE, claims + _m2_claims(m2, data), charts, m0, sources=data.sources)
+    return Reproduction(
+        _TITLE, claims + _m2_claims(m2, data), charts, m0, [_READINGS], data.sources
+    )
 
 
 def _m0_claims(run: Trajectory) -> list[Claim]:
     model = GiuliMaugeri()
     misprinted = simulate(model.set(beta=0.9992))
+    psi = model.disutility_weights()[1]
+    chose_beta: dict[str, Any] = {"reason": _MISPRINT, "independent": False}
     return [
-        Claim("Optimisers' disutility weight, psi", "0.8843", model.disutility_weights()[1]),
+        Claim("Optimisers' disutility weight, psi", "0.8843", psi, **chose_beta),
         Claim("m0: peak infected, millions", "17.3", run["infected"].max() / 1e6),
         Claim("m0: deaths, millions", "9.7", run["deceased"][-1] / 1e6),
         Claim("m0: last day with anyone infected", "238", _last_day_infected(run)),
         Claim("m0: day from which capital grows", "149", run.days[run["capital"].argmin()], _FLAT),
         *(
-            Claim(f"m0: {title(n).lower()}, %", text, largest_deviation(run, n))
+            Claim(
+                f"m0: {title(n).lower()}, %",
+                text,
+                largest_deviation(run, n),
+                **(chose_beta if n == "investment" else {}),
+            )
             for n, text in _M0.items()
         ),
         Claim(
@@ -109,7 +125,9 @@ def _m1_claims(runs: Mapping[float, Trajectory]) -> list[Claim]:
             )
     for name, text in zip(_ECONOMY, _M1_SECOND_WAVE, strict=True):
         trough = largest_deviation(run, name, _AFTER_LOCKDOWN)
-        claims.append(Claim(f"m1, second wave: {name}, %", text, trough, _WHICH_ALPHA))
+        free = name == "employment"  # which after the lockdown does not depend on alpha
+        caveat = "" if free else _WHICH_ALPHA
+        claims.append(Claim(f"m1, second wave: {name}, %", text, trough, caveat, independent=free))
     return claims
 
 
@@ -125,7 +143,9 @@ def _break_even(m0: Trajectory, m1: GiuliMaugeri) -> Claim:
 def _m2_claims(run: Trajectory | None, data: Observations | None) -> list[Claim]:
     reason = _VINTAGE if run else _NO_DATA
     trough = largest_deviation(run, "employment") if run else None
-    claims = [Claim("m2: employment, %", "-50.8", trough, reason)]
+    claims = [
+        Claim("m2: employment, %", "-50.8", trough, _CLOSURES if run else reason, independent=False)
+    ]
     for name, figures in _RMSE_THOUSANDS.items():
         errors = _rmse_by_wave(run, data, name) if run and data else [None] * len(figures)
         for wave, (text, error) in enumerate(zip(figures, errors, strict=True), start=1):

@@ -1,5 +1,6 @@
 """Kemp-Benedict (2020). Only figures in the paper's text are compared."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -28,12 +29,18 @@ _PROFIT = (
     "The paper does not define the profit rate, nor date 'several months' (here day 300). The "
     "figure also depends on how the accounts are closed."
 )
+_MORTALITY = "This is arithmetic on the inputs, once a factor missing from equation 20 is restored."
+_ISOLATION = (
+    "As in the author's code, visible cases are not isolated in this run. Equation 4 as printed "
+    "always isolates them, which gives 97 thousand."
+)
 _TIMING = "Social spending falls with distancing, which takes the paper's month to phase in."
 
 
 def reproduce() -> Reproduction:
     runs = {name: simulate(KempBenedict.scenario(name)) for name in KempBenedict.scenarios}
-    claims = [*_epidemic_claims(runs), *_gdp_claims(runs), *_profit_claims(runs)]
+    economic = [*_gdp_claims(runs), *_profit_claims(runs)]
+    claims = _epidemic_claims(runs) + [dataclasses.replace(c, independent=False) for c in economic]
     note = (
         "Several readings of the economy were compared with the published figures before one was "
         "chosen, so their agreement is not independent validation."
@@ -45,15 +52,15 @@ def _epidemic_claims(runs: Runs) -> list[Claim]:
     model, deaths = KempBenedict(), runs["sd75"]["deceased"][-1]
     normal, overflowing = (100 * mortality(model, share) for share in (0, 1))
     return [
-        Claim("SD75: deaths, thousands", "109", deaths / 1e3),
+        Claim("SD75: deaths, thousands", "109", deaths / 1e3, _ISOLATION),
         Claim(
             "SD75: day of most deaths",
             f"< {model.day_of('2020-05-04')}",
             runs["sd75"]["daily_deaths"].argmax(),
             words="before 4 May",
         ),
-        Claim("Mortality with a bed, %", "0.74", normal),
-        Claim("Mortality without a bed, %", "1.48", overflowing),
+        Claim("Mortality with a bed, %", "0.74", normal, _MORTALITY, independent=False),
+        Claim("Mortality without a bed, %", "1.48", overflowing, _MORTALITY, independent=False),
         Claim(
             "SD75: deaths avoided by new beds, %",
             "< 1",

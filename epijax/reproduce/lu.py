@@ -21,8 +21,8 @@ _STEADY_STATE = {
     "capital": ("", 1, "87,805"),
     "output": ("", 1, "60.1406"),
     "consumption": ("", 1, "47.2669"),
-    "welfare": ("", 1, "-211.6533"),
 }
+_WELFARE = "-211.6533"
 COLUMNS = (
     *("susceptible", "exposed", "recovered", "unhealthy"),
     *("employment", "capital", "output", "consumption"),
@@ -36,7 +36,11 @@ TABLE_1 = {
     "v": "--+-++++",
 }
 _PLOTTED = ("unhealthy", "employment", "capital", "output", "consumption", "welfare")
-_CONSTANT = "The published welfare leaves out the constant of the printed utility function."
+_CONSTANT = (
+    "The published welfare is met only without the constant of the printed utility function, so "
+    "the output `welfare` leaves it out."
+)
+_RECOVERY = "The paper says only that recovery takes over 1,000 days. The measure is ours."
 _NOTES = [
     "The vaccination rate v = 0.5 is a yearly coverage that the paper uses as a daily rate.",
     "The paper does not print the consumption Euler equation; it follows from its households' "
@@ -60,12 +64,19 @@ def reproduce() -> Reproduction:
 
 
 def _steady_claims(steady: SteadyState) -> list[Claim]:
-    claims = [
-        Claim(f"Steady state: {name}{unit}", text, factor * steady[name])
-        for name, (unit, factor, text) in _STEADY_STATE.items()
+    return [
+        *(
+            Claim(f"Steady state: {name}{unit}", text, factor * steady[name])
+            for name, (unit, factor, text) in _STEADY_STATE.items()
+        ),
+        Claim("Steady state: welfare", _WELFARE, steady["welfare"], _CONSTANT, independent=False),
+        Claim(
+            "Welfare under the printed utility",
+            _WELFARE,
+            steady["welfare_with_constant"],
+            _CONSTANT,
+        ),
     ]
-    published, printed = _STEADY_STATE["welfare"][-1], steady["welfare_with_constant"]
-    return [*claims, Claim("Welfare under the printed utility", published, printed, _CONSTANT)]
 
 
 def _sign_claims(steady: SteadyState) -> list[Claim]:
@@ -91,7 +102,7 @@ def _transition_claims(run: Trajectory) -> list[Claim]:
             "Lockdown: unhealthy on day 54, % change", "< 0", change("unhealthy", 54), words="falls"
         ),
         Claim("Lockdown: consumption on day 0, % change", "< 0", consumption, words="falls"),
-        Claim("Lockdown: day by which half the lost capital is back", "> 1,000", halved),
+        Claim("Lockdown: day by which half the lost capital is back", "> 1,000", halved, _RECOVERY),
     ]
 
 

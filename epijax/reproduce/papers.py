@@ -43,14 +43,16 @@ def run_reproductions(names: Sequence[str]) -> Outcome:
 
 
 def _blocks(paper: Reproduction) -> list[Table | Chart]:
-    """The claims, the reasons for those that differ, each given once, and the charts."""
+    """The claims, their reasons and caveats, each given once, and the charts."""
     claims = pd.DataFrame([claim.record() | {"computed": claim.shown()} for claim in paper.claims])
     reasons = claims.pop("reason")
     numbers = {text: n for n, text in enumerate(dict.fromkeys(filter(None, reasons)), start=1)}
     claims["reason"] = [str(numbers.get(text, "")) for text in reasons]
     tables = {f"{paper.title}: {_in_words(_counts(paper.claims))}": claims}
     if numbers:
-        tables["Reasons"] = pd.DataFrame({"": numbers.values(), "why it differs": list(numbers)})
+        tables["Reasons and caveats"] = pd.DataFrame(
+            {"": numbers.values(), "reason or caveat": list(numbers)}
+        )
     return [
         *(
             Table(t, frame.rename(columns=str.capitalize), headline=True)

@@ -20,7 +20,7 @@ from epijax.studies.results import load_result
         ("9,410", 9_440.2, "reproduced", "9,440.2"),
         ("3.08e4", 30_793.4, "reproduced", "30,793"),
         ("0", 1e-17, "reproduced", "0.0000"),
-        ("< 157", 148, "reproduced", "148"),
+        ("< 157", 148, "consistent", "148"),
         ("< 157", 157, "not reproduced", "157"),
         ("> -1", -1.01, "not reproduced", "-1.01"),
         ("1", float("nan"), "not reproduced", "nan"),
@@ -30,12 +30,20 @@ from epijax.studies.results import load_result
 def test_the_verdict_follows_from_the_numbers(published, computed, verdict, shown):
     claim = Claim("quantity", published, computed, "why")
     assert (claim.verdict, claim.shown()) == (verdict, shown)
-    assert claim.record()["reason"] == ("" if verdict == "reproduced" else "why")
+    assert claim.record()["reason"] == "why"
+
+
+@pytest.mark.parametrize(
+    ("computed", "verdict"), [(0.741, "consistent"), (0.78, "close"), (2, "not reproduced")]
+)
+def test_a_figure_that_is_not_independent_is_at_best_consistent(computed, verdict):
+    assert Claim("quantity", "0.74", computed, independent=False).verdict == verdict
 
 
 def not_reproduced(records):
     """Whatever differs must say why."""
-    assert all(each["reason"] for each in records if each["verdict"] != "reproduced")
+    agreeing = ("reproduced", "consistent")
+    assert all(each["reason"] for each in records if each["verdict"] not in agreeing)
     return [each["quantity"] for each in records if each["verdict"] == "not reproduced"]
 
 
@@ -53,7 +61,11 @@ def test_kemp_benedict_from_the_command_line(tmp_path, capsys):
     result = load_result(tmp_path)
     assert result.tables["claims"]["computed"][0] == pytest.approx(109.323, abs=5e-4)
     assert len(result.trajectory) == 549
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 4
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.count("<img") == 4
+    assert list(result.summary["verdicts"].values()) == [1, 9, 3, 4, 0]
+    assert result.summary["claims"][0]["verdict"] == "reproduced"
+    assert "which gives 97 thousand" in page  # a caveat is shown though its row passes
 
 
 @pytest.mark.long
@@ -95,6 +107,7 @@ def test_flaschel():
         "Mean loss of utilisation: lockdown less laissez-faire, points",
         "Laissez-faire: its fall, points",
     ]
+    assert not any(each["verdict"] == "reproduced" for each in records)
     assert any("48% of utilisation, against 29%" in each["reason"] for each in records)
 
 
