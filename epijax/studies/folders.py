@@ -1,5 +1,6 @@
 """Result folders: written atomically, never over anyone else's files, and read back."""
 
+import contextlib
 import datetime as dt
 import json
 import math
@@ -13,11 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import EpijaxError, InputError
 
 FORMAT = 1
 SUMMARY, REPORT = "summary.json", "report.html"
 RUNS, POSTERIOR = "runs.parquet", "posterior.nc"
+MAX_NESTING = 50
+"""Of lists and tables in a study or a summary. Far more would exhaust Python's stack."""
 _WORKSPACE = ".unfinished"
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -28,15 +31,38 @@ def read_summary(folder: Path) -> dict[str, Any]:
         summary = json.loads(path.read_bytes())
     except FileNotFoundError:
         raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}.") from None
+    except RecursionError:
+        raise too_deep(path) from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read ({error}). Run the command again.") from None
+    check_nesting(summary, path)
     if not (
-        isinstance(summary, dict) and isinstance(summary.get("format"), int) and "files" in summary
+        isinstance(summary, dict)
+        and isinstance(summary.get("format"), int)
+        and isinstance(summary.get("files"), list)
     ):
         raise InputError(f"{path} was not written by epijax.")
     if summary["format"] > FORMAT:
         raise InputError(f"{path} has format {summary['format']}. Upgrade epijax to open it.")
     return summary
+
+
+def check_nesting(content: Any, path: Path) -> None:
+    level = [content]
+    for _ in range(MAX_NESTING):
+        containers = (
+            x.values() if isinstance(x, dict) else x for x in level if isinstance(x, dict | list)
+        )
+        level = [item for each in containers for item in each]
+    if level:
+        raise too_deep(path)
+
+
+def too_deep(path: Path) -> InputError:
+    return InputError(
+        f"{path} nests lists, tables or dotted keys {MAX_NESTING} or more deep, which nothing in epijax "
+        "needs. Check that it is the right file."
+    )
 
 
 def check_folder(
@@ -73,31 +99,88 @@ def write_result(
     report: str,
     attachments: Mapping[str, Path],
 ) -> dict[str, Any]:
-    """Write everything aside, then move it in, the summary last. Returns the summary as stored."""
+    """Write everything aside, then move it in, the summary last. Returns the summary as stored.
+
+    If it cannot all be moved in, the old result stays whole and the new one is kept beside it.
+    """
     names = (REPORT, *(f"{name}.csv" for name in tables), *attachments, SUMMARY)
     stored = plain({"format": FORMAT, **summary, "files": sorted(names)})
-    check_folder(folder, names)
-    stale = _own_files(folder) - set(names)
+    check_folder(folder)
     folder.parent.mkdir(parents=True, exist_ok=True)
     staging = _staging(folder if folder.is_dir() else folder.parent)
-    try:
+    with contextlib.ExitStack() as undo:
+        undo.callback(shutil.rmtree, staging, ignore_errors=True)
         (staging / REPORT).write_text(report, "utf-8")
         (staging / SUMMARY).write_text(json.dumps(stored, indent=2) + "\n", "utf-8")
         for name, table in tables.items():
             _map_text(table, _as_text).to_csv(staging / f"{name}.csv", index=False)
         for name, path in attachments.items():
             shutil.move(path, staging / name)
+            undo.callback(shutil.move, staging / name, path)
+        undo.pop_all()
+    try:
+        check_folder(folder, names)
         if folder.is_dir():
-            for name in names:
-                (staging / name).replace(folder / name)
+            _replace_all(staging, folder, names)
         else:
             staging.rename(folder)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
-    shutil.rmtree(workspace(folder), ignore_errors=True)
+    except (OSError, InputError) as error:
+        with contextlib.suppress(OSError):
+            staging = staging.rename(staging.with_name(f"new-result-{staging.name[-8:]}"))
+        raise InputError(
+            f"The result cannot be moved into {folder}, whose files are as they were. "
+            f"{_obstacle(error, folder)} The new result is kept, whole, in {staging}."
+        ) from None
+    for leftover in (staging, workspace(folder)):
+        shutil.rmtree(leftover, ignore_errors=True)
     return stored
+
+
+def _replace_all(staging: Path, folder: Path, names: tuple[str, ...]) -> None:
+    """Exchange the old result's files for the new ones: all of them, or none."""
+    stale, backup, done = _own_files(folder) - set(names), _staging(folder), []
+    try:
+        for name in (*stale, *names):
+            if (folder / name).exists():
+                _link_or_copy(folder / name, backup / name)
+            if name in stale:
+                (folder / name).unlink(missing_ok=True)
+            else:
+                (staging / name).replace(folder / name)
+            done.append(name)
+    except BaseException:
+        _put_back(done, staging, folder, backup, stale)
+        raise
+    shutil.rmtree(backup, ignore_errors=True)
+
+
+def _put_back(done: list[str], staging: Path, folder: Path, backup: Path, stale: set[str]) -> None:
+    try:
+        for name in reversed(done):
+            if name not in stale:
+                (folder / name).replace(staging / name)
+            if (backup / name).exists():
+                (backup / name).replace(folder / name)
+    except OSError as error:
+        raise EpijaxError(
+            f"{folder} holds parts of two results, and cannot be put back ({error}). The old one's "
+            f"other files are in {backup}, and the new one's in {staging}."
+        ) from None
+    shutil.rmtree(backup, ignore_errors=True)
+
+
+def _link_or_copy(file: Path, twin: Path) -> None:
+    try:
+        twin.hardlink_to(file)
+    except OSError:  # some file systems have no links
+        shutil.copy2(file, twin)
+
+
+def _obstacle(error: OSError | InputError, folder: Path) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    file = Path(error.filename or folder).name
+    return f"{file} cannot be replaced ({error.strerror or error}). Close any program that has it open."
 
 
 def file_name(label: str) -> str:

@@ -12,7 +12,7 @@ from pydantic import Field
 from epijax.datasets.tables.text import decode
 from epijax.runtime.bundled import bundled
 from epijax.runtime.errors import InputError, unknown
-from epijax.studies.folders import read_summary
+from epijax.studies.folders import MAX_NESTING, check_nesting, read_summary, too_deep
 from epijax.studies.schema.common import DataSection, Input, ModelSection, Section
 from epijax.studies.schema.fitting import FitSection
 from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
@@ -26,6 +26,8 @@ Overrides = Mapping[tuple[str, ...], Any]
 
 _MAX_BYTES = 1_000_000
 _MAX_DEPTH = 10
+_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{MAX_NESTING}}}")
 _FILE_KEYS = ("cases", "policy", "accounts")
 
 
@@ -115,13 +117,19 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is too large for a study file. Give data with --cases.")
     text = re.sub(r"\r+\n?", "\n", decode(path.read_bytes()))
     text = re.sub(r"(?<=[=,])\xa0|\xa0(?==)", " ", text)  # as pasted from a web page
+    if _LONG_KEY.search(text):  # the parser's memory grows with the square of a key's parts
+        raise too_deep(path)
     try:
-        return tomllib.loads(text)
+        raw = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(path) from None
     except tomllib.TOMLDecodeError as error:
         hint = "Correct that line; text needs straight quotes, and numbers a decimal point."
         if "\\" in text:
             hint += " Write Windows paths with / or in single quotes."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    check_nesting(raw, path)
+    return raw
 
 
 def _anchored(raw: dict[str, Any], folder: Path, within: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -1,4 +1,7 @@
+import errno
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,6 +63,79 @@ def test_a_failed_write_leaves_things_as_they_were(tmp_path):
             )
     assert sorted(tmp_path.rglob("*")) == before
     assert epijax.load_result(tmp_path / "old").summary["loss"] == 1
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def hold_open(monkeypatch, file):
+    """As on Windows, the file can be neither replaced, moved nor removed."""
+
+    def guarded(function):
+        def call(*paths, **options):
+            if file in map(Path, paths):
+                raise PermissionError(errno.EACCES, "Access is denied", str(paths[0]))
+            return function(*paths, **options)
+
+        return call
+
+    for name in ("replace", "rename", "unlink"):
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
+
+
+@pytest.mark.parametrize("links", [True, False])
+@pytest.mark.parametrize(
+    "held", ["report.html", "trajectory.csv", "old.csv", "runs.parquet", "summary.json"]
+)
+def test_a_file_held_open_loses_neither_result(tmp_path, monkeypatch, held, links):
+    out = tmp_path / "out"
+
+    def write_runs(loss, table):
+        files = {name: tmp_path / name for name in ("runs.parquet", "posterior.nc")}
+        for file in files.values():
+            file.write_text(str(loss))
+        tables = {"trajectory": TABLE.assign(day=loss), table: TABLE}
+        return write_result(out, {"loss": loss}, tables, str(loss), files)
+
+    def no_links(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    write_runs(1, "old")
+    before = contents(out)
+    with monkeypatch.context() as patch:
+        hold_open(patch, out / held)
+        if not links:
+            patch.setattr(os, "link", no_links)
+        with pytest.raises(epijax.InputError, match=f"{held} cannot be replaced") as raised:
+            write_runs(2, "new")
+    assert contents(out) == before
+    (kept,) = [path for path in out.iterdir() if path.is_dir()]
+    assert str(kept) in str(raised.value)
+    result = epijax.load_result(kept)
+    assert (result.summary["loss"], result.trajectory["day"][0]) == (2, 2)
+    assert sorted(contents(kept)) == result.summary["files"]
+    assert contents(kept)["runs.parquet"] == contents(kept)["posterior.nc"] == b"2"
+    write_runs(2, "new")
+    assert contents(out) == contents(kept)
+
+
+def test_a_foreign_file_that_is_found_late_does_not_cost_the_result(tmp_path):
+    (tmp_path / "estimates.csv").write_text("mine")
+    with pytest.raises(epijax.InputError, match=r"estimates\.csv exists .* is kept"):
+        write(tmp_path, {"trajectory": TABLE, "estimates": TABLE}, loss=2)
+    assert contents(tmp_path) == {"estimates.csv": b"mine"}
+    assert epijax.load_result(*tmp_path.glob("new-result-*")).summary["loss"] == 2
+
+
+@pytest.mark.parametrize("depth", [60, 900, 100_000])
+@pytest.mark.parametrize(("opening", "closing"), [("[", "]"), ('{"a":', "}")])
+def test_a_deeply_nested_summary_is_bad_input(tmp_path, depth, opening, closing):
+    nested = opening * depth + "1" + closing * depth
+    (tmp_path / "summary.json").write_text(f'{{"format": 1, "files": [], "study": {nested}}}')
+    for read in (epijax.load_result, epijax.load_problem):
+        with pytest.raises(epijax.InputError, match=r"summary\.json nests"):
+            read(tmp_path)
 
 
 def test_a_summary_cannot_claim_files_outside_its_folder(tmp_path):

@@ -92,3 +92,25 @@ def test_a_number_given_for_a_schedule_keeps_its_timing(write):
 def test_errors_name_the_key(write, old, new, message):
     with pytest.raises(epijax.InputError, match=message):
         build_model(load_study(write(STUDY.replace(old, new))))
+
+
+NESTINGS = {
+    "arrays": lambda n: "x = " + "[" * n + "]" * n,
+    "inline tables": lambda n: "x = " + "{a=" * n + "1" + "}" * n,
+    "dotted keys": lambda n: "a." * n + "a = 1",
+    "quoted keys": lambda n: """'a' . "b\\".".""" * n + "a = 1",
+    "headings": lambda n: "[" + "a." * n + "a]",
+    "both": lambda n: "x = " + ("{" + "a." * 20 + "a=") * (n // 20) + "1" + "}" * (n // 20),
+}
+
+
+@pytest.mark.parametrize("depth", [60, 3_000, 50_000])
+@pytest.mark.parametrize("kind", NESTINGS)
+def test_a_deeply_nested_study_is_bad_input(write, kind, depth):
+    with pytest.raises(epijax.InputError, match=r"\.toml nests"):
+        load_study(write(f'[model]\nname = "lu"\n[model.set]\n{NESTINGS[kind](depth)}'))
+
+
+def test_a_long_list_of_decimals_is_not_nesting(write):
+    text = f'[model]\nname = "lu"\nset.theta = {[0.5] * 500}'
+    assert len(load_study(write(text)).model.set["theta"]) == 500
