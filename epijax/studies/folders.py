@@ -60,8 +60,8 @@ def check_nesting(content: Any, path: Path) -> None:
 
 def too_deep(path: Path) -> InputError:
     return InputError(
-        f"{path} nests lists, tables or dotted keys {MAX_NESTING} or more deep, which nothing in epijax "
-        "needs. Check that it is the right file."
+        f"{path} nests lists, tables or dotted keys {MAX_NESTING} or more deep, which nothing in "
+        "epijax needs. Check that it is the right file."
     )
 
 
@@ -179,8 +179,8 @@ def _link_or_copy(file: Path, twin: Path) -> None:
 def _obstacle(error: OSError | InputError, folder: Path) -> str:
     if isinstance(error, InputError):
         return str(error)
-    file = Path(error.filename or folder).name
-    return f"{file} cannot be replaced ({error.strerror or error}). Close any program that has it open."
+    file, reason = Path(error.filename or folder).name, error.strerror or error
+    return f"{file} cannot be replaced ({reason}). Close any program that has it open."
 
 
 def file_name(label: str) -> str:
