@@ -18,6 +18,7 @@ from .inference.targets import Target as Target
 from .model.base import Model as Model
 from .model.dynamics import ContinuousModel as ContinuousModel
 from .model.dynamics import DailyModel as DailyModel
+from .model.equilibrium import EquilibriumModel as EquilibriumModel
 from .model.forward import ForwardLooking as ForwardLooking
 from .model.parameters import option as option
 from .model.parameters import parameter as parameter

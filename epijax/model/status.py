@@ -34,7 +34,7 @@ class Status(eqx.Module):
             f"parameters; a rate may be too fast for one step a {self.unit}.",
             Outcome.STALLED: f"The adaptive solver stalled {when}: the equations are stiff "
             "or undefined there, or a trigger switches without end. Check the parameters.",
-            Outcome.NO_EQUILIBRIUM: f"The economy has no solution: the equation '{name}' is "
-            f"{miss} {when}, after line search and homotopy. Check "
-            "the parameters and the size of the shock then.",
+            Outcome.NO_EQUILIBRIUM: f"No equilibrium was found: the equation '{name}' is "
+            f"{miss} {when}, after line search and homotopy. Check the parameters and the size "
+            "of the shock then, or the first guess.",
         }[Outcome(int(self.outcome))]

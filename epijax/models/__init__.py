@@ -1,16 +1,18 @@
 """The published models, and their command-line names."""
 
 from epijax.model.base import Model
+from epijax.models.eichenbaum.model import Eichenbaum
 from epijax.models.flaschel import Flaschel
 from epijax.models.giuli_maugeri.model import GiuliMaugeri
 from epijax.models.kemp_benedict.model import KempBenedict
 from epijax.models.lu import Lu
 
-__all__ = ["Flaschel", "GiuliMaugeri", "KempBenedict", "Lu"]
+__all__ = ["Eichenbaum", "Flaschel", "GiuliMaugeri", "KempBenedict", "Lu"]
 
 MODELS: dict[str, type[Model]] = {
     "giuli-maugeri": GiuliMaugeri,
     "flaschel": Flaschel,
     "lu": Lu,
     "kemp-benedict": KempBenedict,
+    "eichenbaum": Eichenbaum,
 }

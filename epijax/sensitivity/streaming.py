@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from epijax.model.axes import Shape
 from epijax.model.base import Model
+from epijax.model.equilibrium import is_two_way
 from epijax.model.lookup import schedules, triggers, with_rates
 from epijax.model.reductions import Reduction, Tally
 from epijax.model.schedules import Piecewise, Schedule, Window
@@ -30,6 +31,8 @@ _Progress: TypeAlias = tuple[Carry, list[Tally]]
 
 def daily_outputs(model: Model) -> dict[str, Shape]:
     """The outputs that are known as each day passes, unlike a forward-looking economy's."""
+    if is_two_way(model):
+        return {}
 
     def first_day(model: Model) -> Values:
         day = jnp.asarray(model.first_day, float)

@@ -2,19 +2,24 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from epijax.model.axes import split_element
 from epijax.model.base import Model
+from epijax.model.equilibrium import EquilibriumModel
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
+from epijax.model.status import Status
 from epijax.model.trajectory import Trajectory
-from epijax.model.types import Scalar, Values, as_floats, is_traced
+from epijax.model.types import Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.dynamics import run_dynamics, status_of
 from epijax.solve.paths.economy import solve_economy
+from epijax.solve.paths.equilibrium import solve_equilibrium
 
 
 def simulate(
@@ -36,7 +41,7 @@ def simulate(
     model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
     if days is not None:
         resized = model.set(days=days)
-        if resized.days > model.days or not isinstance(model, ForwardLooking):
+        if resized.days > model.days or not isinstance(model, ForwardLooking | EquilibriumModel):
             model = resized
     names = None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
     trajectory = _simulate(model, int(days or model.days), names)
@@ -60,18 +65,31 @@ def deviations(model: Model, day: Scalar, outputs: Values) -> Values:
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Trajectory:
     days = model.first_day + jnp.arange(model.days, dtype=float)
+    outputs, switched, statuses = _run(model, days, names)
+    if names is None or set(names) - outputs.keys():
+        original = model.at(model.first_day - 1)
+        outputs |= jax.vmap(functools.partial(deviations, original))(days, outputs)
+    for name in set(names or ()) - outputs.keys():
+        raise unknown("output", name, outputs)
+    kept = {name: outputs[name][:reported] for name in names or outputs}
+    switched = jax.tree.map(lambda times: times[:reported], switched)
+    return Trajectory.of(model, kept, switched, statuses)
+
+
+def _run(
+    model: Model, days: Array, names: tuple[str, ...] | None
+) -> tuple[Paths, Any, list[Status]]:
+    """The outputs, when triggers switched, and how each part of the run ended."""
+    if isinstance(model, EquilibriumModel):
+        outputs, status = solve_equilibrium(model)
+        outputs = {name: path[: model.days] for name, path in outputs.items()}
+        finite = status_of(outputs, names, jnp.zeros(model.days, bool), model.first_day)
+        return outputs, {}, [status, finite]
     outputs, rates, carries = run_dynamics(model, days)
-    with_deviations = jax.vmap(functools.partial(deviations, model.at(model.first_day - 1)))
     outputs = rates | outputs
     statuses = [status_of(outputs, names, carries.stalled, model.first_day)]
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
         economy, status = solve_economy(model, outputs, rates)
         outputs |= economy
         statuses.append(status)
-    if names is None or set(names) - outputs.keys():
-        outputs |= with_deviations(days, outputs)
-    for name in set(names or ()) - outputs.keys():
-        raise unknown("output", name, outputs)
-    kept = {name: outputs[name][:reported] for name in names or outputs}
-    switched = jax.tree.map(lambda times: times[:reported], carries.switched)
-    return Trajectory.of(model, kept, switched, statuses)
+    return outputs, carries.switched, statuses

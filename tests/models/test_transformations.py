@@ -18,6 +18,7 @@ CASES = {
     "flaschel": ("lockdown", {"days": 150}, ["beta0", "cap", "lockdown.start"], "wage_share"),
     "lu": ("lockdown", {"days": 100}, ["theta", "gamma", "epsilon"], "consumption"),
     "kemp-benedict": ("macro-sd75-u100", {"days": 250}, ["fv", "SD", "kappa"], "profit_rate"),
+    "eichenbaum": ("benchmark", {}, ["share_consumption", "ifr", "attack_rate"], "consumption"),
 }
 STEP = 1e-4
 # These programs run once, so optimising their machine code would be most of the test's time.

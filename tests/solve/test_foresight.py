@@ -5,7 +5,8 @@ import pytest
 
 import epijax
 from epijax.solve.paths import newton
-from epijax.solve.paths.newton import PathProblem, solve_path
+from epijax.solve.paths.newton import solve_path
+from epijax.solve.paths.problem import PathProblem
 
 PERIODS = 60
 solve = jax.jit(solve_path)
@@ -46,8 +47,8 @@ SLUMP = jnp.ones(PERIODS).at[5:15].set(0.6)
 
 @pytest.mark.parametrize("start", [1e-4, 0.05, 3.0])
 def test_growth_model_follows_its_closed_form(start):
-    path, converged = solve(growth_problem(0.3, start, SLUMP))
-    assert converged
+    path, verdict = solve(growth_problem(0.3, start, SLUMP))
+    assert verdict.converged
     np.testing.assert_allclose(path, growth_closed_form(0.3, start, SLUMP), rtol=1e-12)
 
 
@@ -67,8 +68,8 @@ def test_derivatives_are_those_of_the_closed_form(derivative):
 def test_one_infeasible_problem_does_not_spoil_a_batch():
     levels = jnp.stack([SLUMP, SLUMP.at[7].set(-1), SLUMP**2])
     batched = jax.jit(jax.vmap(lambda level: solve_path(growth_problem(0.3, 0.1, level))))
-    paths, converged = batched(levels)
-    assert converged.tolist() == [True, False, True]
+    paths, verdict = batched(levels)
+    assert verdict.converged.tolist() == [True, False, True]
     np.testing.assert_allclose(paths[2], growth_closed_form(0.3, 0.1, levels[2]), rtol=1e-12)
 
 
@@ -80,7 +81,7 @@ def scalar_problem(residual, shocks, before=0.0):
 def test_line_search_rescues_a_step_that_overshoots():
     # Undamped Newton diverges on the arctangent from further away than 1.39.
     problem = scalar_problem(lambda _, x, __, shock, ___: jnp.arctan(x - shock), jnp.full(4, 10.0))
-    result = jax.jit(newton._newton)(problem, jnp.zeros((4, 1)))
+    result = jax.jit(newton._newton)(problem, jnp.zeros((1, 4)))
     assert result.converged
     np.testing.assert_allclose(result.path + result.step, 10, rtol=1e-14)
 
@@ -92,9 +93,9 @@ def test_homotopy_reaches_a_solution_whose_first_guess_is_undefined(shock, befor
         return jnp.log(1 + today - yesterday / 2 - shock)
 
     problem = scalar_problem(residual, jnp.zeros(8).at[0].set(shock), before)
-    assert not jnp.isfinite(problem.residuals(jnp.zeros((8, 1)))).all()
-    path, converged = solve(problem)
-    assert converged
+    assert not jnp.isfinite(problem.residuals(jnp.zeros((1, 8)))).all()
+    path, verdict = solve(problem)
+    assert verdict.converged
     np.testing.assert_allclose(path[:, 0], 6 / 2 ** np.arange(8), rtol=1e-12)
 
 

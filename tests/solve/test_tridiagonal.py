@@ -7,7 +7,8 @@ from epijax.solve.paths.tridiagonal import factorise
 
 @jax.jit
 def solve(blocks, right):
-    return factorise(*blocks).solve(right)
+    every = np.arange(right.shape[1])
+    return factorise(*(x.transpose(1, 2, 0) for x in blocks), every, every).solve(right.T).T
 
 
 def system(periods, size):
@@ -45,3 +46,14 @@ def test_reverse_mode_solves_the_transposed_system():
     gradient = jax.jit(jax.grad(lambda b: (solve(blocks, b) * right).sum()))(right)
     expected = np.linalg.solve(dense(*blocks).T, right.ravel())
     np.testing.assert_allclose(gradient.ravel(), expected, rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize(("lagged", "leading"), [([0, 3], [1, 3, 4]), ([], [2]), ([2], [])])
+def test_takes_only_the_columns_with_a_lag_or_a_lead(lagged, leading):
+    (lower, diagonal, upper), right = system(12, 5)
+    lagged, leading = np.array(lagged, int), np.array(leading, int)
+    lower, upper = lower * np.isin(range(5), lagged), upper * np.isin(range(5), leading)
+    expected = np.linalg.solve(dense(lower, diagonal, upper), right.ravel())
+    blocks = [x.transpose(1, 2, 0) for x in (lower[..., lagged], diagonal, upper[..., leading])]
+    found = jax.jit(lambda b, r: factorise(*b, lagged, leading).solve(r))(blocks, right.T)
+    np.testing.assert_allclose(found.T.ravel(), expected, rtol=1e-10, atol=1e-13)

@@ -1,10 +1,11 @@
 """A perfect-foresight solver: residual equations in, a path out.
 
-Newton's method on all periods at once, with a line search. If that stalls, the shock is applied
-in stages. Derivatives come from the implicit function theorem, never from the iterations.
+Newton's method on all periods at once, with a line search. If that stalls, a homotopy leads in
+stages from a problem that the first guess solves. Derivatives of any order come from the implicit
+function theorem, never from the iterations.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from epijax.solve.paths.tridiagonal import Factors, factorise
+from epijax.solve.paths.problem import PathProblem, Rows
 
 # Convergence is quadratic, so after a step this small the error is at rounding level.
 _STEP_TOLERANCE = 1e-7
@@ -21,108 +22,98 @@ _NOISE = 1e-11
 _MAX_TRIALS = 60
 _SHORTEST_STEP = 0.5**12
 _SMALLEST_STAGE = 1e-3
+_SUFFICIENT_FALL = 1e-4
+_STAGE_GROWTH = 1.5
 
 
-class PathProblem(eqx.Module):
-    """Find x with `residual(x[t-1], x[t], x[t+1], shocks[t], shared) = 0` for every period t.
+class Verdict(NamedTuple):
+    """Whether a path was found, and if not, the equation that stood in the way."""
 
-    Attributes:
-        residual: A plain function, with everything that it depends on in its arguments.
-        before: x before the first period.
-        after: x after the last period, and the first guess for all of them.
-        shocks: What differs between periods, with time as the first axis.
-        calm: Shocks under which `after` is the solution, or close to it.
-        shared: What is the same in all periods.
-    """
-
-    residual: Callable[..., Float[Array, " n"]] = eqx.field(static=True)
-    before: Float[Array, " n"]
-    after: Float[Array, " n"]
-    shocks: PyTree
-    calm: PyTree
-    shared: PyTree = None
-
-    def residuals(self, path: Float[Array, "period n"]) -> Float[Array, "period n"]:
-        return self._each_period(self.residual, path)
-
-    def linearised(
-        self, path: Float[Array, "period n"]
-    ) -> tuple[Float[Array, "period n"], Factors]:
-        """The residuals and their Jacobian."""
-
-        def twice(*arguments: Any) -> tuple[Array, Array]:
-            residual = self.residual(*arguments)
-            return residual, residual
-
-        # Reverse mode takes n passes where forward mode would take 3n.
-        blocks, residuals = self._each_period(jax.jacrev(twice, (0, 1, 2), has_aux=True), path)
-        return residuals, factorise(*blocks)
-
-    def staged(self, share: Float[Array, ""]) -> "PathProblem":
-        """The problem with only a share of the shock, and of the distance from `after`."""
-        whole, none = (self.shocks, self.before), (self.calm, self.after)
-        part = jax.tree.map(lambda a, b: a + (1 - share) * (b - a), whole, none)
-        return eqx.tree_at(lambda problem: (problem.shocks, problem.before), self, part)
-
-    def _each_period(self, function: Callable[..., Any], path: Float[Array, "period n"]) -> Any:
-        padded = jnp.concatenate([self.before[None], path, self.after[None]])
-        over_time = jax.vmap(function, in_axes=(0, 0, 0, 0, None))
-        return over_time(padded[:-2], path, padded[2:], self.shocks, self.shared)
+    converged: Bool[Array, ""]
+    period: Int[Array, ""]
+    equation: Int[Array, ""]
+    residual: Float[Array, ""]
 
 
 class PathSolution(NamedTuple):
-    path: Float[Array, "period n"]
-    """If not converged, the solution for the largest share of the shock that had one."""
-    converged: Bool[Array, ""]
+    path: PyTree
+    """If not converged, the solution of the last stage that had one."""
+    verdict: Verdict
 
 
 class _Iterate(NamedTuple):
-    path: Float[Array, "period n"]
-    step: Float[Array, "period n"]
+    path: Rows
+    step: Rows
     length: Float[Array, ""]
     """The share of the step to try next."""
     merit: Float[Array, ""]
+    overshoot: Rows
+    """The residuals after the last whole step that failed. They show where the trouble lies."""
     trials: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
 class _Stage(NamedTuple):
-    path: Float[Array, "period n"]
+    path: Rows
+    overshoot: Rows
     reached: Float[Array, ""]
     stride: Float[Array, ""]
 
 
-@eqx.filter_custom_jvp
 def solve_path(problem: PathProblem) -> PathSolution:
-    """Solve for the whole shock at once, or failing that in stages."""
+    """Solve the whole problem at once, or failing that in stages."""
+    rows, verdict = _solve(problem)
+    return PathSolution(problem.path(rows), jax.lax.stop_gradient(verdict))
+
+
+@eqx.filter_custom_jvp
+def _solve(problem: PathProblem) -> tuple[Rows, Verdict]:
+    guess = problem.first_guess()
+    # Newton's homotopy: what the guess leaves unsolved is forgiven at first, and then less so.
+    unsolved = 0.0 if problem.guess is None else problem.staged(jnp.zeros(())).residuals(guess)
+    unsolved = jnp.where(jnp.isfinite(unsolved), unsolved, 0)
 
     def unfinished(stage: _Stage) -> Bool[Array, ""]:
         return (stage.reached < 1) & (stage.stride >= _SMALLEST_STAGE)
 
     def attempt(stage: _Stage) -> _Stage:
         share = jnp.minimum(stage.reached + stage.stride, 1)
-        result = _newton(problem.staged(share), stage.path)
-        onwards = _Stage(result.path + result.step, share, 1.5 * stage.stride)
-        shorter = stage._replace(stride=(share - stage.reached) / 2)
-        return jax.tree.map(lambda a, b: jnp.where(result.converged, a, b), onwards, shorter)
+        result = _newton(problem.staged(share), stage.path, (1 - share) * unsolved)
+        solved = result.path + result.step
+        onwards = stage._replace(path=solved, reached=share, stride=_STAGE_GROWTH * stage.stride)
+        shorter = stage._replace(overshoot=result.overshoot, stride=(share - stage.reached) / 2)
+        return jax.tree.map(functools.partial(jnp.where, result.converged), onwards, shorter)
 
-    periods = len(jax.tree.leaves(problem.shocks)[0])
-    start = _Stage(jnp.tile(problem.after, (periods, 1)), jnp.zeros(()), jnp.ones(()))
+    start = _Stage(guess, jnp.zeros_like(guess), jnp.zeros(()), jnp.ones(()))
     last = jax.lax.while_loop(unfinished, attempt, start)
-    return PathSolution(last.path, last.reached >= 1)
+    residuals = problem.residuals(last.path)
+    period, equation = _worst(jnp.where(jnp.isfinite(residuals).all(), last.overshoot, residuals))
+    return last.path, Verdict(last.reached >= 1, period, equation, residuals[equation, period])
 
 
-@solve_path.def_jvp
-def _solve_path_jvp(primals: Any, tangents: Any) -> tuple[PathSolution, Any]:
+@_solve.def_jvp
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (problem,) = primals
-    solution = solve_path(problem)
-    _, push = eqx.filter_jvp(lambda p: p.residuals(solution.path), primals, tangents)
-    tangent = None if push is None else -problem.linearised(solution.path)[1].solve(push)
-    return solution, PathSolution(tangent, None)  # type: ignore[arg-type]
+    rows, verdict = _solve(problem)
+    _, push = eqx.filter_jvp(lambda p: p.residuals(rows), primals, tangents)
+    tangent = None if push is None else -_divide(problem, rows, push)
+    return (rows, verdict), (tangent, Verdict(None, None, None, None))  # type: ignore[arg-type]
 
 
-def _newton(problem: PathProblem, guess: Float[Array, "period n"]) -> _Iterate:
-    """Each step is halved until the residuals fall. NaN never counts as a fall.
+def _divide(problem: PathProblem, rows: Rows, right: Rows) -> Rows:
+    """Solve with the Jacobian. Higher derivatives reuse its factors, and do not enter them."""
+    still, at = jax.lax.stop_gradient((problem, rows))
+    factors = still.linearised(at)[1]
+    return jax.lax.custom_linear_solve(
+        lambda x: jax.jvp(problem.residuals, (rows,), (x,))[1],
+        right,
+        lambda _, b: factors.solve(b),
+        lambda _, b: jax.vjp(factors.solve, jnp.zeros_like(b))[1](b)[0],
+    )
+
+
+def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> _Iterate:
+    """Each step is halved until the residuals fall, or the next step does. NaN never counts.
 
     The line search shares the loop, so the equations are compiled once, and evaluated once
     for a step that succeeds.
@@ -135,16 +126,36 @@ def _newton(problem: PathProblem, guess: Float[Array, "period n"]) -> _Iterate:
     def attempt(iterate: _Iterate) -> _Iterate:
         path = iterate.path + iterate.length * iterate.step
         residuals, jacobian = problem.linearised(path)
+        residuals = residuals - forgiven
         step, merit = -jacobian.solve(residuals), jnp.sum(residuals**2)
-        scale = jnp.max(jnp.abs(path), axis=0)
+        scale = jnp.max(jnp.abs(path), axis=1, keepdims=True)
         converged = jnp.all(jnp.abs(step) <= _STEP_TOLERANCE * scale + _NOISE)
-        better = converged | (merit <= (1 - 1e-4 * iterate.length) * iterate.merit)
-        onwards = _Iterate(path, step, jnp.ones(()), merit, iterate.trials + 1, converged)
+        # The residuals' sum depends on the units of the equations, but Newton's steps do not.
+        scale = jnp.maximum(scale, jnp.max(jnp.abs(iterate.path), axis=1, keepdims=True)) + _NOISE
+        new, old = (jnp.sum((x / scale) ** 2) for x in (step, iterate.step))
+        closer = new < (1 - iterate.length / 2) ** 2 * old
+        falls = merit <= (1 - _SUFFICIENT_FALL * iterate.length) * iterate.merit
+        better = converged | falls | closer
+        is_first = iterate.trials == 0
+        is_telling = is_first | (~better & (iterate.length == 1) & jnp.isfinite(path).all())
+        iterate = iterate._replace(
+            overshoot=jnp.where(is_telling, residuals, iterate.overshoot), trials=iterate.trials + 1
+        )
+        onwards = iterate._replace(
+            path=path, step=step, length=jnp.ones(()), merit=merit, converged=converged
+        )
         # A guess at which the equations are undefined leaves no step to shorten.
-        length = jnp.where(iterate.trials > 0, iterate.length / 2, 0.0)
-        shorter = iterate._replace(length=length, trials=iterate.trials + 1)
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), onwards, shorter)
+        shorter = iterate._replace(length=jnp.where(is_first, 0.0, iterate.length / 2))
+        return jax.tree.map(functools.partial(jnp.where, better), onwards, shorter)
 
     one, none = jnp.ones(()), jnp.zeros_like(guess)
-    start = _Iterate(guess, none, one, jnp.inf * one, jnp.array(0), jnp.array(False))
+    start = _Iterate(guess, none, one, jnp.inf * one, none, jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(unfinished, attempt, start)
+
+
+def _worst(residuals: Rows) -> tuple[Array, Array]:
+    """The first period with the most undefined equations, or else with the largest residuals."""
+    undefined = ~jnp.isfinite(residuals)
+    badness = jnp.where(undefined.any(), undefined, jnp.abs(residuals))
+    period = jnp.argmax(badness.sum(axis=0))
+    return period, jnp.argmax(badness[:, period])

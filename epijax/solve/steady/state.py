@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from epijax.model.base import Model
 from epijax.model.dynamics import DailyModel
+from epijax.model.equilibrium import is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import with_triggers
 from epijax.model.selection import Selection
@@ -152,6 +153,11 @@ def steady_state(
     """
     if not isinstance(model, Model):
         raise InputError(f"steady_state takes an instance of a model, not {model!r}.")
+    if is_two_way(model):
+        raise InputError(
+            f"Where {type(model).__name__} comes to rest depends on the choices made on the way, "
+            "so it has no steady state to solve for. Simulate it and read the last period."
+        )
     model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
     start = None if guess is None else {name: as_floats(value) for name, value in guess.items()}
     ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)

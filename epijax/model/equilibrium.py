@@ -1,0 +1,60 @@
+"""A model whose stocks and forward-looking choices are solved together."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+
+from jaxtyping import ArrayLike
+
+from epijax.model.base import MAX_DAYS, Model
+from epijax.model.parameters import option
+from epijax.model.types import Scalar, Values
+
+
+class EquilibriumModel(Model):
+    """Stocks that move on from their `initial` values, and choices that look to `terminal` ones.
+
+    People foresee the stocks and change them, so all periods are solved at once. Stocks and
+    choices are numbers or arrays, by name. `today` and `tomorrow` hold a period's stocks at its
+    start, its choices, its outputs and the `calibration`.
+    """
+
+    _: dataclasses.KW_ONLY
+    horizon: int = option(0, "periods that are foreseen, if more than days", bounds=(0, MAX_DAYS))
+
+    @abc.abstractmethod
+    def initial(self) -> Mapping[str, ArrayLike]:
+        """The stocks in the first period, from the parameters of the period before."""
+
+    @abc.abstractmethod
+    def terminal(self, stocks: Values) -> Mapping[str, ArrayLike]:
+        """Every choice in the period after the last, given the stocks that are left."""
+
+    @abc.abstractmethod
+    def step(self, t: Scalar, today: Values) -> Mapping[str, ArrayLike]:
+        """The stocks in period t + 1."""
+
+    @abc.abstractmethod
+    def equations(self, today: Values, tomorrow: Values) -> Values:
+        """Named residuals that are zero on the solution, one for each number among the choices.
+
+        Each period also holds its number, `t`.
+        """
+
+    def guess(self, t: Scalar, stocks: Values) -> Mapping[str, ArrayLike]:
+        """First guesses of any choices. The others are `terminal`, and the stocks follow."""
+        return {}
+
+    def calibration(self) -> Values:
+        """Constants that are costly to work out, from the parameters before the first period."""
+        return {}
+
+    @property
+    def periods(self) -> int:
+        """How many periods are solved."""
+        return max(self.days, self.horizon)
+
+
+def is_two_way(model: Model) -> bool:
+    """Whether choices move the stocks, so that no period can be run without the others."""
+    return isinstance(model, EquilibriumModel)

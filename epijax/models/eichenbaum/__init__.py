@@ -1,0 +1,1 @@
+"""Eichenbaum, Rebelo and Trabandt (2021): SIR with households who avoid infection."""
