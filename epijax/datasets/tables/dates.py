@@ -183,7 +183,7 @@ def lone_date(value: object) -> dt.date:
     return next(filter(None, dates))
 
 
-def as_date(value: dt.date | str | None, option: str) -> dt.date | None:
+def as_date(value: object, option: str) -> dt.date | None:
     """The value of a date option."""
     try:
         return None if value is None else lone_date(value)
