@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,6 +40,19 @@ def read_table(source: Tabular, option: str) -> Table:
     if "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame):
         return _from_frame(source, f"The {option} DataFrame")
     raise InputError(f"{option} must be a path or a DataFrame, not {type(source).__name__}.")
+
+
+def read_grid(path: Path) -> list[list[Cell]]:
+    """The filled rows of a small file that need not have a header."""
+    data = grids.unpack(grids.read_bytes(path), path.name)
+    if data.startswith(b"PK\x03\x04"):
+        rows = next(iter(grids.read_sheets(data, path.name).values()), [])
+    else:
+        lines = [line for line in grids.split_lines(decode(data), path.name) if line.strip()]
+        marks = [mark for mark in ";\t|," if all(mark in line for line in lines)]
+        spaced = (re.sub(r"\s+", "\t", line.strip()) for line in lines)
+        rows = [grids.split(line, [*marks, "\t"][0]) for line in (lines if marks else spaced)]
+    return [row for row in rows if set(row) - {""}]
 
 
 def _read_file(path: Path) -> Table:
