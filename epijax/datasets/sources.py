@@ -1,9 +1,11 @@
 """The pinned published files: where each one is, and fetching those that are missing."""
 
+import email.utils
 import functools
 import hashlib
 import os
 import tempfile
+import time
 import tomllib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,6 +18,9 @@ from epijax.runtime.errors import InputError, unknown
 State = Literal["data dir", "cache", "stand-in", "missing"]
 
 _TIMEOUTS = (4, 15)  # Seconds to connect, and to wait for the next bytes.
+_PAUSES = (1.0, 2.0, 4.0, 8.0)  # Seconds before each further attempt, unless the server says.
+_LONGEST_PAUSE = 120
+_TOO_MANY_REQUESTS, _SERVER_ERRORS = 429, range(500, 600)
 
 
 @dataclass(frozen=True)
@@ -101,7 +106,7 @@ def fetch(
         if on_download:
             on_download(source)
         try:
-            _download(source)
+            _download_patiently(source)
         except OSError as error:  # The errors of requests are among these.
             raise _unavailable(missing[position:], _explain(source, error)) from error
     return [locate(source.name) if source in missing else source for source in found]
@@ -132,6 +137,36 @@ def _is_intact(path: Path, pin: Pin) -> bool:
         return pin.matches(path.read_bytes())
     except OSError:
         return False
+
+
+def _download_patiently(source: Source) -> None:
+    """Try again while the server is busy, after as long as it asks."""
+    for pause in _PAUSES:
+        try:
+            return _download(source)
+        except OSError as error:
+            response = getattr(error, "response", None)
+            if response is None or response.status_code not in (
+                _TOO_MANY_REQUESTS,
+                *_SERVER_ERRORS,
+            ):
+                raise
+            asked = _seconds(response.headers.get("Retry-After", ""))
+            if asked is not None and asked > _LONGEST_PAUSE:
+                raise OSError(f"the server is busy, and asks to wait {asked:,.0f} s") from error
+            time.sleep(pause if asked is None else asked)
+    return _download(source)
+
+
+def _seconds(retry_after: str) -> float | None:
+    """Retry-After is a number of seconds or a date."""
+    if retry_after.strip().isdecimal():
+        return float(retry_after)
+    date = email.utils.parsedate_tz(retry_after)
+    try:
+        return max(email.utils.mktime_tz(date) - time.time(), 0) if date else None
+    except (ValueError, OverflowError):
+        return None
 
 
 def _download(source: Source) -> None:

@@ -1,9 +1,11 @@
 """Downloads, against a server on the loopback interface."""
 
+import email.utils
 import hashlib
 import http.server
 import re
 import threading
+import time
 
 import pytest
 
@@ -19,7 +21,10 @@ class Publisher(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
         body = {"/wrong": BODY.replace(b"5", b"7"), "/hello": b"hello\n"}.get(self.path, BODY)
-        self.send_response(404 if self.path == "/gone" else 200)
+        status, retry_after = self.server.refusals.pop(0) if self.server.refusals else (200, "")
+        self.send_response(404 if self.path == "/gone" else status)
+        if retry_after:
+            self.send_header("Retry-After", retry_after)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body[:20] if self.path == "/cut" else body)
@@ -31,7 +36,7 @@ class Publisher(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def server():
     with http.server.HTTPServer(("127.0.0.1", 0), Publisher) as running:
-        running.requests = []
+        running.requests, running.refusals = [], []
         threading.Thread(target=running.serve_forever, args=[0.01], daemon=True).start()
         yield running
         running.shutdown()
@@ -72,6 +77,33 @@ def test_a_failed_download_leaves_nothing(publish, tmp_path, path, cause):
     with pytest.raises(InputError, match=f"(?s){cause}.*EPIJAX_DATA_DIR.*{NAME}"):
         sources.fetch()
     assert not [file for file in (tmp_path / "cache").rglob("*") if file.is_file()]
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    waited = []
+    monkeypatch.setattr(sources.time, "sleep", waited.append)
+    return waited
+
+
+def test_a_busy_server_is_asked_again_when_it_says(server, publish, pauses):
+    publish("/good")
+    soon = email.utils.formatdate(time.time() + 100, usegmt=True)
+    server.refusals += [(429, "7"), (503, ""), (500, soon), (502, "soon")]
+    assert sources.fetch()[0].path.read_bytes() == BODY
+    assert pauses == [7, 2, pytest.approx(70, abs=30), 8]
+
+
+@pytest.mark.parametrize(
+    ("refusals", "requests", "cause"),
+    [([(503, "")] * 9, 5, "503"), ([(429, "3600")], 1, "wait 3,600 s"), ([(403, "1")], 1, "403")],
+)
+def test_patience_has_an_end(server, publish, pauses, refusals, requests, cause):
+    publish("/good")
+    server.refusals += refusals
+    with pytest.raises(InputError, match=cause):
+        sources.fetch()
+    assert (len(server.requests), len(pauses)) == (requests, requests - 1)
 
 
 def test_a_silent_server_is_given_up_on(server, publish, monkeypatch):
