@@ -8,6 +8,8 @@ import numpy as np
 from epijax.datasets.daily import Window
 from epijax.datasets.tables import headings
 from epijax.datasets.tables.dates import parse_quarters
+from epijax.datasets.tables.grids import Records
+from epijax.datasets.tables.numerals import Cell
 from epijax.datasets.tables.table import Table
 from epijax.datasets.tables.text import fold, listing
 from epijax.runtime.errors import InputError
@@ -36,6 +38,8 @@ _ALL_ACTIVITIES = ("total|totalallnaceactivities",)
 
 def read_accounts(table: Table, notes: list[str]) -> Quarterly:
     """The levels in one country's rows, by output name and quarter."""
+    if table.date_columns and "naitem" in table.keys:
+        table = _row_for_each_quarter(table)
     if table.date_columns:
         raise InputError(
             f"{table.name} has a column for each quarter. Give a row for each, as in Eurostat's "
@@ -51,6 +55,20 @@ def read_accounts(table: Table, notes: list[str]) -> Quarterly:
             "Fill a column named 'gdp', 'consumption', 'investment' or 'hours'.",
         )
     return {name: levels for name, levels in found.items() if levels}
+
+
+def _row_for_each_quarter(table: Table) -> Table:
+    """Eurostat's TSV as its SDMX-CSV."""
+    quarters, first = table.date_columns, table.date_columns[0]
+    rows: list[list[Cell]] = []
+    lines: list[int] = []
+    for position, line in enumerate(table.lines):
+        row = table.body.row(position)
+        rows += [[*row[:first], table.header[at], row[at]] for at in quarters if at < len(row)]
+        lines += [line] * (len(rows) - len(lines))
+    return Table(
+        table.name, (*table.header[:first], "TIME_PERIOD", "OBS_VALUE"), Records(rows), lines
+    )
 
 
 def missing_quarters(quarterly: Quarterly, window: Window) -> list[str]:

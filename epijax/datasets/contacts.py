@@ -212,5 +212,5 @@ def _shares(
     return shares, notes
 
 
-def _named(among: Sequence[Band], chosen: np.ndarray) -> str:
-    return ", ".join(map(str, itertools.compress(among, chosen)))
+def _named(among: Sequence[Band], chosen: ArrayLike) -> str:
+    return ", ".join(map(str, itertools.compress(among, np.asarray(chosen))))

@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -21,17 +22,23 @@ Window = tuple[dt.date, dt.date]
 class Finding:
     """Something that the user should hear of if it falls in the window.
 
-    `message` has a `{}` where the days are named.
+    `message` has a `{}` where the periods are named: by their last days, or else by number.
     """
 
     message: str
-    days: Sequence[dt.date]
+    days: Sequence[dt.date] | Sequence[float]
+    unit: str = "day"
 
-    def within(self, window: Window) -> list[str]:
-        days = sorted({day for day in self.days if window[0] <= day <= window[1]})
+    def within(self, window: tuple[Any, Any]) -> list[str]:
+        """An end of the window that is None leaves it open."""
+        days: list[Any] = sorted(set(self.days))
+        first, last = window
+        days = [x for x in days if (first is None or first <= x) and (last is None or x <= last)]
         if not days:
             return []
-        when = f"{len(days)} days, first {days[0]}" if len(days) > 1 else str(days[0])
+        when = str(days[0]) if isinstance(days[0], dt.date) else f"time {days[0]:g}"
+        if len(days) > 1:
+            when = f"{len(days)} {self.unit}s, first {when}"
         return [when.join(self.message.rsplit("{}", 1))]
 
 

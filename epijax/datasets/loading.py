@@ -5,22 +5,26 @@ import datetime as dt
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from epijax.datasets import geography, selection, sources
 from epijax.datasets.accounts import Quarterly, missing_quarters, read_accounts
-from epijax.datasets.cases import combine, describe_flaws, is_icpd, read_counts, stated_population
+from epijax.datasets.cases import read_counts
+from epijax.datasets.choosing import choose_rows, named_place, settled, with_place_columns
+from epijax.datasets.combining import combine
 from epijax.datasets.daily import Window
 from epijax.datasets.geography import ITALY, Place
 from epijax.datasets.indices import PINNED, read_policy
-from epijax.datasets.observations import Observations
+from epijax.datasets.measures import meaning_of_role
+from epijax.datasets.observations import Observations, When
 from epijax.datasets.provenance import Provenance
+from epijax.datasets.roles import Reading, assign
 from epijax.datasets.selection import select
+from epijax.datasets.sheet import Sheet
 from epijax.datasets.tables import headings
-from epijax.datasets.tables.dates import as_date
 from epijax.datasets.tables.numerals import is_number
 from epijax.datasets.tables.reader import Tabular, read_table
 from epijax.datasets.tables.table import Table
@@ -40,55 +44,97 @@ def load(
     country: str | None = None,
     region: str | None = None,
     population: float | None = None,
-    start: dt.date | str | None = None,
-    end: dt.date | str | None = None,
+    start: When | None = None,
+    end: When | None = None,
     indices: Sequence[str] = ("containment", "modified_stringency"),
+    columns: Mapping[str, str] | None = None,
+    by: str | Sequence[str] | None = None,
+    weeks: str | None = None,
+    keep_zeros: bool = False,
 ) -> Observations:
     """Read one place's data from your own files, the pinned published ones, or both.
 
     Args:
-        cases: A path or DataFrame, or several that each hold other series. By default, the
-            ICPD's files for Italy and its regions, and OxCGRT's for any other country.
+        cases: A path or DataFrame, or several that each hold other series, or the populations of
+            places. By default, the ICPD's files for Italy and its regions, and OxCGRT's for any
+            other country.
         policy: A path or DataFrame with a policy index. By default, OxCGRT's for the country.
-        accounts: Quarterly national accounts: a tidy table, or Eurostat SDMX-CSV files.
+        accounts: Quarterly national accounts: a tidy table, or Eurostat's files.
         country: An ISO code or a name. Italy if there are no `cases`.
-        region: One of Italy's 21 reporting areas, or a region in `cases`.
+        region: One of Italy's 21 reporting areas, or a region in `cases`; `total` adds them up.
         population: Inhabitants. By default, the figure in `cases`, or else the place's.
         start: The first day; by default the first with a count.
         end: The last day, included.
         indices: Which of `containment`, `stringency` and `modified_stringency` to read.
+        columns: Headings by role, as in `{"new_deaths": "value", "region": "dep"}`.
+        by: The headings of groups to keep apart. Any others are added up.
+        weeks: How the file numbers its weeks: `iso` or `mmwr`.
+        keep_zeros: Take every zero and every unchanged total as a report.
     """
-    first, last = as_date(start, "start"), as_date(end, "end")
     indices = [indices] if isinstance(indices, str) else list(indices)
-    _check_options(population, indices)
-    log, place = Provenance(), _named_place(country, region)
+    for name in indices:
+        if name not in PINNED:
+            raise unknown("policy index", name, PINNED)
+    log, place = Provenance(), named_place(country, region)
     if cases is None:
         place = _published_place(place)
-        names = _pinned_cases(place)
         # All at once, so that a user without a connection hears of every missing file.
-        sources.fetch([*names, *_pinned_extras(place, population, indices, policy)])
-        tables = [log.pinned(name) for name in names]
-    else:
-        tables = [log.own(source, "cases") for source in _several(cases, "cases")]
-    tables, place = _select_cases(tables, place)
-    calendars = [read_counts(table, log.notes) for table in tables]
-    data = _in_window(combine(calendars), first, last)
-    window = (data.start, data.end)
-    log.notes += [note for calendar in calendars for note in calendar.notes(window)]
-    log.notes += describe_flaws(data)
+        sources.fetch([*_pinned_cases(place), *_pinned_extras(place, population, indices, policy)])
+    reading = Reading.of(columns, by, weeks, keep_zeros)
+    data, place = read_cases(cases, place, reading, log, population, (start, end))
+    if data.start is None:
+        if policy is not None or accounts is not None:
+            raise InputError(
+                "--policy and --accounts need dates, but the cases have plain numbers."
+            )
+        return data
     if cases is not None and policy is None and indices:
-        sources.fetch(_pinned_extras(place, population, indices, policy))
-    population = population or _population(tables, place, log)
-    _check_counts(data, population)
+        sources.fetch(_pinned_extras(place, data.population, indices, policy))
     return dataclasses.replace(
         data,
-        population=float(population) if population else None,
-        place=place.name,
-        policy=read_policy(policy, indices, place, window, log),
-        quarterly=_accounts(accounts, place, window, log),
+        policy=read_policy(policy, indices, place, data.window, log),
+        quarterly=_accounts(accounts, place, data.window, log),
         notes=tuple(dict.fromkeys(log.notes)),
         sources=log.hashes,
     )
+
+
+def read_cases(
+    cases: "Tabular | Sequence[Tabular] | None",
+    place: Place,
+    reading: Reading,
+    log: Provenance,
+    population: float | None = None,
+    window: tuple[When | None, When | None] = (None, None),
+) -> tuple[Observations, Place]:
+    """The counts and the population, and the place that they turn out to describe."""
+    _check_population(population)
+    if cases is None:
+        tables = [log.pinned(name) for name in _pinned_cases(place)]
+    else:
+        tables = [log.own(source, "cases") for source in _several(cases, "cases")]
+    lookups = [table for table in tables[1:] if _lists_populations(table)]
+    tables = [table for table in tables if table not in lookups]
+    reading.check(tables)
+    for given in tables:
+        table, layout = assign(given, reading)
+        table = with_place_columns(table, place, log.notes)
+        rows, place = choose_rows(table, layout, place, log.notes)
+        log.cases.append((table, layout, read_counts(rows, layout, reading)))
+    place = settled(place, log.cases[0][0])
+    sheets = [sheet for _, _, sheet in log.cases]
+    data = combine(sheets, [meaning_of_role(role)[0] for role in reading.series], *window)
+    log.notes += data.notes
+    population = population or _population(lookups, sheets, place, log)
+    _check_counts(data, population)
+    details: dict[str, Any] = {"notes": tuple(dict.fromkeys(log.notes)), "sources": log.hashes}
+    people = float(population) if population else None
+    return dataclasses.replace(data, population=people, place=place.name, **details), place
+
+
+def _lists_populations(table: Table) -> bool:
+    has_periods = table.date_columns or table.dated_columns or table.find(headings.TIME) is not None
+    return table.column("population") is not None and not has_periods
 
 
 def italy() -> Observations:
@@ -101,6 +147,7 @@ def places(
     kind: Literal["region", "country"] = "region",
     *,
     country: str | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> list[str]:
     """The values that `load` accepts for `region` or `country`, given these `cases`.
 
@@ -117,10 +164,10 @@ def places(
             row for row in range(len(table)) if any(map(is_number, table.body.row(row)[counts]))
         ]
         return sorted(selection.countries_in(table.take(rows)))
-    table = read_table(_several(cases, "cases")[0], "cases")
+    table, layout = assign(read_table(_several(cases, "cases")[0], "cases"), Reading.of(columns))
     if kind == "country":
         return sorted(selection.countries_in(table))
-    return sorted(selection.regions_in(table, _named_place(country, None).country))
+    return sorted(selection.regions_in(table, named_place(country, None).country or layout.country))
 
 
 def _several(given: "Tabular | Sequence[Tabular]", option: str) -> "Sequence[Tabular]":
@@ -131,18 +178,10 @@ def _several(given: "Tabular | Sequence[Tabular]", option: str) -> "Sequence[Tab
     return given
 
 
-def _check_options(population: float | None, indices: Iterable[str]) -> None:
+def _check_population(population: float | None) -> None:
     is_count = isinstance(population, numbers.Real) and 1 <= float(population) < math.inf
     if population is not None and not is_count:
         raise InputError(f"--population must be a number of people, not {population!r}.")
-    for name in indices:
-        if name not in PINNED:
-            raise unknown("policy index", name, PINNED)
-
-
-def _named_place(country: str | None, region: str | None) -> Place:
-    code = (geography.country_code(country) or country) if country else None
-    return Place(code, str(region) if region else None)
 
 
 def _published_place(place: Place) -> Place:
@@ -173,44 +212,19 @@ def _pinned_extras(
     return names
 
 
-def _select_cases(tables: Sequence[Table], place: Place) -> tuple[list[Table], Place]:
-    chosen = []
-    for table in tables:
-        if is_icpd(table):
-            if place.country not in (None, ITALY):
-                raise InputError(f"{table.name} has the ICPD's layout, so --country must be ITA.")
-            if place.region and table.find(headings.REGION_NAME) is None:
-                raise InputError(
-                    f"{table.name} is the ICPD's national file. Leave out --region, or give the "
-                    "regional one."
-                )
-            place = Place(ITALY, place.region)
-        rows, place = select(table, place)
-        chosen.append(rows)
-    if place.country and not place.code:
-        if not selection.countries_in(tables[0]):
-            raise geography.unknown_country(place.country)
-        if not place.region and (area := Place(None, place.country)).italian_region:
-            place = area
-    if place.italian_region:
-        place = Place(ITALY, place.italian_region)
-    return chosen, place
-
-
-def _in_window(data: Observations, start: dt.date | None, end: dt.date | None) -> Observations:
-    data = data.between(start, end)
-    series = {name: values for name, values in data.series.items() if not np.isnan(values).all()}
-    if not series:
-        raise InputError(
-            f"There is no count from {data.start} to {data.end}. Move --start or --end."
-        )
-    return dataclasses.replace(data, series=series)
-
-
-def _population(tables: Sequence[Table], place: Place, log: Provenance) -> float | None:
-    for table in tables:
-        if stated := stated_population(table):
-            return stated
+def _population(
+    lookups: Sequence[Table], sheets: Sequence[Sheet], place: Place, log: Provenance
+) -> float | None:
+    for table in lookups:
+        rows, _ = select(table, place)
+        column, counties = rows.column("population"), rows.texts(rows.find(["admin2"]))
+        assert column is not None
+        people = rows.numbers(column, "count")[[not county for county in counties]]
+        if len(people) != 1 or not people[0] >= 1:
+            raise InputError(f"{table.name} must have one population for {place.name}.")
+        return float(people[0])
+    if stated := next((sheet.population for sheet in sheets if sheet.population), None):
+        return stated
     if place.italian_region:
         return _regional_population(place.italian_region, log)
     return geography.country_population(place.code) if place.code and not place.region else None
@@ -236,7 +250,7 @@ def _regional_population(region: str, log: Provenance) -> float | None:
 
 def _check_counts(data: Observations, population: float | None) -> None:
     for name in ("infected", "deceased"):
-        if population and name in data.series and np.nanmax(data.series[name]) > population:
+        if population and np.nan_to_num(data.series.get(name, 0)).max() > population:
             raise InputError(
                 f"The {name} reach {np.nanmax(data.series[name]):,.0f}, more than the population "
                 f"of {population:,.0f}. Correct the counts or --population."

@@ -81,16 +81,24 @@ class Observations:
 
     @classmethod
     def from_reports(
-        cls, reports: Mapping[str, Reports], start: dt.date | None = None, **details: Any
+        cls,
+        reports: Mapping[str, Reports],
+        start: dt.date | None = None,
+        *,
+        until: float = 0,
+        **details: Any,
     ) -> "Observations":
-        """From reports whose times are whole days since `start`, or have no calendar."""
+        """From reports whose times are whole days since `start`, or have no calendar.
+
+        A calendar runs to the last report, or to the day `until` if that is later.
+        """
         times = np.unique(np.concatenate([np.empty(0), *(each.end for each in reports.values())]))
         if not len(times):
             raise InputError("Observations need at least one value that is not missing.")
         if start is not None:
             if times[0] < 0 or (times % 1).any():
                 raise InputError(f"Reports must be dated in whole days from {start} on.")
-            times = np.arange(times[-1] + 1)
+            times = np.arange(max(times[-1], until) + 1)
         series = {name: _levels_at(times, each) for name, each in reports.items()}
         return cls(start, series, times=times, reported=reports, **details)
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 
 from epijax.datasets import sources
+from epijax.datasets.layouts import Layout
+from epijax.datasets.sheet import Sheet
 from epijax.datasets.tables.reader import Tabular, read_table
 from epijax.datasets.tables.table import Table
 
@@ -13,6 +15,8 @@ class Provenance:
 
     notes: list[str] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)
+    cases: list[tuple[Table, Layout, Sheet]] = field(default_factory=list)
+    """Each whole table of cases, its layout, and what one place's rows of it held."""
 
     def own(self, source: Tabular, option: str) -> Table:
         table = read_table(source, option)

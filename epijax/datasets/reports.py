@@ -15,7 +15,7 @@ Kind = Literal["stock", "total", "count"]
 Times: TypeAlias = Float[np.ndarray, " report"]
 Values: TypeAlias = Float[np.ndarray, "report *group"]
 
-_BY_REPORT = ("start", "end", "values", "lower", "upper", "tested")
+_BY_REPORT = ("start", "end", "values", "lower", "upper", "tested", "since")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,8 @@ class Reports:
         lower: The least that the value can be. It equals an exact value; NaN where missing.
         upper: The most that it can be, included: `<5` has the limits 0 and 4.
         tested: How many were tested, if the values are a survey's positives.
+        since: If a stock is itself a count, as a column of weekly admissions that is kept as it
+            stands: when the interval of each begins. `counts` then gives these same values.
         axes: The labels of the groups, by the name of each axis after the first.
         populations: The inhabitants of each group, if known.
         offset: The running total that had been reached before the first of these reports.
@@ -45,6 +47,7 @@ class Reports:
     lower: Values
     upper: Values
     tested: Values | None = None
+    since: Times | None = None
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     populations: Float[np.ndarray, "*group"] | None = None
     offset: Float[np.ndarray, "*group"] | float = 0.0
@@ -95,7 +98,16 @@ class Reports:
         sizes_tested = None if tested is None else np.broadcast_to(tested, exact.shape) * 1.0
         people = None if populations is None else np.asarray(populations, float)
         reports = cls(
-            kind, starts, ends, exact, limit(lower), limit(upper), sizes_tested, labels, people
+            kind,
+            starts,
+            ends,
+            exact,
+            limit(lower),
+            limit(upper),
+            sizes_tested,
+            None,
+            labels,
+            people,
         )
         order = np.argsort(ends, kind="stable")
         return reports.take(order[_any_group(reports.known)[order]])
@@ -120,7 +132,8 @@ class Reports:
         )
 
     def shifted(self, by: float) -> "Reports":
-        return dataclasses.replace(self, start=self.start + by, end=self.end + by)
+        since = None if self.since is None else self.since + by
+        return dataclasses.replace(self, start=self.start + by, end=self.end + by, since=since)
 
     def between(self, first: float, last: float) -> "Reports":
         """The reports that end from `first` to `last`. Earlier ones become the `offset`."""
@@ -147,6 +160,10 @@ class Reports:
         A total gives its increase from one report to the next, so its first is no count. An
         interval between `edges` is left out unless the reports cover exactly that interval.
         """
+        if self.since is not None:
+            return dataclasses.replace(self, kind="count", start=self.since, since=None).counts(
+                edges
+            )
         if edges is None and self.kind == "count":
             return self
         bounds = np.unique(self.end if edges is None else np.asarray(edges, float))

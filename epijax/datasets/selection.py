@@ -4,30 +4,49 @@ import functools
 from collections.abc import Sequence
 
 from epijax.datasets.geography import Place, country_code, italian_region
-from epijax.datasets.tables import headings
+from epijax.datasets.tables.numerals import is_missing
 from epijax.datasets.tables.table import Table
 from epijax.datasets.tables.text import fold, listing
 from epijax.runtime.errors import InputError, unknown
 
+ALL_REGIONS = "total"
+"""The region that asks for a file's own total, or else for the sum of its regions."""
 
-def select(table: Table, wanted: Place, *, or_nation: bool = False) -> tuple[Table, Place]:
+_WHOLE = {ALL_REGIONS, "all", "national", "totale", "gesamt", "overall", "allregions"}
+
+
+class SeveralPlacesError(InputError):
+    """A table holds several places, and none was chosen."""
+
+    kind: str
+    names: Sequence[str]
+
+    @classmethod
+    def of(cls, message: str, kind: str, names: Sequence[str]) -> "SeveralPlacesError":
+        error = cls(message)
+        error.kind, error.names = kind, names
+        return error
+
+
+def select(
+    table: Table, wanted: Place, *, or_nation: bool = False, add_up: bool = False
+) -> tuple[Table, Place]:
     """The rows for `wanted`, and the place that they turn out to describe.
 
-    With `or_nation`, a region that the table does not have takes its country's rows.
+    With `or_nation`, a region that the table does not have takes its country's rows. With
+    `add_up`, a country without rows of its own takes those of all its regions.
     """
-    if area := _area_in_country_column(table, wanted):
+    if area := area_in_country_column(table, wanted):
         return table.take(_countries(table)[area]), Place(wanted.country, area)
-    rows, country = _country_rows(table, wanted.country)
-    rows = _totals_only(table, rows)
-    regions = _regions(table, rows)
+    rows, country, regions = _country(table, wanted.country)
     region = _match_region(table, regions, wanted.region) if wanted.region else None
     if region is None:
-        has_places = table.find(headings.COUNTRY_CODE + headings.REGION_NAME) is not None
-        if wanted.region and has_places and not or_nation:
+        if wanted.region and table.has("country_code", "region") and not or_nation:
             raise _no_such_region(table, wanted.region, regions)
-        region = _without_choice(table, regions)
+        region = _without_choice(table, regions, add_up)
     chosen = rows if region is None else regions[region]
-    return table.take(chosen), Place(country or wanted.country, region or wanted.region)
+    name = None if region == "" and not or_nation and table.has("region") else wanted.region
+    return table.take(chosen), Place(country or wanted.country, region or name)
 
 
 def has_country(table: Table, code: str) -> bool:
@@ -40,8 +59,17 @@ def countries_in(table: Table) -> list[str]:
 
 
 def regions_in(table: Table, country: str | None) -> list[str]:
-    rows, _ = _country_rows(table, country)
-    return [name for name in _regions(table, rows) if name]
+    return [name for name in _country(table, country)[2] if name]
+
+
+@functools.lru_cache(maxsize=4)
+def _country(
+    table: Table, wanted: str | None
+) -> tuple[Sequence[int], str | None, dict[str, list[int]]]:
+    """A country's rows, its name and its regions. A run over many regions finds them once."""
+    rows, country = _country_rows(table, wanted)
+    rows = _totals_only(table, rows)
+    return rows, country, _regions(table, rows, country or wanted)
 
 
 def _label(cell: str) -> str:
@@ -49,11 +77,13 @@ def _label(cell: str) -> str:
     return cell.partition(":")[0].strip()
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def _countries(table: Table) -> dict[str, list[int]]:
     """The positions of each country's rows, under its code or else its name."""
-    codes = table.texts(table.find(headings.COUNTRY_CODE))
-    names = codes if all(codes) else table.texts(table.find(headings.COUNTRY_NAME))
+    if not table.has("country", "country_code"):
+        return {}
+    codes = table.texts(table.column("country_code"))
+    names = codes if all(codes) else table.texts(table.column("country"))
     spellings: dict[str, list[int]] = {}
     for position, (code, name) in enumerate(zip(codes, names, strict=True)):
         spellings.setdefault(code or name, []).append(position)
@@ -72,28 +102,33 @@ def _countries(table: Table) -> dict[str, list[int]]:
 
 def _match_country(table: Table, wanted: str) -> list[str] | None:
     groups = _countries(table)
-    if table.find(headings.COUNTRY_CODE) is not None and wanted in groups:
+    if table.column("country_code") is not None and wanted in groups:
         return [wanted]
     found = [name for name in groups if fold(name) == fold(wanted) or country_code(name) == wanted]
     if found:
         return found
-    names = table.texts(table.find(headings.COUNTRY_NAME))  # Such as OWID's "World".
-    named = {label: names[rows[0]] for label, rows in groups.items()}
+    names = table.texts(table.column("country"))  # Such as OWID's "World".
+    codes = table.texts(table.find(["location", "geoid"]))
     return [
         label
-        for label, name in named.items()
+        for label, rows in groups.items()
+        for name in {names[rows[0]], "" if is_missing(codes[rows[0]]) else codes[rows[0]]}
         if fold(wanted) in (fold(name), fold(country_code(name) or name))
-    ] or None
+    ][:1] or None
 
 
-def _area_in_country_column(table: Table, wanted: Place) -> str | None:
+def area_in_country_column(table: Table, wanted: Place) -> str | None:
     """A column called `place` or `location` may name towns or regions instead of countries."""
-    if table.find(headings.COUNTRY_CODE + headings.REGION_NAME + ("country",)) is not None:
+    if table.has("country_code", "region") or "country" in table.keys:
         return None
     labels = list(_countries(table))
     areas = [label for label in labels if not country_code(label)]
     if wanted.region:
-        return next((area for area in areas if _same_region(area, wanted.region)), None)
+        codes = table.texts(table.find(["location"]))
+        names = {area: (area, codes[_countries(table)[area][0]]) for area in areas}
+        return next(
+            (x for x in areas if any(same_region(n, wanted.region) for n in names[x])), None
+        )
     return areas[0] if areas and len(labels) == 1 else None
 
 
@@ -102,9 +137,11 @@ def _country_rows(table: Table, wanted: str | None) -> tuple[Sequence[int], str 
     if not groups:
         return range(len(table)), None
     if wanted is None and len(countries_in(table)) > 1:
-        raise InputError(
+        raise SeveralPlacesError.of(
             f"{table.name} holds {len(groups)} places: {listing(list(groups))}. "
-            "Choose one with --country."
+            "Choose one with --country.",
+            "country",
+            countries_in(table),
         )
     country = wanted or countries_in(table)[0]
     labels = _match_country(table, country)
@@ -119,39 +156,48 @@ def _country_rows(table: Table, wanted: str | None) -> tuple[Sequence[int], str 
 
 def _totals_only(table: Table, rows: Sequence[int]) -> Sequence[int]:
     """OxCGRT also lists cities, and the measures of each level of government alone."""
-    cities = table.texts(table.find(headings.CITY))
+    if not table.has("city") and "jurisdiction" not in table.keys:
+        return rows
+    cities = table.texts(table.column("city"))
     levels = table.texts(table.find(["jurisdiction"]))
     rows = [row for row in rows if not cities[row]] or rows
     return [row for row in rows if fold(levels[row]).endswith("total")] or rows
 
 
-def _regions(table: Table, rows: Sequence[int]) -> dict[str, list[int]]:
+def _regions(table: Table, rows: Sequence[int], country: str | None) -> dict[str, list[int]]:
     """The positions of each region's rows, with the country's own under an empty name."""
-    spelt, coded = (
-        table.texts(table.find(h)) for h in (headings.REGION_NAME, headings.REGION_CODE)
-    )
-    cells = {row: spelt[row] or coded[row] for row in rows}
+    spelt, coded = (table.texts(table.column(role)) for role in ("region", "region_code"))
+    cells = [spelt[row] or coded[row] for row in rows]
     names: dict[str, str] = {}
     spellings: dict[str, str] = {}
-    for cell in dict.fromkeys(cells.values()):
+    for cell in dict.fromkeys(cells):
         name = cell if len(cell) <= 3 else italian_region(cell) or cell
         names[cell] = spellings.setdefault(fold(name), name)
     groups: dict[str, list[int]] = {}
-    for row in rows:
-        groups.setdefault(names[cells[row]], []).append(row)
+    for row, cell in zip(rows, cells, strict=True):
+        groups.setdefault(names[cell], []).append(row)
+    for name in groups:
+        if name and _is_whole(table, name, country if len(groups) > 1 else None):
+            groups[""] = groups.pop(name)
+            break
     return groups
 
 
-def _same_region(one: str, other: str) -> bool:
+def _is_whole(table: Table, name: str, country: str | None) -> bool:
+    is_country = len(name) > 3 and country is not None and country_code(name) == country
+    return is_country or fold(name) in _WHOLE or fold(name) in table.whole
+
+
+def same_region(one: str, other: str) -> bool:
     return fold(italian_region(one) or one) == fold(italian_region(other) or other)
 
 
 def _match_region(table: Table, regions: dict[str, list[int]], wanted: str) -> str | None:
-    codes = table.texts(table.find(headings.REGION_CODE))
+    codes = table.texts(table.column("region_code"))
     for name, rows in regions.items():
-        if name and (_same_region(name, wanted) or fold(codes[rows[0]]) == fold(wanted)):
+        if name and (same_region(name, wanted) or fold(codes[rows[0]]) == fold(wanted)):
             return name
-    return None
+    return "" if "" in regions and _is_whole(table, wanted, None) else None
 
 
 def _no_such_region(table: Table, wanted: str, regions: dict[str, list[int]]) -> InputError:
@@ -160,15 +206,17 @@ def _no_such_region(table: Table, wanted: str, regions: dict[str, list[int]]) ->
     return InputError(f"{table.name} has no regions. Leave out --region, or give a regional file.")
 
 
-def _without_choice(table: Table, regions: dict[str, list[int]]) -> str | None:
-    """The country proper or the only region; None for JHU's provinces, which add up."""
+def _without_choice(table: Table, regions: dict[str, list[int]], add_up: bool) -> str | None:
+    """The country proper or the only region; None for regions that add up, as JHU's do."""
     if "" in regions:
         return ""
     if len(regions) == 1:
         return next(iter(regions))
-    if table.date_columns and "provincestate" in table.keys:
+    if add_up or (table.date_columns and "provincestate" in table.keys):
         return None
-    raise InputError(
+    raise SeveralPlacesError.of(
         f"{table.name} holds {len(regions)} regions: {listing(list(regions))}. "
-        "Choose one with --region."
+        f"Choose one with --region, or add them up with --region {ALL_REGIONS}.",
+        "region",
+        list(regions),
     )

@@ -1,6 +1,4 @@
 import math
-import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,11 +66,9 @@ def test_bands_that_cannot_be_met(labels, message):
 
 
 @pytest.mark.real_data
-def test_the_published_settings_add_up_to_the_published_whole():
-    stem = Path(os.environ["EPIJAX_DATA_DIR"]) / "contacts" / "Germany_country_level"
-    ages = Path(f"{stem}_age_distribution_18.csv")
-    if not ages.exists():
-        pytest.skip("needs the contact matrices of Mistry et al. (2021)")
+def test_the_published_settings_add_up_to_the_published_whole(data_file):
+    stem = data_file("contacts") / "Germany_country_level"
+    ages = f"{stem}_age_distribution_18.csv"
     weights = {"household": 4.11, "school": 11.41, "work": 8.07, "community": 2.79}
     files = {name: f"{stem}_F_{name}_setting_18.csv" for name in weights}
     contacts = load_contacts(files, ages, weights=weights)

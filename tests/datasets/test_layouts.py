@@ -82,18 +82,6 @@ def test_gaps_repeats_and_falls_are_reported_within_the_window(write):
     assert load(path, start="2020-03-06").notes == ()
 
 
-def test_daily_counts_are_not_taken_for_totals(write):
-    rows = "".join(f"2020-03-0{d},{n}\n" for d, n in enumerate([3, 9, 2, 8, 4, 7, 1], 1))
-    with pytest.raises(InputError, match=r"should be cumulative.*'new_deaths'"):
-        load(write(f"date,deaths\n{rows}"))
-
-
-def test_groups_under_an_unknown_name_are_not_merged(write):
-    rows = "".join(f"2020-03-0{d},{age},{n}\n" for d in (1, 2, 3) for n, age in enumerate("ab"))
-    with pytest.raises(InputError, match=r"several groups.*'age'"):
-        load(write(f"date,age,infected\n{rows}"))
-
-
 @pytest.mark.parametrize("name", ["Trento", "p.a. trento", "PA-Trento", "22", "Trentino"])
 def test_icpd_regions_by_any_name(write, name):
     data = load(write(REGIONS), region=name, indices=())

@@ -64,11 +64,13 @@ def _readings(cell: str) -> tuple[_Fields, ...]:
         return ((date.year, date.month, date.day),)
     words = _WEEKDAY.sub("", snake_case(text))
     for pattern in _NAMED_MONTH:
-        if match := pattern.fullmatch(words):
-            for month, beginnings in enumerate(_MONTHS, 1):
-                if re.match(beginnings, match["m"]):
-                    return ((_year(match["y"]), month, int(match["d"])),)
+        if (match := pattern.fullmatch(words)) and (number := month_number(match["m"])):
+            return ((_year(match["y"]), number, int(match["d"])),)
     return ()
+
+
+def month_number(word: str) -> int | None:
+    return next((n for n, beginnings in enumerate(_MONTHS, 1) if re.match(beginnings, word)), None)
 
 
 def _date(year: int, month: int, day: int) -> dt.date | None:
@@ -78,7 +80,7 @@ def _date(year: int, month: int, day: int) -> dt.date | None:
         return None
 
 
-def _quarter(cell: str) -> str | None:
+def quarter_in(cell: str) -> str | None:
     for pattern in _QUARTER:
         if match := pattern.fullmatch(cell):
             return f"{match['y']}Q{match['q']}"
@@ -87,7 +89,7 @@ def _quarter(cell: str) -> str | None:
 
 def looks_like_date(cell: str) -> bool:
     """Whether a cell has the shape of a date or a quarter, be it a possible one or not."""
-    return len(cell) < 60 and bool(_readings(cell) or _quarter(cell))
+    return len(cell) < 60 and bool(_readings(cell) or quarter_in(cell))
 
 
 def parse_dates(
@@ -97,6 +99,10 @@ def parse_dates(
 
     Where several orders give possible dates, the one whose dates lie `steps` days apart wins.
     """
+    spellings = list(dict.fromkeys(cells))
+    if len(spellings) < len(cells):
+        dates = parse_dates(spellings, lambda at: locate(cells.index(spellings[at])), steps=steps)
+        return list(map(dict(zip(spellings, dates, strict=True)).__getitem__, cells))
     readings = [_readings(cell) for cell in cells]
     for position, found in enumerate(readings):
         if not found:
@@ -157,7 +163,7 @@ def _refuse_half_swapped(dates: list[dt.date], certain: list[bool], locate: Loca
 
 def parse_quarters(cells: Sequence[str], locate: Locate) -> list[str]:
     """Read `2020-Q1`, `Q1 2020` or a date in each quarter as `2020Q1`."""
-    quarters = [_quarter(cell) for cell in cells]
+    quarters = [quarter_in(cell) for cell in cells]
     if all(quarters):
         return list(filter(None, quarters))
     if any(quarters) or not _readings(cells[0]):

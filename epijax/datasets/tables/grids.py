@@ -56,7 +56,10 @@ class Records:
         return split(row, self.separator) if isinstance(row, str) else row
 
     def column(self, index: int) -> list[Cell]:
-        return [self._cell(row, index) for row in self.rows]
+        return list(self.cells(index))
+
+    def cells(self, index: int) -> Iterator[Cell]:
+        return (self._cell(row, index) for row in self.rows)
 
     def take(self, positions: Sequence[int]) -> "Records":
         return Records([self.row(position) for position in positions], self.separator)
@@ -83,6 +86,8 @@ class Frame:
 
     def column(self, index: int) -> list[Cell]:
         return _cells(self.frame.iloc[:, index])
+
+    cells = column
 
     def take(self, positions: Sequence[int]) -> Records:
         chosen = self.frame.iloc[list(positions)].astype(object)

@@ -17,20 +17,61 @@ def _daily(*nouns: str) -> tuple[str, ...]:
 
 DATE = _names(
     "date data datum fecha date_reported date_rep report_date observation_date dates datetime "
-    "timestamp week_ending day giorno jour time"
+    "timestamp week_ending week_end week_ending_date week_end_date end_date target_end_date "
+    "submission_date meldedatum berichtsdatum date_onset onset_date date_of_onset onset "
+    "day giorno jour time"
 )
 QUARTER = _names("time_period quarter trimestre period")
-TIME = DATE + QUARTER
+WEEK = _names(
+    "year_week yearwk iso_year_week week iso_week epi_week mmwr_week week_number week_num "
+    "kalenderwoche meldewoche woche kw semaine settimana semana"
+)
+MONTH = _names("year_month month monat mois mese mes")
+YEAR = _names("year iso_year epi_year mmwr_year jahr meldejahr annee anno ano")
+ELAPSED = _names("t days weeks months years hour day_number time_step")
+TIME = DATE + QUARTER + WEEK + MONTH + YEAR + ELAPSED
+VINTAGE = _names("as_of issue issue_date snapshot_date version")
 
 COUNTRY_CODE = _names("iso_code country_code iso3 countryterritory_code geo ref_area")
 COUNTRY_NAME = _names(
-    "country country_name country_region location entity countries_and_territories place"
+    "country country_name country_region location_name location entity countries_and_territories "
+    "place"
 )
 REGION_NAME = _names("denominazione_regione region_name region regione province_state state")
-REGION_CODE = _names("region_code")
+REGION_CODE = _names("region_code region_id")
 CITY = _names("city_code city_name")
 PLACE = COUNTRY_CODE + COUNTRY_NAME + REGION_NAME + REGION_CODE + CITY
-POPULATION = _names("population pop_data_2020 pop_data_2019")
+POPULATION = _names("population pop_data_2020 pop_data_2019 pop_data_2018 bevoelkerung")
+INDICATOR = _names("indicator target target_variable metric variable measure series")
+VALUE = _names("value weekly_count observation metric_value count")
+GROUPS = {
+    "age": _names(
+        "age age_group age_band age_class age_range age_cat altersgruppe cl_age90 fascia_eta "
+        "grupo_edad"
+    ),
+    "sex": _names("sex gender geschlecht sexe sesso sexo"),
+}
+IDENTIFIER = _names("id case_id case case_no case_number patient patient_id person_id record_id")
+
+ROLES = {
+    "date": (),
+    "start": (),
+    "end": (),
+    "year": YEAR,
+    "month": MONTH,
+    "week": WEEK,
+    "as_of": VINTAGE,
+    "country": COUNTRY_NAME,
+    "country_code": COUNTRY_CODE,
+    "region": REGION_NAME,
+    "region_code": REGION_CODE,
+    "city": CITY,
+    "population": POPULATION,
+    "indicator": INDICATOR,
+    "value": VALUE,
+    "tested": (),
+}
+"""The roles that are no series, with the headings that have them unless the user says otherwise."""
 
 COUNTS = {
     "infected": _names(
@@ -46,6 +87,7 @@ FLOWS = {
     "deceased": _daily("deaths", "deceased"),
     "cases": (*_daily("cases", "confirmed"), "nuovipositivi"),
 }
+SERIES = frozenset().union(*COUNTS.values(), *FLOWS.values())
 
 
 def _index(*stems: str) -> tuple[str, ...]:

@@ -19,7 +19,12 @@ Kind = Literal["count", "index", "level"]
 """What is known of a column: counts are whole as a rule, and an index is at most 100."""
 
 _MISSING = re.compile(
-    r"|n[./]?[ad]\.?|nan|null|none|missing|<na>|[-\u2013\u2014.:?]+|#[a-z/0]+[!?]?", re.IGNORECASE
+    r"|n[./]?[ad]\.?|nan|null|none|missing|suppressed|<na>|[-\u2013\u2014.:?*]+|#[a-z/0]+[!?]?",
+    re.IGNORECASE,
+)
+_CENSORED = re.compile(
+    r"(?:(?P<sign>[<>]=?|[\u2264\u2265])|(?P<least>\d{1,3}) ?(?:-|to))"
+    r" ?(?P<number>\d{1,9}(?:\.\d\d?)?)"
 )
 
 
@@ -57,6 +62,20 @@ def is_missing(cell: Cell) -> bool:
 
 def is_number(cell: Cell) -> bool:
     return not is_missing(cell) and any(_read(cell, mark) is not None for mark in _PATTERNS)
+
+
+def limits(cell: Cell) -> tuple[float, float] | None:
+    """The least and most that a censored count such as `<5`, `1-4` or `>100` can be."""
+    match = _CENSORED.fullmatch(cell) if isinstance(cell, str) else None
+    if match is None:
+        return None
+    sign, number = match["sign"], float(match["number"])
+    if match["least"]:
+        return (float(match["least"]), number) if float(match["least"]) < number else None
+    strict = sign in "<>" and not number % 1
+    if sign[0] in "<\u2264":
+        return 0, max(number - strict, 0)
+    return number + strict, math.inf
 
 
 def parse_numbers(

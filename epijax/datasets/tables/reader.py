@@ -1,16 +1,17 @@
 """The one way into a table: finds the separator, the sheet, the header and the rows of data."""
 
+import array
 import dataclasses
 import hashlib
 import itertools
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from epijax.datasets.tables import grids, headings
+from epijax.datasets.tables import eurostat, grids, headings
 from epijax.datasets.tables.dates import looks_like_date
 from epijax.datasets.tables.grids import Frame, Records, as_cell, as_text
 from epijax.datasets.tables.numerals import Cell, is_missing, is_number
@@ -84,13 +85,14 @@ def _remember(table: Table, size: int) -> None:
 
 
 def _from_lines(lines: list[str], name: str) -> Table:
+    lines = eurostat.as_columns(lines)
     top = lines[:_HEADER_WITHIN]
     used = [mark for mark in _SEPARATORS if any(mark in line for line in top)] or [","]
     found = {mark: _find_header(Records(top, mark)) for mark in used}
     separator = max(found, key=lambda mark: found[mark][0])
     first = found[separator][1]
     numbered = itertools.islice(enumerate(lines, 1), first, None)
-    return _assemble(name, list(grids.join_records(numbered, separator, name)), separator)
+    return _assemble(name, grids.join_records(numbered, separator, name), separator)
 
 
 def _from_sheets(sheets: dict[str, list[list[Cell]]], name: str) -> Table:
@@ -99,7 +101,7 @@ def _from_sheets(sheets: dict[str, list[list[Cell]]], name: str) -> Table:
         raise InputError(f"{name} has no visible sheet.")
     title = max(found, key=lambda title: found[title][0][:2])
     numbered = list(enumerate(sheets[title], 1))[found[title][1] :]
-    table = _assemble(name, [(n, row) for n, row in numbered if set(row) - {""}], "")
+    table = _assemble(name, ((n, row) for n, row in numbered if set(row) - {""}), "")
     if others := [other for other in found if other != title and found[other][0][0]]:
         note = f"{name}: read the sheet '{title}', and not {listing(others)}."
         return dataclasses.replace(table, notes=(*table.notes, note))
@@ -110,7 +112,7 @@ def _from_frame(frame: "pd.DataFrame", name: str) -> Table:
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         names = [level or "" for level in frame.index.names]
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
-    header = tuple(as_text(as_cell(column)) for column in frame.columns)
+    header = eurostat.codes(tuple(as_text(as_cell(column)) for column in frame.columns))
     table = Table(name, header, Frame(frame), range(len(frame)))
     kept, notes = _data_rows(table)
     return Table(name, header, Frame(frame.iloc[kept]), kept, notes=notes)
@@ -137,16 +139,18 @@ def _header_score(row: list[Cell]) -> tuple[bool, int, int]:
     known = {fold(cell) for cell in undated} & headings.KNOWN
     words = sum(not is_number(cell) for cell in undated)
     has_time = not known.isdisjoint(headings.TIME)
+    if words < len(cells) and len(cells) - len(undated) <= 2 and not has_time:
+        return False, 0, 1  # A row of data may well hold a word such as "cases".
     is_long = has_time and len(known) > 1 and words == len(cells)
     is_wide = not known.isdisjoint(headings.PLACE) and len(cells) - len(undated) > 2
     return is_long or is_wide, len(known) + has_time, words + 1
 
 
-def _assemble(name: str, records: Sequence[tuple[int, str | list[Cell]]], separator: str) -> Table:
-    if not records:
+def _assemble(name: str, records: Iterator[tuple[int, str | list[Cell]]], separator: str) -> Table:
+    _, first = next(records, (0, None))
+    if first is None:
         raise InputError(f"{name} is empty. Export or download it again.")
-    first = records[0][1]
-    header = tuple(map(as_text, Records([first], separator).row(0)))
+    header = eurostat.codes(tuple(map(as_text, Records([first], separator).row(0))))
     if len(header) < 2:
         raise InputError(
             f"{name} has no header that names two or more columns in its first {_HEADER_WITHIN} "
@@ -156,9 +160,11 @@ def _assemble(name: str, records: Sequence[tuple[int, str | list[Cell]]], separa
         headings.KNOWN.isdisjoint(map(fold, header)) and any(map(is_number, header))
     ):
         raise InputError(f"{name} has no header. Add a first line like date,infected,deceased.")
-    # Files that were joined end to end repeat their header.
-    lines = [number for number, row in records if row != first]
-    rows = [row for _, row in records if row != first]
+    lines, rows = array.array("i"), []
+    for number, row in records:
+        if row != first:  # Files that were joined end to end repeat their header.
+            lines.append(number)
+            rows.append(row)
     kept, notes = _data_rows(Table(name, header, Records(rows, separator), lines))
     body = Records(rows[kept.start : kept.stop], separator)
     return Table(name, header, body, lines[kept.start : kept.stop], notes=notes)
@@ -198,4 +204,5 @@ def _is_data(table: Table, position: int) -> bool:
         return False
     when = as_text(row[table.time_column])
     # A mistyped date is still data, so that it is refused rather than dropped.
-    return looks_like_date(when) or (when[:1].isdigit() and fold(filled[0]) not in _TOTALS)
+    is_like_period = when[:1].isdigit() or is_number(when)
+    return looks_like_date(when) or (is_like_period and fold(filled[0]) not in _TOTALS)

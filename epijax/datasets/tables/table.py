@@ -3,7 +3,10 @@
 import dataclasses
 import datetime as dt
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,9 +15,13 @@ from jaxtyping import Float
 from epijax.datasets.tables import headings
 from epijax.datasets.tables.dates import Locate, looks_like_date, parse_dates
 from epijax.datasets.tables.grids import Frame, Records, as_text
-from epijax.datasets.tables.numerals import Cell, Kind, is_number, parse_numbers
+from epijax.datasets.tables.numerals import Cell, Kind, is_missing, is_number, limits, parse_numbers
 from epijax.datasets.tables.text import fold, listing
 from epijax.runtime.errors import InputError
+
+_OF_THE_FILE = re.compile("update|creat|asof|modif|publi|datenstand|download|birth")
+FIRST_DAY = re.compile("start|begin|commenc|debut|inizio|firstday|weekof$|^(date)?from$")
+LAST_DAY = re.compile("end(ing)?(date)?$|^end|^(date)?to$|lastday")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +33,8 @@ class Table:
         lines: Where each row of the body stands in the file.
         sha256: Of the file as it lies on disk; empty for a DataFrame.
         notes: What was skipped to get here.
+        roles: The columns whose role the user or a layout gives; None if no column has it.
+        whole: What the region column calls the whole country, folded.
     """
 
     name: str
@@ -34,6 +43,8 @@ class Table:
     lines: Sequence[int]
     sha256: str = ""
     notes: tuple[str, ...] = ()
+    roles: Mapping[str, int | None] = field(default_factory=dict)
+    whole: frozenset[str] = frozenset()
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -56,10 +67,34 @@ class Table:
                 return found[0]
         return None
 
+    def headed(self, heading: str) -> int | None:
+        """The column that the user means: by its exact heading, or else by any spelling of it."""
+        if self.header.count(heading) == 1:
+            return self.header.index(heading)
+        return self.find([fold(heading)]) if fold(heading) else None
+
+    def column(self, role: str) -> int | None:
+        """The column that was given this role, or else one that has it by its heading."""
+        if role in self.roles:
+            return self.roles[role]
+        claimed = {self.keys[at] for at in self.roles.values() if at is not None}
+        if role == "value":  # It stays the column of values when it is named as a series.
+            claimed = set()
+        return self.find(name for name in headings.ROLES[role] if name not in claimed)
+
+    def has(self, *roles: str) -> bool:
+        """Whether any of these roles has a column."""
+        return any(self.column(role) is not None for role in roles)
+
+    def with_roles(self, roles: Mapping[str, int | None], whole: frozenset[str]) -> "Table":
+        table = dataclasses.replace(self, roles=roles, whole=whole)
+        object.__setattr__(table, "_texts", self._texts)
+        return table
+
     @functools.cached_property
     def date_columns(self) -> list[int]:
         """The columns of a wide table that are headed by a date; none for a long table."""
-        if not set(headings.TIME).isdisjoint(self.keys):
+        if "date" in self.roles or not set(headings.TIME).isdisjoint(self.keys):
             return []
         found = [index for index, name in enumerate(self.header) if looks_like_date(name)]
         return found if len(found) > 1 else []
@@ -67,21 +102,38 @@ class Table:
     @functools.cached_property
     def time_column(self) -> int:
         """The dates of a long table: by name, or failing that by their look."""
-        sample = [self.body.row(position) for position in range(min(len(self), 5))]
-        dated = [
-            (index, cell)
-            for row in sample
-            for index, cell in enumerate(row[: len(self.header)])
-            if looks_like_date(as_text(cell))
-        ]
-        found = {self.keys[index] for index, _ in dated} | {"date"}
+        for role in ("end", "date", "week", "month", "start", "year"):
+            if (given := self.roles.get(role)) is not None:
+                return given
+        found = {self.keys[index] for index, _ in self._dated_cells} | {"date"}
         column = self.find(name for name in headings.TIME if name in found)
         if column is None:
-            unnamed = (index for index, cell in dated if not is_number(cell))
-            column = next(unnamed, self.find(headings.TIME))
+            named = self.find(headings.TIME)
+            unnamed = [at for at in self.dated_columns if not _OF_THE_FILE.search(self.keys[at])]
+            unnamed.sort(
+                key=lambda at: not (LAST_DAY.search(self.keys[at]) or "onset" in self.keys[at])
+            )
+            column = next(
+                (at for at in (*unnamed, named, *self.dated_columns) if at is not None), None
+            )
         if column is not None:
             return column
-        raise self.lacks("a column of dates", "Name it 'date', and write them as YYYY-MM-DD.")
+        raise self.lacks("a column of dates", "Name one with --column date=HEADING.")
+
+    @functools.cached_property
+    def _dated_cells(self) -> list[tuple[int, Cell]]:
+        positions = {*range(min(len(self), 5)), *range(0, len(self), len(self) // 20 + 1)}
+        return [
+            (index, cell)
+            for position in sorted(positions)
+            for index, cell in enumerate(self.body.row(position)[: len(self.header)])
+            if looks_like_date(as_text(cell))
+        ]
+
+    @functools.cached_property
+    def dated_columns(self) -> list[int]:
+        """The columns of a long table whose cells are spelt as dates."""
+        return sorted({index for index, cell in self._dated_cells if not is_number(cell)})
 
     def lacks(self, what: str, remedy: str) -> InputError:
         columns = listing([name for name in self.header if name], 15)
@@ -92,7 +144,8 @@ class Table:
         if column is None:
             return [""] * len(self)
         if column not in self._texts:
-            self._texts[column] = list(map(as_text, self.body.column(column)))
+            # Places and dates repeat, so each spelling is held once.
+            self._texts[column] = [sys.intern(as_text(cell)) for cell in self.body.cells(column)]
         return self._texts[column]
 
     def take(self, positions: Sequence[int]) -> "Table":
@@ -136,20 +189,39 @@ class Table:
     def numbers(self, column: int, kind: Kind) -> Float[np.ndarray, " row"]:
         return self._parse(self.body.column(column), self.locate(column), kind)
 
+    def counts(
+        self, column: int, kind: Kind, missing: Sequence[str] = ()
+    ) -> Float[np.ndarray, "limit row"]:
+        """The lower and upper limit of each cell, which differ where it is censored, as `<5`."""
+        cells = self.body.column(column)
+        odd = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
+        unread = {cell: found for cell in odd if (found := limits(cell))}
+        unread |= dict.fromkeys(missing, (np.nan, np.nan))
+        plain = ["" if cell in unread else cell for cell in cells]
+        both = np.tile(self._parse(plain, self.locate(column), kind), (2, 1))
+        for row, cell in enumerate(cells if unread else ()):
+            if cell in unread:
+                both[:, row] = unread[cell]
+        return both
+
     def across(self, position: int, kind: Kind) -> Float[np.ndarray, " date"]:
         """One row of a wide table."""
         row, columns = self.body.row(position), self.date_columns
         cells = [row[index] if index < len(row) else "" for index in columns]
         return self._parse(cells, lambda i: self.locate(columns[i])(position), kind)
 
-    def numeric_columns(self) -> list[int]:
+    def numeric_columns(self, missing: Sequence[str] = ()) -> list[int]:
         """The named columns that hold mostly numbers, other than dates, places and row numbers."""
         other = {"", "unnamed0", *headings.TIME, *headings.PLACE, *headings.POPULATION}
+        other.update(*headings.GROUPS.values(), headings.VINTAGE)
         found = []
         for index, key in enumerate(self.keys):
-            if key not in other and index != self.time_column:
-                filled = [cell for cell in self.body.column(index) if cell != ""][:50]
-                if sum(map(is_number, filled)) > len(filled) / 2:
+            if key not in other and index not in (self.time_column, *self.roles.values()):
+                cells = (
+                    x for x in self.body.cells(index) if x not in missing and not is_missing(x)
+                )
+                filled = list(itertools.islice(cells, 50))
+                if sum(is_number(x) or str(x)[:1] == "<" for x in filled) > len(filled) / 2:
                     found.append(index)
         return found
 
