@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epijax.cli import catalogue, fit, forecast, optimise, reproduce, sample, simulate, sweep
+from epijax.cli import catalogue, data, fit, forecast, optimise, reproduce, sample, simulate, sweep
 from epijax.cli.options import flattened
 
 app = typer.Typer(
@@ -32,7 +32,7 @@ def _overview(
     """Coupled epidemic-economic models. Start with: epijax fit demo"""
 
 
-_STARTING = (catalogue.list_, catalogue.init, catalogue.data, reproduce.reproduce)
+_STARTING = (catalogue.list_, catalogue.init, data.data, reproduce.reproduce)
 _ESTIMATING = (fit.fit, sample.sample, forecast.forecast, forecast.backtest)
 for command in (*_STARTING, simulate.simulate, *_ESTIMATING, optimise.optimise, sweep.sweep):
     app.command(command.__name__.removesuffix("_"))(flattened(command))

@@ -1,15 +1,14 @@
-"""`epijax list`, `init` and `data`: what there is, and how to begin."""
+"""`epijax list` and `init`: what there is, and how to begin."""
 
 import json
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from epijax.cli.terminal import console, print_table
-
-AsJson = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
+from epijax.cli.data import AsJson, show_reading
+from epijax.cli.options import Columns, Place
+from epijax.cli.terminal import console, print_records
 
 
 def list_(
@@ -19,70 +18,35 @@ def list_(
     """Show the models, their scenarios and the ready-made studies."""
     from epijax.studies import catalogue
 
-    _print(catalogue.describe(model) if model else catalogue.overview(), as_json)
+    tables = catalogue.describe(model) if model else catalogue.overview()
+    if as_json:
+        print(json.dumps(tables, indent=2, default=str))
+    else:
+        print_records(tables)
 
 
 def init(
     study: Annotated[Path, Argument(help="The study file to write.")] = Path("study.toml"),
-    cases: Annotated[Path | None, Option(metavar="FILE", help="Your counts.")] = None,
+    cases: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Your counts; repeat for several files.")
+    ] = None,
     policy: Annotated[Path | None, Option(metavar="FILE", help="Your policy index.")] = None,
     model: Annotated[
         str, Option(metavar="NAME", help="A published model, or file.py:Class.")
     ] = "giuli-maugeri",
-    country: Annotated[str | None, Option(metavar="ISO3")] = None,
-    region: Annotated[str | None, Option(metavar="NAME")] = None,
-    population: Annotated[float | None, Option(metavar="N")] = None,
+    *,
+    place: Place,
+    columns: Columns,
 ) -> None:
-    """Write a commented study for your own data."""
+    """Write a commented study for your own data, and show how they are read."""
+    from epijax.datasets.inspection import inspect
+    from epijax.datasets.roles import Reading
     from epijax.studies.schema.common import DataSection
     from epijax.studies.template import write_study
 
-    place: dict[str, Any] = {"country": country, "region": region, "population": population}
-    section = DataSection.model_construct(cases=cases and [cases], policy=policy, **place)
+    found = inspect(cases, Reading.of(**columns.keys()), **vars(place)) if cases else None
+    if found:
+        show_reading(found)
+    keys = {**vars(place), **(found.choices if found else {}), **columns.keys()}
+    section = DataSection.model_construct(cases=cases or None, policy=policy, **keys)
     console().print(write_study(study, model, section), soft_wrap=True)
-
-
-def data(
-    action: Annotated[
-        str | None, Argument(metavar="[fetch]", help="Download what is missing.")
-    ] = None,
-    fetch: Annotated[bool, Option("--fetch", help="The same.")] = False,
-    as_json: AsJson = False,
-) -> None:
-    """Show the published data files, or download them."""
-    from epijax.datasets import sources
-    from epijax.runtime.errors import unknown
-
-    if action not in (None, "fetch"):
-        raise unknown("action", str(action), ["fetch"])
-    if action or fetch:
-        sources.fetch(
-            on_download=lambda each: console(stderr=True).print(f"Downloading {each.name}")
-        )
-    found = sources.list_sources()
-    if as_json:
-        print(json.dumps([vars(each) for each in found], indent=2, default=str))
-        return
-    credits = dict.fromkeys(
-        (each.name.partition("/")[0], each.citation, each.licence) for each in found
-    )
-    files = [{"file": each.name, "state": each.state, "path": each.path} for each in found]
-    publishers = [dict(zip(("folder", "credit", "licence"), row, strict=True)) for row in credits]
-    _print({"files": files, "publishers": publishers}, as_json=False)
-    if any(each.state == "missing" for each in found):
-        console().print(
-            "`epijax data fetch` downloads the missing files; --json gives their addresses."
-        )
-
-
-def _print(tables: Mapping[str, Sequence[Mapping[str, Any]]], as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(tables, indent=2, default=str))
-        return
-    for title, rows in tables.items():
-        if rows:
-            cells = [
-                [", ".join(x) if isinstance(x, list) else str(x) for x in row.values()]
-                for row in rows
-            ]
-            print_table(title.capitalize(), [(key, False) for key in rows[0]], cells)

@@ -46,7 +46,41 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True)
-class Data:
+class Place:
+    country: Annotated[str | None, Option(metavar="ISO3", help="A country in the file.")] = None
+    region: Annotated[str | None, Option(metavar="NAME", help="A region, or total.")] = None
+    population: Annotated[float | None, Option(metavar="N", help="Inhabitants.")] = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Columns:
+    column: Annotated[
+        list[str] | None,
+        Option(metavar="ROLE=HEADING", help="What a column holds, like new_deaths=value."),
+    ] = None
+    by: Annotated[
+        list[str] | None, Option(metavar="HEADING", help="Keep these groups apart, such as ages.")
+    ] = None
+    weeks: Annotated[
+        str | None, Option(metavar="iso|mmwr", help="How the file numbers its weeks.")
+    ] = None
+    keep_zeros: Annotated[
+        bool, Option("--keep-zeros", help="Take all zeros and unchanged totals as reports.")
+    ] = False
+
+    def keys(self) -> dict[str, Any]:
+        """Those that were given, as the study's `[data]` section and `datasets.load` call them."""
+        pairs = [[part.strip() for part in text.split("=", 1)] for text in self.column or []]
+        if wrong := [pair for pair in pairs if len(pair) < 2 or not all(pair)]:
+            raise InputError(
+                f"--column takes ROLE=HEADING, like new_deaths=value, not '{'='.join(wrong[0])}'."
+            )
+        keys = {"by": self.by, "weeks": self.weeks, "keep_zeros": self.keep_zeros}
+        return {key: value for key, value in {"columns": dict(pairs), **keys}.items() if value}
+
+
+@dataclasses.dataclass(frozen=True)
+class Data(Columns):
     cases: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Your own counts; repeat for several files.")
     ] = None
@@ -72,7 +106,9 @@ class Data:
     segments: Annotated[int | None, Option(metavar="K", help="How many segments to find.")] = None
 
     def changes(self) -> list[Change]:
-        values = dataclasses.asdict(self)
+        inherited = {field.name for field in dataclasses.fields(Columns)}
+        values = {k: v for k, v in dataclasses.asdict(self).items() if k not in inherited}
+        values |= self.keys()
         for key in ("country", "region"):
             values[key] = values[key] and ",".join(values[key])
         for key in ("cases", "accounts"):

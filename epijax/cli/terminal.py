@@ -3,9 +3,9 @@
 import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box, progress
 from rich.console import Console
@@ -63,6 +63,17 @@ def print_table(
     for row in rows:
         table.add_row(*row)
     console().print(table)
+
+
+def print_records(tables: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
+    """A table under each title, with a row for each record."""
+    for title, rows in tables.items():
+        if rows:
+            cells = [
+                [", ".join(x) if isinstance(x, list) else str(x) for x in row.values()]
+                for row in rows
+            ]
+            print_table(title.capitalize(), [(key, False) for key in rows[0]], cells)
 
 
 def _show(report: "Report") -> None:

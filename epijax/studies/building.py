@@ -43,7 +43,7 @@ def build_data(study: Study) -> Observations:
         return synthetic_outbreak().data.between(section.start, section.end)
 
     wanted = [name for each in study.inputs.values() for name in (each.index, each.otherwise)]
-    options = section.model_dump(include={"cases", "country", "region", "population"})
+    options = section.reading()
     policy: dict[str, Any] = {"policy": section.policy, "indices": [*filter(None, wanted)]}
     # A first look gives the span and the place, which for a user's file may select the policy.
     whole = load(**options, **({"indices": ()} if section.cases else policy))
@@ -51,18 +51,28 @@ def build_data(study: Study) -> Observations:
     options["country"] = section.country or assumed
     start, end = _window(section, whole)
     data = load(**options, **policy, accounts=section.accounts, start=start, end=end)
+    notes = list(data.notes)
     if assumed and not (section.population and section.policy):
-        note = f"The file names no place, so {data.place} is assumed; --country overrides that."
-        data = dataclasses.replace(data, notes=(*data.notes, note))
-    return data
+        notes.append(
+            f"The file names no place, so {data.place} is assumed; --country overrides that."
+        )
+    if section.cases and (start, end) != (section.start, section.end):
+        notes.append(
+            f"The file runs {whole.span}, but was cut to the study's window, {data.span}. "
+            f"To use all of it, give --start {whole.start} --end {whole.end}."
+        )
+    return dataclasses.replace(data, notes=tuple(notes))
 
 
-def _window(section: DataSection, whole: Observations) -> tuple[dt.date, dt.date]:
-    start, end = section.start or whole.start, section.end or whole.end
-    if section.window and section.window[0] < end and start < section.window[1]:
-        start = section.start or max(section.window[0], start)
-        end = section.end or min(section.window[1], end)
-    return start, end
+def _window(section: DataSection, whole: Observations) -> tuple[dt.date | None, dt.date | None]:
+    """The study's `window` cuts only an end that the user left open, and the data pass."""
+    if not section.window or whole.start is None:
+        return section.start, section.end
+    (first, last), (earliest, latest) = whole.window, section.window
+    if not (earliest < (section.end or last) and (section.start or first) < latest):
+        return section.start, section.end
+    start = section.start or (earliest if first < earliest else None)
+    return start, section.end or (latest if latest < last else None)
 
 
 def build_model(study: Study, data: Observations | None = None) -> Model:

@@ -7,6 +7,8 @@ from pathlib import Path
 import jinja2
 
 from epijax.datasets import load
+from epijax.datasets.observations import Observations
+from epijax.datasets.tables.periods import usual_step
 from epijax.model.parameters import Parameter, declarations
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
@@ -24,14 +26,15 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
     declared, outputs = declarations(model), output_names(model)
     data = None
     if given.cases or given.country or given.region:
-        place = {"country": given.country, "region": given.region, "population": given.population}
-        data = load(given.cases, policy=given.policy, indices=["containment"], **place)  # type: ignore[arg-type]
+        indices = ["containment"] if given.policy else []
+        data = load(**given.reading(), policy=given.policy, indices=indices)
     series = [
         name for name in (data.series if data else ("infected", "deceased")) if name in outputs
     ]
     if not series:
         raise InputError(
-            f"The model reports none of the file's columns. It has: {', '.join(outputs)}."
+            f"The model reports none of the file's columns. It has: {', '.join(outputs)}. "
+            "Say which of them a column holds with --column, as in new_cases=HEADING."
         )
     # A stock of infected says all that cumulative cases and recoveries would.
     series = [n for n in series if "infected" not in series or n not in ("cases", "recovered")]
@@ -44,6 +47,7 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
     def relative(file: str | Path) -> str:
         return Path(os.path.relpath(file, path.parent)).as_posix()
 
+    files = [relative(file) for file in given.cases or ()] or ([] if data else ["cases.csv"])
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         trim_blocks=True,
@@ -53,11 +57,11 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
     text = environment.get_template("template.toml.jinja").render(
         name=path.name,
         model=relative(model_name) if ".py:" in model_name else model_name,
-        cases=relative(given.cases[0]) if given.cases else None if data else "cases.csv",
+        cases=files[0] if len(files) == 1 else files,
         policy=given.policy and relative(given.policy),
         given=given,
         data=data,
-        series=series,
+        counted={name: bool(data and _are_counts(data, name)) for name in series},
         free=free or [n for n in rates if n != "population" and not n.startswith("initial_")][:1],
         has_index="eta" in rates and "kappa1" in rates,
     )
@@ -71,3 +75,10 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
         ) from None
     todo = "Look it over" if data and data.population else "Fill in its [data] section"
     return f"Wrote {path}. {todo}, then run: epijax fit {path}"
+
+
+def _are_counts(data: Observations, name: str) -> bool:
+    """Whether each report is best compared with the model over its own interval."""
+    reports = data.reports(name)
+    is_sparse = reports.kind == "total" and usual_step(reports.end) > 1
+    return reports.kind == "count" or reports.since is not None or is_sparse

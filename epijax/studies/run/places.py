@@ -29,7 +29,8 @@ def study_for_each_place(study: Study) -> dict[str, Study]:
     for kind in ("region", "country") if data else ():
         given = getattr(data, kind) or ""
         if data and given.casefold() == "all":
-            names = places(data.cases, kind, country=data.country if kind == "region" else None)
+            country = data.country if kind == "region" else None
+            names = places(data.cases, kind, country=country, columns=data.columns)
         elif "," in given:
             names = [name.strip() for name in given.split(",") if name.strip()]
         else:

@@ -40,6 +40,15 @@ class DataSection(Section):
     end: Date | None = None
     window: tuple[Date, Date] | None = None
     lag: Annotated[int, Field(ge=0, le=365)] | Literal["auto"] = 0
+    columns: dict[str, str] | None = None
+    by: Annotated[list[str], pydantic.BeforeValidator(_listed)] | None = None
+    weeks: Literal["iso", "mmwr"] | None = None
+    keep_zeros: bool = False
+
+    def reading(self) -> dict[str, Any]:
+        """The arguments of `datasets.load` that say which counts to read, and how."""
+        keys = ("cases", "country", "region", "population", "columns", "by", "weeks", "keep_zeros")
+        return {key: getattr(self, key) for key in keys}
 
 
 class Input(Section):
