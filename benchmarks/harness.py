@@ -1,12 +1,17 @@
 """What the benchmarks share. Each is a module whose `measure()` yields `Figure`s."""
 
 import importlib
+import os
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
+
+CHECKOUT = Path(__file__).parent.parent
 
 
 class Figure(NamedTuple):
@@ -51,12 +56,12 @@ def best_time(function, repeats=5):
     return min(times), result
 
 
-def run_python(*arguments):
+def run_python(*arguments, **options):
     """Run Python in a new process. Returns its wall time in seconds and peak memory in MB."""
     # A child starts with its parent's peak memory on its account, so a small parent measures it.
     start = time.perf_counter()
     command = [sys.executable, "-S", "-c", _MEASURE, sys.executable, *map(str, arguments)]
-    peak = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    peak = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
     return time.perf_counter() - start, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
 
 
@@ -67,5 +72,31 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def rows(name):
-    return [figure.row() for figure in importlib.import_module(f"benchmarks.{name}").measure()]
+def first_and_second_run(*arguments, checkout=CHECKOUT, **variables):
+    """`run_python` in a checkout with every compilation cache empty, and then again.
+
+    The command is also given `--out FOLDER`.
+    """
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("JAX_COMPILATION", "JAX_PERSISTENT", "XLA_FLAGS"))
+    }
+    # Installing a package compiles its bytecode, so that is not the user's wait.
+    run_python("-m", "compileall", "-q", Path(checkout, "epijax"))
+    with tempfile.TemporaryDirectory() as folder:
+        own = {"EPIJAX_CACHE_DIR": folder, "NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout)}
+        options = {"env": inherited | own | variables, "cwd": checkout}
+        return [run_python(*arguments, "--out", Path(folder, run), **options) for run in "12"]
+
+
+def published_folder():
+    """The folder that holds `icpd/` and `oxcgrt/`: EPIJAX_DATA_DIR, or else the cache."""
+    from epijax.datasets import sources
+
+    return sources.fetch()[0].path.parent.parent
+
+
+def print_rows(name):
+    for figure in importlib.import_module(f"benchmarks.{name}").measure():
+        print(figure.row(), flush=True)

@@ -1,4 +1,4 @@
-"""Italy's posterior: epijax against NumPyro's default NUTS, on the same NumPyro model."""
+"""Italy's posterior: epijax against NumPyro's NUTS with a dense metric, on the same model."""
 
 import json
 import tempfile
@@ -20,11 +20,15 @@ def with_epijax(problem, best, seed):
     return epijax.sample(problem, start=best, seed=seed)
 
 
-def with_numpyro(model, start, count=1000):
-    """Default settings and one chain a core. It is spared the search for the mode."""
-    kernel = NUTS(model, init_strategy=init_to_value(values=start))
+def with_numpyro(model, start, warmup=1000, draws=4000):
+    """A chain on each core, and as many draws in all as epijax takes.
+
+    It is spared the search for the mode.
+    """
+    kernel = NUTS(model, dense_mass=True, init_strategy=init_to_value(values=start))
     chains = min(jax.local_device_count(), 4)
-    mcmc = MCMC(kernel, num_warmup=count, num_samples=count, num_chains=chains, progress_bar=False)
+    lengths = {"num_warmup": warmup, "num_samples": max(draws // chains, 2)}
+    mcmc = MCMC(kernel, **lengths, num_chains=chains, chain_method="parallel", progress_bar=False)
     mcmc.run(jax.random.key(0))
     samples = mcmc.get_samples(group_by_chain=True)
     return np.dstack([samples[name] for name in start]), mcmc.get_extra_fields()["diverging"].sum()
@@ -37,6 +41,7 @@ def timed(function, *arguments):
 
 
 def efficiency():
+    jax.config.update("jax_enable_compilation_cache", False)  # compilation is timed too
     problem = sampled_problem(load_study("italy"))
     best = epijax.fit(problem)
     cold, posterior = timed(with_epijax, problem, best, 0)
@@ -48,14 +53,14 @@ def efficiency():
     start = {name: values[0, -1] for name, values in posterior.samples.items()}
     whole, (draws, divergences) = timed(with_numpyro, model, start)
     # NumPyro compiles on every run, so the time of a run of two draws is taken off.
-    running = whole - timed(with_numpyro, model, start, 2)[0]
+    running = whole - timed(with_numpyro, model, start, 2, 2)[0]
     theirs = mixing(draws)
     peer = theirs["ess_bulk"].min()
     detail = (
         f"epijax {ours_again:.0f} in {duration(warm)}; NumPyro {peer:.0f} in {duration(running)}, "
         f"with {divergences} divergences and R-hat {theirs['r_hat'].max():.3f}"
     )
-    what = "Smallest ESS a second against NumPyro's default NUTS, warm-up included"
+    what = "Smallest ESS a second against NumPyro's NUTS with a dense metric, warm-up included"
     yield Figure(what, (ours_again / warm) / (peer / running), "x", at_least=5, detail=detail)
     detail = f"epijax {ours:.0f} in {duration(cold)}; NumPyro {peer:.0f} in {duration(whole)}"
     yield Figure(

@@ -1,11 +1,15 @@
-"""Sweeps against Numba and SciPy, and at ten million runs."""
+"""Sweeps against Numba and diffrax, and at ten million runs."""
 
+import functools
 import tempfile
-import time
 
+import diffrax
+import jax
+import jax.numpy as jnp
 import numba
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.stats import qmc
 
 import epijax
 from benchmarks.harness import Figure, best_time, duration, run_python, speed_up
@@ -17,6 +21,8 @@ RATES = dict.fromkeys(("kappa1", "kappa2", "mu"), 0.1)
 # other flows, 6 to move the four stocks that matter, and 1 for the peak.
 OPERATIONS = 19
 FLASCHEL = {"beta0": (1.07, 1.71), "gamma": (0.1, 0.2), "delta": (0.1, 0.2), "alpha": (0.025, 0.05)}
+FLASCHEL_START = [100 - 0.35e-4, 0.35e-4, 0, 0, 1 / 3, (1 / 3 + 0.25 / 3) / 0.68175]
+FLASCHEL_DAYS = np.arange(601.0)
 
 
 def measure():
@@ -27,7 +33,7 @@ def measure():
 
 
 def italy():
-    """epijax's time includes making the design. Numba is handed the points and daily tables."""
+    """Each side makes its own Sobol design. Numba is handed the ranges and daily tables."""
     model, outcomes = (
         epijax.models.GiuliMaugeri.scenario("m2"),
         ["max(infected)", "final(deceased)"],
@@ -37,16 +43,26 @@ def italy():
     points = np.ascontiguousarray(runs[result.ranges.index])
     index = np.array(epijax.simulate(model, outputs=["eta"])["eta"][1:])
     segments = np.searchsorted(np.asarray(model.mu.breaks), days, "right")
-    peer, values = best_time(lambda: numba_italy(points, index, segments), 20)
-    np.testing.assert_allclose(values, runs[outcomes], rtol=1e-9)
-    yield speed_up("65,536 Italy runs", ours, peer, "Numba prange with fastmath", at_least=1.5)
-    peer, values = best_time(lambda: numba_italy_in_blocks(points, index, segments), 20)
-    np.testing.assert_allclose(values, runs[outcomes], rtol=1e-9)
-    yield speed_up("The same runs", ours, peer, "Numba rewritten to vectorise across runs")
+    ranges = result.ranges[["lower", "upper"]].to_numpy().T
+
+    def by_numba(kernel):
+        np.testing.assert_allclose(kernel(points, index, segments), runs[outcomes], rtol=1e-9)
+        return best_time(lambda: kernel(sobol(*ranges, RUNS), index, segments), 20)[0]
+
+    peer = by_numba(numba_italy_in_blocks)
+    yield speed_up("65,536 Italy runs", ours, peer, "Numba vectorised across runs", at_least=1)
+    yield speed_up("The same runs", ours, by_numba(numba_italy), "Numba with a run an iteration")
 
     achieved, peak = RUNS * len(days) * OPERATIONS / ours / 1e9, peak_gigaflops()
     detail = f"{achieved:.0f} of {peak:.0f} GFLOP/s, the rate of a large matrix product"
     yield Figure("Their share of the float64 peak", 100 * achieved / peak, "%", detail=detail)
+
+
+def sobol(lower, upper, count):
+    points = qmc.Sobol(len(lower), rng=0).random(count)
+    points *= upper - lower
+    points += lower
+    return points
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -92,51 +108,79 @@ def peak_gigaflops(size=2048):
     return 2 * size**3 / best_time(lambda: matrix @ matrix)[0] / 1e9
 
 
-def flaschel(checked=16):
-    """Core for core. SciPy gets its quickest method, at the loosest tolerance as accurate."""
-    model, outcomes = (
-        epijax.models.Flaschel(),
-        ["max(infected)", "min(utilisation)", "final(recovered)"],
-    )
-    ours, result = best_time(lambda: epijax.sweep(model, FLASCHEL, outcomes, samples=4096))
-    runs = result.to_frame()[:checked]
+def flaschel(count=2048, checked=16):
+    """diffrax gets its quickest solver and batch size, at the loosest tolerance as accurate."""
+    model = epijax.models.Flaschel()
+    outcomes = ["max(infected)", "min(utilisation)", "final(recovered)"]
+    ours, result = best_time(lambda: epijax.sweep(model, FLASCHEL, outcomes, samples=count))
+    runs = result.to_frame()
     points = runs[list(FLASCHEL)].to_numpy()
+    exact = np.array([scipy_flaschel(point) for point in points[:checked]])
 
-    def by_scipy(method, rtol):
-        return np.array([scipy_flaschel(point.tolist(), method, rtol) for point in points])
+    def error(values):
+        return np.abs(np.asarray(values)[:checked] / exact - 1).max()
 
-    exact = by_scipy("DOP853", 1e-13)
-    error = np.abs(runs[outcomes].to_numpy() / exact - 1).max()
-    peers = []
-    for method in ("RK45", "DOP853", "LSODA"):
+    def timed(solver, batch):
+        solve = diffrax_flaschel(solver, batch)
         for rtol in 10 ** np.arange(-6, -13, -0.5):
-            start = time.perf_counter()
-            own_error = np.abs(by_scipy(method, rtol) / exact - 1).max()
-            if own_error <= error:
-                peers.append((time.perf_counter() - start, method, rtol, own_error))
+            if (own := error(solve(points, rtol))) <= error(runs[outcomes]):
                 break
-    _, method, rtol, own_error = min(peers)
-    peer = best_time(lambda: by_scipy(method, rtol), 3)[0] / checked
-    ours *= cores() / result.runs
+        ranges = np.array(list(FLASCHEL.values())).T
+        seconds, _ = best_time(lambda: solve(sobol(*ranges, count), rtol), 2)
+        return seconds, f"diffrax ({type(solver).__name__}, {batch or 1} at a time)", own
+
+    choices = [(diffrax.Tsit5(), None), (diffrax.Dopri8(), None), (diffrax.Tsit5(), 16)]
+    peer, name, own = min(timed(*choice) for choice in choices)
     detail = (
-        f"a run on one core: epijax {duration(ours)} with error {error:.0e}, "
-        f"solve_ivp ({method}) {duration(peer)} with error {own_error:.0e}"
+        f"epijax {duration(ours)} with error {error(runs[outcomes]):.0e}, "
+        f"{name} {duration(peer)} with error {own:.0e}"
     )
-    return Figure("Adaptive Flaschel runs", peer / ours, "x", at_least=50, detail=detail)
+    return Figure(f"{count:,} adaptive Flaschel runs", peer / ours, "x", detail=detail)
 
 
-def scipy_flaschel(point, method, rtol):
-    beta0, gamma, delta, alpha = point
+def flaschel_field(t, y, point):
+    (s, e, i, _, u, omega), (beta0, gamma, delta, alpha) = y, point
+    new, onsets = beta0 * u * s * i / 100, e / 7
+    growth, pressure = delta * (1 / 3 - u) - alpha * i, 1 / 3 + 0.25 * u - 0.68175 * omega
+    return [-new, new - onsets, onsets - gamma * i, gamma * i, growth * u, pressure * omega]
 
-    def field(t, y):
-        s, e, i, _, u, omega = y.tolist()
-        new, onsets = beta0 * u * s * i / 100, e / 7
-        growth, pressure = delta * (1 / 3 - u) - alpha * i, 1 / 3 + 0.25 * u - 0.68175 * omega
-        return [-new, new - onsets, onsets - gamma * i, gamma * i, growth * u, pressure * omega]
 
-    start = [100 - 0.35e-4, 0.35e-4, 0, 0, 1 / 3, (1 / 3 + 0.25 / 3) / 0.68175]
-    y = solve_ivp(field, (0, 600), start, method, np.arange(601), rtol=rtol, atol=1e-16).y
+def scipy_flaschel(point):
+    """The reference for both sides' errors."""
+    problem = (flaschel_field, (0, 600), FLASCHEL_START, "DOP853", FLASCHEL_DAYS)
+    y = solve_ivp(*problem, args=(point,), rtol=1e-13, atol=1e-16).y
     return y[2].max(), y[4].min(), y[3, -1]
+
+
+def diffrax_flaschel(solver, batch):
+    """A function of points and a tolerance, which shares the points among the cores."""
+
+    def run(rtol, point):
+        y = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda *arguments: jnp.stack(flaschel_field(*arguments))),
+            solver,
+            t0=0.0,
+            t1=600.0,
+            dt0=None,
+            y0=jnp.array(FLASCHEL_START),
+            args=point,
+            saveat=diffrax.SaveAt(ts=FLASCHEL_DAYS),
+            stepsize_controller=diffrax.PIDController(rtol, atol=1e-16),
+            adjoint=diffrax.ForwardMode(),  # the plainest loop
+            throw=False,
+        ).ys
+        return jnp.stack([y[:, 2].max(), y[:, 4].min(), y[-1, 3]])
+
+    @functools.partial(jax.pmap, in_axes=(0, None))
+    def share(points, rtol):
+        return jax.lax.map(functools.partial(run, rtol), points, batch_size=batch)
+
+    def solve(points, rtol):
+        devices = jax.local_device_count()
+        shares = np.resize(points, (devices, -(-len(points) // devices), points.shape[1]))
+        return np.asarray(share(shares, rtol)).reshape(-1, 3)[: len(points)]
+
+    return solve
 
 
 def ten_million():
