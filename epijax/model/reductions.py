@@ -8,9 +8,12 @@ from jaxtyping import Array, Float
 from epijax.model.types import Scalar
 
 Tally = tuple[Scalar, ...]
-"""What is remembered of the days so far: nothing, a running value, or that and its day."""
+"""What is remembered of the days so far: nothing, a running value, or that and its day.
 
-KINDS = ("max", "min", "final", "mean", "sum", "day_of_max", "day_of_min")
+The first value is kept with whether there has been one.
+"""
+
+KINDS = ("max", "min", "first", "final", "mean", "sum", "day_of_max", "day_of_min")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +27,14 @@ class Reduction:
         if self.kind == "final":
             return ()
         value = jnp.asarray({"max": -jnp.inf, "min": jnp.inf}.get(self._running, 0.0), float)
-        return (value, jnp.zeros(())) if self._is_day else (value,)
+        return (value, jnp.zeros(())) if self._is_day or self.kind == "first" else (value,)
 
     def update(self, tally: Tally, day: Scalar, value: Scalar) -> Tally:
         if not tally:
             return tally
+        if self.kind == "first":
+            kept, seen = tally
+            return jnp.where(seen, kept, value), jnp.ones_like(seen)
         running = {"max": jnp.maximum, "min": jnp.minimum}.get(self._running, jnp.add)
         now = running(tally[0], value)
         return (now, jnp.where(now == tally[0], tally[1], day)) if self._is_day else (now,)
@@ -38,13 +44,14 @@ class Reduction:
             return jnp.where(jnp.isfinite(tally[0]), tally[1], jnp.nan)
         return last if not tally else tally[0] / days if self.kind == "mean" else tally[0]
 
-    def of(self, path: Float[Array, " day"], first_day: int, *, smooth: bool = False) -> Scalar:
+    def of(self, path: Float[Array, "day ..."], first_day: int, *, smooth: bool = False) -> Scalar:
         """With `smooth`, the day of an extreme is the vertex of a parabola around it."""
-        if self.kind == "final":
-            return path[-1]
+        if self.kind in ("first", "final"):
+            return path[0 if self.kind == "first" else -1]
         value = getattr(path, self._running)()
         if not self._is_day:
             return value
+        path = getattr(path.reshape(len(path), -1), self._running)(axis=1)
         index = jnp.argmax(path == value)
         day = first_day + index + (_vertex(path, index) if smooth else 0)
         return jnp.where(jnp.isfinite(value), day, jnp.nan)

@@ -3,6 +3,8 @@
 Policies are judged in it, and sweeps keep their outcomes in it.
 """
 
+import contextlib
+import math
 import re
 from collections.abc import Callable
 from typing import TypeAlias
@@ -12,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from epijax.model.axes import as_key, describe, find_index, shape_of, split_element
 from epijax.model.base import Model
+from epijax.model.calendar import DAYS_IN
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import at_rest, triggers
 from epijax.model.parameters import declarations, field_name, unset_value
@@ -39,12 +42,14 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
         return path_of(name, model, run)
     if reduction == "days":
         return _days(name, model, run)
+    if reduction == "discounted":
+        return _discounted(name, model, run)
     if reduction == "change":
         # Rises and falls side by side, so that a limit on them has no kink.
         steps = jnp.diff(path_of(name, model, run), axis=0)
         return jnp.concatenate([steps, -steps])
     if reduction not in KINDS:
-        raise unknown("summary", reduction, [*KINDS, "change", "days"])
+        raise unknown("summary", reduction, [*KINDS, "discounted", "change", "days"])
     return Reduction(reduction, name).of(path_of(name, model, run), run.first_day, smooth=smooth)
 
 
@@ -121,24 +126,63 @@ def _days(name: str, model: Model, run: Trajectory) -> Array:
     return distance[field if element is None else f"{field}[{element}]"].sum()
 
 
+def _discounted(arguments: str, model: Model, run: Trajectory) -> Array:
+    """`X, r`: the sum of X over (1 + r) to the power of the time since the first day.
+
+    The rate is a number or a parameter. It is for the model's unit of time, unless it names
+    another, as in `0.04/year`.
+    """
+    match = re.fullmatch(r"(.+?)\s*,\s*([^,/\[\]]+?)\s*(?:/\s*(\w+))?", arguments)
+    if match is None:
+        raise InputError(
+            f"discounted({arguments}) needs a rate, as in discounted({arguments}, 0.04/year)."
+        )
+    name, written, unit = match.groups(model.time_unit)
+    if unit not in DAYS_IN:
+        raise unknown("unit of a discount rate", unit, DAYS_IN)
+    rates = _discount_rates(written, model, run)
+    decay = jnp.log1p(rates) * DAYS_IN[model.time_unit] / DAYS_IN[unit]
+    return jnp.sum(path_of(name, model, run).T * jnp.exp(decay - jnp.cumsum(decay)))
+
+
+def _discount_rates(written: str, model: Model, run: Trajectory) -> Array:
+    if written.isidentifier():
+        rates = path_of(written, model, run)
+        if rates.ndim > 1:
+            raise InputError(f"The discount rate {written} must be one number, not an array.")
+        return rates
+    with contextlib.suppress(ValueError):
+        if -1 < float(written) < math.inf:
+            return jnp.full(len(run.times), float(written))
+    raise InputError(f"A discount rate is a parameter or a number above -1, not '{written}'.")
+
+
 def _output_loss(model: Model, run: Trajectory) -> Array:
     stands_in = "output_deviation" not in run and "utilisation_deviation" in run
     return -run.total("utilisation_deviation" if stands_in else "output_deviation").mean()
 
 
 def _welfare_loss(model: Model, run: Trajectory) -> Array:
-    """The share of the steady state's welfare that is lost, or else the loss of log consumption."""
+    """The share of the baseline's welfare that is lost, or else the loss of log consumption."""
     if "welfare" not in run:
         return -jnp.log1p(run.total("consumption_deviation")).mean()
-    rest = at_rest(model, model.first_day - 1).rest() if isinstance(model, ForwardLooking) else {}
-    if "welfare" not in rest:
-        return -run["welfare"][0]
-    return (rest["welfare"] - run["welfare"][0]) / jnp.abs(rest["welfare"])
+    calm = at_rest(model, model.first_day - 1)
+    usual = calm.rest() if isinstance(calm, ForwardLooking) else {}
+    if "welfare" not in usual:
+        usual = calm.baseline(jnp.asarray(model.first_day, float))
+    if "welfare" not in usual:
+        raise InputError(
+            "Its baseline() has no 'welfare' to measure a loss from. Add that, or maximise "
+            'welfare itself: give "first(welfare)" a weight of -1.'
+        )
+    reached = run["welfare"][0]
+    whole = jnp.broadcast_to(usual["welfare"], reached.shape).sum()
+    return (whole - reached.sum()) / jnp.abs(whole)
 
 
 _COSTS: dict[str, Callable[[Model, Trajectory], Array]] = {
     "output_loss": _output_loss,
     "deaths": lambda model, run: measure(_DEATHS, model, run),
     "welfare_loss": _welfare_loss,
-    "wage_share_loss": lambda _, run: -run["wage_share_deviation"].mean(),
+    "wage_share_loss": lambda _, run: -run.total("wage_share_deviation").mean(),
 }
