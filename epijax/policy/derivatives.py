@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from epijax.model.base import Model
 from epijax.model.summaries import Measure, label, measure, parts
-from epijax.policy.controls import Levers, disorder
+from epijax.policy.levers import Levers, disorder
 from epijax.policy.sqp import Point
 from epijax.policy.switches import blended, sharp_rules, smoothed
 from epijax.solve.simulation import simulate
@@ -103,10 +103,9 @@ class NonlinearProgram:
     def has_switches(self) -> bool:
         return bool(sharp_rules(self.cases[0]))
 
-    @property
-    def _writer(self) -> Levers:
-        """The levers without their box, which compiled code has no use for."""
-        return self.levers._replace(box=None)  # type: ignore[arg-type]
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker makes its own arrays, and equal bytes let it reuse what it has compiled."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _form(self) -> "_Form":
@@ -116,13 +115,16 @@ class NonlinearProgram:
             if parts(key)[0] == "max" and self.weights[index] > 0 and len(self.cases) == 1
         ]
         model = self.cases[0] if self.exact else smoothed(self.cases[0])
-        tree, limited = jax.tree.structure((model, self._writer)), (x.rows for x in self.limits)
+        tree, limited = (
+            jax.tree.structure((model, self.levers.write)),
+            [x.rows for x in self.limits],
+        )
         return _Form(tree, self.costs, next(iter(peaks), None), tuple(limited), self.exact)
 
     @functools.cached_property
     def _leaves(self) -> list[list[Array]]:
         # Flattening a module and moving its arrays would take a tenth of every call.
-        return [jax.device_put(jax.tree.leaves((case, self._writer))) for case in self.cases]
+        return [jax.device_put(jax.tree.leaves((case, self.levers.write))) for case in self.cases]
 
     @functools.cached_property
     def _sizes(self) -> list[int]:
@@ -140,7 +142,7 @@ class NonlinearProgram:
         return terms.mean(keepdims=True), slopes.mean(axis=0, keepdims=True)
 
     def _rows(self, case: "_Blocks") -> tuple[np.ndarray, np.ndarray]:
-        rows = [(np.zeros(0), np.zeros((0, self.levers.chosen.size)))]
+        rows = [(np.zeros(0), np.zeros((0, self.levers.size)))]
         for limit, (values, jacobian) in zip(self.limits, case.limits, strict=True):
             excess, slope = limit.excess(values)
             rows.append((excess, slope[:, None] * jacobian))
@@ -180,10 +182,10 @@ def _derivatives(
     form: _Form, leaves: list[Array], weights: Array, values: Float[Array, " n"]
 ) -> tuple[Array, _Blocks]:
     """Whether the model ran, and the value and Jacobian of the objective and of each limit."""
-    base, levers = jax.tree.unflatten(form.tree, leaves)
+    base, write = jax.tree.unflatten(form.tree, leaves)
 
     def blocks(values: Array) -> tuple[_Blocks, tuple[_Blocks, Array]]:
-        model = levers.write(base, values)
+        model = write(base, values)
         run = simulate(model)
         steady = run if form.exact else blended(model, run)
 
@@ -197,7 +199,7 @@ def _derivatives(
             sum((weights[i] * measured(key) for i, key in smooth), jnp.zeros(1)),
             None if form.peak is None else measured(parts(form.costs[form.peak])[1]),
             [measured(key) for key in form.limited],
-            disorder(model, levers.chosen),
+            disorder(model, write.selection),
         )
         return found, (found, run.ok)
 

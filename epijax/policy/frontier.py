@@ -228,7 +228,7 @@ class _Curve:
     def _end(self, problem: PolicyProblem) -> Solution:
         """The least of one cost. Of many controls, the two best simple policies are followed."""
         levers = problem.levers
-        if levers.chosen.size <= FEW:
+        if levers.size <= FEW:
             return search(problem, 2 * _STARTS, self.seed)[0].solution
         end = Search(problem.nlp, self.seed)
         simple = end.starts(levers.box.to_unit(levers.box.present), _STARTS)

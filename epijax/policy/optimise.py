@@ -20,7 +20,7 @@ from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
 from epijax.solve.stepping import is_adaptive
 
-Choices = dict[str, Float[np.ndarray, " period"]]
+Choices = dict[str, Float[np.ndarray, "period *group"]]
 
 
 class LimitOutcome(NamedTuple):
@@ -61,6 +61,7 @@ class Policy:
 
     @property
     def controls(self) -> Choices:
+        """The chosen values by name: time first, and then the parameter's own axes."""
         return self.optima[0].controls
 
     @property
@@ -108,7 +109,7 @@ class Policy:
         """The distinct local optima that were found, best first."""
         levers = self.problem.levers
         return [
-            Optimum(s.objective, levers.chosen.split(levers.values(s.unit)), starts, s.converged)
+            Optimum(s.objective, levers.split(levers.values(s.unit)), starts, s.converged)
             for s, starts in self._basins
         ]
 
@@ -137,25 +138,27 @@ class Policy:
             warnings.append("Only one search reached this objective, so a better policy may exist.")
         if sharp_rules(self.model) and not is_adaptive(self.model):
             warnings.append(
-                "A trigger switches on whole days, so gradients and shadow prices come from its "
-                "smooth form. The objective and the limits are those of the exact rule."
+                f"A trigger switches on whole {self.model.time_unit}s, so gradients and shadow "
+                "prices come from its smooth form. The objective and the limits are those of the "
+                "exact rule."
             )
         outputs = {name: np.asarray(path) for name, path in self.trajectory.outputs.items()}
         return warnings + self.model.cautions(outputs)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each chosen value, with its first day if it is for a period."""
+        """One row for each chosen value, with its group and the start of its period if any."""
         model, rows = self.model, []
-        for control in self.problem.controls:
-            values = self.controls[control.name]
-            for index, value in enumerate(values):
+        for control, lever in zip(self.problem.controls, self.problem.levers.each, strict=True):
+            values = self.controls[control.name].reshape(lever.places.shape)
+            days = control.days(model) if control.every else None
+            for (index, group), value in np.ndenumerate(values):
                 row = {"control": control.name, "index": index, "value": value}
-                if control.every:
-                    row["day"] = day = control.days(model)[index]
-                    row |= {"date": model.date_of(day)} if model.start_date else {}
-                rows.append(row)
+                if days:
+                    row[model.time_unit] = days[index]
+                    row |= {"date": model.date_of(days[index])} if model.start_date else {}
+                rows.append(row | ({"group": lever.groups[group]} if lever.groups[group] else {}))
         frame = pd.DataFrame(rows)
-        return frame.astype({"day": "Int64"}) if "day" in frame else frame
+        return frame.astype({model.time_unit: "Int64"}) if model.time_unit in frame else frame
 
     @functools.cached_property
     def score(self) -> Score:
@@ -181,9 +184,9 @@ def optimise(
     """Choose the controls that minimise the objective.
 
     A measure is a ready-made cost (`output_loss`, `deaths`, `welfare_loss`, `wage_share_loss`),
-    an output (`infected`, or `infected_share` of the population), a reduction of one (`mean`,
-    `sum`, `final`, `max`, `min`, `day_of_max`, `day_of_min`, `change`, `days`, as in `days(eta)`),
-    or any function of a trajectory that is written with JAX.
+    an output (`infected`, `infected[old]`, or `infected_share` of the population), a reduction of
+    one (`mean`, `sum`, `discounted`, `first`, `final`, `max`, `min`, `day_of_max`, `day_of_min`,
+    `change`, `days`, as in `days(eta)`), or any function of a trajectory that is written with JAX.
 
     Args:
         model: Any model.
@@ -205,7 +208,13 @@ def optimise(
 def checked_starts(starts: int | ArrayLike, problem: PolicyProblem) -> int | np.ndarray:
     if isinstance(starts, int | np.integer):
         return OptimiseOptions.checked(starts=int(starts)).starts
-    rows, size = np.atleast_2d(np.asarray(starts, float)), problem.levers.chosen.size
-    if rows.shape[1:] != (size,) or not np.isfinite(rows).all():
-        raise InputError(f"Each start needs {size} finite values, in the order of the controls.")
-    return rows
+    rows, levers = np.asarray(starts, float), problem.levers
+    shapes = [entry.shape for entry in levers.chosen.entries]
+    if len(shapes) == 1 and len(shapes[0]) > 1 and rows.shape[-len(shapes[0]) :] == shapes[0]:
+        rows = rows.reshape(-1, levers.chosen.size)  # as `Policy.controls` gives them
+    rows = np.atleast_2d(rows)
+    if rows.shape[1:] != (levers.chosen.size,) or not np.isfinite(rows).all():
+        raise InputError(
+            f"Each start needs {levers.chosen.size} finite values, in the order of the controls."
+        )
+    return levers.joined(rows)

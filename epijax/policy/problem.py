@@ -14,8 +14,9 @@ from epijax.model.base import Model
 from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, label, measure
 from epijax.model.trajectory import Trajectory
-from epijax.policy.controls import Control, Levers, attach
+from epijax.policy.controls import Control
 from epijax.policy.derivatives import Limit, NonlinearProgram
+from epijax.policy.levers import Levers, attach
 from epijax.policy.sqp import tail_mean
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
@@ -44,7 +45,7 @@ class Score(NamedTuple):
 class PolicyProblem:
     """
     Attributes:
-        model: With a plan in place for each control that has one, at the present policy.
+        model: With periods in place for each control that has them, at the present policy.
         draws: Which parameters are uncertain, and a row of their values for each draw.
     """
 
@@ -152,14 +153,16 @@ def _cases(model: Model, draws: tuple[Selection, np.ndarray] | None) -> list[Mod
 def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.ndarray]:
     selection = Selection(model, list(draws))
     # This refuses a name that is both drawn and chosen.
-    Selection(model, [*draws, *(entry.name for entry in levers.written.entries)])
+    Selection(model, [*draws, *(entry.name for entry in levers.write.selection.entries)])
     count, columns = len(np.atleast_1d(next(iter(draws.values())))), []
     for entry in selection.entries:
         values = np.asarray(draws[entry.name], float)
-        if not count or values.shape not in ((count,), (count, 1), (count, entry.size)):
+        if not count or values.shape not in [
+            (count, *x) for x in ((), (1,), (entry.size,), entry.shape)
+        ]:
             raise InputError(
                 f"The draws of {entry.name} have shape {values.shape}. Give {count or 'some'} "
-                f"rows, as for the first name, of {entry.size} value(s) each."
+                f"rows, as for the first name, each of one value or of shape {entry.shape}."
             )
         columns.append(np.broadcast_to(values.reshape(count, -1), (count, entry.size)))
     rows, (lower, upper) = np.hstack(columns), selection.bounds(model)
@@ -175,13 +178,18 @@ def _check_measures(model: Model, nlp: NonlinearProgram) -> None:
     """Refuse unknown names, and costs that are paths, before anything is compiled."""
     keys = (*nlp.costs, *(limit.key for limit in nlp.limits))
     shapes = _measured.eval_shape(model, keys)
-    numbers = len(nlp.cases) * nlp.levers.chosen.size * sum(x.size for x in shapes)
+    numbers = len(nlp.cases) * nlp.levers.size * sum(x.size for x in shapes)
     if numbers > _MAX_DERIVATIVES:
         raise InputError(
             f"The limits have {numbers:,} derivatives, and at most {_MAX_DERIVATIVES:,} are held. "
-            "Use fewer draws or days, or a longer 'every'."
+            f"Use fewer draws or {model.time_unit}s, or a longer 'every'."
         )
     for key, found in zip(nlp.costs, shapes, strict=False):
+        if found.shape and key == "welfare":
+            raise InputError(
+                "welfare is a path, whose first value counts the whole future. To maximise that, "
+                'minimise welfare_loss, or give "first(welfare)" a weight of -1.'
+            )
         if found.shape:
             raise InputError(
                 f"The cost {label(key)} is a path, not a number. Reduce it, as in "

@@ -37,7 +37,7 @@ class Basin(NamedTuple):
 class Search:
     def __init__(self, nlp: NonlinearProgram, seed: int) -> None:
         self.nlp, self.rng = nlp, np.random.default_rng(seed)
-        self.size = nlp.levers.chosen.size
+        self.size = nlp.levers.size
 
     @functools.cached_property
     def variation(self) -> float:
@@ -100,12 +100,10 @@ class Search:
 
     def _random(self) -> np.ndarray:
         """Each control wanders between a few random levels."""
-        return np.concatenate(
-            [
-                np.interp(np.linspace(0, 3, entry.size), range(4), self.rng.random(4))
-                for entry in self.nlp.levers.chosen.entries
-            ]
-        )
+        unit = np.empty(self.size)
+        for path in self.nlp.levers.paths:
+            unit[path] = np.interp(np.linspace(0, 3, len(path)), range(4), self.rng.random(4))
+        return unit
 
     def promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The best points of a sample that are not near a better one."""
@@ -131,10 +129,10 @@ class Search:
 
     def _delayed(self, unit: np.ndarray, share: float) -> np.ndarray:
         moved = unit.copy()
-        for entry in self.nlp.levers.chosen.entries:
-            delay = math.copysign(math.ceil(abs(share) * entry.size), share)
-            periods = np.arange(entry.size)
-            moved[entry.span] = np.interp(periods - delay, periods, unit[entry.span])
+        for path in self.nlp.levers.paths:
+            delay = math.copysign(math.ceil(abs(share) * len(path)), share)
+            periods = np.arange(len(path))
+            moved[path] = np.interp(periods - delay, periods, unit[path])
         return moved
 
 

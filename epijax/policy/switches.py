@@ -36,7 +36,7 @@ def blended(model: Model, run: Trajectory) -> Trajectory:
     for name in sharp_rules(model):
         before = jnp.clip(jnp.maximum(*run._switched[name]) - (run.days - 1), 0, 1).at[:2].set(0)
         outputs = {
-            key: path + before * (2 * jnp.roll(path, 1) - jnp.roll(path, 2) - path)
+            key: path + (before * (2 * jnp.roll(path, 1, 0) - jnp.roll(path, 2, 0) - path).T).T
             for key, path in outputs.items()
         }
     return run if outputs is run.outputs else dataclasses.replace(run, outputs=outputs)

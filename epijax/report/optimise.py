@@ -1,12 +1,16 @@
 """The charts, tables and caveats of an optimal policy and of a frontier."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.model.axes import split_element
+from epijax.model.parameters import declarations
 from epijax.model.summaries import measure, parts
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
@@ -20,6 +24,8 @@ from epijax.solve.simulation import simulate
 NOTHING = "doing nothing"
 _MOST_PANELS = 9
 _MOST_OPTIMA = 8
+_MOST_PATHS = 3  # of one parameter; more are drawn as a heat map
+_MOST_ROW_LABELS = 24
 _SHARES = ("deaths", "output_loss", "wage_share_loss")
 
 
@@ -51,6 +57,10 @@ def policy_blocks(
 ) -> Iterator[Block]:
     """`runs` are those of the other policies, and `scores` include this one's."""
     yield Chart("The policy and what follows", plot_policy(policy, runs))
+    run = policy.trajectory
+    if by_group := [name for name in _health(run) if run.dims(name)]:
+        figure = plot_paths({policy_label(policy): run}, by_group)
+        yield Chart("The groups under this policy", figure)
     yield Table("Outcomes", _outcomes(policy, scores), headline=True)
     yield Table("Controls", _choices(policy), "policy.csv has every value.", headline=True)
     if policy.limits:
@@ -79,22 +89,72 @@ def plot_policy(policy: Policy, others: Mapping[str, Trajectory] | None = None) 
     problem, run = policy.problem, policy.trajectory
     if others is None:
         others = {NOTHING: simulate(problem.levers.released(problem.model))}
-    guides = _guides(policy)
-    names = [name for name in problem.levers.fields if name in run]
-    health = [name for name in ("infected", "deceased") if name in run]
-    names += health or epidemic_outputs(run.outputs)[:2]
-    names += [*guides, *economic_outputs(run.outputs)[:2], *_scored_paths(policy)]
-    names = list(dict.fromkeys(names))[:_MOST_PANELS]
-    figure = plot_paths({policy_label(policy): run, **others}, names)
-    for axes, name in zip(figure.axes, names, strict=True):
+    guides, health = _guides(policy), _health(run)
+    names = [*problem.levers.fields, *health, *guides, *economic_outputs(run.outputs)[:2]]
+    headings: dict[str, str] = {}
+    for name in [*names, *_scored_paths(policy)]:
+        headings |= _panels_of(policy, name) if name in run else {}
+    shown_names = list(headings)[:_MOST_PANELS]
+    figure = plot_paths({policy_label(policy): run, **others}, shown_names)
+    for axes, name in zip(list(figure.axes), shown_names, strict=True):
+        axes.set_title(headings[name])
+        if _is_array_parameter(policy, name):
+            _draw_heat_map(axes, run, name)
+            continue
         axes.lines[0].set(zorder=3, linewidth=2)
         # A suppressed epidemic would be a flat line beside a free one, except on a log scale.
         top = axes.get_ylim()[1]
-        if name in health and 0 < (peak := float(run[name].max())) < top / 20:
+        if name in health and 0 < (peak := float(run.total(name).max())) < top / 20:
             log_axis(axes, peak / 300, 2 * top)
-        for level in guides.get(name, ()):
+        every_group = guides.get(split_element(name)[0], []) if _is_parameter(policy, name) else []
+        for level in {*guides.get(name, []), *every_group}:
             draw_guide(axes, level)
     return figure
+
+
+def _health(run: Trajectory) -> list[str]:
+    usual = [name for name in ("infected", "deceased") if name in run]
+    return usual or epidemic_outputs(run.outputs)[:2]
+
+
+def _is_parameter(policy: Policy, name: str) -> bool:
+    return split_element(name)[0] in declarations(policy.model)
+
+
+def _is_array_parameter(policy: Policy, name: str) -> bool:
+    return _is_parameter(policy, name) and bool(policy.trajectory.dims(name))
+
+
+def _panels_of(policy: Policy, name: str) -> dict[str, str]:
+    """What to draw, with headings. Groups of a parameter that have one path share a panel."""
+    if not _is_array_parameter(policy, name) or split_element(name)[1]:
+        return {name: title(name)}
+    alike: dict[bytes, list[str]] = {}
+    for column, path in policy.trajectory.columns(name).items():
+        alike.setdefault(path.tobytes(), []).append(column)
+    if len(alike) == 1:
+        return {columns[0]: f"{title(name)}: all groups" for columns in alike.values()}
+    if len(alike) > _MOST_PATHS or max(map(len, alike.values())) > _MOST_PATHS:
+        return {name: title(name)}
+    return {
+        columns[0]: f"{title(name)}: {', '.join(str(split_element(x)[1]) for x in columns)}"
+        for columns in alike.values()
+    }
+
+
+def _draw_heat_map(axes: Axes, run: Trajectory, name: str) -> None:
+    """A row for each group, in place of the panel's lines."""
+    for line in list(axes.lines):
+        line.remove()
+    columns, times = run.columns(name), run.days if run.dates is None else run.dates
+    rows = np.arange(len(columns))
+    mesh = axes.pcolormesh(times, rows, list(columns.values()), cmap="Blues", rasterized=True)
+    step = math.ceil(len(rows) / _MOST_ROW_LABELS)
+    labels = [column[column.rindex("[") + 1 : -1] for column in columns]
+    axes.set_yticks(rows[::step], labels[::step], fontsize=min(9, 110 * step / len(rows)))
+    axes.set(ylim=(-0.5, len(rows) - 0.5), xlim=(times[0], times[-1]))
+    axes.grid(False)
+    axes.figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
 
 
 @styled
@@ -123,10 +183,10 @@ def _guides(policy: Policy) -> dict[str, list[float]]:
     for limit in policy.problem.nlp.limits:
         if not isinstance(limit.rows, str):
             continue
-        name = limit.rows if limit.rows in run else limit.rows.removesuffix("_share")
+        name = limit.rows if limit.rows in run else re.sub(r"_share(?=\[|$)", "", limit.rows)
         if name in run and (size := np.abs(measure(limit.rows, policy.model, run)).max()):
-            unit = np.abs(shown(name, run[name])).max() / size
-            guides.setdefault(name, []).append(limit.level * unit)
+            unit = np.abs(shown(name, measure(name, policy.model, run))).max() / size
+            guides.setdefault(name, []).append(float(limit.level * unit))
     return guides
 
 
@@ -147,15 +207,19 @@ def _outcomes(policy: Policy, scores: Mapping[str, Score]) -> pd.DataFrame:
 
 
 def _choices(policy: Policy) -> pd.DataFrame:
-    """Each control in brief, beside its bounds."""
+    """Each control in brief, group by group, beside its bounds."""
     levers, rows = policy.problem.levers, []
-    for entry in levers.chosen.entries:
-        values, bounds = policy.controls[entry.name], levers.box.bounds[:, entry.span]
-        span = f"{bounds[0].min():.4g} to {bounds[1].max():.4g}"
-        on_bound = int((values == bounds).any(axis=0).sum())
-        rows.append(
-            (entry.name, len(values), values.mean(), values.min(), values.max(), span, on_bound)
-        )
+    for lever in levers.each:
+        vector = np.zeros(levers.size)
+        vector[lever.places.ravel()] = policy.controls[lever.name].ravel()
+        for groups, places in lever.paths.items():
+            values, bounds = vector[places], levers.box.bounds[:, places]
+            name = lever.name if len(lever.paths) == 1 else f"{lever.name}: {groups}"
+            span = f"{bounds[0].min():.4g} to {bounds[1].max():.4g}"
+            on_bound = int((values == bounds).any(axis=0).sum())
+            rows.append(
+                (name, len(values), values.mean(), values.min(), values.max(), span, on_bound)
+            )
     table = pd.DataFrame(
         rows, columns=["control", "values", "mean", "least", "most", "bounds", "on a bound"]
     )
@@ -168,10 +232,11 @@ def _choices(policy: Policy) -> pd.DataFrame:
 def _optima(policy: Policy) -> pd.DataFrame:
     problem, rows = policy.problem, []
     for optimum in policy.optima[:_MOST_OPTIMA]:
-        values = np.concatenate(list(optimum.controls.values()))
+        numbers = np.concatenate([x.ravel() for x in optimum.controls.values()])
+        (values,) = problem.levers.joined(numbers[None])
         costs = problem.score(problem.levers.write(problem.model, values)).costs
         means = {
-            name if len(x) == 1 else f"mean {name}": x.mean()
+            name if x.size == 1 else f"mean {name}": x.mean()
             for name, x in optimum.controls.items()
         }
         searches = {"searches": optimum.starts, "converged": optimum.converged}
@@ -190,15 +255,15 @@ def _spread_over_draws(scores: Mapping[str, Score]) -> pd.DataFrame:
 
 def horizon_caveat(policy: Policy) -> str:
     run = policy.trajectory
-    last = f"day {run.days[-1]}" + ("" if run.dates is None else f" ({run.dates[-1]})")
-    if "welfare_loss" in policy.costs and "welfare" in run:
+    last = f"{run.time_unit} {run.days[-1]}" + ("" if run.dates is None else f" ({run.dates[-1]})")
+    if policy.costs.keys() & {"welfare_loss", "first(welfare)"} and "welfare" in run:
         return f"End of the horizon: welfare looks beyond {last}, but no other measure does."
     text = (
         f"End of the horizon: nothing after {last} is counted, as if a cure arrived then, so "
         "optimal policies relax towards the end."
     )
-    if "infected" in run and (infected := np.asarray(run["infected"]))[-1] > infected[-2]:
-        text += " Infections are rising on that day."
+    if "infected" in run and (infected := np.asarray(run.total("infected")))[-1] > infected[-2]:
+        text += " Infections are rising then."
     return text
 
 
@@ -214,12 +279,14 @@ def extrapolation_caveats(
             continue
         path, outside = np.asarray(run[name]), 0
         for days in filter(len, segments):
-            low, high = paths[:, days].min(), paths[:, days].max()
-            outside += int((np.abs(path[days] - np.clip(path[days], low, high)) > 1e-3).sum())
+            low, high = paths[:, days].min(axis=(0, 1)), paths[:, days].max(axis=(0, 1))
+            beyond = np.abs(path[days] - np.clip(path[days], low, high)) > 1e-3
+            outside += int(beyond.reshape(len(days), -1).any(axis=1).sum())
         if outside:
             where = " in the same fitted segment" if len(breaks) else ""
             caveats.append(
-                f"Extrapolation: on {outside} of {len(path)} days {name} lies outside the range of "
+                f"Extrapolation: {'on' if run.time_unit == 'day' else 'in'} {outside} of "
+                f"{len(path)} {run.time_unit}s {name} lies outside the range of "
                 f"{', '.join(known)}{where}, so its effect rests on the form of the equations."
             )
     return caveats or [

@@ -6,17 +6,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from epijax.datasets.observations import Observations
 from epijax.inference.problem import Problem
-from epijax.model.base import Model, is_schedule
-from epijax.model.box import latin_slices
+from epijax.model.addresses import Address
+from epijax.model.axes import split_element
+from epijax.model.base import Model
+from epijax.model.box import Box, latin_slices
 from epijax.model.parameters import field_name
-from epijax.model.schedules import Series
+from epijax.model.schedules import Overlay, Series
 from epijax.model.selection import Selection
-from epijax.policy.controls import Control
+from epijax.policy.controls import Control, path_under
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.studies.building import build_data, build_model, configure
 from epijax.studies.folders import plain
@@ -120,50 +121,69 @@ def _estimated(model: Model, problem: Problem, warnings: list[str]) -> Setting:
 
 
 def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> dict[str, np.ndarray]:
-    """A Latin hypercube: the middle of each of equally many slices, in a random order."""
-    if uncertainty.ranges:
-        Selection(model, list(uncertainty.ranges)).bounds(model, uncertainty.ranges)
+    """A Latin hypercube: the middle of each of equally many slices, in a random order.
+
+    The elements of an array that has one name move together, each through its own range.
+    """
     count, ranges = uncertainty.draws, uncertainty.ranges
-    slices = latin_slices(np.random.default_rng(seed), count, len(ranges)).T
-    return {
-        name: low + (high - low) * (order + 0.5) / count
-        for order, (name, (low, high)) in zip(slices, ranges.items(), strict=True)
-    }
+    if not ranges:
+        return {}
+    selection = Selection(model, list(ranges))
+    box = Box.of(model, selection, ranges)
+    box = box._replace(typical=box.bounds, log=box.log & (box.bounds[0] > 0))
+    slices = latin_slices(np.random.default_rng(seed), count, len(ranges))
+    slices = np.repeat(slices, [entry.size for entry in selection.entries], axis=1)
+    return selection.split(box.from_unit((slices + 0.5) / count))
 
 
 def _observed(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:
     """A parameter's daily values, `lag` days after each of the days that are chosen."""
-    held = getattr(model, field_name(model, name))
-    path = np.asarray(
-        jax.vmap(held)(np.arange(days.start, days.stop) + lag) if is_schedule(held) else 0
-    )
-    if not np.ptp(path):
+    path = path_under(model, name, days, lag)
+    if not np.ptp(path, axis=0).all():
         raise InputError(
-            f"{name} does not vary on the days that are chosen, so nothing was observed of it. "
-            "Replace 'observed' by two numbers in 'optimise.controls'."
+            f"{name} does not vary on the {model.time_unit}s that are chosen, so nothing was "
+            "observed of it. Replace 'observed' by two numbers in 'optimise.controls'."
         )
     return path
+
+
+def _input_lag(model: Model, name: str) -> int:
+    """How late the data that drive a parameter act."""
+    word, element = split_element(name)
+    held = getattr(model, field_name(model, word.partition(".")[0]))
+    if isinstance(held, Overlay) and element:
+        held = Address.parse(model, name).holder(model)
+    return round(float(held.lag)) if isinstance(held, Series) else 0
 
 
 def _control(section: ControlSection, model: Model) -> tuple[Control, list[str]]:
     name, lag = section.name, section.lag
     if lag is None:
-        held = getattr(model, field_name(model, name)) if name.isidentifier() else None
-        lag = round(float(held.lag)) if section.every and isinstance(held, Series) else 0
-    control = Control(name, every=section.every, start=section.start, end=section.end, lag=lag)
-    notes = [f"Each choice reaches {name} {lag} days later."] if lag else []
+        lag = _input_lag(model, name) if section.every else 0
+    control = Control(
+        name, **section.model_dump(include={"every", "start", "end", "shared"}), lag=lag
+    )
+    notes = [f"Each choice reaches {name} {lag} {model.time_unit}s later."] if lag else []
     observed = functools.partial(_observed, model, days=control.days(model))
     bounds: Any = section.bounds
     if bounds == "observed":
-        bounds = float(observed(name, lag=lag).min()), float(observed(name, lag=lag).max())
+        path = observed(name, lag=lag)
+        bounds = path.min(axis=0).tolist(), path.max(axis=0).tolist()
         notes.append(
-            f"{name} is kept within its observed range, {bounds[0]:.4g} to {bounds[1]:.4g}."
+            f"{name} is kept within its observed range, {path.min():.4g} to {path.max():.4g}"
+            + (", each group within its own." if path.ndim > 1 else ".")
         )
     links = {}
     for other, line in section.links.items():
         source = ""
         if isinstance(line, str):
             x, y = observed(name, lag=lag), observed(other)
+            if x.ndim > 1 and x.shape != y.shape:
+                raise InputError(
+                    f"{other} has shape {y.shape[1:]}, so it cannot follow {name}, which has "
+                    f"shape {x.shape[1:]}."
+                )
+            x, y = (each.ravel() for each in np.broadcast_arrays(x.T, y.T))
             slope, intercept = map(float, np.polyfit(x, y, 1))
             line = intercept, slope
             source = (

@@ -37,3 +37,24 @@ class Cooler(epijax.ContinuousModel):
 
     def vector_field(self, t, state):
         return {"heat": 1 - 2 * self.fan}
+
+
+class Tanks(epijax.DailyModel):
+    """Three tanks over six weeks, each with an effort that costs it nothing."""
+
+    axes = {"tank": ("small", "medium", "large")}
+    time_unit = "week"
+    days = 6
+
+    effort: Scalar = parameter(0, "inflow", bounds=(0, [1, 0.5, 1]), axes="tank")
+    target: Scalar = parameter([0.2, 0.6, 0.9], "costs nothing", bounds=(0, 1), axes="tank")
+    size: Scalar = parameter(1, "has no effect", bounds=(1e-3, 1e3), scale="log", axes="tank")
+
+    def initial(self):
+        return {"level": jnp.zeros(3)}
+
+    def step(self, t, state):
+        return {"level": state["level"] + self.effort}
+
+    def outputs(self, t, state):
+        return state | {"strain": (self.effort - self.target) ** 2}
