@@ -21,7 +21,7 @@ from epijax.model.parameters import (
     declare_plain_fields,
     option,
 )
-from epijax.model.schedules import Schedule
+from epijax.model.schedules import Schedule, is_schedule
 from epijax.model.shapes import conformed
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
@@ -135,7 +135,3 @@ class Model(eqx.Module):
 @jax.jit(inline=True)  # so that each kind of schedule is traced once, however often it is read
 def _look_up(schedule: Schedule, day: ArrayLike) -> Scalar:
     return schedule(day)
-
-
-def is_schedule(node: Any) -> bool:
-    return isinstance(node, Schedule)

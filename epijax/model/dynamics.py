@@ -5,7 +5,8 @@ import dataclasses
 from typing import Any
 
 from epijax.model.base import Model
-from epijax.model.parameters import option
+from epijax.model.parameters import converted_option, option
+from epijax.model.solvers import as_solver
 from epijax.model.types import Scalar
 
 
@@ -21,7 +22,9 @@ class ContinuousModel(Model):
     """A model given by differential equations."""
 
     _: dataclasses.KW_ONLY
-    solver: str = option("adaptive", "accurate, or one step a day", choices=("adaptive", "euler"))
+    solver: Any = converted_option(
+        "adaptive", "adaptive, euler, or one of diffrax's, such as kvaerno5 if stiff", as_solver
+    )
     rtol: float = option(1e-9, "relative tolerance of the adaptive solver", bounds=(1e-14, 0.1))
     # Almost nil, because an epidemic grows from a seed that is tiny beside the other states.
     atol: float = option(1e-16, "absolute tolerance of the adaptive solver", bounds=(1e-300, 1e6))

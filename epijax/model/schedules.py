@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,17 +11,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from epijax.model.axes import Index, as_key
+from epijax.model.curves import Curve
 from epijax.model.types import Numbers, Scalar, as_floats, is_traced, same_shape
 from epijax.runtime.errors import InputError
 
 
 class Schedule(eqx.Module):
-    """One value for each day, built from `values`: the numbers that a verb may choose.
+    """A value over time, built from `values`: the numbers that a verb may choose.
 
     The value may be an array, whose axes are the last of `values`. Times are the model's day
     numbers, or weeks or years if that is its unit.
-    A change that falls inside a day is shared out over that
-    day, so results vary continuously with it and have a gradient.
+
+    A model that moves in steps reads one value a day. A change that falls inside a day is shared
+    out over that day, so results vary continuously with it and have a gradient. An adaptive
+    solver reads the `curve` at every instant, and stops at its jumps.
     """
 
     values: Float[Array, "..."]
@@ -29,9 +32,31 @@ class Schedule(eqx.Module):
     times: ClassVar[tuple[str, ...]] = ()
     """The fields that hold day numbers."""
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "__call__" in vars(cls) and "curve" not in vars(cls):
+            cls.curve = Schedule.curve  # type: ignore[method-assign]  # not that of a parent's formula
+
     @abc.abstractmethod
     def __call__(self, day: ArrayLike) -> Scalar:
         """The value on one day."""
+
+    def jump_times(self) -> Numbers | None:
+        """All the times at which the value jumps or bends, for a subclass to state.
+
+        If it does not, an adaptive solver stops on every whole day, and at the numbers in the
+        fields named in `times` or, without those, in every field but `values`.
+        """
+        return None
+
+    def curve(self) -> Curve:
+        """The schedule in continuous time."""
+        if (stated := self.jump_times()) is not None:
+            return Curve(self, jnp.ravel(jnp.asarray(stated, float)))
+        names = self.times or [x.name for x in dataclasses.fields(self) if x.name != "values"]
+        held = jax.tree.leaves([getattr(self, name) for name in names], is_leaf=is_schedule)
+        jumps = [x.curve().jumps if is_schedule(x) else jnp.ravel(x) for x in held]
+        return Curve(self, jnp.concatenate([jnp.zeros(0), *jumps]), daily=True)
 
     def shifted(self, days: float) -> Self:
         """The same schedule, `days` later."""
@@ -64,6 +89,9 @@ class Piecewise(Schedule):
         following = jnp.minimum(segment + 1, self.breaks.size)
         return share * self.values[segment] + (1 - share) * self.values[following]
 
+    def curve(self) -> Curve:
+        return Curve.steps(self.values, self.breaks)
+
 
 class Window(Schedule):
     """`values` from day `start` until just before day `end`, and `otherwise` outside."""
@@ -90,6 +118,17 @@ class Window(Schedule):
         share = _share_of_day_before(self.end, day) - _share_of_day_before(self.start, day)
         return share * self.values + (1 - share) * self.otherwise
 
+    def curve(self) -> Curve:
+        def level(is_on: Array) -> Array:
+            return jnp.where(is_on, self.values, self.otherwise)
+
+        return Curve(
+            lambda time: level((self.start <= time) & (time < self.end)),
+            jnp.stack([self.start, self.end]),
+            degree=0,
+            inside=lambda time: level((self.start <= time) & (time <= self.end)),
+        )
+
 
 class Ramp(Schedule):
     """Nil until day `start`, rising to `values` over `duration` days, and nil from day `end`."""
@@ -113,8 +152,14 @@ class Ramp(Schedule):
             raise InputError("A ramp's duration must be above 0. Use a window for a sudden start.")
 
     def __call__(self, day: ArrayLike) -> Scalar:
-        risen = jnp.clip((day - self.start) / self.duration, 0, 1)
-        return self.values * risen * _share_of_day_before(self.end, day)
+        return self._risen(day) * _share_of_day_before(self.end, day)
+
+    def curve(self) -> Curve:
+        jumps = jnp.stack([self.start, self.start + self.duration, self.end])
+        return Curve(lambda time: self._risen(time) * (time < self.end), jumps, degree=1)
+
+    def _risen(self, time: ArrayLike) -> Array:
+        return self.values * jnp.clip((time - self.start) / self.duration, 0, 1)
 
 
 class Spline(Schedule):
@@ -145,6 +190,9 @@ class Spline(Schedule):
         basis = jnp.array([v**3, 4 - 3 * u**2 * (1 + v), 4 - 3 * v**2 * (1 + u), u**3]) / 6
         return jnp.sum(basis * self.values[piece + jnp.arange(4)].T, axis=-1).T
 
+    def curve(self) -> Curve:
+        return Curve(self, jnp.linspace(self.start, self.end, len(self.values) - 2), degree=3)
+
 
 class Series(Schedule):
     """Daily data from day `start`, acting `lag` days late. The end values hold outside."""
@@ -169,6 +217,10 @@ class Series(Schedule):
             self.values[following] - self.values[index]
         )
 
+    def curve(self) -> Curve:
+        """Each value holds for its day, so the mean over any day is the value on that day."""
+        return Curve.steps(self.values, self.start + self.lag + jnp.arange(1, len(self.values)))
+
 
 class Overlay(Schedule):
     """An array of `values`, some of whose elements follow schedules of their own.
@@ -180,13 +232,23 @@ class Overlay(Schedule):
     indices: tuple[Index, ...] = eqx.field(static=True)
 
     def __call__(self, day: ArrayLike) -> Scalar:
-        value = self.values
-        for layer, index in zip(self.layers, self.indices, strict=True):
-            value = value.at[as_key(index)].set(layer(day))
-        return value
+        return self._covered(self.values, *(layer(day) for layer in self.layers))
+
+    def curve(self) -> Curve:
+        layers = [layer.curve() for layer in self.layers]
+        return Curve.joined(self._covered, Curve.constant(self.values), *layers)
 
     def shifted(self, days: float) -> Self:
         return dataclasses.replace(self, layers=tuple(x.shifted(days) for x in self.layers))
+
+    def _covered(self, value: Array, *layers: Array) -> Array:
+        for layer, index in zip(layers, self.indices, strict=True):
+            value = value.at[as_key(index)].set(layer)
+        return value
+
+
+def is_schedule(node: Any) -> bool:
+    return isinstance(node, Schedule)
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import enum
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Real
 
 
 class Outcome(enum.IntEnum):
@@ -12,17 +12,20 @@ class Outcome(enum.IntEnum):
     NOT_FINITE = 1
     STALLED = 2
     NO_EQUILIBRIUM = 3
+    BAD_TIMES = 4
 
 
 class Status(eqx.Module):
     """How a run ended and, if badly, on which day and in which output or equation."""
 
     outcome: Int[Array, ""]
-    day: Int[Array, ""]
+    day: Real[Array, ""]
     culprit: Int[Array, ""]
     residual: Float[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True)
     unit: str = eqx.field(static=True, default="day")
+    advice: str = eqx.field(static=True, default="")
+    """What the solver that was used says of a failure."""
 
     def message(self) -> str:
         name = self.names[int(self.culprit)]
@@ -31,9 +34,12 @@ class Status(eqx.Module):
         return {
             Outcome.OK: "",
             Outcome.NOT_FINITE: f"'{name}' is not a finite number {when}. Check the "
-            f"parameters; a rate may be too fast for one step a {self.unit}.",
+            f"parameters{self.advice or '.'}",
             Outcome.STALLED: f"The adaptive solver stalled {when}: the equations are stiff "
-            "or undefined there, or a trigger switches without end. Check the parameters.",
+            "or undefined there, or a trigger switches without end. Check the "
+            f"parameters{self.advice or '.'}",
+            Outcome.BAD_TIMES: f"The times must be in order, from the model's first {self.unit} "
+            f"until {self.unit} {float(self.day):g}{self.advice or '.'}",
             Outcome.NO_EQUILIBRIUM: f"No equilibrium was found: the equation '{name}' is "
             f"{miss} {when}, after line search and homotopy. Check the parameters and the size "
             "of the shock then, or the first guess.",

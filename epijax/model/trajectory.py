@@ -13,11 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 
-from epijax.model.axes import Dims, as_key, element_names, find_index, remaining, split_element
+from epijax.model.axes import (
+    Axis,
+    Dims,
+    as_key,
+    element_names,
+    find_index,
+    remaining,
+    split_element,
+)
 from epijax.model.base import Model
 from epijax.model.calendar import Calendar
 from epijax.model.parameters import dims_of
 from epijax.model.status import Outcome, Status
+from epijax.model.triggers import Switches
 from epijax.model.types import Paths, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
 
@@ -47,7 +56,7 @@ class Trajectory(eqx.Module):
     """
 
     outputs: Paths
-    _switched: dict[str, tuple[Float[Array, " day"], Float[Array, " day"]]]
+    _switched: dict[str, Switches]
     _statuses: tuple[Status, ...]
     first_day: int = eqx.field(static=True)
     start_date: dt.date | None = eqx.field(static=True)
@@ -136,20 +145,43 @@ class Trajectory(eqx.Module):
                 raise ComputationError(message)
 
     def switch_times(self, name: str) -> Float[np.ndarray, " switch"]:
-        """When the trigger in parameter `name` turned on, off, on, and so forth."""
-        if name not in self._switched:
-            raise unknown("trigger", name, self._switched)
-        times = np.sort(np.concatenate([np.unique(t) for t in self._switched[name]]))
-        return times[times > self.first_day - 1]
+        """When the trigger in parameter `name` turned on, off, on, and so forth.
 
-    def days_on(self, name: str) -> Float[Array, ""]:
+        Where each group has a rule, name one: `lockdown[old]`.
+        """
+        record = self._switches(name)
+        if record.on.ndim > 1:
+            raise InputError(f"{name} has several rules. Name one, as in {self.rules()[0]}.")
+        times = np.sort(np.concatenate([np.unique(record.on), np.unique(record.off)]))
+        times = times[times > self.first_day - 1]
+        if len(times) < record.turns[-1]:
+            raise InputError(
+                f"{name} switched {record.turns[-1]} times, some of them too close together to be "
+                "kept. Ask simulate for closer `times`."
+            )
+        return times
+
+    def days_on(self, name: str) -> Float[Array, "..."]:
         """How long the trigger in parameter `name` was on. The gradient follows its switches."""
-        if name not in self._switched:
-            raise unknown("trigger", name, self._switched)
-        on, off = self._switched[name]
-        began = jnp.where(on[1:] < off[1:], on[1:], on[:-1])
-        ended = jnp.sum(jnp.where(off[1:] > off[:-1], off[1:] - began, 0))
-        return ended + jnp.where(on[-1] > off[-1], self.days[-1] - on[-1], 0)
+        on, _, turns, duration = (each[-1] for each in self._switches(name))
+        return duration + jnp.where(turns % 2, self.times[-1] - on, 0)
+
+    def rules(self) -> list[str]:
+        """The names of the triggers, and of each group's where they switch apart."""
+        return [x for name in self._switched for x in element_names(name, self._rule_dims(name))]
+
+    def _switches(self, name: str) -> Switches:
+        rule, element = split_element(name)
+        if rule not in self._switched:
+            raise unknown("trigger", rule, self._switched)
+        if element is None or not (dims := self._rule_dims(rule)):
+            return self._switched[rule]
+        key = as_key(find_index(rule, element, dims))
+        return Switches(*(each[key] for each in self._switched[rule]))
+
+    def _rule_dims(self, name: str) -> Dims:
+        shape = self._switched[name].on.shape[1:]
+        return self.dims(name)[: len(shape)] or tuple(map(Axis.plain, shape))
 
     def to_numpy(self) -> dict[str, np.ndarray]:
         """The times, any dates, and each output."""

@@ -1,14 +1,14 @@
 """A feedback rule with memory, for any parameter of any model."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from epijax.model.types import Scalar, Values, as_floats, is_traced, same_shape
+from epijax.model.types import Scalar, Values, is_traced, repeated, same_shape
 from epijax.runtime.errors import InputError
 
 
@@ -20,8 +20,12 @@ class Trigger(eqx.Module):
     grid a switch waits for the next whole day, so the thresholds have no useful gradient and
     asking for one is refused.
 
+    With arrays for `start` and `stop`, each group has a rule of its own, which watches its own
+    element of the output. With numbers, one rule watches the output's total. The levels `on` and
+    `off` may be arrays in either case.
+
     Attributes:
-        watch: The name of the output that is compared with `start`.
+        watch: The output that is compared with `start`, such as `infected` or `infected[old]`.
         release: The output that is compared with `stop`, if it is another one. The rule then
             also stays on for as long as `watch` is above `start`.
         smooth: Above 0, the rule is updated once a day and switches gradually, over this
@@ -47,24 +51,36 @@ class Trigger(eqx.Module):
         smooth: float = 0.0,
     ) -> None:
         self.watch, self.release, self.smooth = watch, release, float(smooth)
-        self.start, self.stop = as_floats(start), as_floats(stop)
-        self.on, self.off = same_shape("A trigger's on and off", on, off)
+        self.start, self.stop = same_shape("A trigger's start and stop", start, stop)
+        levels = same_shape("A trigger's on and off", on, off)
+        self.on, self.off = (repeated(each, each.shape or self.start.shape) for each in levels)
 
     def __check_init__(self) -> None:
         if not self.smooth >= 0:
             raise InputError(f"A trigger's smooth = {self.smooth:g} is below its lower bound 0.")
-        if self.start.ndim or self.stop.ndim:
-            raise InputError("A trigger's start and stop each take one number.")
-        if not is_traced((self.start, self.stop)) and any(map(math.isnan, (self.start, self.stop))):
-            raise InputError("A trigger's start and stop must be numbers.")
-        comparable = self.release in (None, self.watch) and not is_traced((self.start, self.stop))
-        if comparable and not float(self.stop) < float(self.start):
+        if self.on.shape[: self.start.ndim] != self.start.shape:
             raise InputError(
-                f"A trigger's stop ({self.stop:g}) must lie below its start ({self.start:g})."
+                f"A trigger's thresholds have shape {self.start.shape}, but its levels have shape "
+                f"{self.on.shape}. Give one threshold for all groups, or one for each."
             )
+        if is_traced((self.start, self.stop)):
+            return
+        for start, stop in zip(np.ravel(self.start), np.ravel(self.stop), strict=True):
+            if np.isnan(start) or np.isnan(stop):
+                raise InputError("A trigger's start and stop must be numbers.")
+            if self.release in (None, self.watch) and not stop < start:
+                raise InputError(
+                    f"A trigger's stop ({stop:g}) must lie below its start ({start:g})."
+                )
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([self.watch, self.release or self.watch]))
 
     def value(self, active: Scalar) -> Scalar:
-        """The parameter when the rule is off (0), on (1) or in between."""
+        """The parameter when the rule, or each group's, is off (0), on (1) or in between."""
+        if 0 < active.ndim < self.on.ndim:
+            active = jnp.expand_dims(active, range(active.ndim, self.on.ndim))
         return active * self.on + (1 - active) * self.off
 
     def pressure(self, active: Scalar, outputs: Values) -> Scalar:
@@ -90,6 +106,36 @@ class Trigger(eqx.Module):
 
     def _width(self, threshold: Scalar) -> Scalar:
         return self.smooth * jnp.where(threshold == 0, 1.0, jnp.abs(threshold))
+
+
+class Switches(NamedTuple):
+    """The record of a trigger so far, with an entry for each group that has a rule.
+
+    Attributes:
+        on: When it last turned on, or a day before the start.
+        off: The same for off.
+        turns: How often it has switched.
+        duration: How long it was on, until it last turned off.
+    """
+
+    on: Array
+    off: Array
+    turns: Array
+    duration: Array
+
+    @classmethod
+    def none(cls, rule: Trigger, before: Scalar) -> "Switches":
+        nil = jnp.zeros(rule.start.shape)
+        return cls(nil + before, nil + before, nil.astype(int), nil)
+
+    def after(self, was: Array, active: Array, time: Scalar) -> "Switches":
+        rose, fell = (active > 0.5) & (was <= 0.5), (active <= 0.5) & (was > 0.5)
+        return Switches(
+            jnp.where(rose, time, self.on),
+            jnp.where(fell, time, self.off),
+            self.turns + (rose | fell),
+            self.duration + jnp.where(fell, time - self.on, 0.0),
+        )
 
 
 @eqx.filter_custom_jvp

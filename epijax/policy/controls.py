@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, Int
 
 from epijax.model.axes import Dims, Index, as_key, find_index, shape_of, split_element
 from epijax.model.base import Model
+from epijax.model.curves import Curve
 from epijax.model.parameters import (
     Ends,
     Parameter,
@@ -133,6 +134,16 @@ class Periods(Schedule):
         period = jnp.clip((day - self.start) // self.every, 0, len(self.values) - 1).astype(int)
         chosen = (self.start <= day) & (day < self.end)
         return jnp.where(chosen, self.values[period], outside[as_key(self.index)])
+
+    def curve(self) -> Curve:
+        held = self.outside
+        outside = held.curve() if isinstance(held, Schedule) else Curve.constant(held)
+        firsts = self.start + self.every * jnp.arange(1, len(self.values))
+        is_chosen = Curve.steps(jnp.array([False, True, False]), jnp.stack([self.start, self.end]))
+        return Curve.joined(
+            lambda chosen, value, other: jnp.where(chosen, value, other[as_key(self.index)]),
+            *(is_chosen, Curve.steps(self.values, firsts), outside),
+        )
 
     def shifted(self, days: float) -> Self:
         outside = self.outside.shifted(days) if isinstance(self.outside, Schedule) else self.outside

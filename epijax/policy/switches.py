@@ -34,7 +34,9 @@ def blended(model: Model, run: Trajectory) -> Trajectory:
     """The day of a located switch, shared out between the outputs before and after it."""
     outputs = run.outputs
     for name in sharp_rules(model):
-        before = jnp.clip(jnp.maximum(*run._switched[name]) - (run.days - 1), 0, 1).at[:2].set(0)
+        record = run._switched[name]
+        latest = jnp.maximum(record.on, record.off).reshape(len(record.on), -1).max(axis=1)
+        before = jnp.clip(latest - (run.days - 1), 0, 1).at[:2].set(0)
         outputs = {
             key: path + (before * (2 * jnp.roll(path, 1, 0) - jnp.roll(path, 2, 0) - path).T).T
             for key, path in outputs.items()

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from epijax.model.base import Model
-from epijax.model.lookup import triggers
 from epijax.model.trajectory import Trajectory
 from epijax.report.document import Chart, Report, Table
 from epijax.report.paths import economic_outputs, epidemic_outputs, largest_deviation, plot_paths
@@ -43,7 +42,7 @@ def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory
             f"{label}: {name} switches on {run.time_unit}s "
             f"{', '.join(f'{time:.2f}' for time in times)}."
             for label, run in runs.items()
-            for name in triggers(models[label])
+            for name in run.rules()
             if len(times := run.switch_times(name))
         ],
     )

@@ -18,6 +18,7 @@ from epijax.model.summaries import Measure, as_reduction, measure
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
+from epijax.solve.integration import advances_as_simulated
 from epijax.solve.simulation import simulate
 from epijax.solve.stepping import begin, is_adaptive
 
@@ -116,7 +117,8 @@ def _evaluator(
     size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(begin, model).state))
     daily = daily_outputs(model)
     reductions = tuple(map(as_reduction, outcomes))
-    if all(each and _is_daily(each.output, model, daily) for each in reductions):
+    streams = all(each and _is_daily(each.output, model, daily) for each in reductions)
+    if streams and advances_as_simulated(model):
         return Evaluator(selection, reductions, None, size)
     run = jax.eval_shape(simulate, model)
     read = [output for name, each in named for output in _outputs_read(name, each, model, run)]

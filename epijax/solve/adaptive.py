@@ -1,14 +1,14 @@
-"""One day of a continuous model, with error control and exactly located switches.
+"""Our own loop over one smooth segment, with error control and exactly located switches.
 
-The method is diffrax's Tsit5. The loop is written here because one solve has to serve forward and
-reverse derivatives alike, with no host callback, and carry them across switches.
+It serves what `diffeqsolve` does not: triggers, whose switches it finds and carries derivatives
+across, and limits on the state. It also compiles sooner, which is all that a small model waits for.
 """
 
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import diffrax
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -17,99 +17,191 @@ from jaxtyping import Array, Bool, Int
 from epijax.model.dynamics import ContinuousModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.types import Scalar, Values
-from epijax.solve.carry import Carry, observe
+from epijax.solve.adjoints import both_ways, shielded
+from epijax.solve.carry import Carry, observe, seen_by
+from epijax.solve.control import CONTROL, Reach, Vector, one_day
+from epijax.solve.equations import constrained, rate_of_change
 from epijax.solve.loops import reversible
 
-MAX_STEPS_A_DAY = 2_000
-# A switch this close, in days, is reached by extrapolation, with an error of its square.
-_NEAR = 1e-7
-_TABLEAU = diffrax.Tsit5.tableau
+FEW_NUMBERS = 64
+"""With no more states and parameters, a segment's Jacobian is cheaper than a reverse pass."""
+_CHECKPOINTS = 16  # states kept for reverse mode in a segment
+
+
+class Segment(NamedTuple):
+    """A stretch of time without a jump. An idle one is passed over."""
+
+    start: Scalar
+    end: Scalar
+    idle: Bool[Array, ""] | None = None
+    reach: Reach | None = None
+
+
+class _Due(NamedTuple):
+    """The groups of one trigger that reached their thresholds together and have yet to switch."""
+
+    groups: Bool[Array, "..."]
+    elapsed: Array
 
 
 class _Progress(NamedTuple):
     elapsed: Scalar
     carry: Carry
-    attempts: Int[Array, ""]
     finished: Bool[Array, ""]
+    due: dict[str, _Due]
+    mark: Scalar
+    attempts: Int[Array, ""]
+    """Since `elapsed` was at `mark`."""
 
 
-@reversible
-def integrate_day(model: ContinuousModel, day: Scalar, carry: Carry) -> Carry:
-    """From `day` to the next."""
+def integrate(model: ContinuousModel, segment: Segment, carry: Carry) -> Carry:
+    """Across a segment, for a model whose schedules are smooth on it."""
+    numbers = sum(leaf.size for leaf in jax.tree.leaves((model, carry.state)))
+    is_small = model.solver == "adaptive" and numbers <= FEW_NUMBERS
+    carry = (_by_jacobian if is_small else _by_adjoint)(model, segment, carry)
+    # These have no derivatives, and saying so spares the next segment their columns.
+    sharp = {name: carry.active[name] for name, rule in triggers(model).items() if not rule.smooth}
+    size, reached, sharp = jax.lax.stop_gradient((carry.step_size, carry.reached, sharp))
+    return carry._replace(step_size=size, reached=reached, active=carry.active | sharp)
 
+
+def reach_of(model: ContinuousModel, time: Scalar, carry: Carry) -> Reach:
+    """For a run from `time`, of a model whose schedules can be read then."""
+    model, carry = jax.lax.stop_gradient((model, carry))
+    if model.solver != "adaptive" and _method(model).is_implicit:
+        return Reach(time, None)
+    state, unravel = ravel_pytree(carry.state)
+    present = with_triggers(model, carry.active)
+    return Reach.explicit(lambda y: _flat_rate(time, y, (present, unravel(y))), state, time)
+
+
+def _integrate(
+    model: ContinuousModel, segment: Segment, carry: Carry, *, reverse: bool = False
+) -> Carry:
     def unfinished(progress: _Progress) -> Bool[Array, ""]:
         return ~progress.finished & ~progress.carry.stalled
 
-    # A parameter may have changed overnight, and with it the limits on the state.
-    carry = carry._replace(state=with_triggers(model, carry.active).constrain(carry.state))
-    start = _Progress(jnp.zeros(()), carry, jnp.array(0), jnp.array(False))
-    return jax.lax.while_loop(unfinished, functools.partial(_attempt, model, day), start).carry
+    nil, idle = jnp.zeros(()), jnp.array(False) if segment.idle is None else segment.idle
+    # A parameter may have jumped, and with it the limits on the state.
+    state = constrained(with_triggers(model, carry.active).at(segment.start), carry.state)
+    state = state if segment.idle is None else _choose(idle, carry.state, state)
+    grouped = {name: jnp.zeros(x.shape) for name, x in carry.active.items() if x.ndim}
+    due = {name: _Due(none > 0, none) for name, none in grouped.items()}
+    start = _Progress(nil, carry._replace(state=state), idle, due, nil, jnp.array(0))
+    attempt = functools.partial(_attempt, model, segment, reverse)
+    if not reverse:
+        return jax.lax.while_loop(unfinished, attempt, start).carry
+    loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=_CHECKPOINTS)
+    return loop(unfinished, attempt, start).carry
 
 
-def _attempt(model: ContinuousModel, day: Scalar, progress: _Progress) -> _Progress:
+_by_jacobian, _by_adjoint = reversible(_integrate), both_ways(_integrate)
+
+
+def _attempt(
+    model: ContinuousModel, segment: Segment, reverse: bool, progress: _Progress
+) -> _Progress:
     """Make a switch if one is due. Otherwise try a step, which never passes the next one."""
-    t, carry = day + progress.elapsed, progress.carry
-    velocity = _velocity(with_triggers(model, carry.active), t, carry.state)
+    t, carry, day = segment.start + progress.elapsed, progress.carry, one_day(model)
+    velocity = rate_of_change(with_triggers(model, carry.active).at(t), t, carry.state)
     pressures, rates = jax.jvp(
         lambda t, state: _pressures(model, t, carry._replace(state=state)),
         (t, carry.state),
         (jnp.ones(()), velocity),
     )
     waits = {name: _wait(pressures[name], rates[name]) for name in pressures}
-    until_switch = functools.reduce(jnp.minimum, map(jnp.abs, waits.values()), jnp.ones(()))
-    result = _try_step(model, t, progress, velocity, until_switch)
+    until_switch = [jnp.abs(wait).min() for wait in waits.values()]
+    result = _try_step(model, segment, reverse, progress, velocity, until_switch)
     for name, wait in waits.items():
-        crossing = jnp.abs(wait) <= _NEAR
-        switched = _switch(model, name, t, progress, velocity, jnp.where(crossing, wait, 0.0))
-        result = _choose(crossing | (pressures[name] > 0), switched, result)
-    stalled = (progress.attempts >= MAX_STEPS_A_DAY) | ~(result.carry.step_size > 1e-14)
-    carry = result.carry._replace(stalled=stalled)
-    return result._replace(carry=carry, attempts=progress.attempts + 1)
+        crossing = jnp.abs(wait) <= CONTROL.near_switch * day
+        is_due, wait = crossing | (pressures[name] > 0), jnp.where(crossing, wait, 0.0)
+        switched, is_due = _switch(model, name, t, progress, velocity, is_due, wait)
+        result = _choose(is_due, switched, result)
+
+    most = CONTROL.steps_a_day if model.solver == "adaptive" else _method(model).steps_a_day
+    too_short = ~(result.carry.step_size > CONTROL.smallest_step * day)
+    elapsed = jax.lax.stop_gradient(result.elapsed)
+    moved_on = elapsed >= progress.mark + day
+    carry = result.carry._replace(
+        stalled=(progress.attempts >= most) | too_short,
+        reached=jax.lax.stop_gradient(segment.start) + elapsed,
+    )
+    return result._replace(
+        carry=carry,
+        mark=jnp.where(moved_on, elapsed, progress.mark),
+        attempts=jnp.where(moved_on, 0, progress.attempts + 1),
+    )
 
 
 def _try_step(
-    model: ContinuousModel, t: Scalar, progress: _Progress, velocity: Any, longest: Scalar
+    model: ContinuousModel,
+    segment: Segment,
+    reverse: bool,
+    progress: _Progress,
+    velocity: Any,
+    until_switch: list[Scalar],
 ) -> _Progress:
-    carry, remaining = progress.carry, 1 - progress.elapsed
+    t, carry, day = segment.start + progress.elapsed, progress.carry, one_day(model)
+    remaining = segment.end - segment.start - progress.elapsed
     even_share = remaining / jnp.maximum(jnp.ceil(remaining / carry.step_size), 1)
-    size = jax.lax.stop_gradient(jnp.minimum(even_share, longest))
+    size = jax.lax.stop_gradient(functools.reduce(jnp.minimum, until_switch, even_share))
     is_last = ~(size < remaining)
     size = jnp.where(is_last, remaining, size)
 
-    present = with_triggers(model, carry.active)
-    state, error = _runge_kutta(present, t, size, carry.state, velocity)
-    moved = carry._replace(state=present.constrain(state))
+    inputs = (with_triggers(model, carry.active), t, size, carry.state, velocity)
+    step = functools.partial(_runge_kutta, reverse=reverse)
+    state, error = shielded(step, inputs) if reverse else step(*inputs)
+    moved, error = carry._replace(state=state), jax.lax.stop_gradient(error)
     accurate = error <= 1
-    # The fourth root stands in for the usual fifth, which costs a third of a step.
-    resized = size * jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(error)), 0.2, 5)
+    if model.solver == "adaptive":
+        excess = jnp.sqrt(jnp.sqrt(error))  # the usual fifth root costs a third of a step
+    else:
+        excess = error ** (1 / _method(model).order_of_error)
+    resized = size * jnp.clip(CONTROL.safety / excess, CONTROL.factormin, CONTROL.factormax)
     # A step that was cut short says little about the size that the next one can have.
-    resized = jnp.where(accurate & (5 * size < carry.step_size), carry.step_size, resized)
+    was_cut = accurate & (CONTROL.factormax * size < carry.step_size)
+    resized = jnp.where(was_cut, carry.step_size, resized)
+    if segment.reach is not None:
+        limited = segment.reach.limit(resized, carry.step_size, t, day)
+        resized = jnp.where(error < CONTROL.blind_error, limited, resized)
 
     share = _share_before_switch(model, t, size, carry, moved)
-    overshot = accurate & (size * (1 - share) > _NEAR / 2)
-    step_size = jnp.where(overshot, size * jnp.clip(share, 0.01, 1), jnp.minimum(resized, 1))
+    overshot = accurate & (size * (1 - share) > CONTROL.near_switch * day / 2)
+    step_size = jnp.where(overshot, size * jnp.clip(share, CONTROL.least_share, 1), resized)
     onwards = progress._replace(elapsed=progress.elapsed + size, carry=moved, finished=is_last)
     result = _choose(accurate & ~overshot, onwards, progress)
     return result._replace(carry=result.carry._replace(step_size=jax.lax.stop_gradient(step_size)))
 
 
 def _runge_kutta(
-    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, velocity: Any
+    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, velocity: Any, reverse: bool
 ) -> tuple[Any, Scalar]:
-    """One step, and its error as a multiple of the tolerance.
-
-    Written out over one flat vector, the stages compile to straight-line vector arithmetic.
-    """
+    """One step within the state's limits, and its error as a multiple of the tolerance."""
     start, unravel = ravel_pytree(state)
-    slopes = [ravel_pytree(velocity)[0]]
-    for node, weights in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
-        end = start + size * _weigh(weights, slopes)
-        slopes.append(ravel_pytree(_velocity(model, t + node * size, unravel(end)))[0])
-    error = size * _weigh(_TABLEAU.b_error, slopes)
+    if model.solver == "adaptive":
+        end, error = _tsit5(model, t, size, state, velocity)
+    else:
+        given = (model, jax.lax.stop_gradient(state))
+        end, error = _method(model, reverse).attempt(_flat_rate, given, t, size, start)
     allowed = model.atol + model.rtol * jnp.maximum(jnp.abs(start), jnp.abs(end))
     # NaN is replaced before the maximum, which does not propagate it on every device.
     ratios = jax.lax.stop_gradient(jnp.abs(error) / allowed)
-    return unravel(end), jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+    error = jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+    return constrained(model.at(t + size), unravel(end)), error
+
+
+def _tsit5(
+    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, velocity: Any
+) -> tuple[Vector, Vector]:
+    """Written out over one flat vector, the stages compile to straight-line vector arithmetic."""
+    import diffrax
+
+    tableau, (start, unravel) = diffrax.Tsit5.tableau, ravel_pytree(state)
+    slopes = [ravel_pytree(velocity)[0]]
+    for node, weights in zip(tableau.c, tableau.a_lower, strict=True):
+        time, end = t + node * size, start + size * _weigh(weights, slopes)
+        slopes.append(ravel_pytree(rate_of_change(model.at(time), time, unravel(end)))[0])
+    return end, size * _weigh(tableau.b_error, slopes)
 
 
 def _weigh(weights: Any, slopes: Sequence[Array]) -> Array:
@@ -117,19 +209,25 @@ def _weigh(weights: Any, slopes: Sequence[Array]) -> Array:
     return sum(others, first)
 
 
-def _velocity(model: ContinuousModel, t: Scalar, state: Any) -> Any:
-    rates = model.vector_field(t, state)
-    return jax.tree.map(lambda y, v: jnp.broadcast_to(jnp.asarray(v, float), y.shape), state, rates)
+def _method(model: ContinuousModel, reverse: bool = False) -> Any:
+    from epijax.solve.methods import Method
+
+    return Method.of(model, reverse)
+
+
+def _flat_rate(t: Scalar, vector: Vector, given: tuple[ContinuousModel, Any]) -> Vector:
+    model, like = given
+    return ravel_pytree(rate_of_change(model.at(t), t, ravel_pytree(like)[1](vector)))[0]
 
 
 def _pressures(model: ContinuousModel, t: Scalar, carry: Carry) -> Values:
     sharp = {name: rule for name, rule in triggers(model).items() if not rule.smooth}
-    outputs = observe(model, t, carry) if sharp else {}
-    return {name: rule.pressure(carry.active[name], outputs) for name, rule in sharp.items()}
+    outputs = observe(model.at(t), t, carry) if sharp else {}
+    return {n: x.pressure(carry.active[n], seen_by(x, model, outputs)) for n, x in sharp.items()}
 
 
-def _wait(pressure: Scalar, rate: Scalar) -> Scalar:
-    """Newton's step to a trigger's threshold, or 1 if that is more than a day away.
+def _wait(pressure: Array, rate: Array) -> Array:
+    """Newton's step to a trigger's threshold, or 1 if that is further away.
 
     At the crossing its value is nil, and its derivative is that of the switch time, which is how
     the gradient learns that the switch moves.
@@ -139,14 +237,32 @@ def _wait(pressure: Scalar, rate: Scalar) -> Scalar:
 
 
 def _switch(
-    model: ContinuousModel, name: str, t: Scalar, progress: _Progress, velocity: Any, wait: Scalar
-) -> _Progress:
-    carry = progress.carry
+    model: ContinuousModel,
+    name: str,
+    t: Scalar,
+    progress: _Progress,
+    velocity: Any,
+    is_due: Bool[Array, "..."],
+    wait: Array,
+) -> tuple[_Progress, Bool[Array, ""]]:
+    """The run after one switch of a trigger, and whether that is due."""
+    carry, turning = progress.carry, jnp.array(True)
+    if name in progress.due:
+        # Groups switch one at a time, as each has its own derivative. Those that arrive together
+        # are remembered, since the first to switch may turn the others back from the very edge.
+        fresh, noted = _Due(is_due, progress.elapsed + wait), progress.due[name]
+        due = _choose(noted.groups.any(), noted, fresh)
+        turning = (jnp.arange(is_due.size) == jnp.argmax(due.groups)).reshape(is_due.shape)
+        is_due = due.groups.any()
+        wait = jnp.sum(jnp.where(turning, due.elapsed - progress.elapsed, 0.0))
+        left = due._replace(groups=due.groups & ~turning)
+        progress = progress._replace(due=progress.due | {name: left})
     state = jax.tree.map(lambda y, v: y + wait * v, carry.state, velocity)
-    carry = carry.with_active(name, 1 - carry.active[name], t + wait)
-    state = with_triggers(model, carry.active).constrain(state)
-    carry = carry._replace(state=state, step_size=jnp.ones(()))
-    return progress._replace(elapsed=progress.elapsed + wait, carry=carry)
+    active = carry.active[name]
+    carry = carry.with_active(name, jnp.where(turning, 1 - active, active), t + wait)
+    state = constrained(with_triggers(model, carry.active).at(t + wait), state)
+    carry = carry._replace(state=state, step_size=jnp.asarray(one_day(model), float))
+    return progress._replace(elapsed=progress.elapsed + wait, carry=carry), is_due
 
 
 def _share_before_switch(
@@ -157,9 +273,9 @@ def _share_before_switch(
     ends = _pressures(model, t + size, after)
     for name, start in _pressures(model, t, before).items():
         crossed = (start <= 0) & (ends[name] > 0)
-        share = jnp.minimum(share, jnp.where(crossed, start / (start - ends[name]), 1.0))
+        share = jnp.minimum(share, jnp.where(crossed, start / (start - ends[name]), 1.0).min())
     return jax.lax.stop_gradient(share)
 
 
-def _choose(condition: Bool[Array, ""], this: _Progress, that: _Progress) -> _Progress:
+def _choose(condition: Bool[Array, ""], this: Any, that: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), this, that)

@@ -5,14 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel
 from epijax.model.lookup import schedules, triggers, with_rates
+from epijax.model.solvers import IMPLICIT
 from epijax.model.status import Outcome, Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
-from epijax.solve.stepping import advance, begin
+from epijax.solve.integration import run_adaptive
+from epijax.solve.stepping import advance, begin, is_adaptive
+from epijax.solve.timetable import values_at
 
 
 def run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
@@ -20,31 +24,63 @@ def run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
     # Looking schedules up for all days at once keeps that work, and its gradient, off the loop.
     extended = jnp.append(days, days[-1] + 1)
     timetable = {name: jax.vmap(each)(extended) for name, each in schedules(model).items()}
-    dated = functools.partial(with_rates, model)
 
     def rates_from(offset: int) -> Paths:
         return {name: values[offset : offset + model.days] for name, values in timetable.items()}
 
     def next_day(carry: Carry, today: tuple[Scalar, Values]) -> tuple[Carry, Any]:
         day, rates = today
-        return advance(dated(rates), day, carry), carry
+        return advance(with_rates(model, rates), day, carry), carry
 
-    _, carries = jax.lax.scan(next_day, begin(model), (days, rates_from(model.lead)))
-    rates = rates_from(0)
-    outputs = jax.vmap(lambda r, day, carry: observe(dated(r), day, carry))(rates, days, carries)
-    rates |= {name: rule.value(carries.active[name]) for name, rule in triggers(model).items()}
-    return outputs, rates, carries
+    if is_adaptive(model):
+        carries = run_adaptive(model, None)
+    else:
+        _, carries = jax.lax.scan(next_day, begin(model), (days, rates_from(model.lead)))
+    return *_observed(model, days, rates_from(0), carries), carries
+
+
+def run_dynamics_at(model: ContinuousModel, times: Array) -> tuple[Paths, Paths, Carry]:
+    """The same at any sorted times, for a model with an adaptive solver."""
+    carries = run_adaptive(model, times)
+    rates = jax.vmap(functools.partial(values_at, model))(times)
+    return *_observed(model, times, rates, carries), carries
 
 
 def status_of(
-    outputs: Paths, names: tuple[str, ...] | None, stalled: Bool[Array, " day"], first_day: int
+    model: Model,
+    outputs: Paths,
+    names: tuple[str, ...] | None,
+    times: Array,
+    carries: Carry | None = None,
 ) -> Status:
+    """The first failure among the named outputs, or among all."""
     watched = [name for name in names or () if name in outputs] or list(outputs)
     broken = jnp.stack(
-        [~jnp.isfinite(outputs[name]).reshape(len(stalled), -1).all(1) for name in watched], axis=1
+        [~jnp.isfinite(outputs[name]).reshape(len(times), -1).all(1) for name in watched], axis=1
     )
-    index = jnp.argmax(broken.any(axis=1) | stalled)
-    outcome = jnp.where(broken[index].any(), Outcome.NOT_FINITE, Outcome.OK)
-    outcome = jnp.where(stalled[index], Outcome.STALLED, outcome)
-    day = first_day + index - stalled[index]
-    return Status(outcome, day, jnp.argmax(broken[index]), jnp.zeros(()), tuple(watched))
+    index = jnp.argmax(broken.any(axis=1) | (False if carries is None else carries.stalled))
+    outcome, time = jnp.where(broken[index].any(), Outcome.NOT_FINITE, Outcome.OK), times[index]
+    if carries is not None and is_adaptive(model):
+        outcome = jnp.where(carries.stalled[index], Outcome.STALLED, outcome)
+        time = jnp.where(carries.stalled[index], carries.reached[index], time)
+    time, culprit = jax.lax.stop_gradient(time), jnp.argmax(broken[index])
+    return Status(outcome, time, culprit, jnp.zeros(()), tuple(watched), advice=_advice(model))
+
+
+def _observed(model: Model, times: Array, rates: Paths, carries: Carry) -> tuple[Paths, Paths]:
+    def at_one_time(rates: Values, time: Scalar, carry: Carry) -> tuple[Values, Values]:
+        levels = {name: rule.value(carry.active[name]) for name, rule in triggers(model).items()}
+        return observe(with_rates(model, rates), time, carry), levels
+
+    outputs, levels = jax.vmap(at_one_time)(rates, times, carries._replace(switched={}))
+    return outputs, rates | levels
+
+
+def _advice(model: Model) -> str:
+    """The end of a sentence that begins "Check the parameters"."""
+    if not is_adaptive(model):
+        remedy = ": try solver='adaptive'" if isinstance(model, ContinuousModel) else ""
+        return f"; a rate may be too fast for one step a {model.time_unit}{remedy}."
+    if model.solver in IMPLICIT or hasattr(model.solver, "root_finder"):
+        return ", or raise rtol or atol."
+    return ". If some rates are far faster than others, use the implicit solver='kvaerno5'."

@@ -13,17 +13,23 @@ from epijax.model.base import Model
 from epijax.model.equilibrium import EquilibriumModel
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
-from epijax.model.status import Status
+from epijax.model.status import Outcome, Status
 from epijax.model.trajectory import Trajectory
-from epijax.model.types import Paths, Scalar, Values, as_floats, is_traced
+from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.dynamics import run_dynamics, status_of
+from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
+from epijax.solve.stepping import is_adaptive
+from epijax.solve.times import checked_times, covering, guarded, interpolated, until
 
 
 def simulate(
-    model: Model, *, days: int | None = None, outputs: Sequence[str] | None = None
+    model: Model,
+    *,
+    days: int | None = None,
+    outputs: Sequence[str] | None = None,
+    times: Numbers | None = None,
 ) -> Trajectory:
     """Run a model. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
@@ -32,6 +38,9 @@ def simulate(
         days: How many days to report, the first included. A forward-looking economy always
             looks as far as the model's own `days`.
         outputs: Compute only these. The economy is solved only if one of them needs it.
+        times: Report at these sorted times, in the model's unit, and not on every day. An
+            adaptive solver computes them. Between the steps of any other model, and the periods
+            of an economy, outputs lie on straight lines.
 
     Raises:
         ComputationError: If the run fails. Under `jit` or `vmap` see `Trajectory.ok` instead.
@@ -44,7 +53,11 @@ def simulate(
         if resized.days > model.days or not isinstance(model, ForwardLooking | EquilibriumModel):
             model = resized
     names = None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
-    trajectory = _simulate(model, int(days or model.days), names)
+    if times is None:
+        trajectory = _simulate(model, int(days or model.days), names)
+    else:
+        checked = checked_times(model, times)
+        trajectory = _simulate_at(covering(model, times), checked, names)
     if not is_traced(trajectory.ok):
         jax.lax.stop_gradient(trajectory).check()
     return trajectory
@@ -83,13 +96,34 @@ def _run(
     if isinstance(model, EquilibriumModel):
         outputs, status = solve_equilibrium(model)
         outputs = {name: path[: model.days] for name, path in outputs.items()}
-        finite = status_of(outputs, names, jnp.zeros(model.days, bool), model.first_day)
+        finite = status_of(model, outputs, names, days)
         return outputs, {}, [status, finite]
     outputs, rates, carries = run_dynamics(model, days)
     outputs = rates | outputs
-    statuses = [status_of(outputs, names, carries.stalled, model.first_day)]
+    statuses = [status_of(model, outputs, names, days, carries)]
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
         economy, status = solve_economy(model, outputs, rates)
         outputs |= economy
         statuses.append(status)
     return outputs, carries.switched, statuses
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> Trajectory:
+    times, verdict = guarded(model, times)
+    outputs, switched, statuses = {}, None, [verdict]
+    if is_adaptive(model):
+        outputs, rates, carries = run_dynamics_at(model, times)
+        outputs, switched = rates | outputs, carries.switched
+        statuses.append(status_of(model, outputs, names, times, carries))
+        original = model.at(model.first_day - 1)
+        outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
+    has_more = set(names) - outputs.keys() if names else isinstance(model, ForwardLooking)
+    if has_more or not outputs:
+        daily = _simulate(model, model.days, names)
+        outputs = interpolated(model, daily, times) | outputs
+        switched = switched or until(model, daily, times)
+        statuses += daily._statuses
+    poison = jnp.where(verdict.outcome == Outcome.OK, 1.0, jnp.nan)
+    kept = {name: poison * outputs[name] for name in names or outputs}
+    return Trajectory.of(model, kept, switched, statuses, times)

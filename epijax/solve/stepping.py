@@ -1,27 +1,25 @@
-"""Any model as a map from one day to the next.
-
-`begin` takes the model as it is, and `advance` one whose schedules are looked up (`Model.at`).
-`simulate` scans them and keeps every day; a sweep scans them and keeps a summary.
-"""
+"""Any model as a map from one day to the next."""
 
 from typing import Any, TypeGuard
 
-import diffrax
 import jax
 import jax.numpy as jnp
 
 from epijax.model.base import Model
 from epijax.model.dynamics import ContinuousModel, DailyModel
-from epijax.model.lookup import triggers, with_triggers
-from epijax.model.triggers import Trigger
+from epijax.model.lookup import triggers, with_rates, with_triggers
+from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar
-from epijax.runtime.errors import InputError, unknown
-from epijax.solve.adaptive import integrate_day
-from epijax.solve.carry import Carry, observe
+from epijax.runtime.errors import InputError
+from epijax.solve.adaptive import Segment, integrate
+from epijax.solve.carry import Carry, observe, seen_by
+from epijax.solve.control import one_day
+from epijax.solve.equations import constrained, first_state, next_state, rate_of_change
+from epijax.solve.timetable import Timetable, on_segment, values_at
 
 
 def is_adaptive(model: Model) -> TypeGuard[ContinuousModel]:
-    return isinstance(model, ContinuousModel) and model.solver == "adaptive"
+    return isinstance(model, ContinuousModel) and model.solver != "euler"
 
 
 def begin(model: Model) -> Carry:
@@ -31,49 +29,63 @@ def begin(model: Model) -> Carry:
     surprise.
     """
     day, rules = jnp.asarray(model.first_day, float), triggers(model)
-    active = {name: jnp.zeros(()) for name in rules}
-    present = with_triggers(model.at(day - 1), active)
-    state = jax.tree.map(lambda x: jnp.asarray(x, float), present.initial())
-    model = model.at(day)
-    for rule in rules.values():
-        outputs = jax.eval_shape(present.outputs, day, state)
-        for watched in {rule.watch, rule.release or rule.watch} - outputs.keys():
-            raise unknown("output to watch", watched, outputs)
-    never = dict.fromkeys(rules, (day - 1, day - 1))
-    carry = Carry(state, active, never, jnp.ones(()), jnp.array(False))
-    if is_adaptive(model):
-        # Whether a rule starts on has no gradient, and need not be refused.
-        rules = {name: r if r.smooth else jax.lax.stop_gradient(r) for name, r in rules.items()}
-    return _review(model, day, carry, rules)
+    active = {name: jnp.zeros(rule.start.shape) for name, rule in rules.items()}
+    state = first_state(with_triggers(model.at(day - 1), active))
+    never = {name: Switches.none(rule, day - 1) for name, rule in rules.items()}
+    carry = Carry(state, active, never, jnp.asarray(one_day(model), float), jnp.array(False), day)
+    if not rules:
+        return carry
+    if not is_adaptive(model):
+        return review(model.at(day), day, carry, rules)
+    # Whether a rule starts on has no gradient, and need not be refused.
+    rules = {name: r if r.smooth else jax.lax.stop_gradient(r) for name, r in rules.items()}
+    return review(with_rates(model, values_at(model, day)), day, carry, rules)
+
+
+def for_step(model: Model, day: Scalar) -> Model:
+    """The model as `advance` takes it. An adaptive solver reads the schedules for itself."""
+    return model if is_adaptive(model) else model.at(day + model.lead)
 
 
 def advance(model: Model, day: Scalar, carry: Carry) -> Carry:
-    """From `day` to the next, for a model looked up on `day + model.lead`."""
-    rules = triggers(model)
-    if is_adaptive(model):
-        carry = integrate_day(model, day, carry)
-        rules = {name: rule for name, rule in rules.items() if rule.smooth}
-    else:
+    """From `day` to the next, for a model from `for_step`, or any whose schedules are looked up."""
+    if not is_adaptive(model):
         present = with_triggers(model, carry.active)
-        carry = carry._replace(state=present.constrain(_step(present, day, carry.state)))
-    return _review(model, day + 1, carry, rules)
+        carry = carry._replace(state=constrained(present, _step(present, day, carry.state)))
+        return review(model, day + 1, carry, triggers(model))
+    timetable = Timetable.of(model, jnp.stack([day, day + 1]))
+    if not timetable.pieces:
+        return review_smooth(model, day + 1, integrate(model, Segment(day, day + 1), carry))
+
+    def next_segment(index: Any, carry: Carry) -> Carry:
+        segment = Segment(timetable.knots[index], timetable.knots[index + 1])
+        return integrate(on_segment(model, timetable.row(index)), segment, carry)
+
+    first, last = timetable.stops
+    carry = jax.lax.fori_loop(first, last, next_segment, carry)
+    return review_smooth(on_segment(model, timetable.row(last - 1)), day + 1, carry)
 
 
-def _step(model: Model, day: Scalar, state: Any) -> Any:
-    if isinstance(model, DailyModel):
-        return model.step(day, state)
-    if isinstance(model, ContinuousModel):
-        # Time runs from 0 to 1 within the day, so that the compiler sees a constant step.
-        term: Any = diffrax.ODETerm(lambda t, y, _: model.vector_field(day + t, y))
-        return diffrax.Euler().step(term, 0.0, 1.0, state, None, None, False)[0]
-    raise InputError(f"{type(model).__name__} must inherit from ContinuousModel or DailyModel.")
+def review_smooth(model: Model, day: Scalar, carry: Carry) -> Carry:
+    """The rules that an adaptive solver does not locate, at the end of a day's last segment."""
+    rules = {name: rule for name, rule in triggers(model).items() if rule.smooth}
+    return review(model.at(day), day, carry, rules) if rules else carry
 
 
-def _review(model: Model, day: Scalar, carry: Carry, rules: dict[str, Trigger]) -> Carry:
+def review(model: Model, day: Scalar, carry: Carry, rules: dict[str, Trigger]) -> Carry:
     """Let the rules that are looked at once a day react."""
     if not rules:
         return carry
     outputs = observe(model, day, carry)
     for name, rule in rules.items():
-        carry = carry.with_active(name, rule.after_day(carry.active[name], outputs), day)
-    return carry._replace(state=with_triggers(model, carry.active).constrain(carry.state))
+        active = rule.after_day(carry.active[name], seen_by(rule, model, outputs))
+        carry = carry.with_active(name, active, day)
+    return carry._replace(state=constrained(with_triggers(model, carry.active), carry.state))
+
+
+def _step(model: Model, day: Scalar, state: Any) -> Any:
+    if isinstance(model, DailyModel):
+        return next_state(model, day, state)
+    if isinstance(model, ContinuousModel):
+        return jax.tree.map(jnp.add, state, rate_of_change(model, day, state))
+    raise InputError(f"{type(model).__name__} must inherit from ContinuousModel or DailyModel.")

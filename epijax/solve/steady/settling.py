@@ -17,7 +17,7 @@ from epijax.runtime.errors import InputError, unknown
 from epijax.solve.carry import Carry, observe
 from epijax.solve.loops import reversible
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
-from epijax.solve.stepping import advance, begin
+from epijax.solve.stepping import advance, begin, for_step
 
 MAX_SETTLING_DAYS = 100_000
 # A day's change, as a share of the largest value so far. A growing seed never passes this test.
@@ -105,7 +105,7 @@ def _run(model: Model, first: Carry, ignore: tuple[str, ...]) -> tuple[Carry, Ve
     @reversible
     def run(model: Model, first: Carry) -> tuple[Carry, Vector]:
         def next_day(run: _Run) -> _Run:
-            carry = advance(model.at(run.day + model.lead), run.day, run.carry)
+            carry = advance(for_step(model, run.day), run.day, run.carry)
             before, after = (_moving(c.state, ignore)[0] for c in (run.carry, carry))
             peak = jnp.maximum(run.peak, jnp.abs(after))
             quiet = jnp.all(jnp.abs(after - before) <= _QUIET * peak) & (run.day > model.last_day)

@@ -1,6 +1,5 @@
 """`epijax simulate`: one scenario, or several side by side."""
 
-from epijax.model.lookup import triggers
 from epijax.report.simulate import extremes, simulation_report
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
@@ -35,7 +34,7 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
         "last_day": last_day,
         "outcomes": {label: extremes(run) for label, run in runs.items()},
         "switch_times": {
-            label: {name: run.switch_times(name) for name in triggers(models[label])}
+            label: {name: run.switch_times(name) for name in run.rules()}
             for label, run in runs.items()
         },
     }

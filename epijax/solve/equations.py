@@ -1,0 +1,129 @@
+"""Calling a model's own methods, and saying what is wrong with the shapes that they use or give."""
+
+import re
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel, DailyModel
+from epijax.model.parameters import declarations
+from epijax.model.types import Scalar
+from epijax.runtime.errors import EpijaxError, InputError
+
+_ABOUT_SHAPES = re.compile(r"shape|broadcast|dimension|too many indices|ndim|0-d", re.IGNORECASE)
+_LIBRARIES = tuple(str(Path(each.__file__ or "").parent) + "/" for each in (jax, np, eqx))
+
+
+def first_state(model: Model) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x, float), explained(model, "initial"))
+
+
+def rate_of_change(model: ContinuousModel, t: Scalar, state: Any) -> Any:
+    """The vector field, in the form of the state. A constant may stand for a whole array."""
+    rates = explained(model, "vector_field", t, state)
+    return _like(state, rates, model, "vector_field", lambda y: model.vector_field(t, y))
+
+
+def next_state(model: DailyModel, t: Scalar, state: Any) -> Any:
+    return _like(state, explained(model, "step", t, state), model, "step")
+
+
+def constrained(model: Model, state: Any) -> Any:
+    if not has_limits(model):
+        return state
+    return _like(state, explained(model, "constrain", state), model, "constrain")
+
+
+def has_limits(model: Model) -> bool:
+    return type(model).constrain is not Model.constrain
+
+
+def explained(model: Model, method: str, *arguments: Any) -> Any:
+    """The result of a model's method. A clash of shapes within it is the user's to mend."""
+    try:
+        return getattr(model, method)(*arguments)
+    except (TypeError, ValueError, IndexError) as error:
+        if isinstance(error, EpijaxError | jax.errors.JAXTypeError):
+            raise
+        if not _ABOUT_SHAPES.search(str(error)):
+            raise
+        frames = traceback.extract_tb(error.__traceback__)
+        frame = [each for each in frames if not each.filename.startswith(_LIBRARIES)][-1]
+        parameters = {name: getattr(model, name) for name in declarations(model)}
+        listed = {"parameters": {k: v for k, v in parameters.items() if eqx.is_array(v)}}
+        listed |= {"states": _by_name(arguments[-1])} if arguments else {}
+        raise InputError(
+            f"Shapes clash in {type(model).__name__}.{method}, at line {frame.lineno} of "
+            f"{Path(frame.filename).name}{f' ({frame.line})' if frame.line else ''}: "
+            f"{str(error).splitlines()[0].rstrip('.')}. "
+            + " ".join(_shapes(kind, arrays) for kind, arrays in listed.items())
+        ) from None
+
+
+def _like(state: Any, given: Any, model: Model, method: str, rerun: Any = None) -> Any:
+    """What a method gave, as floats, if it has an entry of the right shape for each state."""
+    owner, structure = f"{type(model).__name__}.{method}", jax.tree.structure(state)
+    try:
+        entries = structure.flatten_up_to(given)
+    except (ValueError, TypeError):
+        raise InputError(_mismatch(owner, state, given)) from None
+    results = []
+    for index, ((name, held), entry) in enumerate(
+        zip(_by_name(state).items(), entries, strict=True)
+    ):
+        if entry is None:
+            raise InputError(f"{owner} gives None for the state '{name}'.")
+        entry = jnp.asarray(entry, float)
+        if entry.shape != held.shape and (entry.ndim or not rerun or _varies(rerun, state, index)):
+            raise InputError(
+                f"{owner} gives shape {entry.shape} for the state '{name}', which has shape "
+                f"{held.shape} in initial(). Make them alike."
+            )
+        results.append(jnp.broadcast_to(entry, held.shape))
+    return structure.unflatten(results)
+
+
+def _varies(function: Callable[[Any], Any], state: Any, index: int) -> bool:
+    """Whether one entry of the result depends on the state, as a sum taken by mistake would."""
+
+    def entry(state: Any) -> Any:
+        return jnp.asarray(jax.tree.structure(state).flatten_up_to(function(state))[index], float)
+
+    return eqx.filter_jvp(entry, (state,), (state,))[1] is not None
+
+
+def _mismatch(owner: str, state: Any, given: Any) -> str:
+    wanted, found = _by_name(state), _by_name(given)
+    if given is not None and type(given) is type(state):
+        for name in (name for name in wanted if name not in found):
+            return f"{owner} gives nothing for the state '{name}', of shape {wanted[name].shape}."
+        for name in (name for name in found if name not in wanted):
+            return f"{owner} gives '{name}', which is not a state. Give it a value in initial()."
+    return (
+        f"{owner} must return what initial() does: a {_kind(state)} of {', '.join(wanted)}. "
+        f"It gives {'None' if given is None else f'a {_kind(given)}'}."
+    )
+
+
+def _kind(tree: Any) -> str:
+    return "single array" if eqx.is_array(tree) else type(tree).__name__
+
+
+def _by_name(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(at, simple=True, separator=".") or "state": x for at, x in leaves}
+
+
+def _shapes(kind: str, arrays: dict[str, Any]) -> str:
+    shapes = [f"{name} {np.shape(x)}" for name, x in arrays.items() if np.ndim(x)]
+    if not shapes:
+        return f"The {kind} are all single numbers."
+    others = "; the others are single numbers" if len(shapes) < len(arrays) else ""
+    return f"The {kind}' shapes are {', '.join(shapes)}{others}."

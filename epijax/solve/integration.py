@@ -1,0 +1,107 @@
+"""The run of a model with an adaptive solver: by `diffeqsolve`, or else by our own loop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel
+from epijax.model.lookup import schedules, triggers, with_rates
+from epijax.model.schedules import is_schedule
+from epijax.solve.adaptive import FEW_NUMBERS, Segment, integrate, reach_of
+from epijax.solve.carry import Carry
+from epijax.solve.equations import has_limits
+from epijax.solve.stepping import begin, is_adaptive, review_smooth
+from epijax.solve.timetable import Timetable, on_segment, outlines, values_at
+
+Times = Float[Array, " time"]
+
+
+class _Stops(NamedTuple):
+    """The times at which a step must end, from the model's first."""
+
+    times: Float[Array, " stop"]
+    is_whole: Bool[Array, " stop"]
+    asked: Int[Array, " time"] | slice
+    """Which of them are outputs."""
+
+
+def uses_own_loop(model: ContinuousModel, state: Any) -> bool:
+    """Where diffrax's loop cannot serve, or where the time to compile is all that matters."""
+    if triggers(model) or has_limits(model):
+        return True
+    leaves = jax.tree.leaves((model, state), is_leaf=is_schedule)
+    numbers = sum(leaf.size for leaf in leaves if not is_schedule(leaf))
+    numbers += sum(each.numbers for each in outlines(model).values())
+    return model.solver == "adaptive" and numbers <= FEW_NUMBERS
+
+
+def needs_whole_days(model: Model) -> bool:
+    """Whether a run stops on each of the model's days, whatever times are asked for."""
+    if not is_adaptive(model) or triggers(model):
+        return True
+    return any(each.daily for each in outlines(model).values())
+
+
+def advances_as_simulated(model: Model) -> bool:
+    """Whether `advance`, with each day's values of the schedules, repeats `simulate` exactly."""
+    if not is_adaptive(model):
+        return True
+    state = jax.eval_shape(begin, model).state
+    return not schedules(model) and model.time_unit == "day" and uses_own_loop(model, state)
+
+
+def run_adaptive(model: ContinuousModel, times: Times | None) -> Carry:
+    """The carries at the sorted `times`, or on every day. Their record of switches may be finer."""
+    first, stops = begin(model), _stops(model, times)
+    if uses_own_loop(model, first.state):
+        carries = _by_own_loop(model, first, stops, times is None and model.time_unit == "day")
+        asked = jax.tree.map(lambda x: x[stops.asked], carries)
+        return asked._replace(switched=carries.switched)
+
+    from epijax.solve.diffeq import solve_whole
+
+    asked = stops.times[stops.asked]
+    ends = stops.times if needs_whole_days(model) else jnp.stack([stops.times[0], asked[-1]])
+    states, stalled, reached = solve_whole(model, first.state, ends, asked)
+    return Carry(states, {}, {}, jnp.zeros(len(asked)), stalled, jnp.minimum(asked, reached))
+
+
+def _stops(model: Model, times: Times | None) -> _Stops:
+    count = model.days if times is None or needs_whole_days(model) else 1
+    days = model.first_day + jnp.arange(count, dtype=float)
+    if times is None:
+        return _Stops(days, jnp.ones(count, bool), slice(None))
+    if count == 1:
+        return _Stops(jnp.append(days, times), jnp.zeros(1 + len(times), bool), slice(1, None))
+    end = jax.lax.stop_gradient(times[-1])
+    joined = jnp.append(jnp.minimum(days, end), times)
+    order = jnp.argsort(joined, stable=True)  # so a day comes before an output at the same time
+    is_whole = jnp.append(days <= end, jnp.zeros(len(times), bool))
+    return _Stops(joined[order], is_whole[order], jnp.argsort(order)[count:])
+
+
+def _by_own_loop(model: ContinuousModel, first: Carry, stops: _Stops, is_daily: bool) -> Carry:
+    """The carries at all the stops."""
+    timetable, start = Timetable.of(model, stops.times), jnp.asarray(model.first_day, float)
+    knots, has_jumps = timetable.knots, bool(timetable.pieces)
+    reach = None  # steps of at most a day need no other limit
+    if not is_daily:
+        reach = reach_of(with_rates(model, values_at(model, start)), start, first)
+    is_whole = jnp.zeros(len(knots), bool).at[timetable.stops].set(stops.is_whole)
+
+    def next_segment(carry: Carry, row: Any) -> tuple[Carry, Carry]:
+        segment, pieces, ends_a_day = row
+        present = on_segment(model, pieces)
+        carry = integrate(present, segment._replace(reach=reach), carry)
+        reviewed = review_smooth(present, segment.end, carry)
+        if reviewed is not carry:
+            carry = jax.tree.map(lambda a, b: jnp.where(ends_a_day, a, b), reviewed, carry)
+        return carry, carry
+
+    segments = Segment(knots[:-1], knots[1:], timetable.idle if has_jumps else None)
+    _, later = jax.lax.scan(next_segment, first, (segments, timetable.pieces, is_whole[1:]))
+    carries = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
+    return jax.tree.map(lambda x: x[timetable.stops], carries) if has_jumps else carries

@@ -1,0 +1,160 @@
+"""A run cut into segments, within each of which every schedule is smooth.
+
+The ends of the segments carry the derivatives of the switch times. Which side of a jump a segment
+lies on is decided by its place in the order and not by its time, so that a segment of no length,
+where two jumps meet, still has the right value for those derivatives.
+"""
+
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from epijax.model.base import Model
+from epijax.model.curves import Curve
+from epijax.model.lookup import schedules, with_rates
+from epijax.model.schedules import Schedule
+from epijax.model.shapes import value_shape
+from epijax.model.types import Scalar
+
+M = TypeVar("M", bound=Model)
+
+# A schedule is read this far inside its segment, as a share of the time: well clear of rounding.
+_MARGIN = 1e-12
+
+
+class Outline(NamedTuple):
+    numbers: int
+    """That a segment depends on."""
+    daily: bool
+
+
+class Timetable(NamedTuple):
+    """Segment `i` runs from `knots[i]` to `knots[i + 1]`.
+
+    Attributes:
+        knots: The stops and the jumps in order. A stop comes before a jump at the same time.
+        stops: Where the stops are among the knots. Jumps may lie outside the first and the last.
+        pieces: Each schedule on each segment: a value, a polynomial, or when it may be read.
+    """
+
+    knots: Float[Array, " knot"]
+    stops: Int[Array, " stop"]
+    pieces: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: Model, stops: Float[Array, " stop"]) -> "Timetable":
+        """From the first of the sorted `stops` to the last."""
+        curves = {name: each.curve() for name, each in schedules(model).items()}
+        if not curves:
+            return cls(stops, jnp.arange(len(stops)), {})
+        # Far jumps are brought near, to keep every time finite, but stay outside the run.
+        before, after = jax.lax.stop_gradient((stops[0] - 1, stops[-1] + 1))
+        own = {n: jnp.clip(each.jumps - model.lead, before, after) for n, each in curves.items()}
+        jumps = jnp.concatenate(list(own.values()))
+        order = jnp.argsort(jumps, stable=True)
+        places = jnp.arange(len(jumps)) + jnp.searchsorted(stops, jumps[order], side="right")
+        passed = jnp.cumsum(jnp.zeros(len(stops) + len(jumps), int).at[places].set(1))
+        stop_places = jnp.arange(len(stops)) + jnp.searchsorted(jumps[order], stops)
+        knots = jnp.zeros(len(passed)).at[places].set(jumps[order]).at[stop_places].set(stops)
+
+        pieces, first, fixed = {}, 0, jax.lax.stop_gradient(knots) + model.lead
+        for name, curve in curves.items():
+            is_own = (first <= order) & (order < first + len(own[name]))
+            first += len(own[name])
+            interval = jnp.append(0, jnp.cumsum(is_own))[passed[:-1]]
+            edges = jnp.concatenate([before[None] - 1, jnp.sort(own[name]), after[None] + 1])
+            edges = jax.lax.stop_gradient(edges) + model.lead
+            pieces[name] = _pieces(curve, edges, interval, fixed, model.lead)
+        return cls(knots, stop_places, pieces)
+
+    @property
+    def idle(self) -> Bool[Array, " segment"]:
+        """Which segments lie outside the run."""
+        index = jnp.arange(len(self.knots) - 1)
+        return (index < self.stops[0]) | (index >= self.stops[-1])
+
+    def row(self, index: Any) -> dict[str, Any]:
+        return jax.tree.map(lambda column: column[index], self.pieces)
+
+
+def on_segment(model: M, pieces: dict[str, Any]) -> M:
+    """The model with one row of a timetable in place of its schedules. Read it with `at`."""
+    whole = schedules(model)
+    return with_rates(
+        model,
+        {n: _Held(x, whole[n], model.lead) if type(x) is _Reach else x for n, x in pieces.items()},  # type: ignore[misc]
+    )
+
+
+def values_at(model: Model, time: Scalar) -> dict[str, Array]:
+    """The value of each schedule at an instant."""
+    return {name: each.curve().at(time) for name, each in schedules(model).items()}
+
+
+def outlines(model: Model) -> dict[str, Outline]:
+    """What is known of each schedule without computing anything."""
+    found = {}
+    for name, schedule in schedules(model).items():
+
+        def note(schedule: Schedule, name: str = name) -> None:
+            curve = schedule.curve()
+            numbers = sum(leaf.size for leaf in jax.tree.leaves(schedule))
+            if curve.degree is not None:
+                numbers = (curve.degree + 1) * math.prod(value_shape(schedule))
+            found[name] = Outline(numbers, curve.daily)
+
+        jax.eval_shape(note, schedule)
+    return found
+
+
+class _Polynomial(Schedule):
+    """Its coefficients, the highest first, about the time `origin`."""
+
+    origin: Scalar
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        value = self.values[0]
+        for coefficient in self.values[1:]:
+            value = value * (day - self.origin) + coefficient
+        return value
+
+
+class _Reach(NamedTuple):
+    """The ends of a segment, and the jumps of one schedule on either side of it."""
+
+    segment: Float[Array, " 2"]
+    interval: Float[Array, " 2"]
+
+
+class _Held(Schedule):
+    """Any schedule, kept from being read across a jump."""
+
+    values: _Reach  # type: ignore[assignment]
+    schedule: Schedule
+    lead: int = eqx.field(static=True)
+
+    def __call__(self, day: ArrayLike) -> Scalar:
+        time = inside = jnp.asarray(day) + self.lead
+        margin = _MARGIN * (1 + jnp.abs(time))
+        for lower, upper in self.values:
+            inside = jnp.clip(inside, lower + margin, upper - margin)
+        return self.schedule.curve().at(time + jax.lax.stop_gradient(inside - time))
+
+
+def _pieces(curve: Curve, edges: Array, interval: Array, knots: Array, lead: int) -> Any:
+    """A few numbers for each segment, so that a step never sees the whole of a long schedule."""
+    if curve.degree is None:
+        own = jnp.stack([edges[interval], edges[interval + 1]], axis=1)
+        return _Reach(jnp.stack([knots[:-1], knots[1:]], axis=1), own)
+    middles, derivative = (edges[:-1] + edges[1:]) / 2, curve.inside or curve.at
+    coefficients = []
+    for power in range(curve.degree + 1):
+        coefficients.append(jax.vmap(derivative)(middles)[interval] / math.factorial(power))
+        derivative = jax.jacfwd(derivative)
+    if not curve.degree:
+        return coefficients[0]
+    return _Polynomial(jnp.stack(coefficients[::-1], axis=1), middles[interval] - lead)
