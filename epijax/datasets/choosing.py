@@ -29,7 +29,7 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
     if table.date_columns:
         return table
     if wanted.code and not table.has("country", "country_code"):
-        found = _column_with(table, lambda x: len(x) > 2 and country_code(x) == wanted.code)
+        found = next((at for at in _unassigned(table) if _names_countries(table, at)), None)
         if found is not None:
             table = table.with_roles({**table.roles, "country": found}, table.whole)
     region = wanted.region
@@ -94,6 +94,13 @@ def settled(place: Place, table: Table) -> Place:
         if not place.region and (area := Place(None, place.country)).italian_region:
             place = area
     return Place(ITALY, place.italian_region) if place.italian_region else place
+
+
+def _names_countries(table: Table, column: int) -> bool:
+    labels = set(table.texts(column))
+    return 2 * sum(len(x) > 3 and bool(country_code(x)) for x in labels) > len(labels) or (
+        all(map(country_code, labels)) and bool(_AREA.search(table.keys[column]))
+    )
 
 
 def _is_all(region: str, table: Table) -> bool:

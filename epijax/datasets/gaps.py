@@ -11,10 +11,9 @@ from epijax.datasets.tables.numbered import WEEK
 from epijax.datasets.tables.periods import usual_step
 
 _LEAST_WEEKS = 3
-_BRISK = 10
-"""After three reports of at least this many, an outbreak does not simply stop."""
+# An outbreak does not simply stop after three reports of 10 if 30 more were due, or of 5 if 100.
+_BRISK, _DUE = 10, 30
 _STEADY, _OVERDUE = 5, 100
-"""Nor does it after reports of at least 5, if 100 more would have been due."""
 _LARGE_STOCK = 100
 
 
@@ -27,6 +26,11 @@ def carried(totals: np.ndarray, new: np.ndarray) -> Bool[np.ndarray, "period *ce
     if np.isnan(new).all():
         return np.zeros(totals.shape, bool)
     return np.asarray(np.isnan(new) & (np.diff(totals, axis=0, prepend=np.nan) == 0) & (totals > 0))
+
+
+def screened(reports: Reports) -> Reports:
+    """The reports without the days between weekly ones, and without stalls."""
+    return stalled(weekly(reports)[0])[0] if len(reports) else reports
 
 
 def weekly(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
@@ -78,7 +82,7 @@ def stalled(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
         pause = np.diff(time[recent]).max()
         rate = change[recent[1:]].sum() / (time[recent[-1]] - time[recent[0]])
         least = change[recent].min()
-        is_brisk = least >= _BRISK or (least >= _STEADY and rate * length >= _OVERDUE)
+        is_brisk = least >= _STEADY and rate * length >= (_DUE if least >= _BRISK else _OVERDUE)
         is_long = length >= max(WEEK, pause) or (
             is_last and length >= 3 and (change[max(first - 2 * WEEK, 1) : first] != 0).all()
         )

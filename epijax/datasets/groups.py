@@ -20,6 +20,7 @@ _TOTAL = re.compile(
     r"t|gesamt|insgesamt|overall|persons|ensemble"
 )
 _UNKNOWN = re.compile(r"unk(nown)?|unbekannt|inconnu|nonnoto|nc|not(stated|reported|known)")
+_REMARKS = re.compile("^notes?|remark|comment|^status$|^source|flag|revis|^units?$|version")
 _ANY_AGE = Band(0, math.inf)
 _UNSTATED = 0.02  # A total may exceed the sum of its parts by this share, for those of no group.
 _NEARLY_ALL = 0.9
@@ -111,16 +112,14 @@ def find_factors(
     numeric = set(table.numeric_columns())
     others = [at for at in range(len(table.header)) if at not in {*used, *table.dated_columns}]
     others = [at for at in others if table.keys[at] not in headings.TIME and table.header[at]]
+    others = [at for at in others if not _REMARKS.search(table.keys[at])]
     for column in sorted(others, key=lambda at: (table.keys[at] not in named, at in numeric)):
         factor = Factor.of(table, column)
         finer = combined(key, factor.codes)
-        # A remark on a corrected row, or a second measurement, makes no group.
         split = len(set(slot[np.bincount(finer)[finer] < np.bincount(key)[key]].tolist()))
-        is_usual = split > max(1, len(set(slot.tolist())) / 2) or (
-            split and table.keys[column] in named
-        )
-        is_label = column not in numeric or _are_codes(factor, slot)
-        if is_usual and is_label:
+        # A single corrected row makes no group, whatever remark it bears.
+        is_usual = split > (table.keys[column] not in named)
+        if is_usual and (column not in numeric or _are_codes(factor, slot)):
             factors.append(factor)
             key = finer
     return factors

@@ -80,7 +80,7 @@ def count_rows(table: Table, columns: Mapping[str, int], *, stated: bool) -> She
         sheet.roles[heading] = f"{name}: its rows are counted"
         undated = int(np.isnan(days[name]).sum())
         note = f"{table.name}: {name} are counted as one for each row, by '{heading}'"
-        note += f", without the {undated:,} rows that lack it" if undated else ""
+        note += f", without {undated:,} row(s) that lack it" if undated else ""
         sheet.notes.append(
             f"{note}."
             if stated

@@ -113,7 +113,7 @@ def read_cases(
         tables = [log.pinned(name) for name in _pinned_cases(place)]
     else:
         tables = [log.own(source, "cases") for source in _several(cases, "cases")]
-    lookups = [table for table in tables[1:] if _lists_populations(table)]
+    lookups = [] if all(map(_lists_populations, tables)) else [*filter(_lists_populations, tables)]
     tables = [table for table in tables if table not in lookups]
     reading.check(tables)
     for given in tables:

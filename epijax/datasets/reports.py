@@ -38,6 +38,8 @@ class Reports:
         axes: The labels of the groups, by the name of each axis after the first.
         populations: The inhabitants of each group, if known.
         offset: The running total that had been reached before the first of these reports.
+        unscreened: The reports before `gaps.screened` took out those that show nothing. That
+            looks ahead, so a backtest screens these again at each origin.
     """
 
     kind: Kind
@@ -51,6 +53,7 @@ class Reports:
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     populations: Float[np.ndarray, "*group"] | None = None
     offset: Float[np.ndarray, "*group"] | float = 0.0
+    unscreened: "Reports | None" = None
 
     @classmethod
     def of(
@@ -133,7 +136,10 @@ class Reports:
 
     def shifted(self, by: float) -> "Reports":
         since = None if self.since is None else self.since + by
-        return dataclasses.replace(self, start=self.start + by, end=self.end + by, since=since)
+        raw = None if self.unscreened is None else self.unscreened.shifted(by)
+        return dataclasses.replace(
+            self, start=self.start + by, end=self.end + by, since=since, unscreened=raw
+        )
 
     def between(self, first: float, last: float) -> "Reports":
         """The reports that end from `first` to `last`. Earlier ones become the `offset`."""
@@ -145,7 +151,8 @@ class Reports:
             reached = np.take_along_axis(earlier.values, np.asarray(latest)[None], axis=0)[0]
             offset = np.where(np.isnan(reached), offset, reached)
         inside = self.take((first <= self.end) & (self.end <= last))
-        return dataclasses.replace(inside, offset=offset)
+        raw = None if self.unscreened is None else self.unscreened.between(first, last)
+        return dataclasses.replace(inside, offset=offset, unscreened=raw)
 
     def levels(self) -> Values:
         """Stocks and running totals. A total of counts lacks any that are missing or censored."""

@@ -1,5 +1,7 @@
 """Takes what is no report out of a sheet, and says so. `gaps` has the rules."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -37,10 +39,12 @@ def no_reports(
 
 
 def drop_silences(sheet: Sheet, name: str) -> None:
-    reports, changed = gaps.weekly(sheet.reports[name])
+    given = sheet.reports[name]
+    reports, changed = gaps.weekly(given)
     message = f"Reports of {name} come once a week, so the days between are no reports ({{}})"
     sheet.find(f"{message}; {_OPTION}.", changed)
     step = usual_step(reports.end)
-    sheet.reports[name], silent = gaps.stalled(reports)
+    reports, silent = gaps.stalled(reports)
+    sheet.reports[name] = dataclasses.replace(reports, unscreened=given)
     message = f"Reports of {name} that abruptly show nothing are treated as missing ({{}})"
     sheet.find(f"{message}; {_OPTION}.", silent, step)

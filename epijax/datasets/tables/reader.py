@@ -204,5 +204,7 @@ def _is_data(table: Table, position: int) -> bool:
         return False
     when = as_text(row[table.time_column])
     # A mistyped date is still data, so that it is refused rather than dropped.
-    is_like_period = when[:1].isdigit() or is_number(when)
+    # A row of a line list may have only some of its dates.
+    others = (as_text(row[at]) for at in table.dated_columns if at < len(row))
+    is_like_period = when[:1].isdigit() or is_number(when) or any(map(looks_like_date, others))
     return looks_like_date(when) or (is_like_period and fold(filled[0]) not in _TOTALS)
