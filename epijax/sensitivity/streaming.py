@@ -49,7 +49,7 @@ def reduce_run(
     days = model.first_day + jnp.arange(model.days, dtype=float)
     fixed, stepped, moving = _by_variation(timed, varied)
     timetable = jax.vmap(lambda day: _look_up(fixed, day))(days)
-    edges = _stretches(model, [*stepped.values()])
+    edges, count = _stretches(model, [*stepped.values()])
 
     first = begin(model)
     opening = _one_day(model, _outputs(model, _look_up(timed, days[0]), days[0], first))
@@ -80,7 +80,7 @@ def reduce_run(
     carry, tallies = first, [each.start() for each in reductions]
     if lead:
         tallies = noted(tallies, _look_up(timed, days[0]), days[0], carry)
-    carry, tallies = jax.lax.fori_loop(0, len(edges) - 1, one_stretch, (carry, tallies))
+    carry, tallies = jax.lax.fori_loop(0, count, one_stretch, (carry, tallies))
     final_rates = _look_up(timed, days[-1])
     if not lead:
         tallies = noted(tallies, final_rates, days[-1], carry)
@@ -104,13 +104,17 @@ def _by_variation(timed: dict[str, Schedule], varied: Selection) -> list[dict[st
     return groups
 
 
-def _stretches(model: Model, stepped: list[Schedule]) -> Int[Array, " edge"]:
-    """Day indices between which the schedules hold still. A step inside a day makes two."""
+def _stretches(model: Model, stepped: list[Schedule]) -> tuple[Int[Array, " edge"], Int[Array, ""]]:
+    """Day indices between which the schedules hold still, and the number of those stretches.
+
+    A step inside a day makes two.
+    """
     first, stop = model.lead, model.lead + model.days - 1
     times = [jnp.ravel(getattr(each, name)) for each in stepped for name in each.times]
     steps = jnp.concatenate([jnp.array([-jnp.inf, jnp.inf]), *times]) - model.first_day
     edges = jnp.clip(jnp.concatenate([jnp.floor(steps), jnp.ceil(steps)]), first, stop)
-    return jnp.sort(edges.astype(int))
+    distinct = jnp.unique(edges.astype(int), size=len(edges), fill_value=stop)
+    return distinct, jnp.sum(distinct < stop)
 
 
 def _one_day(model: Model, outputs: Values) -> Trajectory:

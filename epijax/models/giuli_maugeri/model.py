@@ -148,7 +148,7 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
 
     def _transmission(self) -> Scalar:
         contacts = 1 - self.kappa1 * self.eta - self.kappa2 * self.eta**2
-        return self.b * jnp.maximum(contacts, 0)
+        return self.b * jnp.where(contacts < 0, 0, contacts)  # quicker than `maximum`
 
     def _rho(self) -> Scalar:
         return 1 / self.beta - 1
