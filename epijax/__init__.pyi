@@ -41,6 +41,7 @@ from .runtime.cluster import cluster as cluster
 from .runtime.errors import ComputationError as ComputationError
 from .runtime.errors import EpijaxError as EpijaxError
 from .runtime.errors import InputError as InputError
+from .runtime.setup import keep_compilations as keep_compilations
 from .sensitivity.result import Sweep as Sweep
 from .sensitivity.sweep import sweep as sweep
 from .solve.simulation import simulate as simulate

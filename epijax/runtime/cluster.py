@@ -23,6 +23,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _AHEAD = 4  # tasks in flight for each worker thread
+_WORKER_OPTIONS = "--nworkers 1 --nthreads 1 --memory-limit 0.9"
 _POLL = 1.0  # seconds between looks at the number of workers
 
 _current: ContextVar["_Cluster | None"] = ContextVar("cluster", default=None)
@@ -30,7 +31,7 @@ _current: ContextVar["_Cluster | None"] = ContextVar("cluster", default=None)
 
 @contextlib.contextmanager
 def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[None]:
-    """Inside this block, sweeps, multistarts, many-place fits and backtests run on Dask workers.
+    """Inside this block, the verbs' larger pieces of work run on Dask workers.
 
     The results are those that this machine would give. Workers need the same version of epijax,
     but not the file or notebook that defines your own model.
@@ -38,7 +39,7 @@ def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[Non
     Args:
         scheduler: Its address, such as `tcp://10.0.0.1:8786`, or a Dask `Client`, which is left
             open.
-        patience: How many seconds to wait while the cluster has no worker at all.
+        patience: How many seconds to wait while the cluster has no worker that can work.
     """
     with contextlib.ExitStack() as stack:
         client = (
@@ -121,14 +122,18 @@ class _Cluster(NamedTuple):
                 last_worker = time.monotonic()
             elif time.monotonic() - last_worker > self.patience:
                 raise ComputationError(
-                    f"The cluster has had no worker for {self.patience:g} s. Start one with "
-                    f"`dask worker {self.client.scheduler.address}`, and run this again."
+                    f"The cluster has had no worker for {self.patience:g} s, or only workers that "
+                    "have paused for want of memory. Start one with `dask worker "
+                    f"{self.client.scheduler.address} {_WORKER_OPTIONS}`, and run this again."
                 )
         return future.result()
 
     def _threads(self) -> int:
+        """Those that can work. A worker that has paused for want of memory may never go on."""
         try:
-            return sum(self.client.nthreads().values())
+            return self.client.run_on_scheduler(
+                lambda dask_scheduler: sum(worker.nthreads for worker in dask_scheduler.running)
+            )
         except (OSError, AttributeError):  # a client that is reconnecting has no scheduler
             raise CancelledError("its scheduler does not answer") from None
 

@@ -23,13 +23,14 @@ _VECTOR_LOOPS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
+_ACCELERATOR_BLOCK = 256  # starts, chains, draws or places, each with a whole run in memory
 
 
 def map_devices(
     function: Callable[..., Any],
     batch: PyTree,
     *shared: PyTree,
-    block: int = 1,
+    block: int | None = None,
     room: int | None = None,
 ) -> PyTree:
     """`function(item, *shared)` for each item along the batch's first axis, on every device.
@@ -38,11 +39,12 @@ def map_devices(
     every call. The results are NumPy arrays.
 
     Args:
-        block: How many items a device takes in step. One suits iterations of unequal length.
+        block: How many items a device takes in step. By default, what suits the device.
         room: The items that the program has room for. It then serves batches of any size.
     """
     size = len(jax.tree.leaves(batch)[0])
     room = room or size
+    block = block or _usual_block(room)
     if size > room:
         pieces = [
             map_devices(function, _rows(batch, start, room), *shared, block=block, room=room)
@@ -121,6 +123,13 @@ def run_tasks(
 def _in_threads(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
     with ThreadPoolExecutor(cores()) as pool:
         yield from pool.map(function, tasks)
+
+
+def _usual_block(items: int) -> int:
+    """In step, each item waits for the one that iterates longest. Only accelerators gain."""
+    if jax.default_backend() == "cpu":
+        return 1
+    return min(-(-items // jax.local_device_count()), _ACCELERATOR_BLOCK)
 
 
 def _rows(batch: PyTree, start: int, count: int) -> PyTree:

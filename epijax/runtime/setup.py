@@ -37,7 +37,11 @@ def configure() -> None:
 
 
 def keep_compilations() -> None:
-    """Store compiled programs on disk, so that a second command starts at once."""
+    """Store compiled programs on disk, as the command line does, so that later runs start sooner.
+
+    Call it before the first computation. A program is found by its whole text, so a model whose
+    equations have changed is always compiled anew.
+    """
     import jax
 
     if _opted_out() or jax.config.values["jax_compilation_cache_dir"] is not None:

@@ -202,6 +202,23 @@ def test_a_cluster_without_workers_is_not_waited_for_for_ever():
 
 
 @pytest.mark.long
+def test_a_worker_that_has_paused_for_memory_counts_as_absent():
+    options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, processes=False, memory_limit="10MB", **options
+        ) as scheduler,
+        distributed.Client(scheduler) as client,
+    ):
+        while scheduler.scheduler.running:
+            time.sleep(0.05)
+        assert client.nthreads()
+        with epijax.cluster(client, patience=0.1), pytest.raises(epijax.ComputationError) as error:
+            list(run_tasks(abs, [1], "tasks"))
+        assert "--memory-limit" in str(error.value)
+
+
+@pytest.mark.long
 def test_a_scheduler_that_goes_away_is_reported():
     def close(what, done, total):
         scheduler.close()

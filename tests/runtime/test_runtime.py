@@ -70,3 +70,22 @@ def test_a_users_own_settings_stand(tmp_path):
 def test_import_after_jax_has_started_still_gives_float64():
     found = settings_after("import jax; jax.devices(); import epijax")
     assert (found["float"], found["devices"]) == ("float64", 1)
+
+
+EDITED = """
+import epijax
+epijax.keep_compilations()
+class Growth(epijax.DailyModel):
+    def initial(self):
+        return {{"infected": 1.0}}
+    def step(self, t, state):
+        return {{"infected": {factor} * state["infected"]}}
+assert epijax.simulate(Growth(days=3))["infected"][-1] == {factor} ** 2
+"""
+
+
+@pytest.mark.long
+def test_the_cache_never_serves_the_program_of_an_edited_model(tmp_path):
+    for factor in (2, 3):
+        settings_after(EDITED.format(factor=factor), EPIJAX_CACHE_DIR=str(tmp_path))
+        assert any((tmp_path / "compiled").glob("jit__simulate*"))
