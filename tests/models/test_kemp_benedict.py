@@ -257,7 +257,7 @@ def test_isolation_has_its_full_gradient_at_zero():
     [
         ({"gam": 0.1}, "Did you mean 'gamma'"),
         ({"alpha": 2}, "alpha = 2 is above its upper bound 1"),
-        ({"omega": Window(0.5, 0, 9)}, "list of 3 numbers"),
+        ({"omega": Window([0.5, 0.5], 0, 9)}, r"shape \(3,\), not shape \(2,\)"),
         ({"seed": 4e8}, "more than the population"),
         ({"profit_closure": "actul"}, "Did you mean 'actual'"),
     ],

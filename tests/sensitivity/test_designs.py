@@ -78,9 +78,9 @@ def test_a_morris_walk_moves_each_parameter_once():
         ("grid", 30_000, r"at least 2\^15"),
         ("saltelli", 33, "at least 34"),
         ("sobel", 100, "Did you mean 'sobol'"),
-        ("sobol", 0, "whole number from 2"),
-        ("sobol", 10.5, "whole number from 2"),
-        ("sobol", 10**12, "whole number from 2"),
+        ("sobol", 0, "samples must be greater than or equal to 2"),
+        ("sobol", 10.5, "samples must be a valid integer"),
+        ("sobol", 10**12, "samples must be less than or equal to 2147483648"),
     ],
 )
 def test_an_impossible_design_is_refused(name, samples, message):
