@@ -104,12 +104,12 @@ def _best(table: Table, rows: Sequence[int], dimension: str, patterns: Sequence[
     if column is None:
         return list(rows)
     cells = table.texts(column)
-    # In reverse, so that of several base years the latest wins.
-    values = sorted({cells[row] for row in rows}, reverse=True)
+    codes = {cell: fold(cell.partition(":")[0]) for cell in {cells[row] for row in rows}}
     for pattern in patterns:
-        for value in values:
-            if re.fullmatch(pattern, fold(value.partition(":")[0])):
-                return [row for row in rows if cells[row] == value]
+        # In reverse, so that of several base years the latest wins.
+        for code in sorted(set(codes.values()), reverse=True):
+            if re.fullmatch(pattern, code):
+                return [row for row in rows if codes[cells[row]] == code]
     return []
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from epijax.datasets.bands import Band, bands
 from epijax.datasets.tables.grids import as_text
-from epijax.datasets.tables.numerals import Cell, is_number, parse_numbers
+from epijax.datasets.tables.numerals import Cell, Kind, is_number, parse_numbers
 from epijax.datasets.tables.reader import read_grid
 from epijax.runtime.errors import InputError, unknown
 
@@ -106,7 +106,7 @@ def _read_ages(path: Path, notes: list[str]) -> tuple[tuple[str, ...], People]:
     if not rows or {len(row) for row in rows} != {2}:
         raise InputError(f"{path.name} must have two columns: each age band, and its people.")
     labels, counts = zip(*rows, strict=True)
-    people = _people(_numbers(counts, path), len(rows))
+    people = _people(_numbers(counts, path, "count"), len(rows))
     if not all(map(is_number, labels)):
         return tuple(map(as_text, labels)), people
     firsts = _numbers(labels, path)
@@ -147,8 +147,8 @@ def _check_labels(header: Sequence[Cell], labels: Sequence[str], name: str) -> N
         )
 
 
-def _numbers(cells: Sequence[Cell], path: Path) -> Float[np.ndarray, " cell"]:
-    return parse_numbers(cells, lambda _: path.name, kind="level", context=(), separator=",")
+def _numbers(cells: Sequence[Cell], path: Path, kind: Kind = "index") -> Float[np.ndarray, " cell"]:
+    return parse_numbers(cells, lambda _: path.name, kind=kind, context=(), separator="")
 
 
 def _people(counts: ArrayLike, size: int) -> People:

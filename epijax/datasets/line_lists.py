@@ -54,7 +54,7 @@ def _is_numbered(table: Table) -> bool:
 
 def _holds_dates(table: Table, column: int) -> bool:
     cells = [cell for cell in set(table.texts(column)) if not is_missing(cell)]
-    is_spelt = not all(map(is_number, cells)) or table.keys[column] in headings.DATE
+    is_spelt = not all(map(is_number, cells)) or column in (table.time_column, *table.dated_columns)
     return is_spelt and 2 * sum(map(looks_like_date, cells)) > len(cells)
 
 

@@ -47,6 +47,11 @@ def test_files_with_and_without_labels(write):
         load_contacts(files, {"0-4": 1, "5-19": 2, "20+": 7})
 
 
+def test_people_are_not_taken_for_thousandths(write):
+    ages = write("People by age\n0-9;1.200;\n10-19;2.400;\n20+;8.400;\n")
+    assert load_contacts(MATRIX, ages).populations.tolist() == [1200, 2400, 8400]
+
+
 def test_a_matrix_is_made_reciprocal_with_a_note():
     turned = load_contacts(MATRIX.T, AGES)
     assert_allclose(turned.matrix, MATRIX)

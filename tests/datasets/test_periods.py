@@ -22,6 +22,8 @@ MONTHS = ["2019-12-31", "2020-01-31", "2020-02-29"]
         ("year,week", ["2020,52", "2020,53", "2021,1"], {"weeks": "mmwr"}, MMWR, 7),
         ("a,b", ["2020,52", "2020,53", "2021,1"], {"columns": {"year": "a", "week": "b"}}, ISO, 7),
         ("MMWR Year,MMWR Week", ["2020,52", "2020,53", "2021,1"], {}, MMWR, 7),
+        ("year,week", ["2020.0,52.0", "2020.0,53.0", "2021.0,1.0"], {}, ISO, 7),
+        ("week_start,week_end", ["44186,44192", "44193,44199", "44200,44206"], {}, ISO, 7),
         ("epiweek", ["202052", "202053", "202101"], {}, MMWR, 7),
         (
             "YEAR,WEEK",
@@ -79,7 +81,7 @@ MONTHS = ["2019-12-31", "2020-01-31", "2020-02-29"]
             1,
         ),
     ],
-    ids=range(21),
+    ids=range(23),
 )
 def test_calendars(read, header, periods, options, ends, lengths):
     data = read(f"{header},new_deaths", zip(periods, [5, 8, 11], strict=True), **options)

@@ -244,6 +244,12 @@ def test_decoding(text, encoding):
     assert decode(text.encode(encoding)) == text
 
 
+def test_a_guessed_code_page_is_noted(write):
+    text = "date,region,infected\n2021-03-01,Московская,1\n2021-03-02,Московская,2\n"
+    assert "save it as UTF-8" in load(write(text.encode("cp1251"))).notes[0]
+    assert load(write(text)).notes == ()
+
+
 def test_one_stray_byte_leaves_the_rest_of_utf8_alone():
     assert decode("Forlì, ".encode() + "Cantù".encode("cp1252")) == "Forlì, Cantù"
 

@@ -28,6 +28,7 @@ _NAMED_MONTH = (
     rf"(?P<n>[a-z]{{3,}})_?{_YEAR}",
     rf"{_YEAR}_?(?P<n>[a-z]{{3,}})",
 )
+_NO_DECIMALS = re.compile(r"\.0+\b")
 _WEEKLY = re.compile("week|wk|woche|semai|seman|settim")
 
 _Number = tuple[int, int]
@@ -64,7 +65,9 @@ def read(table: Table, column: int, weeks: str | None) -> Numbered | None:
         guess = "" if column == month else "the periods are taken as months; --weeks iso says weeks"
         found = _months(_parse(table, (column,), "a month", _month), 1, (column,))
         return found._replace(guess=guess)
-    if year is None or not _mostly(table.texts(year), lambda cell: re.fullmatch(_YEAR, cell)):
+    if year is None or not _mostly(
+        table.texts(year), lambda cell: re.fullmatch(_YEAR, _NO_DECIMALS.sub("", cell))
+    ):
         return None
     return _in_parts(table, column, year, weeks)
 
@@ -124,7 +127,7 @@ def _says_mmwr(table: Table) -> bool:
 
 def _number(cell: str, patterns: Sequence[str]) -> _Number | None:
     for pattern in patterns:
-        if match := re.fullmatch(pattern, snake_case(cell)):
+        if match := re.fullmatch(pattern, snake_case(_NO_DECIMALS.sub("", cell))):
             number = int(match["n"]) if match["n"].isdecimal() else month_number(match["n"])
             return None if number is None else (int(match["y"]), number)
     return None
@@ -155,7 +158,7 @@ def _parse(
     cells = list(map(" ".join, zip(*map(table.texts, columns), strict=True)))
     found = {}
     for cell in dict.fromkeys(cells):
-        if (number := parse(cell)) is None:
+        if (number := parse(_NO_DECIMALS.sub("", cell))) is None:
             where = table.locate(columns[-1])(cells.index(cell))
             raise InputError(f"{where}: '{cell}' is not {what}. Correct it, or remove the row.")
         found[cell] = number

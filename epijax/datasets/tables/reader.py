@@ -16,7 +16,7 @@ from epijax.datasets.tables.dates import looks_like_date
 from epijax.datasets.tables.grids import Frame, Records, as_cell, as_text
 from epijax.datasets.tables.numerals import Cell, is_missing, is_number
 from epijax.datasets.tables.table import Table
-from epijax.datasets.tables.text import decode, fold, listing
+from epijax.datasets.tables.text import decode, fold, guessed_page, listing
 from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -50,10 +50,12 @@ def read_grid(path: Path) -> list[list[Cell]]:
         rows = next(iter(grids.read_sheets(data, path.name).values()), [])
     else:
         lines = [line for line in grids.split_lines(decode(data), path.name) if line.strip()]
-        marks = [mark for mark in ";\t|," if all(mark in line for line in lines)]
+        marks = [x for x in ";\t|," if 2 * sum(x in line for line in lines) > len(lines)]
         spaced = (re.sub(r"\s+", "\t", line.strip()) for line in lines)
         rows = [grids.split(line, [*marks, "\t"][0]) for line in (lines if marks else spaced)]
-    return [row for row in rows if set(row) - {""}]
+    rows = list(itertools.dropwhile(lambda row: len(row) - row.count("") < 2, rows))  # Titles.
+    filled = {at for row in rows for at, cell in enumerate(row) if cell != ""}
+    return [row[: max(filled) + 1] for row in rows if set(row) - {""}]
 
 
 def _read_file(path: Path) -> Table:
@@ -66,9 +68,14 @@ def _read_file(path: Path) -> Table:
     if data.startswith(b"PK\x03\x04"):
         table = _from_sheets(grids.read_sheets(data, name), name)
     else:
-        text = decode(data)
+        text, page = decode(data), guessed_page(data)
         del data  # A large file should not be held three times over.
         table = _from_lines(grids.split_lines(text, name), name)
+        if page:
+            note = (
+                f"{name}: its encoding is taken to be {page}; save it as UTF-8 if names are wrong."
+            )
+            table = dataclasses.replace(table, notes=(*table.notes, note))
     table = dataclasses.replace(table, sha256=sha256)
     _remember(table, size)
     return table

@@ -16,10 +16,11 @@ from epijax.datasets.tables import headings
 from epijax.datasets.tables.dates import Locate, looks_like_date, parse_dates
 from epijax.datasets.tables.grids import Frame, Records, as_text
 from epijax.datasets.tables.numerals import Cell, Kind, is_missing, is_number, limits, parse_numbers
-from epijax.datasets.tables.text import fold, listing
+from epijax.datasets.tables.text import fold, listing, snake_case
 from epijax.runtime.errors import InputError
 
 _OF_THE_FILE = re.compile("update|creat|asof|modif|publi|datenstand|download|birth")
+_DATED = re.compile("^(date|datum|onset)($|_)|^(start|end|onset)_date$|^week_?(start|end)")
 FIRST_DAY = re.compile("start|begin|commenc|debut|inizio|firstday|weekof$|^(date)?from$")
 LAST_DAY = re.compile("end(ing)?(date)?$|^end|^(date)?to$|lastday")
 
@@ -132,8 +133,9 @@ class Table:
 
     @functools.cached_property
     def dated_columns(self) -> list[int]:
-        """The columns of a long table whose cells are spelt as dates."""
-        return sorted({index for index, cell in self._dated_cells if not is_number(cell)})
+        """A long table's columns of dates. A number is a date only if the heading agrees."""
+        named = {at for at, heading in enumerate(self.header) if _DATED.search(snake_case(heading))}
+        return sorted({at for at, cell in self._dated_cells if at in named or not is_number(cell)})
 
     def lacks(self, what: str, remedy: str) -> InputError:
         columns = listing([name for name in self.header if name], 15)
@@ -216,7 +218,11 @@ class Table:
         other.update(*headings.GROUPS.values(), headings.VINTAGE)
         found = []
         for index, key in enumerate(self.keys):
-            if key not in other and index not in (self.time_column, *self.roles.values()):
+            if key not in other and index not in (
+                self.time_column,
+                *self.dated_columns,
+                *self.roles.values(),
+            ):
                 cells = (
                     x for x in self.body.cells(index) if x not in missing and not is_missing(x)
                 )

@@ -31,6 +31,11 @@ def decode(data: bytes) -> str:
     return re.sub("[\udc80-\udcff]", _as_western, escaped)
 
 
+def guessed_page(data: bytes) -> str | None:
+    """The code page that `decode` infers from the look of a script, which may be wrong."""
+    return None if data.isascii() or _wide_encoding(data) else _non_latin_page(data[:_SAMPLE])
+
+
 def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
