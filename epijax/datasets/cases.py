@@ -17,6 +17,7 @@ from epijax.datasets.roles import Reading
 from epijax.datasets.screening import drop_silences, no_reports
 from epijax.datasets.sheet import Sheet
 from epijax.datasets.tables import headings
+from epijax.datasets.tables.numerals import is_missing
 from epijax.datasets.tables.periods import read_periods
 from epijax.datasets.tables.table import Table
 from epijax.datasets.tallies import tally
@@ -24,6 +25,10 @@ from epijax.runtime.errors import InputError
 
 
 def read_counts(table: Table, layout: Layout, reading: Reading) -> Sheet:
+    rows = len(table)
+    if layout.sparse:  # Such files also count the cases of unknown date.
+        dates = table.texts(table.time_column)
+        table = table.take([row for row, x in enumerate(dates) if not is_missing(x)] or range(rows))
     if table.date_columns:
         sheet = _wide(table, reading)
     else:
@@ -35,6 +40,10 @@ def read_counts(table: Table, layout: Layout, reading: Reading) -> Sheet:
         sheet = tally(table, layout, reading, measures)
     if not sheet.reports:
         raise _empty(table)
+    if len(table) < rows:
+        sheet.notes.append(
+            f"{table.name}: {rows - len(table):,} row(s) have no date, and are left out."
+        )
     for name in sheet.reports:
         if sheet.dated and not (reading.keep_zeros or name in sheet.extras):
             drop_silences(sheet, name)

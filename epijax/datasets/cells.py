@@ -35,12 +35,16 @@ class Grid:
         return np.where(self.limits[0] == self.limits[1], self.limits[0], np.nan)
 
     def omitted_zeros(self, *, are_counts: bool) -> Bool[np.ndarray, "period cell"]:
-        """The absent rows of groups that list no zeros, and have few cases about then."""
+        """The absent rows of groups that have few cases about then.
+
+        For counts, the group must list no zeros; for totals and stocks, it must be yet to appear.
+        """
         least = self.limits[0]
         earlier, later = _latest(least), _latest(least[::-1])[::-1]
-        is_few = ~(np.fmin(earlier, later) > _FEW) & ~(least == 0).any(axis=0)
+        is_few = ~(np.fmin(earlier, later) > _FEW)
+        is_omitted = ~(least == 0).any(axis=0) if are_counts else np.isnan(earlier)
         is_absent = (self.rows == 0) & self.rows.any(axis=1, keepdims=True)
-        return np.asarray(is_absent & is_few & (are_counts | np.isnan(earlier)))
+        return np.asarray(is_absent & is_few & is_omitted)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from epijax.datasets.selection import ALL_REGIONS, same_region
 from epijax.datasets.tables import headings
 from epijax.datasets.tables.numerals import is_missing
 from epijax.datasets.tables.table import Table
-from epijax.datasets.tables.text import fold
+from epijax.datasets.tables.text import fold, listing
 from epijax.runtime.errors import InputError
 
 _AREA = re.compile(
@@ -33,6 +33,10 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
         if found is not None:
             table = table.with_roles({**table.roles, "country": found}, table.whole)
     region = wanted.region
+    if region and _is_all(region, table) and not table.has("country_code", "region"):
+        column = table.column("country")  # A column called `location` may name towns.
+        if column is not None and not _names_countries(table, column):
+            return table.with_roles({**table.roles, "country": None, "region": column}, table.whole)
     if not region or _is_all(region, table) or selection.area_in_country_column(table, wanted):
         return table
     known = (table.texts(table.column(role)) for role in ("region", "region_code"))
@@ -49,6 +53,11 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
             )
     if found is None:
         return table
+    pairs = set(zip(table.texts(found), table.texts(table.column("region")), strict=True))
+    if len(within := sorted(wider for area, wider in pairs if same_region(area, region))) > 1:
+        raise InputError(
+            f"{table.name} has a {region} in each of {listing(within)}. Keep the rows of one."
+        )
     return table.with_roles({**table.roles, "region": found, "region_code": None}, table.whole)
 
 
@@ -69,7 +78,12 @@ def choose_rows(
             "regional one."
         )
     is_all = wanted.region is not None and _is_all(wanted.region, table)
-    add_up = bool(is_all or wanted.country or layout.sparse or line_lists.has_identifiers(table))
+    add_up = bool(
+        is_all
+        or wanted.country
+        or layout.sparse
+        or (not wanted.region and table.has("region") and line_lists.is_likely(table))
+    )
     country = wanted.country or layout.country
     rows, place = selection.select(
         table, Place(country, None if is_all else wanted.region), add_up=add_up

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from epijax.datasets.bands import Band, bands
 from epijax.datasets.tables import headings
 from epijax.datasets.tables.numerals import is_missing
 from epijax.datasets.tables.table import Table
-from epijax.datasets.tables.text import fold, listing, snake_case
+from epijax.datasets.tables.text import fold, listing, quoted, snake_case
 from epijax.runtime.errors import InputError
 
 _TOTAL = re.compile(
@@ -142,7 +142,8 @@ def group(
     rows, kept = np.ones(len(table), bool), kept_columns(table)
     words, notes, axes, positions = {}, [], {}, []
     for factor in factors:
-        wider = _wider_labels(factor, rows, slot, values)
+        wider = _wider_labels(factor, rows, slot, values, table.whole)
+        option = f"--by {quoted(factor.heading)}"
         named = listing([repr(factor.labels[at]) for at in wider], 5)
         whole = [at for at, is_total in wider.items() if is_total][:1]
         if whole and factor.column not in kept:
@@ -150,7 +151,7 @@ def group(
             words[factor.column] = f"groups, of which the total '{factor.labels[whole[0]]}' is read"
             notes.append(
                 f"{table.name}: of the groups in '{factor.heading}', the total "
-                f"'{factor.labels[whole[0]]}' is read; --by {factor.heading} keeps the others."
+                f"'{factor.labels[whole[0]]}' is read; {option} keeps the others."
             )
             continue
         if wider:
@@ -165,7 +166,7 @@ def group(
             words[factor.column] = f"groups, added up: {listing(labels, 8)}"
             notes.append(
                 f"{table.name}: the {len(labels)} groups in '{factor.heading}' "
-                f"({listing(labels, 4)}) are added up; --by {factor.heading} keeps them apart."
+                f"({listing(labels, 4)}) are added up; {option} keeps them apart."
             )
     for factor in factors[: len(kept)]:
         order = _in_order(factor, rows)
@@ -208,7 +209,11 @@ def _in_order(factor: Factor, rows: np.ndarray) -> list[int]:
 
 
 def _wider_labels(
-    factor: Factor, rows: np.ndarray, slot: np.ndarray, values: np.ndarray | None
+    factor: Factor,
+    rows: np.ndarray,
+    slot: np.ndarray,
+    values: np.ndarray | None,
+    whole: Collection[str],
 ) -> dict[int, bool]:
     """The labels that include others, and whether each is the total of all."""
     present = factor.among(rows)
@@ -222,7 +227,8 @@ def _wider_labels(
         for at, age in ages.items()
         if age and age.limit - age.first > 1 and _is_tiled(age, spans)
     }
-    wider |= {at: True for at in present if _TOTAL.fullmatch(fold(factor.labels[at]))}
+    keys = {at: fold(factor.labels[at]) for at in present}
+    wider |= {at: True for at, key in keys.items() if _TOTAL.fullmatch(key) or key in whole}
     parts = sorted(age for at, age in ages.items() if age and at not in wider)
     nested = {
         at
@@ -258,5 +264,10 @@ def _sum_of_others(
     has_parts = sizes[others[0]] < _NEARLY_ALL * sizes[largest] or (
         np.array_equal(total, rest) and np.count_nonzero(sizes) > 2
     )
-    is_sum = is_close and has_parts and (total >= rest).all() and np.count_nonzero(total) > 1
+    is_sum = (
+        is_close
+        and has_parts
+        and (total >= rest).mean() >= _NEARLY_ALL
+        and np.count_nonzero(total) > 1
+    )
     return largest if is_sum else None

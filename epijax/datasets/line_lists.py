@@ -42,9 +42,11 @@ def events(table: Table, stated: Mapping[str, str], measures: Sequence[Measure])
     return {"deceased" if _DEATH.search(table.keys[column]) else "cases": column} if is_list else {}
 
 
-def has_identifiers(table: Table) -> bool:
+def is_likely(table: Table) -> bool:
     """Whether each row seems to be one case, before any place is chosen."""
-    return headings.SERIES.isdisjoint(table.keys) and _is_numbered(table)
+    if table.date_columns or not headings.SERIES.isdisjoint(table.keys):
+        return False
+    return _is_numbered(table) or not table.with_roles({}, table.whole).numeric_columns()
 
 
 def _is_numbered(table: Table) -> bool:

@@ -21,7 +21,7 @@ from epijax.datasets.indices import PINNED, read_policy
 from epijax.datasets.measures import meaning_of_role
 from epijax.datasets.observations import Observations, When
 from epijax.datasets.provenance import Provenance
-from epijax.datasets.roles import Reading, assign
+from epijax.datasets.roles import Reading, assign, prepared
 from epijax.datasets.selection import select
 from epijax.datasets.sheet import Sheet
 from epijax.datasets.tables import headings
@@ -114,7 +114,7 @@ def read_cases(
     else:
         tables = [log.own(source, "cases") for source in _several(cases, "cases")]
     lookups = [] if all(map(_lists_populations, tables)) else [*filter(_lists_populations, tables)]
-    tables = [table for table in tables if table not in lookups]
+    tables = [prepared(table, reading) for table in tables if table not in lookups]
     reading.check(tables)
     for given in tables:
         table, layout = assign(given, reading)

@@ -14,7 +14,7 @@ from epijax.datasets.reports import Kind
 from epijax.datasets.tables import headings
 from epijax.datasets.tables.numerals import is_missing, is_number
 from epijax.datasets.tables.table import Table
-from epijax.datasets.tables.text import fold, snake_case
+from epijax.datasets.tables.text import fold, quoted, snake_case
 from epijax.runtime.errors import InputError
 
 Meaning = tuple[str, Kind | None]
@@ -80,7 +80,7 @@ def role_for(name: str, kind: Kind) -> str:
 def other_reading(name: str, kind: Kind, heading: str) -> str:
     """Ends a sentence on a guess between totals and new counts."""
     other: Kind = "total" if kind == "count" else "count"
-    option = f"--column {role_for(name, other)}={heading}"
+    option = "--column " + quoted(f"{role_for(name, other)}={heading}")
     cumulative = " (cumulative)" if kind == "total" else ""
     return f"is read as {KINDS[kind]}{cumulative}; {option} reads it as {KINDS[other]}."
 
@@ -145,7 +145,10 @@ def find_measures(table: Table, layout: Layout, stated: Mapping[str, str]) -> li
         best = min(rivals, key=lambda each: (each.kind == "count", each.kind is None))
         if offer.name not in found:
             table.find([table.keys[best.source.column]])  # Refuses two columns of one name.
-            found[offer.name] = dataclasses.replace(best, new=None if best.kind == "count" else new)
+            is_total = new is not None and best.kind != "count"
+            found[offer.name] = (
+                dataclasses.replace(best, kind="total", new=new) if is_total else best
+            )
     extras = () if layout.closed else _extras(table, layout, free, first_claim, found)
     return [*found.values(), *extras]
 
@@ -233,10 +236,11 @@ def _extras(
             names.add(name)
 
 
-def falls_often(values: Float[np.ndarray, "period cell"]) -> bool:
+def falls_often(values: Float[np.ndarray, "period cell"], *, leniently: bool = False) -> bool:
     """Corrections make a total fall now and then; new counts fall about as often as they rise.
 
-    Zeros among a total that otherwise only rises are no reports, and no evidence.
+    Zeros among a total that otherwise only rises are no reports, and no evidence. Judged
+    `leniently`, a series that is too short for three falls needs only a deep one.
     """
 
     def steps(keep: np.ndarray) -> np.ndarray:
@@ -245,8 +249,12 @@ def falls_often(values: Float[np.ndarray, "period cell"]) -> bool:
     positive, every = steps(values > 0), steps(~np.isnan(values))
     if (positive >= 0).all() and (positive > 0).sum() > _LEAST_FALLS * values.shape[1]:
         return False
+    peak = np.nan_to_num(values).max(axis=0).sum()
+    is_third = (positive < 0).sum() >= np.count_nonzero(positive) / 3
+    if leniently and is_third and -positive[positive < 0].sum() > peak / 5:
+        return True
     falls, moves = (every < 0).sum(), np.count_nonzero(every)
-    is_deep = -every[every < 0].sum() > np.nan_to_num(values).max(axis=0).sum() / 4
+    is_deep = -every[every < 0].sum() > peak / 4
     has_declined = bytes([True] * _LEAST_FALLS) in (positive < 0).tobytes()  # Falls in a row.
     is_often = falls > moves / 4
     return bool(

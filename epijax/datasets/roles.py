@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from epijax.datasets import reshaping
 from epijax.datasets.layouts import Layout, layout_of, matching
 from epijax.datasets.tables import headings
 from epijax.datasets.tables.numbered import WEEKS
@@ -59,6 +60,24 @@ class Reading:
                 raise tables[0].lacks(f"the column '{name}'", "Correct --by.")
 
 
+@functools.lru_cache(maxsize=2)
+def prepared(table: Table, reading: Reading) -> Table:
+    """The table with its groups down the rows, and with any column of indicators known."""
+    for heading in reading.series.values():
+        if reshaping.columns_in(table, heading):
+            places = [
+                table.headed(name) for role, name in reading.columns if role in headings.ROLES
+            ]
+            return reshaping.stacked(table, heading, places)
+    given = {role: table.headed(name) for role, name in reading.columns if role in headings.ROLES}
+    groups = {f"by {name}": table.headed(name) for name in reading.by}
+    assigned = table.with_roles(given | groups, table.whole)
+    found = {
+        role: at for role, at in given.items() if role in ("indicator", "value") and at is not None
+    }
+    return table.with_roles(reshaping.indicator_roles(assigned) | found, table.whole)
+
+
 def _has_series(table: Table, name: str) -> bool:
     labels = set(table.texts(table.column("indicator")))
     return bool(table.date_columns) or fold(name) in map(fold, labels)
@@ -79,6 +98,7 @@ def assign(table: Table, reading: Reading) -> tuple[Table, Layout]:
     layout = layout_of(table)
     given = {role: table.headed(name) for role, name in reading.columns}
     roles: dict[str, int | None] = {role: at for role, at in given.items() if at is not None}
+    roles |= table.roles
     claimed = set(roles.values())
     overruled = {*roles, *(["end"] if roles.keys() & {"date", "start"} else [])}
     for role in layout.columns.keys() & headings.ROLES.keys() - overruled:

@@ -23,14 +23,16 @@ _STATES = ("deceased", "recovered")  # These headings name states, so a total is
 
 
 def tally(table: Table, layout: Layout, reading: Reading, measures: Sequence[Measure]) -> Sheet:
-    weeks = reading.weeks or layout.weeks
-    periods = read_periods(table, weeks, counts=False)
+    periods = _periods(table, layout, reading, counts=False)
     cells = Cells(table, layout, periods, _grouping(table, layout, periods, measures))
     sheet = Sheet(table.name, periods.dated, notes=list(cells.grouping.notes))
+    if _are_replicates(cells, measures):
+        cells = dataclasses.replace(cells, periods=(periods := periods.one_for_each_row()))
+        sheet.notes.append(f"{table.name}: rows of the same time are kept, as replicates.")
     grids = _grids(sheet, cells, measures)
     kinds = _kinds(sheet, grids)
     if "count" in ([kinds[x] for x in kinds if not x.extra] or kinds.values()):
-        periods = read_periods(table, weeks, counts=True)
+        periods = _periods(table, layout, reading, counts=True)
         cells = dataclasses.replace(cells, periods=periods)
     sheet.set_calendar(periods)
     sheet.roles |= {table.header[at]: "period" for at in periods.columns}
@@ -49,6 +51,11 @@ def tally(table: Table, layout: Layout, reading: Reading, measures: Sequence[Mea
     return sheet
 
 
+def _periods(table: Table, layout: Layout, reading: Reading, *, counts: bool) -> Periods:
+    periods = read_periods(table, reading.weeks or layout.weeks, counts=counts)
+    return periods.without_gaps() if layout.sparse else periods
+
+
 def _grouping(
     table: Table, layout: Layout, periods: Periods, measures: Sequence[Measure]
 ) -> Grouping:
@@ -60,7 +67,8 @@ def _grouping(
         slot = combined(slot, Factor.of(table, indicator).codes)
         used.add(indicator)
     factors = find_factors(table, slot, used)
-    values = table.counts(main[0].source.column, "count", layout.missing)[0] if factors else None
+    columns = [table.counts(x.source.column, "count", layout.missing)[0] for x in main if factors]
+    values = max(columns, key=np.nansum, default=None)
     grouping = group(table, factors, slot, values)
     if len(periods.end) * len(grouping.group) > _MOST_CELLS:
         raise InputError(
@@ -68,6 +76,13 @@ def _grouping(
             f"{', '.join(x.heading for x in factors)}. Remove the columns that you do not need."
         )
     return grouping
+
+
+def _are_replicates(cells: Cells, measures: Sequence[Measure]) -> bool:
+    """Measurements at times that are plain numbers may be repeated, as in a laboratory."""
+    are_stocks = all(each.kind == "stock" and each.source.rows is None for each in measures)
+    is_repeated = len(cells.periods.end) < len(cells.table) and not cells.grouping.words
+    return are_stocks and is_repeated and not cells.periods.dated
 
 
 def _grids(sheet: Sheet, cells: Cells, measures: Sequence[Measure]) -> dict[Measure, Grid]:
@@ -119,7 +134,11 @@ def _check_repeats(sheet: Sheet, cells: Cells, grid: Grid) -> None:
 def _kinds(sheet: Sheet, grids: Mapping[Measure, Grid]) -> dict[Measure, Kind]:
     """A heading such as `cases` means totals, unless its numbers or its neighbours' fall often."""
     unsure = [x for x in grids if x.kind in (None, "total") and not (x.extra or x.stated)]
-    falling = {measure for measure in unsure if falls_often(grids[measure].values)}
+    falling = {
+        measure
+        for measure in unsure
+        if falls_often(grids[measure].values, leniently=measure.kind is None)
+    }
     kinds: dict[Measure, Kind] = {}
     for measure, grid in grids.items():
         heading, name = measure.source.heading, measure.name
@@ -131,7 +150,7 @@ def _kinds(sheet: Sheet, grids: Mapping[Measure, Grid]) -> dict[Measure, Kind]:
             )
         steps = np.diff(grid.values, axis=0)
         is_steady = not (steps < 0).any() and (steps > 0).sum() >= _STEADY_RISES
-        is_count = measure in falling or (bool(falling) and not is_steady)
+        is_count = measure in falling or ((bool(falling) or name == "admissions") and not is_steady)
         kinds[measure] = kind = measure.kind or ("count" if is_count else "total")
         if measure.kind is None and (is_count or heading.lower() not in _STATES):
             sheet.notes.append(f"{sheet.name}: '{heading}' {other_reading(name, kind, heading)}")
@@ -188,7 +207,7 @@ def _with_omitted_zeros(sheet: Sheet, cells: Cells, measure: Measure, grid: Grid
     zeros, ends = grid.omitted_zeros(are_counts=measure.kind == "count"), cells.periods.end
     if not measure.extra:
         message = (
-            f"{sheet.name}: a group that has few cases and lists no zeros counts as 0 where it has "
+            f"{sheet.name}: a group that has few cases counts as 0 where it has "
             "no row ({}); a row with an empty cell would be missing."
         )
         sheet.find(message, ends[zeros.any(axis=1)], usual_step(ends))

@@ -87,6 +87,13 @@ def test_a_small_groups_absent_rows_are_zeros(read):
     assert levels(read("date,group,new_cases", rows), "cases") == [51, 106, 160, 218]
 
 
+def test_a_publisher_that_lists_no_zeros(read):
+    rows = ["2020-03-07,A,85+,M,1", "2020-03-09,B,85+,F,20", "NA,B,85+,F,1", "2020-03-10,A,NA,NA,3"]
+    data = read("DATE,REGION,AGEGROUP,SEX,DEATHS", rows)
+    assert data.reports("deceased").values.tolist() == [1, 0, 20, 3]
+    assert noted(data, "1 row(s) have no date")
+
+
 def test_regions_are_chosen_added_up_or_kept(read):
     header, rows = "date,region,new_cases", split(["Nord", "Süd", "West"])
     with pytest.raises(InputError, match="--region total"):
@@ -96,6 +103,30 @@ def test_regions_are_chosen_added_up_or_kept(read):
     for name in ("Total", "Germany", "Bund"):
         rows = split(["Nord", "Süd", "West", name], np.c_[PARTS, PARTS.sum(axis=1)])
         assert levels(read(header, rows, country="DEU"), "cases") == WHOLE
+
+
+def test_groups_may_have_a_column_each(read):
+    rows = dated(*PARTS.T, PARTS.sum(axis=1), [7, 8, 9])
+    header, roles = "date,0-14,15-64,65+,Total,tests", {"new_cases": "0-14,15-64,65+,Total"}
+    assert levels(read(header, rows, columns=roles), "cases") == WHOLE
+    kept = read(header, rows, columns=roles, by="age")
+    assert (list(kept.series), kept.reports("cases").values.tolist()) == (["cases"], PARTS.tolist())
+
+
+def test_series_down_one_column_are_not_added_up(read):
+    data = read("date,type,n", split(["confirmed", "death", "recovered"]))
+    assert (levels(data, "cases"), levels(data, "deceased")) == ([11, 13, 18], [25, 29, 30])
+
+
+def test_two_areas_of_one_name_are_not_added_up(read):
+    rows = split(["Lake,Ohio", "Lake,Utah", "Knox,Ohio"])
+    assert levels(read("date,county,state,cases", rows, region="Knox"), "cases") == [40, 47, 52]
+    with pytest.raises(InputError, match="Lake in each of Ohio, Utah"):
+        read("date,county,state,cases", rows, region="Lake")
+
+
+def test_a_line_list_may_be_just_dates(read):
+    assert levels(read("onset", ["2021-05-14", "2021-05-16", "2021-05-16"]), "cases") == [1, 1, 3]
 
 
 def test_groups_without_labels_are_refused(read):

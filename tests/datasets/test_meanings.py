@@ -56,16 +56,24 @@ def test_a_guess_is_a_note_and_its_option_overrules_it(read):
 
 @pytest.mark.parametrize(
     "values",
-    [[3, 9, 2, 8, 4, 7, 1], [0, 1, 0, 0, 2, 0, 1, 0, 1], [*range(1, 40), 33, 26, 20]],
-    ids=["noisy", "sparse", "past its peak"],
+    [
+        [3, 9, 2, 8, 4, 7, 1],
+        [0, 1, 0, 0, 2, 0, 1, 0, 1],
+        [*range(1, 40), 33, 26, 20],
+        [10, 40, 90, 50, 12],
+    ],
+    ids=["noisy", "sparse", "past its peak", "short"],
 )
 def test_numbers_that_fall_often_are_no_totals(read, values):
     data = read("date,deaths,cases", dated(values, [5] * len(values)))
     assert levels(data, "deceased") == np.cumsum(values).tolist()
     assert data.reports("cases").kind == "count"
     assert noted(data, "new counts", "--column deceased=deaths")
+
+
+def test_what_is_called_a_total_must_be_one(read):
     with pytest.raises(InputError, match=r"should be cumulative.*new_deaths=total_deaths"):
-        read("date,total_deaths", dated(values))
+        read("date,total_deaths", dated([3, 9, 2, 8, 4, 7, 1]))
 
 
 def test_a_total_with_zeros_for_its_gaps_stays_a_total(read):

@@ -2,8 +2,10 @@
 
 import datetime as dt
 
+import pandas as pd
 import pytest
 
+from epijax.datasets import load
 from epijax.runtime.errors import InputError
 from tests.datasets.tabulate import counts, dated, dates, levels, noted
 
@@ -126,6 +128,16 @@ def test_plain_numbers_have_no_calendar(read):
         (6, 1),
         (7, 1),
     ]
+
+
+def test_replicates_are_kept(read):
+    virus = read("time,virus", [(0.5, 50), (0.1, 5), (0.1, 6), (0.5, 55)]).reports("virus")
+    assert (virus.end.tolist(), virus.values.tolist()) == ([0.1, 0.1, 0.5, 0.5], [5, 6, 50, 55])
+
+
+def test_the_periods_of_pandas():
+    frame = pd.DataFrame({"new_cases": [1, 2, 3]}, pd.period_range("2019-12", periods=3, freq="M"))
+    assert dates(load(frame), "cases") == MONTHS
 
 
 def test_a_count_after_a_gap_covers_its_own_week(read):

@@ -103,6 +103,8 @@ def _cells(series: "pd.Series") -> list[Cell]:
 def as_cell(value: Any) -> Cell:
     if value is None:
         return ""
+    if type(value).__name__ == "Period":  # Of pandas, which need not be imported.
+        value = value.end_time
     if isinstance(value, dt.date):
         return value.isoformat()[:10]
     if isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,6 +11,7 @@ from epijax.datasets.tables import headings, numbered
 from epijax.datasets.tables.dates import looks_like_date, parse_dates, quarter_in
 from epijax.datasets.tables.numbered import MONTHS, WEEK
 from epijax.datasets.tables.table import FIRST_DAY, LAST_DAY, Table
+from epijax.datasets.tables.text import quoted
 from epijax.runtime.errors import InputError
 
 _LONGEST_GAP = 731
@@ -38,6 +39,19 @@ class Periods:
     words: str
     columns: tuple[int, ...] = ()
     guess: str = ""
+
+    def without_gaps(self) -> "Periods":
+        """Every day from the first to the last, if the periods are days."""
+        if not self.dated or (self.end - self.start != 1).any():
+            return self
+        days = np.arange(self.end[0], self.end[-1] + 1)
+        position = (self.end[self.position] - days[0]).astype(int)
+        return replace(self, position=position, start=days - 1, end=days)
+
+    def one_for_each_row(self) -> "Periods":
+        order = np.argsort(self.position, kind="stable")
+        at = self.position[order]
+        return replace(self, position=np.argsort(order), start=self.start[at], end=self.end[at])
 
 
 def usual_step(times: np.ndarray) -> float:
@@ -141,7 +155,8 @@ def _from_dates(
     are_mondays = step == WEEK and not ((days - 1) % WEEK).any()
     if is_open and ((counts and _months_in(days)) or (are_mondays and key in headings.WEEK)):
         are_first = True
-        guess = f"each date is taken as a period's first day; --column end={heading} changes that"
+        option = quoted(f"end={heading}")
+        guess = f"each date is taken as a period's first day; --column {option} changes that"
     if months := _months_in(days if are_first else days + 1):
         other = numbered.months_later(days, months) if are_first else None
         start = days - 1 if are_first else numbered.months_later(days + 1, -months) - 1
@@ -154,7 +169,7 @@ def _from_dates(
     if is_open and counts and step > 1 and not are_first:
         guess = (
             f"each count is taken to cover the {step:g} days up to its date; "
-            f"--column start={heading} makes that the first of them"
+            f"--column {quoted(f'start={heading}')} makes that the first of them"
         )
     words = {1: "days", WEEK: f"weeks that end on {dt.date.fromordinal(int(end[-1])):%A}"}
     named = words.get(int(step), f"periods of {step:g} days")

@@ -158,7 +158,8 @@ def _assemble(name: str, records: Iterator[tuple[int, str | list[Cell]]], separa
     if first is None:
         raise InputError(f"{name} is empty. Export or download it again.")
     header = eurostat.codes(tuple(map(as_text, Records([first], separator).row(0))))
-    if len(header) < 2:
+    is_list_of_dates = len(header) == 1 and fold(header[0]) in headings.DATE
+    if len(header) < 2 and not is_list_of_dates:
         raise InputError(
             f"{name} has no header that names two or more columns in its first {_HEADER_WITHIN} "
             "lines. Separate the columns with commas, semicolons or tabs: date,infected,deceased."

@@ -35,7 +35,7 @@ class Table:
         sha256: Of the file as it lies on disk; empty for a DataFrame.
         notes: What was skipped to get here.
         roles: The columns whose role the user or a layout gives; None if no column has it.
-        whole: What the region column calls the whole country, folded.
+        whole: What a column of regions or groups calls all of them together, folded.
     """
 
     name: str

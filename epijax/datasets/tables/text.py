@@ -76,6 +76,11 @@ def fold(name: str) -> str:
     return snake_case(name).replace("_", "")
 
 
+def quoted(argument: str) -> str:
+    """An option's value as it would be typed in any shell."""
+    return argument if re.fullmatch(r"[\w=.+-]+", argument) else f'"{argument}"'
+
+
 def listing(names: list[str], limit: int = 25) -> str:
     """Names for a message, cut short if there are many."""
     shown = ", ".join(name if len(name) <= 45 else f"{name[:42]}..." for name in names[:limit])
