@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +12,14 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.inference.gauss_newton import gauss_newton
-from epijax.inference.objective import Matrix, Objective, Probe, Vector
+from epijax.inference.objective import Matrix, Probe, Vector
+from epijax.model.box import Box
 from epijax.model.types import Scalar
 from epijax.runtime.parallel import map_devices
 
 _INERT = 1e-4  # of the loss, for a move across the whole typical range
 _MAX_REVIVALS = 4
+_LEAST = 1e-12  # of a typical value on a log scale, which stands for a bound of 0
 
 
 class Loss(Protocol):
@@ -43,6 +46,53 @@ class Descents(NamedTuple):
 
     def ranked(self) -> "Descents":
         return self.take(np.argsort(self.loss, kind="stable"))
+
+
+def minimise(
+    objective: Loss,
+    space: Box,
+    starts: Float[np.ndarray, "start n"],
+    bounds: Float[np.ndarray, "2 *start n"] | None = None,
+    **options: Any,
+) -> Descents:
+    """`descend` within a box or narrower `bounds`, with steps in logarithms where it has them."""
+    bounds = space.bounds if bounds is None else bounds
+    if not space.log.any():
+        return descend(objective, starts, bounds, space.typical, **options)
+    floor = np.where(space.log, _LEAST * space.typical[0], -np.inf)
+    starts, ends = (space.warped(np.where(x > 0, x, np.fmax(x, floor))) for x in (starts, bounds))
+    typical = space.warped(space.typical)
+    found = descend(_InLogarithms(objective, space.log), starts, ends, typical, **options)
+    on_bound = [found.vector == end for end in ends]
+    lower, upper = np.where(bounds > 0, bounds, np.fmax(bounds, floor))
+    return found._replace(vector=np.select(on_bound, [lower, upper], space.unwarped(found.vector)))
+
+
+class _InLogarithms(eqx.Module):
+    objective: Loss
+    log: Bool[np.ndarray, " n"]
+
+    def values(self, point: Vector) -> Vector:
+        return jnp.where(self.log, jnp.exp(jnp.where(self.log, point, 0)), point)
+
+    def loss(self, point: Vector) -> Scalar:
+        return self.objective.loss(self.values(point))
+
+    def linearise(self, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+        return self.expand(point)[:3]
+
+    def expand(self, point: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+        vector = self.values(point)
+        slopes = jnp.where(self.log, vector, 1)
+        loss, gradient, curvature, probe = _expand(self.objective, vector)
+
+        def stretched(step: Vector) -> tuple[Scalar, Vector]:
+            move = self.values(point + step) - vector
+            reached, bend = probe(move)
+            # The scale's own bend is a further departure from the straight line.
+            return reached, slopes * (bend + curvature @ (move - slopes * step))
+
+        return loss, slopes * gradient, slopes[:, None] * curvature * slopes, stretched
 
 
 def descend(
@@ -101,7 +151,7 @@ class _Iterate(NamedTuple):
 
 def _expand(objective: Loss, vector: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
     """A loss that cannot tell how it bends is taken to be straight."""
-    if isinstance(objective, Objective):
+    if hasattr(objective, "expand"):
         return objective.expand(vector)
     return *objective.linearise(vector), lambda step: (objective.loss(vector + step), 0 * step)
 

@@ -1,12 +1,13 @@
 """Error models: what it costs to predict `mean` where `observed` was seen."""
 
 import abc
+import math
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import log_ndtr
 from jax.scipy.stats import t as student_t
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,7 +16,7 @@ from epijax.model.types import Scalar
 Points = Float[Array, " point"]
 Changes = Float[Array, "n point"]
 
-_TINY_COUNT = 1e-9  # keeps the likelihood of a count finite where the model expects none
+_HALF_LOG_TAU = math.log(math.tau) / 2
 
 
 class ErrorModel(eqx.Module):
@@ -23,9 +24,13 @@ class ErrorModel(eqx.Module):
 
     is_likelihood: ClassVar[bool] = False
     """Whether the loss is a negative log-likelihood. If not, the noise level is unknown."""
-    has_spread: ClassVar[bool] = False
-    has_memory: ClassVar[bool] = False
-    """Whether `spread` is a pair: the spread itself, and the days for which an error lasts."""
+    parameters: ClassVar[tuple[str, ...]] = ()
+    """The names of what `spread` holds: nothing, one number, or a vector in this order."""
+
+    @property
+    def unit(self) -> Scalar | float | None:
+        """The least amount that matters, if predictions cannot be negative."""
+        return None
 
     @abc.abstractmethod
     def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
@@ -53,6 +58,20 @@ class ErrorModel(eqx.Module):
     def spread_information(self, mean: Points, spread: Scalar) -> Points:
         return jnp.zeros_like(mean)
 
+    def spread_curvature(self, mean: Points, observed: Points, spread: Scalar) -> Points:
+        """`spread_information`, altered as `curvature` is."""
+        return self.spread_information(mean, spread)
+
+    def constant(self, observed: Points) -> Points:
+        """What `loss` lacks of the negative log density of the data in their own unit.
+
+        For squared errors, that is the logarithm of the unit of their residuals.
+        """
+        return jnp.zeros_like(observed)
+
+    def log_cdf(self, residual: Points) -> Points:
+        return log_ndtr(residual)
+
 
 class Squares(ErrorModel):
     scale: Scalar
@@ -66,22 +85,64 @@ class Squares(ErrorModel):
     def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
         return mean + self.scale * spread * jax.random.normal(key, mean.shape)
 
+    def constant(self, observed: Points) -> Points:
+        return jnp.full_like(observed, jnp.log(self.scale))
+
 
 class LogSquares(ErrorModel):
     offset: Scalar
     """Added before taking logarithms, so that zeros are allowed."""
 
+    @property
+    def unit(self) -> Scalar:
+        return self.offset
+
     def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return jnp.log((observed + self.offset) / (jnp.abs(mean) + self.offset))
+        return jnp.log((observed + self.offset) / (floored(mean) + self.offset))
 
     def information(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return (jnp.abs(mean) + self.offset) ** -2
+        return (floored(mean) + self.offset) ** -2
 
     def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
         return self.observed_with(mean, spread * jax.random.normal(key, mean.shape))
 
     def observed_with(self, mean: Points, residual: Points) -> Points:
-        return (jnp.abs(mean) + self.offset) * jnp.exp(residual) - self.offset
+        return (floored(mean) + self.offset) * jnp.exp(residual) - self.offset
+
+    def constant(self, observed: Points) -> Points:
+        return jnp.log(observed + self.offset)
+
+
+class Normal(ErrorModel):
+    """Squared errors as a likelihood, with `spread` as their standard deviation."""
+
+    squares: ErrorModel
+
+    is_likelihood, parameters = True, ("spread",)
+
+    @property
+    def unit(self) -> Scalar | float | None:
+        return self.squares.unit
+
+    def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
+        return self.squares.residual(mean, observed, spread) / spread
+
+    def loss(self, mean: Points, observed: Points, spread: Scalar) -> Points:
+        constants = jnp.log(spread) + _HALF_LOG_TAU + self.squares.constant(observed)
+        return super().loss(mean, observed, spread) + constants
+
+    def information(self, mean: Points, observed: Points, spread: Scalar) -> Points:
+        return self.squares.information(mean, observed, spread) / spread**2
+
+    def spread_information(self, mean: Points, spread: Scalar) -> Points:
+        return jnp.full_like(mean, 2 / spread**2)
+
+    def spread_curvature(self, mean: Points, observed: Points, spread: Scalar) -> Points:
+        # Far below the residuals, plain scoring would ask for an enormous step.
+        return (1 + self.residual(mean, observed, spread) ** 2) / spread**2
+
+    def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
+        return self.squares.draw(key, mean, spread)
 
 
 class Autocorrelated(ErrorModel):
@@ -95,7 +156,14 @@ class Autocorrelated(ErrorModel):
     gaps: Points
     """Days since the point before. The first is not used."""
 
-    is_likelihood = has_spread = has_memory = True
+    is_likelihood, parameters = True, ("spread", "memory")
+
+    @property
+    def unit(self) -> Scalar:
+        return self.logs.unit
+
+    def constant(self, observed: Points) -> Points:
+        return _HALF_LOG_TAU + self.logs.constant(observed)
 
     def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
         return self._innovations(self.logs.residual(mean, observed, spread), spread)
@@ -104,7 +172,7 @@ class Autocorrelated(ErrorModel):
         return jnp.log(self._steps(spread)[1]) + super().loss(mean, observed, spread)
 
     def decorrelate(self, changes: Changes, mean: Points, spread: Scalar) -> Changes:
-        return self._innovations(changes / (jnp.abs(mean) + self.logs.offset), spread)
+        return self._innovations(changes / (floored(mean) + self.logs.offset), spread)
 
     def information(self, mean: Points, observed: Points, spread: Scalar) -> Points:
         return jnp.ones_like(mean)
@@ -125,8 +193,9 @@ class Autocorrelated(ErrorModel):
 
     def _steps(self, spread: Scalar) -> tuple[Points, Points]:
         """The share of the last error that each point keeps, and the size of its innovation."""
-        kept = jnp.append(0.0, jnp.exp(-self.gaps[1:] / spread[1]))
-        return kept, spread[0] * jnp.sqrt(1 - kept**2)
+        size, memory = spread
+        kept = jnp.append(0.0, jnp.exp(-self.gaps[1:] / memory))
+        return kept, size * jnp.sqrt(1 - kept**2)
 
     def _innovations(self, errors: Float[Array, "*n point"], spread: Scalar) -> Array:
         kept, fresh = self._steps(spread)
@@ -139,7 +208,19 @@ class StudentT(ErrorModel):
     logs: LogSquares
 
     degrees: ClassVar[int] = 4
-    is_likelihood = has_spread = True
+    is_likelihood, parameters = True, ("spread",)
+
+    @property
+    def unit(self) -> Scalar:
+        return self.logs.unit
+
+    def constant(self, observed: Points) -> Points:
+        return self.logs.constant(observed)
+
+    def log_cdf(self, residual: Points) -> Points:
+        """The closed form for 4 degrees of freedom, arranged to stay exact in the lower tail."""
+        radius = jnp.sqrt(residual**2 + 4)
+        return jnp.log(4 * (2 - residual / radius) / (radius * (radius - residual)) ** 2)
 
     def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
         return self.logs.residual(mean, observed, spread) / spread
@@ -164,61 +245,6 @@ class StudentT(ErrorModel):
         return self.logs.observed_with(mean, spread * jax.random.t(key, self.degrees, mean.shape))
 
 
-class Counts(ErrorModel):
-    """What the likelihoods of counts share."""
-
-    is_likelihood = True
-
-    @abc.abstractmethod
-    def variance(self, mean: Points, spread: Scalar) -> Points: ...
-
-    def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return (observed - mean) / jnp.sqrt(self.variance(_positive(mean), spread))
-
-    def information(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return 1 / self.variance(_positive(mean), spread)
-
-    def curvature(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        # Far below the data, plain scoring would ask for an enormous step.
-        shortfall = jnp.maximum(observed / _positive(mean) / 3, 1)
-        return self.information(mean, observed, spread) * shortfall / (1 + jnp.log(shortfall))
-
-
-class Poisson(Counts):
-    def variance(self, mean: Points, spread: Scalar) -> Points:
-        return mean
-
-    def loss(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        mean = _positive(mean)
-        return mean - xlogy(observed, mean) + gammaln(observed + 1)
-
-    def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
-        return jax.random.poisson(key, _positive(mean)).astype(float)
-
-
-class NegativeBinomial(Counts):
-    """Counts with variance mean + (spread * mean)^2."""
-
-    has_spread = True
-
-    def variance(self, mean: Points, spread: Scalar) -> Points:
-        return mean + (spread * mean) ** 2
-
-    def loss(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        mean, size = _positive(mean), spread**-2
-        ways = gammaln(observed + size) - gammaln(size) - gammaln(observed + 1)
-        return size * jnp.log1p(mean / size) + observed * jnp.log1p(size / mean) - ways
-
-    def spread_information(self, mean: Points, spread: Scalar) -> Points:
-        # That of a normal distribution with the same variance.
-        mean = _positive(mean)
-        return 2 * (spread * mean**2 / self.variance(mean, spread)) ** 2
-
-    def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
-        first, second = jax.random.split(key)
-        factor = jax.random.gamma(first, spread**-2, mean.shape) * spread**2
-        return Poisson().draw(second, factor * mean, spread)
-
-
-def _positive(mean: Points) -> Points:
-    return jnp.abs(mean) + _TINY_COUNT
+def floored(mean: Points) -> Points:
+    """A negative prediction is scored as none at all, and its term adds a penalty."""
+    return jnp.where(mean < 0, 0.0, mean)

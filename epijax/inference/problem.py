@@ -1,37 +1,52 @@
 """A model, which of its values are free, and what they are scored against."""
 
 import datetime as dt
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from epijax.datasets.observations import Observations
-from epijax.inference.alignment import align, early_cases, missing_seed
+from epijax.datasets.observations import Observations, When
+from epijax.datasets.reports import Reports
+from epijax.inference.binding import Binder, Series, matched
 from epijax.inference.descent import evaluate
-from epijax.inference.objective import Nuisance, Objective
-from epijax.inference.targets import Target, Term, bind
-from epijax.model.addresses import Address
+from epijax.inference.intervals import reports_of, scored
+from epijax.inference.laws import Priors, log_normal
+from epijax.inference.layout import Layout
+from epijax.inference.nuisances import as_likelihood, reporting_of, with_spread
+from epijax.inference.objective import Objective
+from epijax.inference.segments import (
+    Break,
+    as_break,
+    break_times,
+    segmented,
+    varying_among,
+    with_walks,
+)
+from epijax.inference.starting import UNDER_WAY, Start
+from epijax.inference.targets import Target
+from epijax.inference.terms import Term
+from epijax.inference.timeline import Timeline
+from epijax.inference.walks import Walk
+from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.box import Box
 from epijax.model.quarters import growth_outputs
-from epijax.model.schedules import Piecewise, Schedule, daily_values
 from epijax.model.selection import Bounds, Selection
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.simulation import output_names
-
-_SPREAD_BOUNDS, _TYPICAL_SPREAD = (1e-3, 10.0), (0.3, 1.0)
-_MEMORY_BOUNDS, _TYPICAL_MEMORY = (0.1, 365.0), (3.0, 30.0)
-_WEEKDAY_BOUNDS, _TYPICAL_WEEKDAY = (-5.0, 5.0), (-0.1, 0.1)
+from epijax.solve.simulation import output_names, simulate
 
 
 class Problem:
     """What `fit`, `profile`, `sample` and `backtest` work on.
 
-    The model is put on the data's calendar, and takes its `population` and its `initial_X`
-    parameters from them unless they are free.
+    The model is put on the data's calendar. It takes from them its `population` and those
+    `initial_X` parameters that are neither set nor free. What they leave open is estimated.
 
     Args:
         model: Any model.
@@ -42,8 +57,19 @@ class Problem:
         breaks: The first days of segments 2, 3 and so on, on which the `varying` are constant.
         varying: The free parameters that have segments. By default those that are piecewise
             already, or if none is, all but the initial conditions.
-        bounds: Narrower bounds than the model's, by name.
-        walks: Penalises a schedule as a random walk whose steps have this standard deviation.
+        bounds: Narrower bounds than the model's, by name, or those of a target's own values.
+        walks: Makes a parameter a random `Walk`. A number instead is the standard deviation of
+            the steps between a schedule's values, in their own unit.
+        priors: As for `sample`. Given any, or `{}`, every value has a prior and the loss is the
+            negative log posterior.
+        until: The model and its walks run on to this date or time, past the data.
+
+    Attributes:
+        free: The parameters that are estimated: those `stated`, and any that the data leave open.
+        notes: What was assumed or left out, in words for the user.
+        doubts: The assumptions that may well bias the result. A fit warns of them.
+        space: The vector of all free values, with their bounds.
+        sites: Where each name lies in that vector.
     """
 
     def __init__(
@@ -53,37 +79,54 @@ class Problem:
         free: Sequence[str],
         data: Observations,
         targets: Sequence[Target] | None = None,
-        breaks: Sequence[dt.date | str] | None = None,
+        breaks: Sequence[Break] | None = None,
         varying: Sequence[str] | None = None,
         bounds: Bounds | None = None,
-        walks: Mapping[str, float] | None = None,
+        walks: Mapping[str, Walk | float] | None = None,
+        priors: Priors | None = None,
+        until: When | None = None,
     ) -> None:
-        self.data = data
-        self.free = [free] if isinstance(free, str) else list(free)
+        self.data, self.priors = data, None if priors is None else dict(priors)
         self.targets = list(targets or _default_targets(data))
-        self.notes: list[str] = []
-        """What was assumed or left out, in words for the user."""
-        self._bounds, self._walks = dict(bounds or {}), dict(walks or {})
+        free, walks = [free] if isinstance(free, str) else list(free), dict(walks or {})
+        self.stated, self.walks = free, walks
+        self._arguments = {
+            "free": free,
+            "bounds": dict(bounds or {}),
+            "walks": walks,
+            "until": until,
+        }
 
-        model = align(model, data, keep=self.free)
-        self.varying = _varying(model, self.free, varying)
-        if breaks is not None:
-            model = _segmented(model, self.varying, breaks)
-        seed = missing_seed(model, data)
-        if seed and not any(name.startswith("initial_") for name in self.free):
-            self.free.append(seed)
-            model = model.set(**{seed: early_cases(data)})
-            self.notes.append(f"The data give no infected on {data.start}, so {seed} is fitted.")
-        self.model = model
-        self.objective, self.space = self._compile()
+        start = Start(model, data, free, self.targets, until)
+        self.free = free + list(start.estimated)
+        self.notes, self.doubts = list(start.notes), start.doubts
+        for name in walks.keys() - set(self.free):
+            raise unknown("free parameter", name, self.free)
+        steady = [name for name in free if not isinstance(walks.get(name), Walk)]
+        self.varying = varying_among(start.model, steady if varying is None else self.free, varying)
+        self._unwalked = (
+            start.model if breaks is None else segmented(start.model, self.varying, breaks)
+        )
+        self.model = with_walks(self._unwalked, walks)
+
+        selection = Selection(self.model, self.free)
+        layout = Layout(self.model, selection, bounds or {})
+        _place_seeds(layout, start)
+        for name, walk in walks.items():
+            layout.walk(name, walk)
+        terms, timeline, outputs = self._terms(start, layout)
+        self.space, chosen = layout.finished(self.priors)
+        self.sites = layout.sites
+        times = None if timeline.whole else as_floats(timeline.times)
+        self.objective = Objective(
+            self.model, selection, tuple(terms), chosen, outputs, times, start.remainder
+        )
+        self._check_size()
 
     @property
     def breaks(self) -> list[dt.date]:
-        """The first days of segments 2, 3 and so on."""
-        held = [getattr(self.model, Address.parse(self.model, name).field) for name in self.varying]
-        days = {float(day) for x in held if isinstance(x, Piecewise) for day in np.array(x.breaks)}
-        inside = [day for day in days if self.model.first_day < day <= self.model.last_day]
-        return [self.model.date_of(day) for day in sorted(inside)]
+        """The first days of segments 2, 3 and so on. Without a calendar, their times."""
+        return [as_break(self.model, time) for time in break_times(self.model, self.varying)]
 
     def loss(self, model: Model | None = None) -> float:
         """The loss at the problem's present values, or at those of a model of the same shape."""
@@ -94,39 +137,74 @@ class Problem:
             vector[: objective.selection.size] = objective.selection.read(model)
         return float(evaluate(objective, vector[None])[0])
 
+    def starts(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
+        """Random vectors in the typical ranges. Each `Walk` begins as a constant."""
+        vectors = self.space.draw(rng, count)
+        for prior in self.objective.priors:
+            if (steps := prior.steps) and not steps.confined:
+                first = vectors[:, (steps.level or prior.site).span][:, : steps.groups]
+                vectors[:, prior.site.span] = np.tile(first, prior.site.shape[0])
+        return vectors
+
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some of its arguments changed."""
-        arguments: dict[str, Any] = {
-            "model": self.model,
-            "free": self.free,
+        arguments: dict[str, Any] = self._arguments | {
+            "model": self._unwalked,
             "data": self.data,
             "targets": self.targets,
-            "varying": None if "free" in changes else self.varying,
-            "bounds": self._bounds,
-            "walks": self._walks,
+            "varying": None if changes.keys() & {"free", "walks"} else self.varying,
+            "priors": self.priors,
         }
+        if "walks" in changes and "free" not in changes:
+            drifting = [x for x, walk in (changes["walks"] or {}).items() if isinstance(walk, Walk)]
+            arguments["varying"] = [name for name in self.varying if name not in drifting]
         problem = Problem(**(arguments | changes))
         if not changes.keys() & {"data", "targets", "free"}:
             problem.notes = self.notes
         return problem
 
-    def _compile(self) -> tuple[Objective, Box]:
-        model, selection = self.model, Selection(self.model, self.free)
-        terms = []
-        for target in self.targets:
-            term, notes = bind(target, model, self.data)
-            terms.append(term)
-            self.notes += notes
-        labels, nuisances, bounds, typical = _nuisances(terms, selection.size)
-        space = Box.of(model, selection, self._bounds).extended(labels, bounds, typical)
-        if (points := sum(term.observed.size for term in terms)) < len(space.labels):
-            raise InputError(
-                f"{points} observations cannot determine {len(space.labels)} values. Widen the "
-                "window, or use fewer segments or free parameters."
-            )
-        roughness = as_floats(_roughness(selection, self._walks, len(space.labels)))
+    def _terms(self, start: Start, layout: Layout) -> tuple[list[Term], Timeline, tuple[str, ...]]:
+        model, data = self.model, self.data
+        reported = {
+            i: reports_of(t, data) for i, t in enumerate(self.targets) if t.form != "quarterly"
+        }
         outputs = _needed_outputs(model, self.targets)
-        return Objective(model, selection, tuple(terms), roughness, nuisances, outputs), space
+        run, series = _shapes(model, outputs), {}
+        for number, reports in reported.items():
+            target = self.targets[number]
+            reports, regrouped = matched(target, reports, run.dims(target.output))
+            chosen, left_out = scored(target, reports, data, start.time)
+            series[number] = Series(target, reports, chosen, start.is_offset(target, reports))
+            self.notes += regrouped + left_out
+        needed = [x for each in series.values() for r in each[1:3] for x in (r.start, r.end)]  # type: ignore[attr-defined]
+        even = any(
+            x.target.delay or x.target.weekday or x.scored.tested is not None
+            for x in series.values()
+        )
+        timeline = Timeline.of(model, data, needed, even or self._arguments["until"] is not None)
+        binder, terms = Binder(model, data, timeline), []
+        for number, target in enumerate(self.targets):
+            if number in series:
+                under_way = _is_under_way(series[number].reported, start.time)
+                how = reporting_of(target, layout, timeline, data, under_way)
+                term = binder.term(series[number], run.dims(target.output), *how)
+            else:
+                term = binder.quarterly(target)
+            terms.append(with_spread(term, target, layout))
+        self.notes += binder.notes
+        if self.priors is not None:
+            terms = [as_likelihood(term, layout) for term in terms]
+        return terms, timeline, outputs
+
+    def _check_size(self) -> None:
+        """Priors can stand in for data, and a walk's later values follow from its first."""
+        points = sum(term.observed.size for term in self.objective.terms)
+        tied = sum(p.bounds.shape[1] - p.steps.groups for p in self.objective.priors if p.steps)
+        if self.priors is None and points < (values := len(self.space.labels) - tied):
+            raise InputError(
+                f"{points} observations cannot determine {values} values. Widen the window, or use "
+                "fewer segments or free parameters."
+            )
 
 
 def _default_targets(data: Observations) -> list[Target]:
@@ -134,81 +212,44 @@ def _default_targets(data: Observations) -> list[Target]:
     return [target for target in usual if target.is_in(data)] or usual
 
 
-def _varying(model: Model, free: list[str], chosen: Sequence[str] | None) -> list[str]:
-    if chosen is not None:
-        for name in set(chosen) - set(free):
-            raise unknown("free parameter", name, free)
-        return list(chosen)
-    plain = [name for name in free if name.isidentifier()]
-    held = {name: getattr(model, Address.parse(model, name).field) for name in plain}
-    return [name for name in plain if isinstance(held[name], Piecewise)] or [
-        name for name in plain if not name.startswith("initial_") and name != "population"
-    ]
+def _place_seeds(layout: Layout, start: Start) -> None:
+    """Searches and priors look for an open first state on the scale of the first reports."""
+    space: Box = layout.space
+    for name, site in layout.sites.items():
+        at = site.span
+        is_blank = np.all([0, np.inf] == space.bounds[:, at].T) and not space.present[at].any()
+        if name in start.estimated:
+            guess = np.clip(np.ravel(start.estimated[name]), *space.bounds[:, at])
+            width = np.minimum(guess, np.ptp(space.bounds[:, at], axis=0))
+            least = np.where(space.log[at], guess / 10, guess - width)
+            space.typical[:, at] = np.clip([least, guess + width], *space.bounds[:, at])
+            layout.usual[name] = log_normal(guess, 2.0)
+        elif name.startswith("initial_") and name.isidentifier() and is_blank:
+            layout.usual[name] = log_normal(np.ravel(start.guess(name)), 2.0)
 
 
-def _segmented(model: Model, varying: list[str], breaks: Sequence[dt.date | str]) -> Model:
-    """The model with the varying parameters constant between breaks, near their present values."""
-    try:
-        days = [model.day_of(date) for date in breaks]
-    except ValueError as error:
-        raise InputError(f"Breaks must be dates like 2020-07-22: {error}.") from None
-    for date, day in zip(breaks, days, strict=True):
-        if not model.first_day < day <= model.last_day:
-            raise InputError(
-                f"The break {date} must lie after the first day, {model.start_date}, and no later "
-                f"than the last, {model.date_of(model.last_day)}. Change --breaks or the window."
-            )
-    if days and not varying:
-        raise InputError("No free parameter can vary by segment. Remove the breaks.")
-    edges = np.array([model.first_day, *days, model.last_day])
-    middles = (edges[:-1] + edges[1:]) // 2
-    for name in varying:
-        held = getattr(model, Address.parse(model, name).field)
-        if not isinstance(held, Schedule) and np.shape(held) != ():
-            raise InputError(f"{name} is not a single number, so it cannot vary by segment.")
-        model = model.set(**{name: Piecewise(daily_values(held, middles), days)})
-    return model
+def _is_under_way(reports: Reports, time: float) -> bool:
+    """Whether a series' first reports show that it began before the model's first day."""
+    if reports.end[0] > time + 2 * np.diff(reports.end[:2]).sum():
+        return False
+    reports = reports.between(time, np.inf)
+    level = np.nansum(reports.levels()[:1])
+    return bool(
+        level >= UNDER_WAY
+        and (reports.kind == "stock" or np.nansum(reports.counts().values[:1]) > 2)
+    )
 
 
-def _nuisances(
-    terms: list[Term], offset: int
-) -> tuple[list[str], tuple[Nuisance, ...], np.ndarray, np.ndarray]:
-    """The labels, places, bounds and typical ranges of the terms' own parameters."""
-    labels: list[str] = []
-    places, ranges = [], []
-    for term in terms:
-        spread = weekday = None
-        if term.error.has_spread:
-            spread = offset + len(labels)
-            labels.append(f"{term.target.label} spread")
-            ranges.append((_SPREAD_BOUNDS, _TYPICAL_SPREAD))
-        if term.error.has_memory:
-            labels.append(f"{term.target.label} memory")
-            ranges.append((_MEMORY_BOUNDS, _TYPICAL_MEMORY))
-        if term.target.weekday:
-            weekday = offset + len(labels)
-            labels += [f"{term.target.label} weekday[{day}]" for day in range(6)]
-            ranges += [(_WEEKDAY_BOUNDS, _TYPICAL_WEEKDAY)] * 6
-        places.append(Nuisance(spread, weekday))
-    bounds, typical = np.reshape(ranges, (-1, 2, 2)).transpose(1, 2, 0)
-    return labels, tuple(places), bounds, typical
-
-
-def _roughness(selection: Selection, walks: dict[str, float], size: int) -> np.ndarray:
-    spans = {entry.name: entry.span for entry in selection.entries}
-    rows = [np.empty((0, size))]
-    for name, step in walks.items():
-        if name not in spans:
-            raise unknown("free parameter", name, spans)
-        if not step > 0:
-            raise InputError(f"The step of the random walk in {name} must be above 0.")
-        rows.append(np.diff(np.eye(size)[spans[name]], axis=0) / step)
-    return np.concatenate(rows)
+def _shapes(model: Model, outputs: tuple[str, ...]) -> Any:
+    """A trajectory with no numbers, for its axes. The search reuses the trace that this makes."""
+    return jax.eval_shape(functools.partial(simulate, outputs=outputs), model)
 
 
 def _needed_outputs(model: Model, targets: list[Target]) -> tuple[str, ...]:
-    names = [target.output for target in targets]
+    names = [split_element(target.output)[0] for target in targets]
     for target in targets:
         if target.form == "quarterly":
             names += growth_outputs(target.output, output_names(model))
+        elif target.output.endswith("_deviation"):  # the total of an array's needs its levels
+            names.append(target.output.removesuffix("_deviation"))
     return tuple(dict.fromkeys(names))

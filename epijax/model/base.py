@@ -13,12 +13,14 @@ from jaxtyping import ArrayLike, Float
 
 from epijax.model.axes import Axes
 from epijax.model.calendar import DAYS_IN, Calendar
-from epijax.model.changes import changed_fields
+from epijax.model.changes import changed_fields, first_word
+from epijax.model.origins import Origins
 from epijax.model.parameters import (
     Parameter,
     converted_option,
     declarations,
     declare_plain_fields,
+    field_name,
     option,
 )
 from epijax.model.schedules import Schedule, is_schedule
@@ -42,6 +44,7 @@ class Model(eqx.Module):
     days: int = option(365, "days simulated, the first included", bounds=(2, MAX_DAYS))
     start_date: dt.date | None = option(None, "date of the first day")
     axes: Axes = converted_option({}, "the labels of each axis, such as age", Axes)
+    _origins: Origins = eqx.field(default=Origins(), static=True, repr=False)
 
     time_unit: ClassVar[str] = "day"
     """`day`, `week`, `month` or `year`. Rates, `days` and every "day" number are in this unit."""
@@ -104,7 +107,9 @@ class Model(eqx.Module):
         values and keeps its timing. Parts have names too: `mu[2]`, `eta.end`, `lockdown.start`,
         `contact[young,old]`. One number serves every element of an array.
         """
-        return dataclasses.replace(self, **changed_fields(self, changes)) if changes else self
+        fields = changed_fields(self, changes)
+        origins = self._origins.noting({field_name(self, first_word(x)) for x in changes}, "user")
+        return dataclasses.replace(self, **fields, _origins=origins) if changes else self
 
     def at(self, day: ArrayLike) -> Self:
         """The model with each schedule replaced by its value on one day."""

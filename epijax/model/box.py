@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from epijax.model.base import Model
 from epijax.model.selection import Bounds, Selection
-from epijax.model.types import Scalar
+from epijax.model.types import Scalar, is_traced
 
 Vectors = Float[np.ndarray, "*batch n"]
 Ranges = Float[np.ndarray, "2 n"]
@@ -32,13 +32,14 @@ class Transform(eqx.Module):
     def changes(self) -> Bool[np.ndarray, " n"]:
         return np.logical_or(self.below, self.above)
 
-    def points(self, values: Vectors) -> Vectors:
-        """Values on the transformed scale."""
-        lower, upper = np.asarray(self.limits)
+    def points(self, values: Any) -> Any:
+        """Values on the transformed scale, for NumPy's arrays or JAX's."""
+        xp = jnp if is_traced((self.limits, values)) else np
+        lower, upper = xp.asarray(self.limits)
         with np.errstate(divide="ignore"):
-            from_below = np.log(np.where(self.below, values - lower, 1))
-            from_above = np.log(np.where(self.above, upper - values, 1))
-        return np.where(self.changes, from_below - from_above, values)
+            from_below = xp.log(xp.where(np.array(self.below), values - lower, 1))
+            from_above = xp.log(xp.where(np.array(self.above), upper - values, 1))
+        return xp.where(self.changes, from_below - from_above, values)
 
     def values(self, points: Any) -> Any:
         """The inverse of `points`, for NumPy's arrays or JAX's."""
@@ -86,7 +87,7 @@ class Box(NamedTuple):
         return Box(self.labels + labels, *map(np.hstack, zip(self[1:], more, strict=True)))
 
     def from_unit(self, unit: Vectors) -> Vectors:
-        lower, upper = self._warped(self.typical)
+        lower, upper = self.warped(self.typical)
         values = unit * (upper - lower)
         values += lower
         if self.log.any():
@@ -94,20 +95,26 @@ class Box(NamedTuple):
         return np.clip(values, *self.typical, out=values)  # rounding must not pass an end
 
     def to_unit(self, values: Vectors) -> Vectors:
-        lower, upper = self._warped(self.typical)
-        return (self._warped(np.clip(values, *self.typical)) - lower) / (upper - lower)
+        lower, upper = self.warped(self.typical)
+        return (self.warped(np.clip(values, *self.typical)) - lower) / (upper - lower)
 
     def slopes(self, values: Vectors) -> Vectors:
         """The derivative of `from_unit`, where it gives these values."""
-        return np.ptp(self._warped(self.typical), axis=0) * np.where(self.log, values, 1.0)
+        return np.ptp(self.warped(self.typical), axis=0) * np.where(self.log, values, 1.0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
         """A Latin hypercube over the typical ranges."""
         slices = latin_slices(rng, count, len(self.labels))
         return self.from_unit((slices + rng.random(slices.shape)) / count)
 
-    def _warped(self, values: Vectors) -> Vectors:
-        return np.log(values, out=np.array(values, float), where=self.log)
+    def warped(self, values: Vectors) -> Vectors:
+        """The logarithm of the values that are on that scale, and the others as they are."""
+        with np.errstate(divide="ignore"):
+            return np.log(values, out=np.array(values, float), where=self.log)
+
+    def unwarped(self, points: Vectors) -> Vectors:
+        with np.errstate(over="ignore"):
+            return np.exp(points, out=np.array(points, float), where=self.log)
 
 
 def latin_slices(rng: np.random.Generator, count: int, width: int) -> np.ndarray:

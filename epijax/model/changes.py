@@ -38,7 +38,7 @@ def changed_fields(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     if "axes" in changes:
         fields = _with_new_axes(model, changes["axes"])
     for name, value in changes.items():
-        word = re.split(r"\W", name)[0] or name
+        word = first_word(name)
         field, draft = field_name(model, word), _unchecked(model, **fields)
         written[field], entry = word, declared[field]
         if isinstance(entry, Option):
@@ -66,6 +66,11 @@ def changed_fields(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
         # The model checks this too, but cannot know whether the name or the symbol was written.
         declared[field].check(word, fields[field])
     return fields
+
+
+def first_word(name: str) -> str:
+    """The parameter's name or symbol in an address such as `eta.end`."""
+    return re.split(r"\W", name)[0] or name
 
 
 def _replaces(held: Any, value: Any) -> bool:

@@ -140,20 +140,21 @@ def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figur
     for column, (term, mean) in enumerate(zip(terms, best.uncertainty.predictions, strict=True)):
         upper, lower = all_axes[column], all_axes[len(terms) + column]
         dates, observed = term.dates(best.model), np.asarray(term.observed)
-        growth = f"{term.target.output} growth, %"
-        upper.set_title(
-            style.title(growth if term.target.form == "quarterly" else term.target.label)
-        )
+        target = best.problem.targets[column]
+        growth = f"{target.output} growth, %"
+        upper.set_title(style.title(growth if target.form == "quarterly" else term.label))
         style.draw_data(upper, dates, observed)
         upper.plot(dates, mean, label="fit", zorder=4)
         for label, trajectory in (others or {}).items():
-            upper.plot(dates, term.predict(trajectory), "--", lw=1.1, label=label, zorder=4)
-        if term.target.error in ("share", "scaled"):
+            upper.plot(
+                dates, term.predict(trajectory, best.vector), "--", lw=1.1, label=label, zorder=4
+            )
+        if target.error in ("share", "scaled"):
             lower.set_title("Data minus fit")
             lower.plot(dates, observed - mean, lw=1)
         else:
             lower.set_title(
-                "Log of data over fit" if term.target.error == "log" else "Standardised residual"
+                "Log of data over fit" if target.error == "log" else "Standardised residual"
             )
             lower.plot(dates, best.uncertainty.residuals[column], lw=1)
         lower.axhline(0, color=style.DATA, lw=0.8)
@@ -193,7 +194,7 @@ def plot_places(fits: Mapping[str, Fit]) -> Figure:
     for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
         term = best.problem.objective.terms[0]
         dates = term.dates(best.model)
-        axes.plot(dates, term.observed, color=style.DATA, lw=1, label=f"{term.target.label}: data")
+        axes.plot(dates, term.observed, color=style.DATA, lw=1, label=f"{term.label}: data")
         axes.plot(dates, best.uncertainty.predictions[0], label="fit")
         axes.set_title(place)
         style.date_axis(axes)
@@ -232,7 +233,7 @@ def rmse_by_segment(best: Fit) -> pd.DataFrame:
     for term, mean in zip(best.problem.objective.terms, best.uncertainty.predictions, strict=True):
         segment = np.searchsorted(firsts, term.dates(best.model), side="right") - 1
         squares = pd.Series((np.asarray(term.observed) - mean) ** 2)
-        columns[term.target.label] = np.sqrt(squares.groupby(segment).mean())
+        columns[term.label] = np.sqrt(squares.groupby(segment).mean())
     table = pd.DataFrame(columns).reindex(range(len(firsts)))
     table.insert(0, "from", firsts.astype(str))
     return table
@@ -265,7 +266,7 @@ def comparison(fits: Mapping[str, Fit]) -> pd.DataFrame:
 
 def _row(place: str, best: Fit) -> dict[str, object]:
     errors = {
-        f"RMSE {term.target.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
+        f"RMSE {term.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
         for term, mean in zip(
             best.problem.objective.terms, best.uncertainty.predictions, strict=True
         )

@@ -3,13 +3,14 @@
 import dataclasses
 import datetime as dt
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epijax.datasets import load
 from epijax.datasets.daily import read_series
 from epijax.datasets.observations import Dated, Observations
-from epijax.inference.alignment import align
+from epijax.inference.alignment import on_calendar
+from epijax.inference.starting import align
 from epijax.model import schedules
 from epijax.model.base import Model
 from epijax.model.triggers import Trigger
@@ -81,9 +82,7 @@ def build_model(study: Study, data: Observations | None = None) -> Model:
     model = kind.scenario(section.scenario) if section.scenario else kind()
     if data is None:
         return configure(model, section.set)
-    if model.start_date is None:
-        model = model.set(start_date=data.start)
-    model = align(configure(model, section.set), data)
+    model = align(configure(on_calendar(model, data), section.set), data)
     lag = lag_of(study)
     for name, wanted in study.inputs.items():
         if name in section.set:
@@ -98,9 +97,7 @@ def build_model(study: Study, data: Observations | None = None) -> Model:
                 "that holds it, or name the --country."
             )
         model = model.set(**{name: _series(model, index, lag if wanted.lagged else 0)})
-    # What the study sets by name stands, even where the data would have said otherwise.
-    fixed = {k: v for k, v in section.set.items() if k == "population" or k.startswith("initial_")}
-    return configure(model, fixed)
+    return model
 
 
 def lag_of(study: Study) -> int:
@@ -113,14 +110,19 @@ def lag_of(study: Study) -> int:
 
 def configure(model: Model, settings: Mapping[str, Any]) -> Model:
     """Apply `[model.set]`, in which a table describes a schedule, a trigger or a file."""
+    if "start_date" in settings:  # on which the dates of schedules depend
+        model = model.set(start_date=settings["start_date"])
+    return model.set(**dict(_changes(model, settings)))
+
+
+def _changes(model: Model, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in settings.items():
-        if not isinstance(value, dict):
-            model = model.set(**{name: value})
+        if not isinstance(value, dict) or name == "axes":
+            yield name, value
         elif "kind" in value or "file" in value:
-            model = model.set(**{name: schedule_from(model, name, value)})
+            yield name, schedule_from(model, name, value)
         else:
-            model = configure(model, {f"{name}.{part}": item for part, item in value.items()})
-    return model
+            yield from _changes(model, {f"{name}.{part}": item for part, item in value.items()})
 
 
 def schedule_from(model: Model, name: str, table: dict[str, Any]) -> Any:

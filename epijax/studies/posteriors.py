@@ -2,10 +2,7 @@
 
 from pathlib import Path
 
-import numpyro.distributions as dist
-
 from epijax.inference.fit.multistart import fit
-from epijax.inference.priors import Family, log_normal
 from epijax.inference.problem import Problem
 from epijax.inference.sample.model import numpyro_model
 from epijax.inference.sample.posterior import Posterior
@@ -14,14 +11,14 @@ from epijax.inference.targets import Target
 from epijax.runtime.errors import InputError
 from epijax.studies.folders import read_summary
 from epijax.studies.problems import build_problem, calibrate, searches
-from epijax.studies.schema.sampling import PriorSection, SampleSection
+from epijax.studies.schema.sampling import SampleSection
 from epijax.studies.study import Study, load_study, required
 
 
 def posterior_of(study: Study, checkpoint: Path | None = None) -> Posterior:
     """Fit the study and sample it. Whether that `converged` is for the caller to check."""
     section = study.sample or SampleSection()
-    priors = {name: _law(prior) for name, prior in section.priors.items()}
+    priors = {name: prior.law() for name, prior in section.priors.items()}
     problem = sampled_problem(study)
     numpyro_model(problem, priors=priors)  # refuses bad priors before the fit
     start = fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
@@ -43,9 +40,8 @@ def sampled_problem(study: Study) -> Problem:
     ]
     targets = _targets(section, problem)
     if more or targets != problem.targets:
-        problem = problem.replace(
-            free=problem.free + more, varying=problem.varying, targets=targets
-        )
+        free = problem.free + more if more else problem.stated
+        problem = problem.replace(free=free, varying=problem.varying, targets=targets)
         scored = " and ".join(f"{target.label} ({target.error})" for target in targets)
         freed = f", and also frees {', '.join(more)}" if more else ""
         notes.append(f"Unlike the fit, the posterior scores {scored}{freed}.")
@@ -81,25 +77,10 @@ def _settled(study: Study) -> tuple[Problem, list[str]]:
 
 def _targets(section: SampleSection, fitted: Problem) -> list[Target]:
     """Those that the data can serve, or else the fit's. Its national accounts stay in any case."""
-    first, second = ([each.build() for each in x] for x in (section.targets, section.otherwise))
+    first, second = section.targets, section.otherwise
     targets = first if all(target.is_in(fitted.data) for target in first) else second or first
     targets = [target for target in targets if target.is_in(fitted.data)]
     quarterly = [target for target in fitted.targets if target.form == "quarterly"]
     if not targets or quarterly == fitted.targets:
         return fitted.targets
     return targets + ([] if any(target.form == "quarterly" for target in targets) else quarterly)
-
-
-def _law(prior: PriorSection) -> Family:
-    first, last = prior.numbers[0], prior.numbers[-1]
-    match prior.kind:
-        case "log-normal":
-            return log_normal(first, last)
-        case "exponential":
-            return Family(dist.Exponential, 1 / first)
-        case "gamma":
-            return Family(dist.Gamma, (first / last) ** 2, first / last**2)
-        case "beta":
-            size = first * (1 - first) / last**2 - 1
-            return Family(dist.Beta, first * size, (1 - first) * size)
-    return Family(getattr(dist, prior.kind.title().replace("-", "")), *prior.numbers)

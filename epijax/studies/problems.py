@@ -14,6 +14,7 @@ from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.profiles import fit_lags
 from epijax.inference.problem import Problem
+from epijax.inference.segments import as_break
 from epijax.model.base import Model
 from epijax.model.parameters import declarations, field_name
 from epijax.model.schedules import Spline
@@ -45,15 +46,17 @@ def build_problem(study: Study, data: Observations | None = None) -> Problem:
     section, data = required(study.fit, "fit"), data or build_data(study)
     model = build_model(study, data)
     if "population" in declarations(model) and not (
-        data.population or "population" in study.model.set
+        data.population or data.populations is not None or "population" in study.model.set
     ):
         raise InputError(
             f"The population of {data.place or 'these data'} is unknown. Give --population."
         )
     estimation = _suited(section, data)
     walks = {name: step for name, step in section.walks.items() if name in estimation.free}
-    problem = _pose(model, data, estimation, breaks=_breaks(section, model), walks=walks)
-    if missing := [each.output for each in section.targets if not each.build().is_in(data)]:
+    priors = None if section.priors is None else {k: x.law() for k, x in section.priors.items()}
+    breaks = _breaks(section, model)
+    problem = _pose(model, data, estimation, breaks=breaks, walks=walks, priors=priors)
+    if missing := [each.output for each in section.targets if not each.is_in(data)]:
         labels = " and ".join(target.label for target in problem.targets)
         problem.notes.append(f"The data have no {' or '.join(missing)}, so the fit is to {labels}.")
     return _with_splines(problem, section.spacing) if section.shape == "spline" else problem
@@ -113,13 +116,13 @@ def _suited(section: FitSection, data: Observations) -> Estimation:
     """A study with an `otherwise` makes do with the series that there are."""
     if not (section.otherwise and section.targets):
         return section
-    chosen = section if section.targets[0].build().is_in(data) else section.otherwise
-    usable = [t for t in chosen.targets if t.form == "quarterly" or t.build().is_in(data)]
+    chosen = section if section.targets[0].is_in(data) else section.otherwise
+    usable = [t for t in chosen.targets if t.form == "quarterly" or t.is_in(data)]
     return chosen.model_copy(update={"targets": usable}) if usable else section
 
 
 def _pose(model: Model, data: Observations, estimation: Estimation, **more: Any) -> Problem:
-    targets = [each.build() for each in estimation.targets]
+    targets = estimation.targets
     return Problem(
         model,
         free=estimation.free,
@@ -142,12 +145,12 @@ def _breaks(section: FitSection, model: Model) -> list[dt.date] | None:
                 "shape = 'walk' needs 'fit.walks': the size of each parameter's steps."
             )
         days = range(model.first_day + section.spacing, model.last_day, section.spacing)
-        return [model.date_of(day) for day in days]
+        return [as_break(model, day) for day in days]
     if isinstance(section.breaks, list):
         if section.segments not in (None, len(section.breaks) + 1):
             raise InputError("--segments goes with --breaks auto, not with dates. Leave one out.")
         return section.breaks
-    if section.default_breaks is None:
+    if section.default_breaks is None or model.start_date is None:
         return None
     return [
         d for d in section.default_breaks if model.first_day < model.day_of(d) <= model.last_day
@@ -159,5 +162,7 @@ def _with_splines(problem: Problem, spacing: int) -> Problem:
     count = 3 + math.ceil((model.days - 1) / spacing)
     for name in problem.varying:
         level = getattr(model.at(model.first_day), field_name(model, name))
-        model = model.set(**{name: Spline(np.full(count, level), model.first_day, model.last_day)})
+        model = model.set(
+            **{name: Spline(np.repeat([level], count, axis=0), model.first_day, model.last_day)}
+        )
     return problem.replace(model=model)

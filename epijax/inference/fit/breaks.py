@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import Descents, descend
+from epijax.inference.descent import Descents, minimise
 from epijax.inference.fit.multistart import Fit, fit
 from epijax.inference.fit.uncertainty import autocorrelation
 from epijax.inference.problem import Problem
+from epijax.inference.segments import as_break, break_times
 from epijax.model.addresses import Address
 from epijax.model.base import Model
 from epijax.model.selection import Selection
@@ -91,14 +92,14 @@ class _MovingBreaks(eqx.Module):
     """
 
     selection: Selection
-    fields: tuple[str, ...] = eqx.field(static=True)
+    schedules: tuple[Address, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     first: int = eqx.field(static=True)
     spare: int = eqx.field(static=True)
 
     def write(self, model: Model, vector: Any) -> Model:
-        days = [self.days(vector, jnp)] * len(self.fields)
-        model = eqx.tree_at(lambda m: [getattr(m, f).breaks for f in self.fields], model, days)
+        days = [self.days(vector, jnp)] * len(self.schedules)
+        model = eqx.tree_at(lambda m: [x.holder(m).breaks for x in self.schedules], model, days)
         return self.selection.write(model, vector)
 
     def days(self, vector: Any, xp: Any = np) -> Any:
@@ -121,26 +122,18 @@ class _BreakDescents:
         model, count = problem.model, segments - 1
         even = model.first_day + model.days * np.arange(1, segments) // segments
         self.problem = problem = problem.replace(
-            breaks=[model.date_of(day) for day in even.tolist()]
+            breaks=[as_break(model, day) for day in even.tolist()]
         )
         objective, space = problem.objective, problem.space
-        fields = tuple(Address.parse(model, name).field for name in problem.varying)
+        schedules = tuple(Address.parse(problem.model, name) for name in problem.varying)
         spare = model.days - SHORTEST * segments
-        self.moving = _MovingBreaks(objective.selection, fields, count, model.first_day, spare)
-        roughness = np.pad(objective.roughness, [(0, 0), (0, count)])
-        self.objective = eqx.tree_at(
-            lambda o: (o.selection, o.roughness), objective, (self.moving, roughness)
-        )
+        self.moving = _MovingBreaks(objective.selection, schedules, count, model.first_day, spare)
+        self.objective = eqx.tree_at(lambda o: o.selection, objective, self.moving)
         unit = np.repeat([[0.0], [1.0]], count, axis=1)
-        self.bounds, self.typical = (
-            np.hstack([space.bounds, unit]),
-            np.hstack([space.typical, unit]),
-        )
+        self.space = space.extended([f"break[{i}]" for i in range(count)], unit, unit)
 
     def __call__(self, starts: np.ndarray) -> Descents:
-        return descend(
-            self.objective, starts, self.bounds, self.typical, tolerance=1e-5, max_iterations=150
-        )
+        return minimise(self.objective, self.space, starts, tolerance=1e-5, max_iterations=150)
 
     def from_all(self, starts: list[np.ndarray]) -> Descents:
         tasks = np.array_split(np.array(starts), -(-len(starts) // _TASK))
@@ -149,7 +142,7 @@ class _BreakDescents:
     def random(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
         used = np.sort(rng.uniform(0, self.moving.spare, (count, self.moving.count)))
         shares = self.moving.shares(self.moving.days(np.zeros(self.moving.count)) + used)
-        return list(np.hstack([self.problem.space.draw(rng, count), shares]))
+        return list(np.hstack([self.problem.starts(rng, count), shares]))
 
     def recut(
         self, old: Problem, vector: np.ndarray, days: np.ndarray, new: np.ndarray
@@ -159,7 +152,7 @@ class _BreakDescents:
         edges = np.concatenate([[model.first_day], np.sort(new), [model.last_day]])
         source = np.searchsorted(days, (edges[:-1] + edges[1:]) / 2)
         parts = [
-            values[source] if name in old.varying else values
+            np.ravel(values[source] if name in old.varying else values)
             for name, values in selection.split(vector).items()
         ]
         nuisances = vector[selection.size : len(old.space.labels)]
@@ -195,9 +188,9 @@ class _BreakDescents:
             shares = self.moving.shares(self.moving.days(vector).round() + moves)
             starts = np.hstack([np.tile(vector[:-count], (len(moves), 1)), shares])
             bounds = np.where(
-                np.arange(len(vector)) < len(vector) - count, self.bounds[:, None], starts
+                np.arange(len(vector)) < len(vector) - count, self.space.bounds[:, None], starts
             )
-            found = descend(self.objective, starts, bounds, self.typical).ranked()
+            found = minimise(self.objective, self.space, starts, bounds).ranked()
             if not found.loss[0] < loss - 1e-7 * abs(found.loss[0]):
                 return vector
             vector, loss = found.vector[0], found.loss[0]
@@ -211,7 +204,7 @@ def _fit_segments(
     search = _BreakDescents(problem, segments)
     starts = search.random(rng, 32 * (segments - 1) if coarser is None else 32)
     if coarser is not None:
-        days = np.array([problem.model.day_of(date) for date in coarser.problem.breaks])
+        days = np.array(break_times(coarser.problem.model, coarser.problem.varying))
         splits = [np.append(days, day) for day in search.anywhere(rng, 32)]
         starts += [search.recut(coarser.problem, coarser.vector, days, new) for new in splits]
     found, idle = search.from_all(starts).ranked(), 0
@@ -223,7 +216,7 @@ def _fit_segments(
         if idle >= (_PATIENCE if coarser is None else 1):
             break
     vector = search.whole_days(found.vector[0])
-    dates = [problem.model.date_of(day) for day in search.moving.days(vector)]
+    dates = [as_break(problem.model, day) for day in search.moving.days(vector).round()]
     final = search.problem.replace(breaks=dates)
-    starts = [vector[: 1 - segments], *final.space.draw(rng, 2 * _TASK - 1)]
+    starts = [vector[: 1 - segments], *final.starts(rng, 2 * _TASK - 1)]
     return fit(final, starts=np.array(starts))

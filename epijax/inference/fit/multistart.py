@@ -8,10 +8,12 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from epijax.inference.descent import Descents, descend
+from epijax.inference.descent import Descents, minimise
 from epijax.inference.fit.uncertainty import Uncertainty, assess
+from epijax.inference.laws import Priors
 from epijax.inference.options import FIT, FitOptions
 from epijax.inference.problem import Problem
+from epijax.inference.starting import with_estimates
 from epijax.model.base import Model
 from epijax.model.box import Box
 from epijax.model.trajectory import Trajectory
@@ -50,7 +52,10 @@ class Fit:
     @functools.cached_property
     def model(self) -> Model:
         """The model with the estimates in place."""
-        return self.problem.objective.selection.write(self.problem.model, self.vector)
+        objective = self.problem.objective
+        fields = [entry.address.field for entry in objective.selection.entries]
+        fields += ["initial_recovered"] if objective.remainder else []
+        return with_estimates(objective.model_at(self.vector), fields)
 
     @functools.cached_property
     def trajectory(self) -> Trajectory:
@@ -63,8 +68,21 @@ class Fit:
 
     @property
     def parameters(self) -> dict[str, Float[np.ndarray, " segment"]]:
-        """The estimates by name."""
+        """The estimates of the model's parameters by name. `to_frame` has the targets' too."""
         return self.problem.objective.selection.split(self.vector)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the data in their own units, with all constants and without weights or priors.
+
+        Squared errors count as normal ones, of the variance that fits best.
+        """
+        return self.uncertainty.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. A value counts for less where a prior or a walk determines it."""
+        return 2 * (self.uncertainty.degrees_of_freedom - self.log_likelihood)
 
     @property
     def agreeing(self) -> int:
@@ -78,7 +96,7 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Everything that a reader of the estimates should be told."""
-        warnings = []
+        warnings = list(self.problem.doubts)
         if not self.converged:
             warnings.append("The search did not converge: these are not the best values.")
         if self.agreeing == 1 < len(self.losses):
@@ -88,11 +106,15 @@ class Fit:
         return warnings + self.uncertainty.warnings
 
     def to_frame(self) -> "pd.DataFrame":
-        """Each estimate with its standard error and 95% interval, which are NaN on a bound."""
+        """Each estimate with its standard error and 95% interval, which are NaN on a bound.
+
+        On a log scale the interval is that of the logarithm.
+        """
         import pandas as pd
 
         space, errors = self.problem.space, self.uncertainty.standard_errors
-        lower, upper = np.clip(self.vector + 1.96 * np.outer([-1, 1], errors), *space.bounds)
+        reach = 1.96 * np.outer([-1, 1], errors) / np.where(space.log, self.vector, 1)
+        lower, upper = np.clip(space.unwarped(space.warped(self.vector) + reach), *space.bounds)
         columns = {
             "estimate": self.vector,
             "standard_error": errors,
@@ -119,6 +141,7 @@ def fit(
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 500,
     polish: bool = True,
+    priors: Priors | None = None,
 ) -> Fit:
     """Find the values with the lowest loss. The model's present values play no part.
 
@@ -131,18 +154,22 @@ def fit(
             value divided by its typical range, and is kept within the bounds.
         steps: See `optimiser`.
         polish: Whether Gauss-Newton follows the optimiser. It alone can confirm convergence.
+        priors: As for `sample`, with its defaults for the other values. The fit is then the
+            posterior's mode.
     """
+    if priors is not None:
+        problem = problem.replace(priors={**(problem.priors or {}), **priors})
     rng, space = np.random.default_rng(seed), problem.space
     search = _Multistart(problem, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
         return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
     FitOptions.checked(starts=int(starts))
-    found = search.from_all(space.draw(rng, int(starts)))
+    found = search.from_all(problem.starts(rng, int(starts)))
     settled = _agreeing(found.loss) >= _NEARLY_ALL * starts or np.isinf(found.loss[0])
     idle = 0
     for _ in range(_MAX_ROUNDS if search.polish and not settled else 0):
         before = found.loss[0]
-        found = found.joined(search.from_all(_variations(found, space, rng))).ranked()
+        found = found.joined(search.from_all(_variations(found, problem, rng))).ranked()
         idle = idle + 1 if _same(before, found.loss[0]) else 0
         if idle >= 2 and _agreeing(found.loss) >= 4:
             break
@@ -153,10 +180,10 @@ def _best_of(problem: Problem, found: Descents) -> Fit:
     found, space = found.ranked(), problem.space
     best, loss = found.vector[0], found.loss[0]
     if np.isinf(loss):
-        simulate(problem.objective.selection.write(problem.model, best))  # raises with the cause
+        simulate(problem.objective.model_at(best))  # raises with the cause
         raise ComputationError("The loss or its gradient is not finite at any start.")
     # What is left of the distance to a bound at this size is rounding.
-    near = np.abs(best - space.bounds) <= 1e-13 * np.ptp(space.typical, axis=0)
+    near = np.abs(best - space.bounds) <= 1e-13 * space.slopes(best)
     best = np.select(list(near), list(space.bounds), best)
     return Fit(problem, best, float(loss), bool(found.converged[0]), found.loss)
 
@@ -177,33 +204,28 @@ class _Multistart:
         if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
             return found
         objective, space = self.problem.objective, self.problem.space
-        bounds, typical = space.bounds, space.typical
-        onward = descend(objective, found.vector[:2], bounds, typical, max_iterations=_LONGEST)
+        onward = minimise(objective, space, found.vector[:2], max_iterations=_LONGEST)
         return onward.joined(found.take(slice(2, None))).ranked()
 
     def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
         objective, space = self.problem.objective, self.problem.space
-        bounds, typical = space.bounds, space.typical
         if self.optimiser is not None:
-            found = descend(
-                objective,
-                starts,
-                bounds,
-                typical,
-                optimiser=self.optimiser,
-                max_iterations=self.steps,
-            )
+            options = {"optimiser": self.optimiser, "max_iterations": self.steps}
+            found = minimise(objective, space, starts, None, **options)
             if not self.polish:
                 return found
             starts = found.vector
-        return descend(objective, starts, bounds, typical)
+        return minimise(objective, space, starts)
 
 
-def _variations(found: Descents, space: Box, rng: np.random.Generator) -> np.ndarray:
+def _variations(found: Descents, problem: Problem, rng: np.random.Generator) -> np.ndarray:
     """Copies of the best vector, each with a different share of its values drawn afresh."""
-    fresh = space.draw(rng, _ROUND)
+    fresh = problem.starts(rng, _ROUND)
     redrawn = rng.random(fresh.shape) < np.linspace(0.15, 0.9, _ROUND)[:, None]
     redrawn[np.arange(_ROUND), rng.integers(fresh.shape[1], size=_ROUND)] = True
+    for prior in problem.objective.priors:
+        if prior.steps and not prior.steps.confined:  # a walk is kept or redrawn whole
+            redrawn[:, prior.site.span] = redrawn[:, [prior.site.offset]]
     return np.where(redrawn, fresh, found.vector[0])
 
 

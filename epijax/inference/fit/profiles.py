@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import descend
+from epijax.inference.descent import minimise
 from epijax.inference.fit.multistart import Fit, fit
 from epijax.model.parameters import field_name
 from epijax.runtime.errors import unknown
@@ -48,15 +48,18 @@ def profile(best: Fit, name: str, *, points: int = 8) -> Profile:
         raise unknown("estimate", name, space.labels)
     index = space.labels.index(name)
     unit, error = _scales(best, index)
+    is_log = space.log[index]
     values, losses = [best.vector[index]], [best.loss]
     for direction, bound in zip((-1, 1), space.bounds[:, index], strict=True):
         vector, stride, height = best.vector.copy(), _REACH * error / points, 0.0
         for _ in range(3 * points):
             if vector[index] == bound:
                 break
-            vector[index] = np.clip(vector[index] + direction * stride, *space.bounds[:, index])
+            move = direction * stride
+            moved = vector[index] * np.exp(move) if is_log else vector[index] + move
+            vector[index] = np.clip(moved, *space.bounds[:, index])
             bounds = np.where(np.arange(len(vector)) == index, vector, space.bounds)
-            found = descend(best.problem.objective, vector[None], bounds, space.typical)
+            found = minimise(best.problem.objective, space, vector[None], bounds)
             vector = found.vector[0].copy()
             values.append(vector[index])
             losses.append(found.loss[0])
@@ -70,7 +73,7 @@ def profile(best: Fit, name: str, *, points: int = 8) -> Profile:
 
 
 def _scales(best: Fit, index: int) -> tuple[float, float]:
-    """The loss that counts as one unit of log-likelihood, and a rough standard error."""
+    """The loss that counts as one unit of log-likelihood, and a rough error on its own scale."""
     uncertainty, unit = best.uncertainty, 1.0
     variances = np.diag(uncertainty.covariance)
     varied = np.isfinite(variances)
@@ -78,9 +81,11 @@ def _scales(best: Fit, index: int) -> tuple[float, float]:
         naive = np.diag(np.linalg.pinv(uncertainty.curvature[np.ix_(varied, varied)]))
         ratios = variances[varied] / naive
         unit = ratios[varied[:index].sum()] if varied[index] else np.median(ratios)
-    width = np.ptp(best.problem.space.typical[:, index])
+    space = best.problem.space
+    width = np.ptp(space.warped(space.typical)[:, index])
     alone = unit / (uncertainty.curvature[index, index] + 1e-300)
-    return unit, min(np.sqrt(variances[index] if varied[index] else alone), width)
+    error = np.sqrt(variances[index] if varied[index] else alone)
+    return unit, min(error / (best.vector[index] if space.log[index] else 1), width)
 
 
 def fit_lags(
@@ -93,7 +98,7 @@ def fit_lags(
     # Work outwards, so that each fit can start from its neighbour's.
     for lag in track(sorted(lags, key=lambda lag: abs(lag - present)), "Trying lags", len(lags)):
         nearest = fits[min(fits, key=lambda other: abs(other - lag))] if fits else best
-        starts = np.vstack([nearest.vector, problem.space.draw(rng, 7)])
+        starts = np.vstack([nearest.vector, problem.starts(rng, 7)])
         model = problem.model.set(**{f"{name}.lag": lag for name in names})
         fits[lag] = fit(problem.replace(model=model), starts=starts)
     return dict(sorted(fits.items()))

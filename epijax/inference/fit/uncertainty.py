@@ -1,19 +1,21 @@
 """How well the data determine the estimates, from the exact Jacobian at the optimum."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from epijax.inference.objective import Objective, Vector
+from epijax.inference.priors import prior_curvature
 from epijax.inference.problem import Problem
 
 _COLLINEAR = 0.95
 _AUTOCORRELATED = 0.5
 _OVERDISPERSED = 2.0
 _NEGLECTED = 0.02
+_PROBES, _MOST_PROBED = (0.2, 0.5, 0.8), 16  # shares of a typical range, and how many values
 _UNSEEN = 1e-12  # information in a direction, as a share of that in a typical one
 
 
@@ -27,6 +29,8 @@ class Uncertainty:
         curvature: The Gauss-Newton curvature of the loss.
         predictions: The fitted values of each target.
         residuals: The standardised residuals of each target.
+        log_likelihood: Of the data at the fit, with all constants.
+        degrees_of_freedom: The effective number of values that the data determine.
         warnings: Reasons to doubt the estimates or their errors, in words for the user.
     """
 
@@ -34,6 +38,8 @@ class Uncertainty:
     curvature: Float[np.ndarray, "n n"]
     predictions: list[Float[np.ndarray, " point"]]
     residuals: list[Float[np.ndarray, " point"]]
+    log_likelihood: float
+    degrees_of_freedom: float
     warnings: list[str]
 
     @property
@@ -48,29 +54,39 @@ class Uncertainty:
 class _Local(NamedTuple):
     """The fit near its optimum. The lists have one array for each term."""
 
-    means: list[np.ndarray]
-    residuals: list[np.ndarray]
-    information: list[np.ndarray]
-    slopes: list[np.ndarray]
-    jacobian: np.ndarray
-    direct: np.ndarray
+    means: list[Any]
+    residuals: list[Any]
+    information: list[Any]
+    slopes: list[Any]
+    jacobian: Any
+    direct: Any
+    prior: Any
+    loss: Any
+    log_likelihood: Any
 
 
 def assess(
     problem: Problem, vector: Float[np.ndarray, " n"], on_bound: Bool[np.ndarray, " n"]
 ) -> Uncertainty:
-    local = _Local(*jax.device_get(_linearise(problem.objective, vector)))
+    local = jax.device_get(_linearise(problem.objective, vector))
     curvature = (
         local.jacobian * np.concatenate(local.information)
     ) @ local.jacobian.T + local.direct
-    effect = np.diag(curvature) * np.ptp(problem.space.typical, axis=0) ** 2
+    effect = np.diag(curvature) * problem.space.slopes(vector) ** 2
     inert = ~on_bound & ~(effect > 1e-18 * effect.max())
     varied = np.flatnonzero(~on_bound & ~inert)
 
     inverse = _invert(curvature[np.ix_(varied, varied)])
     covariance = np.full_like(curvature, np.nan)
     covariance[np.ix_(varied, varied)] = inverse @ _noise(problem, local, varied, inverse) @ inverse
-    uncertainty = Uncertainty(covariance, curvature, local.means, local.residuals, [])
+    variances = sum(not term.error.is_likelihood for term in problem.objective.terms)
+    freedom = len(vector) + variances - np.sum(inverse * local.prior[np.ix_(varied, varied)])
+    likelihood = float(local.log_likelihood), float(freedom)
+    uncertainty = Uncertainty(covariance, curvature, local.means, local.residuals, *likelihood, [])
+    blind = _without_gradient(problem, vector, local)
+    uncertainty.warnings.extend(_gradient_warnings(problem, blind))
+    uncertainty.warnings.extend(_sign_warnings(problem, local.means))
+    inert &= ~blind
     uncertainty.warnings.extend(_parameter_warnings(problem, vector, uncertainty, on_bound, inert))
     uncertainty.warnings.extend(_residual_warnings(problem, local.residuals))
     uncertainty.warnings.extend(_balance_warnings(problem, local.residuals))
@@ -83,19 +99,59 @@ def autocorrelation(residuals: Float[np.ndarray, " point"]) -> float:
 
 
 @jax.jit
-def _linearise(objective: Objective, vector: Vector) -> tuple[object, ...]:
+def _linearise(objective: Objective, vector: Vector) -> _Local:
     means, jacobian = objective.sensitivities(vector)
-    points = list(zip(objective.terms, means, objective.spreads(vector), strict=True))
-    residuals = [t.error.residual(mean, t.observed, spread) for t, mean, spread in points]
-    weights = [t.weights * t.error.information(mean, t.observed, s) for t, mean, s in points]
-    slopes = jax.grad(objective.score)(means, vector)
-    jacobian = objective.decorrelated(jacobian, means, vector)
-    return means, residuals, weights, slopes, jacobian, objective.direct_information(means, vector)
+    points = [(t, mean, t.noise(vector)) for t, mean in zip(objective.terms, means, strict=True)]
+    loss, slopes = jax.value_and_grad(objective.score)(means, vector)
+    return _Local(
+        means=means,
+        residuals=[term.residuals(mean, noise) for term, mean, noise in points],
+        information=[term.information(mean, noise) for term, mean, noise in points],
+        slopes=slopes,
+        jacobian=objective.decorrelated(jacobian, means, vector),
+        direct=objective.direct_information(means, vector),
+        prior=prior_curvature(objective.priors, vector),
+        loss=loss,
+        log_likelihood=objective.log_likelihood(vector, means),
+    )
+
+
+def _without_gradient(problem: Problem, vector: np.ndarray, local: _Local) -> np.ndarray:
+    """The model's values that move the predictions, though no derivative shows it."""
+    space, blind = problem.space, np.zeros(len(vector), bool)
+    unseen = ~local.jacobian[: problem.objective.selection.size].any(axis=1)
+    for index in np.flatnonzero(unseen & ~local.prior.any(axis=1)[: len(unseen)])[:_MOST_PROBED]:
+        for share in _PROBES:
+            moved = vector.copy()
+            moved[index] = space.from_unit(np.full(len(vector), share))[index]
+            loss = float(_linearise(problem.objective, moved).loss)
+            blind[index] |= abs(loss - local.loss) > 1e-9 * abs(local.loss)
+    return blind
+
+
+def _gradient_warnings(problem: Problem, blind: np.ndarray) -> list[str]:
+    if not blind.any():
+        return []
+    listed = _listing([problem.space.labels[i] for i in np.flatnonzero(blind)])
+    return [
+        f"These move the loss but have no gradient here, so the search could not fit them: "
+        f"{listed}. A switch such as `jnp.where(t < when, ...)` does that. Write it as a "
+        "`Piecewise` or a `Window`, whose times have gradients."
+    ]
+
+
+def _sign_warnings(problem: Problem, means: list[np.ndarray]) -> list[str]:
+    return [
+        f"The model predicts a negative {term.label} at {count} point(s), which cannot be "
+        "observed. Check the model and its bounds."
+        for term, mean in zip(problem.objective.terms, means, strict=True)
+        if term.error.unit is not None and (count := np.sum(mean < -1e-6 * np.abs(mean).max()))
+    ]
 
 
 def _invert(curvature: np.ndarray) -> np.ndarray:
     """Directions that the data do not see get a huge variance rather than none."""
-    scale = np.sqrt(np.outer(np.diag(curvature), np.diag(curvature)))
+    scale = np.outer(*[np.sqrt(np.diag(curvature))] * 2)
     values, axes = np.linalg.eigh(curvature / scale)
     return (axes / np.maximum(values, _UNSEEN)) @ axes.T / scale
 

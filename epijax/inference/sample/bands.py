@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from epijax.inference.objective import Vector
+from epijax.inference.objective import Objective, Vector
 from epijax.inference.problem import Problem
-from epijax.model.base import Model
-from epijax.model.selection import Selection
 from epijax.model.trajectory import Trajectory, in_usual_order
 from epijax.runtime.errors import ComputationError
 from epijax.runtime.parallel import map_devices
@@ -25,9 +23,7 @@ def credible_bands(
     problem: Problem, vectors: Float[np.ndarray, "draw n"], outputs: Sequence[str] | None
 ) -> pd.DataFrame:
     names = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
-    runs: Trajectory = map_devices(
-        _runner(names), vectors, problem.objective.selection, problem.model
-    )
+    runs: Trajectory = map_devices(_runner(names), vectors, problem.objective)
     solved = np.asarray(runs.ok)
     if not solved.any():
         message = "The model fails at every draw."
@@ -36,16 +32,15 @@ def credible_bands(
         except ComputationError as error:
             message += f" At the first: {error}"
         raise ComputationError(message)
-    calendar: dict[str, Any] = {"day": runs.days}
+    calendar: dict[str, Any] = {runs.time_unit: runs.days}
     if runs.dates is not None:
         calendar["date"] = pd.to_datetime(runs.dates)
     frames = []
     for name in names or in_usual_order(runs.outputs):
-        paths = np.asarray(runs[name])[solved]
-        levels = dict(
-            zip(QUANTILES, np.quantile(paths, [*QUANTILES.values()], axis=0), strict=True)
-        )
-        frames.append(pd.DataFrame({"output": name, **calendar, "mean": paths.mean(0), **levels}))
+        for label, paths in runs.columns(name).items():
+            quantiles = np.quantile(paths := paths[solved], [*QUANTILES.values()], axis=0)
+            levels = {"mean": paths.mean(axis=0), **dict(zip(QUANTILES, quantiles, strict=True))}
+            frames.append(pd.DataFrame({"output": label, **calendar, **levels}))
     bands = pd.concat(frames, ignore_index=True)
     bands.attrs["failed"] = int((~solved).sum())
     return bands
@@ -53,7 +48,7 @@ def credible_bands(
 
 @functools.cache
 def _runner(outputs: tuple[str, ...] | None) -> Callable[..., Trajectory]:
-    def run(vector: Vector, selection: Selection, model: Model) -> Trajectory:
-        return simulate(selection.write(model, vector), outputs=outputs)
+    def run(vector: Vector, objective: Objective) -> Trajectory:
+        return simulate(objective.model_at(vector), outputs=outputs)
 
     return run

@@ -5,25 +5,26 @@ onto the whole line would bend the straight ridges between collinear rates, and 
 that is piled on a bound into a long tail.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro.infer.util import log_density
 
 from epijax.inference.descent import descend
+from epijax.inference.laws import Law, distribution, kind_of
 from epijax.inference.objective import Matrix, Vector
-from epijax.inference.priors import Law, distribution
+from epijax.inference.priors import Prior
 from epijax.inference.sample.model import NumPyroModel
 from epijax.model.box import Box, Transform
 from epijax.model.types import Scalar, as_floats
 from epijax.runtime.errors import ComputationError
 
-_SCALES = (dist.LogNormal, dist.LogUniform, dist.Gamma, dist.InverseGamma, dist.Weibull)
+_SCALES = ("LogNormal", "LogUniform", "Gamma", "InverseGamma", "Weibull")
 _INSIDE = 1e-9  # of the typical range; on a bound itself, a prior may have no density
 
 
@@ -35,15 +36,9 @@ class Density(eqx.Module):
     bounds: Float[jax.Array, "2 n"]
 
     def __init__(self, model: NumPyroModel) -> None:
-        laws = {
-            prior.site.offset + index: law
-            for prior in model.priors
-            for group, law in zip(prior.groups, prior.laws, strict=True)
-            for index in (group if prior.step is None else ())
-        }
         bounds = np.hstack([prior.bounds for prior in model.priors])
-        limits = [_removed_limits(laws.get(index)) for index in range(bounds.shape[1])]
-        self.model, self.transform = model, Transform(np.transpose(limits))
+        limits = np.hstack([_removed_limits(prior) for prior in model.priors])
+        self.model, self.transform = model, Transform(limits)
         self.bounds = as_floats(self.transform.points(bounds))
 
     def loss(self, point: Vector) -> Scalar:
@@ -53,16 +48,16 @@ class Density(eqx.Module):
     def linearise(self, point: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The loss, its gradient, and the likelihood's information plus the prior's curvature."""
         vector, stretch = jax.jvp(self.transform.values, (point,), (jnp.ones_like(point),))
-        loss, gradient, information = self.model.objective.linearise(vector)
+        likelihood = dataclasses.replace(self.model.objective, priors=())
+        loss, gradient, information = likelihood.linearise(vector)
         (prior, slope), along = jax.linearize(jax.value_and_grad(self._prior_loss), point)
         values, axes = jnp.linalg.eigh(jax.vmap(along)(jnp.eye(len(point)))[1])
         curvature = stretch[:, None] * information * stretch + (axes * jnp.abs(values)) @ axes.T
         return loss + prior, stretch * gradient + slope, curvature
 
     def _prior_loss(self, point: Vector) -> Scalar:
-        return -self.model.log_prior(self.transform.values(point)) - self.transform.log_jacobian(
-            point
-        )
+        log_prior = self.model.objective.log_prior(self.transform.values(point))
+        return -log_prior - self.transform.log_jacobian(point)
 
 
 class Mode(NamedTuple):
@@ -84,7 +79,8 @@ def find_mode(density: Density, space: Box, start: Float[np.ndarray, " n"]) -> M
     """Climb from the fit, which knows nothing of the priors."""
     limits = np.hstack([prior.bounds for prior in density.model.priors])
     width = np.minimum(np.ptp(space.typical, axis=0), np.ptp(limits, axis=0))
-    point = density.transform.points(np.clip(start, *(limits + np.outer([1e-6, -1e-6], width))))
+    margins = np.outer([1e-6, -1e-6], np.where(space.log, np.fmin(width, space.typical[0]), width))
+    point = density.transform.points(np.clip(start, *(limits + margins)))
     scale, bounds = np.where(density.transform.changes, 2.0, width), np.asarray(density.bounds)
     inner = bounds + np.outer([_INSIDE, -_INSIDE], scale)
     typical = point + np.outer([-0.5, 0.5], scale)
@@ -105,12 +101,20 @@ def linearise(density: Density, point: Float[np.ndarray, " n"]) -> Any:
 _linearise = jax.jit(Density.linearise)
 
 
-def _removed_limits(law: Law | None) -> tuple[float, float]:
+def _removed_limits(prior: Prior) -> Float[np.ndarray, "2 size"]:
+    """Those of a walk's own scale, or else those of each element's law."""
+    limits = np.repeat([[-np.inf], [np.inf]], prior.bounds.shape[1], axis=1)
+    if (steps := prior.steps) is not None:
+        return np.tile(steps.limits, limits.shape[1] // steps.groups)
+    for group, law in zip(prior.groups, prior.laws, strict=True):
+        limits[:, group] = np.array(_limits_of(law))[:, None]
+    return limits
+
+
+def _limits_of(law: Law) -> tuple[float, float]:
     """Those of a scale, and of a share whose prior is infinite at 0 or 1."""
-    made = None if law is None else distribution(law)
-    if (
-        isinstance(made, dist.Beta)
-        and np.minimum(made.concentration0, made.concentration1).min() < 1
-    ):
-        return 0, 1
-    return 0 if isinstance(made, _SCALES) else -np.inf, np.inf
+    if kind_of(law) == "Beta":
+        made = distribution(law)
+        if np.minimum(made.concentration0, made.concentration1).min() < 1:
+            return 0, 1
+    return 0 if kind_of(law) in _SCALES else -np.inf, np.inf

@@ -1,6 +1,5 @@
 """Any problem as a NumPyro model."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -13,46 +12,41 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray, UInt32
 from numpyro.distributions import constraints
 
-from epijax.inference.alignment import early_cases
-from epijax.inference.likelihoods import ErrorModel, Points, Squares
-from epijax.inference.objective import Objective, Vector
-from epijax.inference.priors import (
-    Family,
-    Law,
-    Prior,
-    Priors,
-    Site,
-    check_names,
-    choose_prior,
-    log_normal,
-    sites_of,
-)
+from epijax.inference.laws import Priors
+from epijax.inference.likelihoods import Points
+from epijax.inference.objective import Objective
+from epijax.inference.priors import Prior
 from epijax.inference.problem import Problem
-from epijax.inference.targets import Term
+from epijax.inference.sites import Site, numbered
+from epijax.inference.terms import Term
 from epijax.model.base import Model
-from epijax.model.box import Box
-from epijax.model.types import Scalar, as_floats
+from epijax.model.types import Scalar
 
 
 class NumPyroModel(eqx.Module):
     """Calling it draws the parameters, observes the data, and returns the epijax model."""
 
     objective: Objective
-    """With a likelihood for every term, and no penalties: the walks are among the priors."""
-    priors: tuple[Prior, ...]
+    """With a likelihood for every term, and a prior for every value."""
     bounded: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
     """Whether each site has a lower and an upper bound."""
 
     def __call__(self, *, observed: bool = True) -> Model:
         """With `observed=False` the data are drawn too, as `numpyro.infer.Predictive` needs."""
-        each = zip(self.priors, self.bounded, strict=True)
-        values = [numpyro.sample(p.site.name, _Parameter(p, ends)) for p, ends in each]
-        vector = jnp.concatenate([jnp.ravel(value) for value in values])
-        objective = self.objective
-        points = objective.terms, objective.predict(vector), objective.spreads(vector)
-        for name, term, mean, spread in zip(self.data_names, *points, strict=True):
-            numpyro.sample(name, _Data(term, mean, spread), obs=term.observed if observed else None)
+        values: dict[str, Any] = {}
+        for prior, ends in self.in_order():
+            law = _Parameter(prior, ends, _level(prior, values))
+            values[prior.site.name] = numpyro.sample(prior.site.name, law)
+        objective, vector = self.objective, self._joined(values)
+        points = self.data_names, objective.terms, objective.predict(vector)
+        for name, term, mean in zip(*points, strict=True):
+            law = _Data(term, mean, term.noise(vector))
+            numpyro.sample(name, law, obs=term.observed if observed else None)
         return objective.model_at(vector)
+
+    @property
+    def priors(self) -> tuple[Prior, ...]:
+        return self.objective.priors
 
     @property
     def sites(self) -> list[Site]:
@@ -61,15 +55,27 @@ class NumPyroModel(eqx.Module):
     @property
     def data_names(self) -> list[str]:
         taken = [site.name for site in self.sites]
-        return _numbered(taken + [t.target.label for t in self.objective.terms])[len(taken) :]
+        return numbered(taken + [t.label for t in self.objective.terms])[len(taken) :]
 
     def by_name(self, vectors: Any) -> dict[str, Any]:
         """Vectors along the last axis, as the values of the sites."""
-        batch = vectors.shape[:-1]
-        return {s.name: vectors[..., s.span].reshape(batch + s.shape) for s in self.sites}
+        return {site.name: site.read(vectors) for site in self.sites}
 
-    def log_prior(self, vector: Vector) -> Scalar:
-        return jnp.sum(jnp.stack([p.log_density(vector[p.site.span]) for p in self.priors]))
+    def in_order(self) -> list[tuple[Prior, tuple[bool, bool]]]:
+        """Each prior with its ends. A walk that reverts comes after its level."""
+        pairs = zip(self.priors, self.bounded, strict=True)
+        return sorted(pairs, key=lambda pair: bool(pair[0].steps and pair[0].steps.level))
+
+    def from_prior(self, key: PRNGKeyArray) -> Array:
+        """A vector that is drawn from the priors alone."""
+        values: dict[str, Any] = {}
+        keys = jax.random.split(key, len(self.priors))
+        for (prior, _), own in zip(self.in_order(), keys, strict=True):
+            values[prior.site.name] = prior.draw(own, _level(prior, values))
+        return self._joined(values)
+
+    def _joined(self, values: dict[str, Any]) -> Array:
+        return jnp.concatenate([jnp.ravel(values[site.name]) for site in self.sites])
 
 
 def numpyro_model(problem: Problem, *, priors: Priors | None = None) -> NumPyroModel:
@@ -78,107 +84,33 @@ def numpyro_model(problem: Problem, *, priors: Priors | None = None) -> NumPyroM
     Call it inside a NumPyro model of your own to add parameters or data: it returns the epijax
     model with the drawn values in place. `priors` are as for `sample`.
     """
-    objective, space = with_likelihoods(problem)
-    sites = sites_of(space.labels, [entry.name for entry in objective.selection.entries])
-    check_names(priors or {}, sites, space.labels)
-    given = _special_defaults(problem, space, sites) | dict(priors or {})
-    roughness = np.asarray(problem.objective.roughness)
-    chosen = []
-    for site in sites:
-        steepest = roughness[:, site.span].max(initial=0)
-        chosen.append(choose_prior(site, space, given, 1 / steepest if steepest else None))
-    finite = np.array([np.isfinite(prior.bounds).all(axis=1) for prior in chosen])
-    bounded = tuple((bool(lower), bool(upper)) for lower, upper in finite)
-    return NumPyroModel(objective, tuple(chosen), bounded)
+    objective = with_priors(problem, priors).objective
+    finite = np.array([np.isfinite(prior.bounds).all(axis=1) for prior in objective.priors])
+    return NumPyroModel(objective, tuple((bool(lower), bool(upper)) for lower, upper in finite))
+
+
+def with_priors(problem: Problem, priors: Priors | None) -> Problem:
+    """The problem with its own priors, these in their place, and defaults for the rest."""
+    if problem.priors is not None and not priors:
+        return problem
+    return problem.replace(priors={**(problem.priors or {}), **(priors or {})})
 
 
 def random_keys(rng: np.random.Generator, count: int) -> UInt32[np.ndarray, "count 2"]:
     return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
-class Normal(ErrorModel):
-    """Squared errors as a likelihood, with `spread` as their unknown standard deviation."""
-
-    squares: ErrorModel
-
-    is_likelihood = has_spread = True
-
-    def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return self.squares.residual(mean, observed, spread) / spread
-
-    def loss(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return jnp.log(spread) + super().loss(mean, observed, spread)
-
-    def information(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        return self.squares.information(mean, observed, spread) / spread**2
-
-    def spread_information(self, mean: Points, spread: Scalar) -> Points:
-        return jnp.full_like(mean, 2 / spread**2)
-
-    def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
-        return self.squares.draw(key, mean, spread)
-
-
-def with_likelihoods(problem: Problem) -> tuple[Objective, Box]:
-    """The problem with a spread for each term of squared errors, at the end of the vector.
-
-    Such a term's weight would only rescale its spread, so it is dropped.
-    """
-    objective, space = problem.objective, problem.space
-    terms, nuisances = list(objective.terms), list(objective.nuisances)
-    labels, units = list(space.labels), []
-    for index, term in enumerate(objective.terms):
-        if term.error.is_likelihood:
-            continue
-        plain, observed = isinstance(term.error, Squares), np.asarray(term.observed)
-        error = Normal(Squares(as_floats(1)) if plain else term.error)
-        weights = as_floats(np.ones(observed.size))
-        terms[index] = dataclasses.replace(term, error=error, weights=weights)
-        nuisances[index] = nuisances[index]._replace(spread=len(labels))
-        labels.append(f"{term.target.label} spread")
-        units.append((np.sqrt(np.mean(observed**2)) or 1) if plain else 1)
-    added = labels[len(space.labels) :]
-    space = space.extended(added, np.outer([1e-9, 100], units), np.outer([0.1, 0.5], units))
-    space = space._replace(labels=_numbered(labels))
-    roughness = as_floats(np.empty((0, len(labels))))
-    changed = dataclasses.replace(
-        objective, terms=tuple(terms), nuisances=tuple(nuisances), roughness=roughness
-    )
-    return changed, space
-
-
-def _numbered(labels: list[str]) -> list[str]:
-    """Two targets may measure the same output, but sites need different names."""
-    counts = [labels[:index].count(label) for index, label in enumerate(labels)]
-    return [f"{n + 1}: {label}" if n else label for label, n in zip(labels, counts, strict=True)]
-
-
-def _special_defaults(problem: Problem, space: Box, sites: list[Site]) -> dict[str, Law]:
-    """The error models' priors, and those of initial counts that the model leaves at 0."""
-    laws: dict[str, Law] = {}
-    for site in sites:
-        own = site.offset < problem.objective.selection.size
-        unbounded = np.all([0, np.inf] == space.bounds[:, site.span].T)
-        if own and site.name.startswith("initial_") and unbounded:
-            if not space.present[site.span].any():
-                laws[site.name] = log_normal(early_cases(problem.data), 2.0)
-        elif not own and site.name.endswith("weekday"):
-            laws[site.name] = Family(dist.Normal, 0, 0.5)
-        elif not own and site.name.endswith("memory"):
-            # A light tail: to errors that last for years, a constant miss is as good as none.
-            laws[site.name] = Family(dist.Gamma, 2, 0.15)
-        elif not own:
-            added = site.offset >= len(problem.space.labels)
-            laws[site.name] = log_normal(space.present[site.offset] if added else 0.3, 2.0)
-    return laws
+def _level(prior: Prior, values: dict[str, Any]) -> Array | None:
+    site = prior.steps and prior.steps.level
+    return jnp.ravel(values[site.name]) if site else None
 
 
 class _Parameter(dist.Distribution):
-    pytree_data_fields = ("prior",)
+    pytree_data_fields = ("prior", "level")
     pytree_aux_fields = ("ends",)
 
-    def __init__(self, prior: Prior, ends: tuple[bool, bool]) -> None:
-        self.prior, self.ends = prior, ends
+    def __init__(self, prior: Prior, ends: tuple[bool, bool], level: Array | None) -> None:
+        self.prior, self.ends, self.level = prior, ends, level
         super().__init__(event_shape=prior.site.shape, validate_args=False)
 
     @property
@@ -194,12 +126,16 @@ class _Parameter(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, math.prod(sample_shape))
-        return jax.vmap(self.prior.draw)(keys).reshape(self.shape(sample_shape))
+        return jax.vmap(lambda own: self.prior.draw(own, self.level))(keys).reshape(
+            self.shape(sample_shape)
+        )
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         lower, upper = self.prior.bounds
-        values = jnp.asarray(value) if self.event_shape else jnp.asarray(value)[..., None]
-        density = jnp.vectorize(lambda x: self.prior.log_density(x), signature="(n)->()")(values)
+        batch = jnp.shape(value)[: jnp.ndim(value) - len(self.event_shape)]
+        values = jnp.reshape(value, (*batch, -1))
+        each = jnp.vectorize(lambda x: self.prior.log_density(x, self.level), signature="(n)->()")
+        density = each(values)
         return jnp.where(jnp.all((lower <= values) & (values <= upper), -1), density, -jnp.inf)
 
 
@@ -218,5 +154,5 @@ class _Data(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """Up to a constant. A model that cannot be solved gives the data no chance."""
-        losses = self.term.weights * self.term.error.loss(self.expected, value, self.spread)
+        losses = self.term.weights * self.term.losses(self.expected, self.spread, value)
         return jnp.where(jnp.isnan(self.expected).any(), -jnp.inf, -losses.sum(axis=-1))

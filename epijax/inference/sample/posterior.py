@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,7 @@ class Posterior:
     def model(self) -> Model:
         """The model at the posterior's mode."""
         mode = np.atleast_1d(self._draws.attrs["mode"])
-        return self.problem.objective.selection.write(self.problem.model, mode)
+        return self.problem.objective.model_at(mode)
 
     @property
     def divergences(self) -> int:
@@ -100,7 +100,8 @@ class Posterior:
                 f"This posterior has {total} draws. Ask for 1 to {total}, not {count}."
             )
         rows = np.random.default_rng(seed).choice(total, count, replace=False)
-        free, samples = self._draws.attrs["free"].split(), self.samples
+        names, samples = self._draws.attrs["free"], self.samples
+        free = names.splitlines() if "\n" in names else names.split()  # as format 1 has them
         return {name: np.concatenate(samples[name])[rows] for name in free}
 
     def to_frame(self) -> pd.DataFrame:
@@ -129,7 +130,7 @@ class Posterior:
         """
         total = self._draws.sizes["chain"] * self._draws.sizes["draw"]
         draws = self.draws(min(count, total))
-        vectors = np.column_stack(list(draws.values()))
+        vectors = np.hstack([x.reshape(len(x), -1) for x in draws.values()])
         return credible_bands(self.problem, vectors, outputs)
 
     def to_arviz(self) -> Any:
@@ -158,6 +159,8 @@ class Posterior:
 
     @property
     def _labels(self) -> list[str]:
+        if "labels" in self._draws.attrs:
+            return self._draws.attrs["labels"].splitlines()
         return [
             f"{name}[{index[0]}]" if index else name
             for name, values in self.samples.items()
@@ -166,7 +169,7 @@ class Posterior:
 
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
-        draws = np.dstack(list(self.samples.values()))
+        draws = flat_draws(self.samples)
         flat = np.concatenate(draws)
         lower, median, upper = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
         columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1)}
@@ -179,6 +182,11 @@ class Posterior:
     def __repr__(self) -> str:
         chains, draws = self._draws.sizes["chain"], self._draws.sizes["draw"]
         return f"Posterior({self.method}, {chains} x {draws} draws, converged={self.converged})"
+
+
+def flat_draws(arrays: Mapping[Any, Any]) -> Float[np.ndarray, "chain draw n"]:
+    """Draws by name as vectors."""
+    return np.dstack([np.reshape(np.asarray(x), (*x.shape[:2], -1)) for x in arrays.values()])
 
 
 def _within(replicas: xr.DataArray, observed: xr.DataArray, level: float) -> float:

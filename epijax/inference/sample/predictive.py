@@ -26,6 +26,9 @@ def predictive_groups(
     prior = map_devices(_from_prior, random_keys(rng, chains * len(kept)), model)
     terms = dict(zip(model.data_names, model.objective.terms, strict=True))
     dates = {f"{name} date": term.dates(model.objective.model) for name, term in terms.items()}
+    for name, term in terms.items():
+        if term.groups:
+            dates[f"{name} group"] = (f"{name} date", np.array(term.groups)[np.asarray(term.group)])  # type: ignore[assignment]
 
     def replicated(vectors: np.ndarray, draws: Sequence[int] | np.ndarray) -> list[xr.Dataset]:
         flat = vectors.reshape(-1, vectors.shape[-1])
@@ -44,15 +47,14 @@ def predictive_groups(
     observed = {name: (f"{name} date", np.asarray(term.observed)) for name, term in terms.items()}
     names = ("posterior_predictive", "posterior_expected", "posterior_residuals")
     return dict(zip(names, replicated(vectors[:, kept], kept), strict=True)) | {
-        "prior": dataset(model.by_name(prior[None])),
+        "prior": dataset(model.by_name(prior[None]), model.sites),
         "prior_predictive": replicated(prior, range(len(prior)))[0],
         "observed_data": xr.Dataset(observed, dates),
     }
 
 
 def _from_prior(key: PRNGKeyArray, model: NumPyroModel) -> Vector:
-    keys = jax.random.split(key, len(model.priors))
-    return jnp.concatenate([p.draw(own) for p, own in zip(model.priors, keys, strict=True)])
+    return model.from_prior(key)
 
 
 def _replicate(draw: tuple[Vector, PRNGKeyArray], model: NumPyroModel) -> tuple[Any, ...]:
@@ -60,12 +62,11 @@ def _replicate(draw: tuple[Vector, PRNGKeyArray], model: NumPyroModel) -> tuple[
     (vector, key), objective = draw, model.objective
     means, keys = objective.predict(vector), jax.random.split(key, len(objective.terms))
     data, residuals = [], []
-    for term, mean, scale, own in zip(
-        objective.terms, means, objective.spreads(vector), keys, strict=True
-    ):
+    for term, mean, own in zip(objective.terms, means, keys, strict=True):
+        scale = term.noise(vector)
         solved = jnp.isfinite(mean)
         data.append(
             jnp.where(solved, term.error.draw(own, jnp.where(solved, mean, 1), scale), np.nan)
         )
-        residuals.append(term.error.residual(mean, term.observed, scale))
+        residuals.append(term.residuals(mean, scale))
     return data, means, residuals

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from epijax.inference.descent import evaluate
 from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.laws import Priors
 from epijax.inference.options import SAMPLE, Method, SampleOptions
-from epijax.inference.priors import Priors
 from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import Chains, joined
 from epijax.inference.sample.density import Density, Mode, find_mode
 from epijax.inference.sample.diagnostics import MIN_ESS
 from epijax.inference.sample.laplace import draw_laplace, laplace_loss
-from epijax.inference.sample.model import numpyro_model, with_likelihoods
+from epijax.inference.sample.model import NumPyroModel, numpyro_model, with_priors
 from epijax.inference.sample.nuts import MAX_DEPTH
 from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import predictive_groups
@@ -69,9 +69,13 @@ def sample(
         method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance
     )
     Seed.checked(seed=seed)
-    density, (_, space) = Density(numpyro_model(problem, priors=priors)), with_likelihoods(problem)
+    posed = with_priors(problem, priors)
+    density, space = Density(numpyro_model(posed)), posed.space
     start = start or fit(problem, seed=seed)
-    if not isinstance(start, Fit) or start.problem.space.labels != problem.space.labels:
+    if not isinstance(start, Fit) or start.problem.space.labels not in (
+        problem.space.labels,
+        space.labels,
+    ):
         raise InputError("start must be a fit of this problem, with the same parameters.")
     mode = find_mode(density, space, np.append(start.vector, space.present[len(start.vector) :]))
     result = functools.partial(_posterior, problem, density, mode, method, seed)
@@ -129,6 +133,11 @@ def _approximate(density: Density, mode: Mode, method: Method, count: int, seed:
     return points[None, rows], {name: values[None] for name, values in statistics.items()}
 
 
+def _labels(problem: Problem, model: NumPyroModel) -> list[str]:
+    later = [site for site in model.sites if site.offset >= len(problem.space.labels)]
+    return problem.space.labels + [label for site in later for label in site.labels]
+
+
 def _posterior(
     problem: Problem,
     density: Density,
@@ -141,9 +150,11 @@ def _posterior(
     model, vectors = density.model, density.transform.values(draws[0])
     samples = dataset(
         model.by_name(vectors),
+        model.sites,
         made_by="epijax",
         method=method,
-        free=" ".join(entry.name for entry in problem.objective.selection.entries),
+        free="\n".join(entry.name for entry in problem.objective.selection.entries) + "\n",
+        labels="\n".join(_labels(problem, model)),
         priors="\n".join(text for prior in model.priors for text in prior.descriptions()),
         mode=density.transform.values(mode.point),
         found_mode=int(mode.converged),

@@ -1,6 +1,6 @@
 """Draws in ArviZ's layout. The netCDF file is written by xarray, so ArviZ 0.23 and 1.x share it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +8,27 @@ import numpy as np
 import xarray as xr
 
 from epijax.inference.sample.diagnostics import import_arviz
+from epijax.inference.sites import Site
 from epijax.runtime.errors import InputError
 
 Groups = dict[str, xr.Dataset]
 
 
-def dataset(arrays: Mapping[str, np.ndarray], **attributes: Any) -> xr.Dataset:
-    """From arrays whose first axes are chain and draw."""
-    variables = {
-        name: (("chain", "draw", f"{name}_dim_0")[: values.ndim], values)
-        for name, values in arrays.items()
-    }
+def dataset(
+    arrays: Mapping[str, np.ndarray], sites: Sequence[Site] = (), **attributes: Any
+) -> xr.Dataset:
+    """From arrays whose first axes are chain and draw. An axis used twice is `age` and `age_2`."""
+    dims, variables, labels = {site.name: site.dims for site in sites}, {}, {}
+    for name, values in arrays.items():
+        names = ["chain", "draw"]
+        for number, axis in enumerate(dims.get(name, ())):
+            own = axis.name or f"{name}_dim_{number}"
+            names.append(f"{own}_{number + 1}" if own in names else own)
+            if axis.name:
+                labels[names[-1]] = list(axis.labels)
+        variables[name] = names, values
     data = xr.Dataset(variables, attrs=attributes)
-    return data.assign_coords({name: np.arange(size) for name, size in data.sizes.items()})
+    return data.assign_coords({name: np.arange(n) for name, n in data.sizes.items()} | labels)
 
 
 def as_arviz(groups: Groups) -> Any:

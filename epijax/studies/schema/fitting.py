@@ -1,33 +1,39 @@
 """The section `[fit]`, which also poses the problem for the other verbs that use data."""
 
-from typing import Annotated, Literal
+import dataclasses
+import functools
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PositiveInt
+from pydantic import BeforeValidator, Field, PositiveInt
 
 from epijax.inference.options import FitOptions
-from epijax.inference.targets import Error, Form, Target
+from epijax.inference.targets import Target
+from epijax.inference.walks import Walk
+from epijax.runtime.errors import unknown
 from epijax.runtime.options import Section
 from epijax.studies.schema.common import Date, Positive, Range
+from epijax.studies.schema.priors import PriorSection
 
 
-class TargetSection(Section):
-    output: str
-    error: Error = "share"
-    form: Form = "level"
-    every: PositiveInt = 1
-    weekday: bool = False
-    weight: Positive = 1.0
-    series: str | None = None
+def _with_known_keys(kind: type, table: Any) -> Any:
+    """A table for a dataclass. Any table inside it is a walk."""
+    if not isinstance(table, dict):
+        return table
+    keys = [field.name for field in dataclasses.fields(kind)]
+    for key in table.keys() - set(keys):
+        raise ValueError(f"it has a fault. {unknown('key', key, keys)}".removesuffix("."))
+    return {key: _with_known_keys(Walk, value) for key, value in table.items()}
 
-    def build(self) -> Target:
-        return Target(**self.model_dump())
+
+TargetTable = Annotated[Target, BeforeValidator(functools.partial(_with_known_keys, Target))]
+WalkTable = Annotated[Positive | Walk, BeforeValidator(functools.partial(_with_known_keys, Walk))]
 
 
 class Estimation(Section):
     """What is free and what is scored."""
 
     free: Annotated[list[str], Field(min_length=1)]
-    targets: list[TargetSection] = []
+    targets: list[TargetTable] = []
     varying: list[str] | None = None
     bounds: dict[str, Range] = {}
 
@@ -49,7 +55,8 @@ class FitSection(Estimation, FitOptions):
     segments: PositiveInt | None = None
     shape: Literal["piecewise", "spline", "walk"] = "piecewise"
     spacing: PositiveInt = 28
-    walks: dict[str, Positive] = {}
+    walks: dict[str, WalkTable] = {}
+    priors: dict[str, PriorSection] | None = None
     profiles: list[str] = []
     otherwise: Estimation | None = None
     economy: Estimation | None = None

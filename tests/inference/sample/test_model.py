@@ -10,13 +10,12 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import epijax
-from epijax.inference import likelihoods
-from epijax.inference.priors import distribution
+from epijax.inference import counts, likelihoods
+from epijax.inference.laws import distribution
 from epijax.inference.sample.density import Density, Mode, linearise
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.nuts import glide
-from epijax.studies.posteriors import _law
-from epijax.studies.schema.sampling import PriorSection
+from epijax.studies.schema.priors import PriorSection
 from tests.inference.sample.toys import START, Outbreak, infected, outbreak_problem
 
 COUNTS = np.round(infected(0.6, 0.3) * np.exp(0.05 * np.sin(np.arange(40) / 3)))
@@ -86,19 +85,19 @@ def test_a_thinned_level_keeps_the_last_seen_day_of_each_period():
 def test_replicated_data_follow_their_error_models():
     gaps = jnp.full(20_000, 2.0)
     errors = {
-        "poisson": (likelihoods.Poisson(), 1.0),
-        "negative-binomial": (likelihoods.NegativeBinomial(), 0.5),
+        "poisson": (counts.Poisson(), 1.0),
+        "negative-binomial": (counts.NegativeBinomial(), 0.5),
         "student-t": (likelihoods.StudentT(LOGS), 0.5),
         "autocorrelated": (likelihoods.Autocorrelated(LOGS, gaps), jnp.array([0.5, 4])),
     }
     draw = jax.jit(lambda k, mean: {n: e.draw(k, mean, s) for n, (e, s) in errors.items()})
     found = jax.device_get(draw(jax.random.key(0), jnp.full(len(gaps), 9.0)))
-    counts = np.arange(60)
+    whole = np.arange(60)
     for name, law in {
         "poisson": stats.poisson(9),
         "negative-binomial": stats.nbinom(4, 4 / 13),
     }.items():
-        assert np.abs((found[name][:, None] <= counts).mean(axis=0) - law.cdf(counts)).max() < 0.014
+        assert np.abs((found[name][:, None] <= whole).mean(axis=0) - law.cdf(whole)).max() < 0.014
     heavy, lasting = (np.log((found[name] + 1) / 10) for name in ("student-t", "autocorrelated"))
     assert stats.kstest(heavy, stats.t(4, scale=0.5).cdf).pvalue > 0.001
     assert lasting.std() == pytest.approx(0.5, rel=0.03)
@@ -170,7 +169,7 @@ def test_bad_arguments_are_named(segmented, options, message):
 )
 def test_a_studys_priors_are_what_their_keys_say(keys, exact):
     density = jax.jit(lambda law: distribution(law).log_prob(0.3))
-    assert density(_law(PriorSection(**keys))) == pytest.approx(exact.logpdf(0.3))
+    assert density(PriorSection(**keys).law()) == pytest.approx(exact.logpdf(0.3))
 
 
 @pytest.mark.long

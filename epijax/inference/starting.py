@@ -1,0 +1,329 @@
+"""A model's first day: what the user set, what the data give, and what they leave open.
+
+A parameter `initial_X` holds the state X on that day. docs/fitting.md has the rules in full.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from epijax.datasets.observations import Observations, When
+from epijax.datasets.reports import Reports
+from epijax.inference.alignment import (
+    COUNTED,
+    assigned,
+    calendar_of,
+    default,
+    leads_back,
+    origin,
+    population_of,
+)
+from epijax.inference.groups import dims_of_reports, spread_over
+from epijax.inference.targets import Target
+from epijax.inference.timeline import first_time
+from epijax.model.addresses import Address
+from epijax.model.base import Model
+from epijax.model.parameters import Parameter, declarations, dims_of, ends_over
+from epijax.model.types import as_floats
+
+M = TypeVar("M", bound=Model)
+
+SEEDS = ("initial_exposed", "initial_infected")
+UNDER_WAY = 10
+"""A running total from which on an epidemic is taken to have begun before the first day."""
+
+_EARLY_DAYS = 9  # after the first
+_PER_REPORT = {"infected": 1, "cases": 1, "admissions": 20, "deceased": 100}
+"""How many were infected for each one reported: only the scale on which to look for a seed."""
+
+
+class Remainder(eqx.Module):
+    """Those of all earlier cases who are in none of the `others` states have recovered."""
+
+    cases: Float[Array, "*group"]
+    others: tuple[str, ...] = eqx.field(static=True)
+
+    def write(self, model: M) -> M:
+        left = self.cases - sum(getattr(model, name) for name in self.others)
+        return eqx.tree_at(lambda m: m.initial_recovered, model, jnp.maximum(left, 0))
+
+
+class Start(Generic[M]):
+    """A model on the data's calendar, with its population and its first state.
+
+    Attributes:
+        estimated: The initial values that the data leave open, each with a rough guess.
+        remainder: How the recovered follow from estimated values, if they do.
+        time: The data's time on the model's first day.
+        notes: What was assumed, in words for the user.
+        doubts: The assumptions that may well bias a fit.
+    """
+
+    def __init__(
+        self,
+        model: M,
+        data: Observations,
+        free: Sequence[str] = (),
+        targets: Sequence[Target] = (),
+        until: When | None = None,
+    ) -> None:
+        self._model, self._data = calendar_of(model, data, until), data
+        self._targets = {each.output: each for each in reversed(targets)}
+        self._free = {Address.parse(model, name).field for name in free}
+        self.time = first_time(self._model, data)
+        self.estimated: dict[str, np.ndarray] = {}
+        self.remainder: Remainder | None = None
+        self.doubts: list[str] = []
+        self._values, self.notes = population_of(self._model, data)
+        self._when = data.when(self.time)
+        usual = default(model, "start_date")
+        self._is_moved = (
+            usual is not None and data.start is not None and usual != self._model.start_date
+        )
+        self._is_elsewhere = "population" in self._values and not np.allclose(
+            self._values["population"], self._held("population")
+        )
+        if "population" in self._free:
+            self._values.clear()
+        states = dict.fromkeys(["exposed", *COUNTED, *data.series, *self._targets])
+        self._open = [name for x in states if self._is_open(name := f"initial_{x}")]
+        if self.time >= data.times[0] or self._is_moved:
+            self._fill()
+        elif data.start is not None and self._open:
+            self.notes.append(f"The model starts on {self._when}, from its own initial values.")
+        self.model = assigned(self._model, "data", **self._values)
+
+    def is_offset(self, target: Target, reports: Reports) -> bool:
+        """Whether a running total had been reached before the model's own could count it."""
+        name, values = f"initial_{target.output}", reports.between(self.time, np.inf).values
+        if reports.kind != "total" or self.time < self._data.times[0] or len(values) < 2:
+            return False
+        if name in declarations(self.model) and name not in self._open:
+            return not target.is_exact and np.nansum(values[0]) >= UNDER_WAY
+        # A series that often falls is a noisy measure of a total, so its first value is not exact.
+        rising = np.mean(np.diff(values, axis=0) < 0) < 0.1
+        return bool(rising and np.nansum(values[0]) >= UNDER_WAY)
+
+    def _fill(self) -> None:
+        for name in self._open:
+            if (given := self._given(name)) is not None:
+                self._values[name] = given
+        left = [name for name in self._open if name not in self._values]
+        for name in left:
+            self._values[name] = self._declared(name)
+        for name in (x for x in left if x not in SEEDS):
+            self._fill_state(name)
+        self._fill_seeds(left)
+        if "initial_recovered" in left and self._reports("initial_recovered") is None:
+            self._fill_recovered()
+        if self.estimated:
+            names = " and ".join(self.estimated)
+            self.notes.append(
+                f"The data leave the first day, {self._when}, open, so {names} "
+                f"{'are' if len(self.estimated) > 1 else 'is'} fitted."
+            )
+
+    def _fill_state(self, name: str) -> None:
+        """A state that the data measure, but not on the first day."""
+        if (reports := self._reports(name)) is None:
+            return
+        if reports.kind == "stock":
+            if name.removeprefix("initial_") in self._targets:
+                self._estimate(name, self._spread(name, reports, np.nan_to_num(reports.values[0])))
+            return
+        self._values[name] = self._spread(name, reports, _total_by(reports, self.time))
+        if (total := np.sum(self._values[name])) > 0:
+            self.notes.append(
+                f"The data have no {name.removeprefix('initial_')} on {self._when}, so {name} is "
+                f"taken as {total:,.0f}, from the nearest reports."
+            )
+
+    def _fill_seeds(self, left: list[str]) -> None:
+        exposed, infected = SEEDS
+        declared = [name for name in SEEDS if name in declarations(self._model)]
+        is_late = self._is_late()
+        is_seeded = any(x in self._free or (x not in self._open and self._any(x)) for x in declared)
+        if infected in left and not is_seeded and self._measures_epidemic():
+            if self._is_moved or not leads_back(self._model, self._data, self.time):
+                for name in (x for x in SEEDS if x in left):
+                    self._estimate(name, self.guess(name))
+                return
+            self.notes.append(
+                f"The data give no infected on {self._when}, but lead back to the model's own "
+                f"{np.sum(self._values[infected]):g}, which is kept."
+            )
+        elif infected in left and is_late:
+            self._estimate(infected, self.guess(infected))
+        is_empty = not any(x in self._free or self._any(x) for x in declared)
+        is_stale = self._is_elsewhere and not is_seeded and not self._any(infected)
+        if infected in declared and (is_empty or is_stale):
+            # With nobody infected, nothing would happen. A nil that was set gives way last.
+            seed = next((x for x in declared if x in self._open), declared[0])
+            self._estimate(seed, self.guess(seed))
+        elif exposed in left and is_late:
+            if self._targets and all(each.error == "share" for each in self._targets.values()):
+                self.doubts.append(
+                    f"The epidemic is under way on {self._when}, but the default objective holds "
+                    f"{exposed} at {np.sum(self._values[exposed]):g}, which biases the first "
+                    "rates. Free it, or give the targets another error."
+                )
+            else:
+                self._estimate(exposed, self.guess(exposed))
+
+    def _fill_recovered(self) -> None:
+        name, reports = "initial_recovered", self._reports("initial_cases")
+        if self._any(name):
+            return
+        cases = np.zeros(())
+        if reports is not None:
+            cases = self._spread(name, reports, _total_by(reports, self.time), "cases")
+        if np.sum(cases) < UNDER_WAY:
+            if self._is_late():
+                self.notes.append(
+                    f"The data do not say how many had recovered by {self._when}, so {name} is 0. "
+                    "Set it if immunity matters."
+                )
+            return
+        others = [
+            x for x in ("initial_infected", "initial_deceased") if x in declarations(self._model)
+        ]
+        others = [x for x in others if np.shape(self._held(x)) == np.shape(cases)]
+        self._values[name] = np.maximum(cases - sum(self._value(x) for x in others), 0)
+        if {*others} & {*self._free, *self.estimated}:
+            self.remainder = Remainder(as_floats(cases), tuple(others))
+        is_whole = self._share("cases") not in (None, 1)
+        counted = "" if is_whole else " Infections that were never reported are not among them."
+        self.notes.append(
+            f"Of the {np.sum(cases):,.0f} cases by {self._when}, those who are not infected or "
+            f"dead are taken as {name}.{counted}"
+        )
+
+    def _is_open(self, name: str) -> bool:
+        if not isinstance(declarations(self._model).get(name), Parameter) or name in self._free:
+            return False
+        source = origin(self._model, name)
+        return source != "user" and (source != "fit" or self._is_elsewhere)
+
+    def _is_late(self) -> bool:
+        """Whether the epidemic was under way before the first day."""
+        if self._model.start_date and self._model.start_date == default(self._model, "start_date"):
+            return False
+        found = {x: self._reports(f"initial_{x}") for x in (*COUNTED, "cases")}
+        totals = {x: np.sum(_total_by(r, self.time)) for x, r in found.items() if r is not None}
+        infected = totals.pop("infected", 0)
+        if "cases" in totals:
+            totals["cases"] -= infected
+        return bool(max(totals.values(), default=infected / UNDER_WAY) >= UNDER_WAY)
+
+    def _measures_epidemic(self) -> bool:
+        return self._data.start is not None or any(x in self._data.series for x in _PER_REPORT)
+
+    def _reports(self, name: str) -> Reports | None:
+        """The series that measures the state of `initial_X`."""
+        state = name.removeprefix("initial_")
+        target = self._targets.get(state) or Target(state)
+        series, element = target.series_in(self._data)
+        if element or series not in self._data.series:
+            return None
+        reports = self._data.reports(series)
+        return reports if len(reports) and reports.tested is None else None
+
+    def _given(self, name: str) -> np.ndarray | None:
+        """The state as it is reported on the first day itself, if it is."""
+        reports, target = self._reports(name), self._targets.get(name.removeprefix("initial_"))
+        if reports is None:
+            return None
+        if (
+            reports.kind == "stock"
+            and target
+            and (target.delay or self._share(target.output) is None)
+        ):
+            return None
+        today = reports.levels()[reports.end == self.time]
+        if not len(today) or np.isnan(today).any():
+            return None
+        return self._spread(name, reports, today.mean(axis=0))
+
+    def _spread(
+        self, name: str, reports: Reports, values: np.ndarray, state: str | None = None
+    ) -> np.ndarray:
+        """Reports of a state as a parameter: whole, over its own groups and within its bounds."""
+        shape, state = np.shape(self._held(name)), state or name.removeprefix("initial_")
+        people = self._value("population") if "population" in declarations(self._model) else 1
+        like = people if np.shape(people) == shape else np.ones(shape)
+        dims = dims_of(self._model, name, shape)
+        values = spread_over(np.asarray(values), dims_of_reports(reports), dims, like, state)
+        bounds: Any = declarations(self._model)[name].bounds
+        return np.clip(values / (self._share(state) or 1), *ends_over(name, bounds, shape))
+
+    def _share(self, state: str) -> float | None:
+        """The part of a state that is reported, if that is known."""
+        share = self._targets[state].share if state in self._targets else 1.0
+        return share if isinstance(share, int | float) else None
+
+    def guess(self, name: str) -> np.ndarray:
+        """The size of the outbreak in its first days."""
+        for state, factor in _PER_REPORT.items():
+            if (reports := self._reports(f"initial_{state}")) is not None:
+                first = max(self.time, reports.end[0])
+                before, after = (_total_by(reports, first + x) for x in (0, _EARLY_DAYS))
+                early = (
+                    np.fmax(before, abs(after - before)) if state == "infected" else after - before
+                )
+                return np.maximum(self._spread(name, reports, factor * early, state), 1)
+        return np.maximum(self._declared(name), 1)
+
+    def _estimate(self, name: str, guess: np.ndarray) -> None:
+        bounds: Any = declarations(self._model)[name].bounds
+        guess = np.clip(np.maximum(guess, 1), *ends_over(name, bounds, np.shape(guess)))
+        self.estimated[name] = self._values[name] = guess
+
+    def _declared(self, name: str) -> np.ndarray:
+        """The model's own value, unless that belongs to another day."""
+        shape, bounds = np.shape(self._held(name)), declarations(self._model)[name].bounds
+        usual = 0.0 if self._is_moved else np.asarray(default(self._model, name), float)
+        return np.clip(np.broadcast_to(usual, shape), *ends_over(name, bounds, shape))  # type: ignore[arg-type]
+
+    def _held(self, name: str) -> Any:
+        held = getattr(self._model, name)
+        return held(self._model.first_day) if callable(held) else held
+
+    def _value(self, name: str) -> np.ndarray:
+        return np.asarray(self._values.get(name, self._held(name)))
+
+    def _any(self, name: str) -> bool:
+        return name in declarations(self._model) and bool(self._value(name).any())
+
+
+def align(model: M, data: Observations) -> M:
+    """The model on the data's calendar, with the population and first state that they give."""
+    return Start(model, data).model
+
+
+def with_estimates(model: M, names: Sequence[str]) -> M:
+    """The same model, whose estimates of its first state stand in a later fit to the same data."""
+    return dataclasses.replace(model, _origins=model._origins.noting(names, "fit"))
+
+
+def _total_by(reports: Reports, time: float) -> np.ndarray:
+    """Each group's level at a time, on straight lines between and just before its reports."""
+    levels = reports.levels().reshape(len(reports), -1)
+    offsets = np.broadcast_to(np.ravel(reports.offset), levels.shape[1:])
+
+    def of_group(level: np.ndarray, offset: float) -> float:
+        times, level = reports.end[seen := np.isfinite(level)], level[seen]
+        if not len(level) or (time < times[0] and (offset or reports.kind == "count")):
+            return offset
+        if time < times[0] < times[-1] and reports.kind == "total":
+            later = np.searchsorted(times, times[0], "right")
+            slope = max((level[later] - level[0]) / (times[later] - times[0]), 0)
+            return max(level[0] - slope * (times[0] - time), 0)
+        return float(np.interp(time, times, level))
+
+    found = [of_group(*each) for each in zip(levels.T, offsets, strict=True)]
+    return np.reshape(found, reports.values.shape[1:])
