@@ -7,8 +7,8 @@ from epijax.solve.paths.tridiagonal import factorise
 
 @jax.jit
 def solve(blocks, right):
-    every = np.arange(right.shape[1])
-    return factorise(*(x.transpose(1, 2, 0) for x in blocks), every, every).solve(right.T).T
+    patterns = [np.ones(x.shape[1:], bool) for x in blocks]
+    return factorise([x.transpose(1, 2, 0) for x in blocks], patterns).solve(right.T).T
 
 
 def system(periods, size):
@@ -27,7 +27,7 @@ def dense(lower, diagonal, upper):
     return matrix[:, :, 1:-1].reshape(periods * size, -1)
 
 
-@pytest.mark.parametrize(("periods", "size"), [(1, 2), (40, 1), (40, 3), (6, 9)])
+@pytest.mark.parametrize(("periods", "size"), [(1, 2), (40, 1), (40, 3), (6, 13)])
 def test_agrees_with_a_dense_solve(periods, size):
     blocks, right = system(periods, size)
     expected = np.linalg.solve(dense(*blocks), right.ravel())
@@ -49,11 +49,13 @@ def test_reverse_mode_solves_the_transposed_system():
 
 
 @pytest.mark.parametrize(("lagged", "leading"), [([0, 3], [1, 3, 4]), ([], [2]), ([2], [])])
-def test_takes_only_the_columns_with_a_lag_or_a_lead(lagged, leading):
+def test_uses_the_sparsity_of_lags_leads_and_explicit_unknowns(lagged, leading):
     (lower, diagonal, upper), right = system(12, 5)
-    lagged, leading = np.array(lagged, int), np.array(leading, int)
+    diagonal[:, 1:, 0] = diagonal[:, :4, 4] = 0
+    diagonal = np.roll(diagonal, 2, axis=1)
     lower, upper = lower * np.isin(range(5), lagged), upper * np.isin(range(5), leading)
     expected = np.linalg.solve(dense(lower, diagonal, upper), right.ravel())
-    blocks = [x.transpose(1, 2, 0) for x in (lower[..., lagged], diagonal, upper[..., leading])]
-    found = jax.jit(lambda b, r: factorise(*b, lagged, leading).solve(r))(blocks, right.T)
+    blocks = [x.transpose(1, 2, 0) for x in (lower, diagonal, upper)]
+    patterns = [x.any(axis=-1) for x in blocks]
+    found = jax.jit(lambda b, r: factorise(b, patterns).solve(r))(blocks, right.T)
     np.testing.assert_allclose(found.T.ravel(), expected, rtol=1e-10, atol=1e-13)

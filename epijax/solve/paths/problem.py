@@ -67,12 +67,11 @@ class PathProblem(eqx.Module):
         # Reverse mode takes n passes where forward mode would take more, and as each period
         # has its own arguments, one pass gives an equation's row in all of them.
         seeds = jnp.broadcast_to(jnp.eye(len(rows))[..., None], (len(rows), *rows.shape))
-        lower, diagonal, upper = jax.vmap(lambda seed: [*map(as_rows, pull_back(seed))])(seeds)
+        blocks = jax.vmap(lambda seed: [*map(as_rows, pull_back(seed))])(seeds)
         if self.settled is not None:
-            diagonal = jnp.where(self._is_past(), seeds, diagonal)
-            lower, upper = (jnp.where(self._is_past(), 0, x) for x in (lower, upper))
-        lagged, _, leading = (np.flatnonzero(each.any(axis=0)) for each in self._sparsity())
-        return residuals, factorise(lower[:, lagged], diagonal, upper[:, leading], lagged, leading)
+            # The past has no residuals and so no rows. Any block that can be inverted will do.
+            blocks[1] = jnp.where(self._is_past(), blocks[1][..., self.settled, None], blocks[1])
+        return residuals, factorise(blocks, self._sparsity())
 
     def staged(self, share: Float[Array, ""]) -> "PathProblem":
         """The problem with only a share of the shocks, and of the distance from the guess."""
