@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import re
+import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, get_args
@@ -21,7 +23,7 @@ Settings = Annotated[
     Option(
         "--set",
         metavar="NAME=VALUE",
-        help="A number, a list a,b,c, a word, or @FILE for a dated series.",
+        help="A number, a list a,b,c, a word, Window(0.3,30,62), or @FILE for a dated series.",
     ),
 ]
 Change = tuple[tuple[str, ...], str, Any]
@@ -188,11 +190,28 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
 def parse_value(text: str) -> Any:
     if text.startswith("@"):
         return {"file": str(Path(text[1:]).absolute())}
+    if call := re.fullmatch(r"(piecewise|window|ramp|spline|series)\((.*)\)", text, re.IGNORECASE):
+        return _schedule_table(call[1].lower(), call[2])
     try:
         numbers = [float(part) for part in text.strip("[]").split(",")]
     except ValueError:
         return {"true": True, "false": False}.get(text.lower(), text)
     return numbers if len(numbers) > 1 else numbers[0]
+
+
+def _schedule_table(kind: str, arguments: str) -> dict[str, Any]:
+    """`Window(0.3, 30, 62)` as a study file would describe it."""
+    from epijax.model import schedules
+
+    names = list(inspect.signature(getattr(schedules, kind.capitalize()).__init__).parameters)[1:]
+    try:
+        values = tomllib.loads(f"values = [{arguments}]")["values"]
+        return {"kind": kind} | dict(zip(names[: len(values)], values, strict=True))
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"A {kind} takes numbers like 0.3, dates and lists, in this order: "
+            f"{', '.join(names)}. '{arguments}' is not that."
+        ) from None
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,24 +3,50 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
+from typing import Any, Self
 
 from jaxtyping import ArrayLike
 
 from epijax.model.base import MAX_DAYS, Model
+from epijax.model.lookup import triggers
 from epijax.model.parameters import option
 from epijax.model.types import Scalar, Values
+from epijax.runtime.errors import InputError
 
 
-class EquilibriumModel(Model):
+class TwoWay(Model):
+    """Choices look ahead and move the stocks, so that no period can be run without the others."""
+
+    _: dataclasses.KW_ONLY
+    horizon: int = option(0, "periods that are foreseen, if more than days", bounds=(0, MAX_DAYS))
+
+    def __check_init__(self) -> None:
+        for name in triggers(self):
+            raise InputError(
+                f"{name} cannot be a trigger: the people in {type(self).__name__} plan for all "
+                "that will happen, and a switch has no derivative to plan by. Use a schedule, or "
+                "write a smooth rule into the equations."
+            )
+
+    @property
+    def periods(self) -> int:
+        """How many days, or weeks, are solved."""
+        return max(self.days, self.horizon)
+
+    def set(self, **changes: Any) -> Self:
+        """Fewer `days`, as a fit to short data sets, leave the horizon where it was."""
+        model = super().set(**changes)
+        is_cut = model.periods < self.periods and "horizon" not in changes
+        return model.set(horizon=self.periods) if is_cut else model
+
+
+class EquilibriumModel(TwoWay):
     """Stocks that move on from their `initial` values, and choices that look to `terminal` ones.
 
     People foresee the stocks and change them, so all periods are solved at once. Stocks and
     choices are numbers or arrays, by name. `today` and `tomorrow` hold a period's stocks at its
     start, its choices, its outputs and the `calibration`.
     """
-
-    _: dataclasses.KW_ONLY
-    horizon: int = option(0, "periods that are foreseen, if more than days", bounds=(0, MAX_DAYS))
 
     @abc.abstractmethod
     def initial(self) -> Mapping[str, ArrayLike]:
@@ -49,12 +75,6 @@ class EquilibriumModel(Model):
         """Constants that are costly to work out, from the parameters before the first period."""
         return {}
 
-    @property
-    def periods(self) -> int:
-        """How many periods are solved."""
-        return max(self.days, self.horizon)
-
 
 def is_two_way(model: Model) -> bool:
-    """Whether choices move the stocks, so that no period can be run without the others."""
-    return isinstance(model, EquilibriumModel)
+    return isinstance(model, TwoWay)

@@ -2,15 +2,37 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from epijax.model.base import MAX_DAYS, Model
 from epijax.model.parameters import option
 from epijax.model.types import Scalar, Values
+from epijax.runtime.errors import unknown
+
+
+class Known(dict[str, Any]):
+    """What a model's methods may read in a period. A wrong name gets a suggestion."""
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown("quantity of a period", name, self)
+
+
+jax.tree_util.register_pytree_with_keys(
+    Known,
+    lambda known: ([(jax.tree_util.DictKey(n), x) for n, x in known.items()], tuple(known)),
+    lambda names, values: Known(zip(names, values, strict=True)),
+)
+
+
+def floats(values: Mapping[str, ArrayLike]) -> Values:
+    return {name: jnp.asarray(value, float) for name, value in values.items()}
 
 
 class ForwardLooking(Model):
@@ -18,12 +40,18 @@ class ForwardLooking(Model):
 
     The dynamics run first. Some of their outputs drive the economy, whose `unknowns` are then
     found for all days at once. It is at rest before the first day and after the last.
+
+    On its own it is a block that `couple` joins to any epidemic.
     """
 
     _: dataclasses.KW_ONLY
     tail: int = option(0, "days solved beyond the last, drivers at rest", bounds=(0, MAX_DAYS))
 
     unknowns: ClassVar[tuple[str, ...]]
+    economy_period: ClassVar[int] = 1
+    """The days in one period of the economy, over which drivers and parameters are averaged."""
+    rate_inputs: ClassVar[tuple[str, ...]] = ()
+    """The drivers that are per unit of time, which `couple` converts from the epidemic's unit."""
 
     @abc.abstractmethod
     def rest(self) -> Mapping[str, ArrayLike]:
@@ -41,9 +69,13 @@ class ForwardLooking(Model):
         the next period.
         """
 
+    def initial_unknowns(self) -> Mapping[str, ArrayLike]:
+        """Those unknowns of the day before the first that are not at rest, such as capital."""
+        return {}
+
     def tail_steps(self) -> Float[np.ndarray, " period"]:
         """The lengths in days of the periods that are solved beyond the last day."""
-        return np.ones(self.tail)
+        return np.full(math.ceil(self.tail / self.economy_period), float(self.economy_period))
 
     def baseline(self, t: Scalar) -> Mapping[str, ArrayLike]:
         rest: Any = self.rest()

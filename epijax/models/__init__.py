@@ -1,13 +1,23 @@
 """The published models, and their command-line names."""
 
 from epijax.model.base import Model
+from epijax.models.eichenbaum.households import EichenbaumEconomy
 from epijax.models.eichenbaum.model import Eichenbaum
 from epijax.models.flaschel import Flaschel
-from epijax.models.giuli_maugeri.model import GiuliMaugeri
+from epijax.models.giuli_maugeri.model import GiuliMaugeri, GiuliMaugeriEconomy
 from epijax.models.kemp_benedict.model import KempBenedict
-from epijax.models.lu import Lu
+from epijax.models.lu import Lu, LuEconomy
 
-__all__ = ["Eichenbaum", "Flaschel", "GiuliMaugeri", "KempBenedict", "Lu"]
+__all__ = [
+    "Eichenbaum",
+    "EichenbaumEconomy",
+    "Flaschel",
+    "GiuliMaugeri",
+    "GiuliMaugeriEconomy",
+    "KempBenedict",
+    "Lu",
+    "LuEconomy",
+]
 
 MODELS: dict[str, type[Model]] = {
     "giuli-maugeri": GiuliMaugeri,

@@ -33,46 +33,44 @@ def _rate(default: float, description: str, least: float = 0, most: float = 10) 
     return parameter(default, description, unit="per day", bounds=(least, most), typical=typical)
 
 
+def _openness() -> Any:
+    return parameter(1, "share of the economy open", bounds=(0, 1), typical=(0.5, 1))
+
+
+def _births() -> Any:
+    return _rate(_DEATH_RATE + 0.003515 / 365, "births", least=1e-9, most=0.01)
+
+
+def _deaths() -> Any:
+    return _rate(_DEATH_RATE, "deaths from all causes", most=0.01)
+
+
 def _lockdown() -> dict[str, Any]:
     return {"theta": Window(0.9, start=0, end=54, otherwise=1)}
 
 
-class Lu(ContinuousModel, ForwardLooking):
-    """SEIR with vaccination in a Ramsey economy (Lu 2024)."""
-
-    theta: Scalar = parameter(1, "share of the economy open", bounds=(0, 1), typical=(0.5, 1))
+class _Seir(ContinuousModel):
+    theta: Scalar = _openness()
     beta: Scalar = _rate(2.5 / 18, "transmission")
     a: Scalar = _rate(1 / 5.2, "end of incubation")
     gamma: Scalar = _rate(1 / 18, "recovery")
     sigma: Scalar = _rate(1e-4, "relapse")
     v: Scalar = _rate(0.5, "vaccination")
-    b: Scalar = _rate(_DEATH_RATE + 0.003515 / 365, "births", least=1e-9, most=0.01)
-    d: Scalar = _rate(_DEATH_RATE, "deaths from all causes", most=0.01)
-
-    alpha: Scalar = parameter(0.64, "labour share", bounds=(0.05, 0.99), typical=(0.5, 0.8))
-    A: Scalar = parameter(1, "productivity", bounds=(1e-6, 1e6), typical=(0.5, 2))
-    epsilon: Scalar = parameter(2, "relative risk aversion", bounds=(0.1, 20), typical=(1, 5))
-    rho_bar: Scalar = _rate(0.04 / 365, "time preference", most=0.01)
-    delta: Scalar = _rate(0.05 / 365, "depreciation", most=0.01)
-
-    days: int = 5001
-    tail: int = 365
-
-    unknowns = ("next_capital", "consumption", "welfare")
-    scenarios: ClassVar = {"steady-state": {}, "lockdown": _lockdown}
-
-    def __check_init__(self) -> None:
-        rates = (self.rho_bar, self.b, self.d)
-        if are_plain(*rates):
-            rho_bar, b, d = map(float, rates)
-            if rho_bar <= b - d:
-                raise InputError(
-                    f"rho_bar = {rho_bar:g} must be above population growth, b - d = {b - d:g}, "
-                    "or welfare is infinite."
-                )
+    b: Scalar = _births()
+    d: Scalar = _deaths()
+    imported: Scalar = parameter(
+        0,
+        "share of the uninfected who are infected on the first day",
+        bounds=(0, 0.5),
+        typical=(0, 0.05),
+    )
 
     def initial(self) -> Shares:
-        """The endemic steady state."""
+        s, e, i = self._endemic()
+        return Shares((1 - self.imported) * s, (1 - self.imported) * e, i + self.imported * (1 - i))
+
+    def _endemic(self) -> Shares:
+        """The steady state."""
         contact, onset = self.beta * self.theta, self.a + self.b
         outflow = self.gamma + self.sigma + self.b
         inflow = contact * ((self.a - self.sigma) * self.b / onset + self.sigma)
@@ -96,8 +94,41 @@ class Lu(ContinuousModel, ForwardLooking):
         derived = {"recovered": 1 - s - e - i, "unhealthy": e + i, "employment": 1 - i}
         return state._asdict() | derived
 
+
+class LuEconomy(ForwardLooking):
+    """The Ramsey economy alone. Its input is `employment`, the share of people who can work."""
+
+    theta: Scalar = _openness()
+    b: Scalar = _births()
+    d: Scalar = _deaths()
+    alpha: Scalar = parameter(0.64, "labour share", bounds=(0.05, 0.99), typical=(0.5, 0.8))
+    A: Scalar = parameter(1, "productivity", bounds=(1e-6, 1e6), typical=(0.5, 2))
+    epsilon: Scalar = parameter(2, "relative risk aversion", bounds=(0.1, 20), typical=(1, 5))
+    rho_bar: Scalar = _rate(0.04 / 365, "time preference", most=0.01)
+    delta: Scalar = _rate(0.05 / 365, "depreciation", most=0.01)
+    capital_gap: Scalar = parameter(
+        0,
+        "first day's capital over its steady state, less 1",
+        bounds=(-0.95, 10),
+        typical=(-0.2, 0.2),
+    )
+
+    tail: int = 365
+
+    unknowns = ("next_capital", "consumption", "welfare")
+
+    def __check_init__(self) -> None:
+        rates = (self.rho_bar, self.b, self.d)
+        if are_plain(*rates):
+            rho_bar, b, d = map(float, rates)
+            if rho_bar <= b - d:
+                raise InputError(
+                    f"rho_bar = {rho_bar:g} must be above population growth, b - d = {b - d:g}, "
+                    "or welfare is infinite."
+                )
+
     def rest(self) -> Mapping[str, ArrayLike]:
-        labour = 1 - self.initial().infected
+        labour = self._normal_employment()
         rental = self._rho() + self._dilution()
         capital = labour * ((1 - self.alpha) * self.theta * self.A / rental) ** (1 / self.alpha)
         consumption = self._output(capital, labour) - self._dilution() * capital
@@ -107,6 +138,9 @@ class Lu(ContinuousModel, ForwardLooking):
             "welfare": self._utility(consumption) / self._rho(),
             "employment": labour,
         }
+
+    def initial_unknowns(self) -> Mapping[str, ArrayLike]:
+        return {"next_capital": (1 + self.capital_gap) * self.rest()["next_capital"]}
 
     def economy(self, yesterday: Values, today: Values) -> Values:
         capital, labour = yesterday["next_capital"], today["employment"]
@@ -143,6 +177,9 @@ class Lu(ContinuousModel, ForwardLooking):
         steady = super().baseline(t)
         return {name: steady[name] for name in _DEVIATING}
 
+    def _normal_employment(self) -> ArrayLike:
+        return 1.0
+
     def _motion(self, now: Values) -> Values:
         k, c = now["capital"], now["consumption"]
         y = self._output(k, now["employment"])
@@ -171,6 +208,17 @@ class Lu(ContinuousModel, ForwardLooking):
     def _utility(self, c: Scalar) -> Scalar:
         """Without the constant of the printed utility function, as in the published welfare."""
         return jnp.where(self._is_logarithmic(), jnp.log(c), c ** self._power() / self._power())
+
+
+class Lu(LuEconomy, _Seir):
+    """SEIR with vaccination in a Ramsey economy (Lu 2024)."""
+
+    days: int = 5001
+
+    scenarios: ClassVar = {"steady-state": {}, "lockdown": _lockdown}
+
+    def _normal_employment(self) -> ArrayLike:
+        return 1 - self._endemic().infected
 
 
 def _positive_root(a: Scalar, b: Scalar, c: Scalar) -> Scalar:

@@ -13,6 +13,7 @@ import numpy as np
 
 from epijax.model.base import Model
 from epijax.model.dynamics import ContinuousModel, DailyModel
+from epijax.model.forward import ForwardLooking, Known, floats
 from epijax.model.parameters import declarations
 from epijax.model.types import Scalar
 from epijax.runtime.errors import EpijaxError, InputError
@@ -49,6 +50,15 @@ def explained(model: Model, method: str, *arguments: Any) -> Any:
     """The result of a model's method. A clash of shapes within it is the user's to mend."""
     try:
         return getattr(model, method)(*arguments)
+    except (KeyError, AttributeError) as error:
+        name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
+        if name not in _economic_names(model):
+            raise
+        raise InputError(
+            f"{type(model).__name__}.{method} reads '{name}', which belongs to the economy. A "
+            "ForwardLooking economy is solved after the epidemic, and cannot affect it. To solve "
+            f'both together, use epijax.couple(..., feedback=["{name}"]) or an EquilibriumModel.'
+        ) from None
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, EpijaxError | jax.errors.JAXTypeError):
             raise
@@ -65,6 +75,14 @@ def explained(model: Model, method: str, *arguments: Any) -> Any:
             f"{str(error).splitlines()[0].rstrip('.')}. "
             + " ".join(_shapes(kind, arrays) for kind, arrays in listed.items())
         ) from None
+
+
+def _economic_names(model: Model) -> set[str]:
+    if not isinstance(model, ForwardLooking):
+        return set()
+    rest = Known(floats(model.rest()), step=jnp.ones(()))
+    names = model.economy(rest, rest)
+    return {*model.unknowns, *names, *(f"{name}_deviation" for name in names)}
 
 
 def _like(state: Any, given: Any, model: Model, method: str, rerun: Any = None) -> Any:

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from epijax.model.axes import split_element
 from epijax.model.base import Model
-from epijax.model.equilibrium import EquilibriumModel
+from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
+from epijax.model.news import News, with_news
 from epijax.model.status import Outcome, Status
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
@@ -20,6 +21,8 @@ from epijax.runtime.errors import InputError, unknown
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
+from epijax.solve.paths.feedback import solve_feedback
+from epijax.solve.paths.periods import Plan
 from epijax.solve.stepping import is_adaptive
 from epijax.solve.times import checked_times, covering, guarded, interpolated, until
 
@@ -30,6 +33,7 @@ def simulate(
     days: int | None = None,
     outputs: Sequence[str] | None = None,
     times: Numbers | None = None,
+    news: News | None = None,
 ) -> Trajectory:
     """Run a model. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
@@ -41,6 +45,8 @@ def simulate(
         times: Report at these sorted times, in the model's unit, and not on every day. An
             adaptive solver computes them. Between the steps of any other model, and the periods
             of an economy, outputs lie on straight lines.
+        news: Settings that nobody expects, by the day or date on which they are learnt:
+            `{30: {"tax": Window(0.3, 30, 62)}}`. They act from then on, and people plan anew.
 
     Raises:
         ComputationError: If the run fails. Under `jit` or `vmap` see `Trajectory.ok` instead.
@@ -48,19 +54,32 @@ def simulate(
     if not isinstance(model, Model):
         raise InputError(f"simulate takes an instance of a model, not {model!r}.")
     model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
+    last_day = model.last_day
     if days is not None:
         resized = model.set(days=days)
-        if resized.days > model.days or not isinstance(model, ForwardLooking | EquilibriumModel):
+        if resized.days > model.days or not isinstance(model, ForwardLooking | TwoWay):
             model = resized
-    names = None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
+    if times is not None:
+        checked, model = checked_times(model, times), covering(model, times)
+    if news:
+        model = with_news(model, news, max(last_day, model.last_day))
     if times is None:
-        trajectory = _simulate(model, int(days or model.days), names)
+        trajectory, _ = _simulate(model, int(days or model.days), _names(outputs))
     else:
-        checked = checked_times(model, times)
-        trajectory = _simulate_at(covering(model, times), checked, names)
+        trajectory = _simulate_at(model, checked, _names(outputs))
     if not is_traced(trajectory.ok):
         jax.lax.stop_gradient(trajectory).check()
     return trajectory
+
+
+def simulate_from(
+    model: Model, plan: Plan, *, outputs: Sequence[str] | None = None
+) -> tuple[Trajectory, Plan]:
+    """A run whose forward-looking choices are sought from a similar run's, and its own plan.
+
+    It saves Newton steps in a search, and changes no result. Failures show only in `ok`.
+    """
+    return _simulate(model, model.days, _names(outputs), plan)
 
 
 def output_names(model: Model) -> list[str]:
@@ -75,10 +94,16 @@ def deviations(model: Model, day: Scalar, outputs: Values) -> Values:
     return {f"{n}_deviation": outputs[n] / baseline[n] - 1 for n in baseline if n in outputs}
 
 
+def _names(outputs: Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Trajectory:
+def _simulate(
+    model: Model, reported: int, names: tuple[str, ...] | None, plan: Plan = None
+) -> tuple[Trajectory, Plan]:
     days = model.first_day + jnp.arange(model.days, dtype=float)
-    outputs, switched, statuses = _run(model, days, names)
+    outputs, switched, statuses, plan = _run(model, days, names, plan)
     if names is None or set(names) - outputs.keys():
         original = model.at(model.first_day - 1)
         outputs |= jax.vmap(functools.partial(deviations, original))(days, outputs)
@@ -86,33 +111,32 @@ def _simulate(model: Model, reported: int, names: tuple[str, ...] | None) -> Tra
         raise unknown("output", name, outputs)
     kept = {name: outputs[name][:reported] for name in names or outputs}
     switched = jax.tree.map(lambda times: times[:reported], switched)
-    return Trajectory.of(model, kept, switched, statuses)
+    return Trajectory.of(model, kept, switched, statuses), plan
 
 
 def _run(
-    model: Model, days: Array, names: tuple[str, ...] | None
-) -> tuple[Paths, Any, list[Status]]:
-    """The outputs, when triggers switched, and how each part of the run ended."""
-    if isinstance(model, EquilibriumModel):
-        outputs, status = solve_equilibrium(model)
-        outputs = {name: path[: model.days] for name, path in outputs.items()}
-        finite = status_of(model, outputs, names, days)
-        return outputs, {}, [status, finite]
+    model: Model, days: Array, names: tuple[str, ...] | None, plan: Plan
+) -> tuple[Paths, Any, list[Status], Plan]:
+    """The outputs, when triggers switched, how each part of the run ended, and the plan."""
+    if is_two_way(model):
+        solve: Any = solve_equilibrium if isinstance(model, EquilibriumModel) else solve_feedback
+        outputs, status, plan = solve(model, plan)
+        return outputs, {}, [status, status_of(model, outputs, names, days)], plan
     outputs, rates, carries = run_dynamics(model, days)
     outputs = rates | outputs
     statuses = [status_of(model, outputs, names, days, carries)]
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
-        economy, status = solve_economy(model, outputs, rates)
+        economy, status, plan = solve_economy(model, outputs, rates, plan)
         outputs |= economy
         statuses.append(status)
-    return outputs, carries.switched, statuses
+    return outputs, carries.switched, statuses, plan
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> Trajectory:
     times, verdict = guarded(model, times)
     outputs, switched, statuses = {}, None, [verdict]
-    if is_adaptive(model):
+    if is_adaptive(model) and not is_two_way(model):
         outputs, rates, carries = run_dynamics_at(model, times)
         outputs, switched = rates | outputs, carries.switched
         statuses.append(status_of(model, outputs, names, times, carries))
@@ -120,7 +144,7 @@ def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> T
         outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
     has_more = set(names) - outputs.keys() if names else isinstance(model, ForwardLooking)
     if has_more or not outputs:
-        daily = _simulate(model, model.days, names)
+        daily, _ = _simulate(model, model.days, names)
         outputs = interpolated(model, daily, times) | outputs
         switched = switched or until(model, daily, times)
         statuses += daily._statuses

@@ -18,6 +18,7 @@ from epijax.studies.schema.fitting import FitSection
 from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
 from epijax.studies.schema.policy import OptimiseSection
 from epijax.studies.schema.sampling import SampleSection
+from epijax.studies.schema.simulation import SimulateSection
 from epijax.studies.schema.sweep import SweepSection
 
 S = TypeVar("S")
@@ -39,6 +40,7 @@ class Study(Section):
     model: ModelSection
     data: DataSection | None = None
     inputs: dict[str, Input] = {}
+    simulate: SimulateSection | None = None
     fit: FitSection | None = None
     sample: SampleSection | None = None
     forecast: ForecastSection | None = None

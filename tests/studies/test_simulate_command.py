@@ -41,6 +41,9 @@ def test_list_shows_models_studies_and_parameters(cli):
         ("giuli-maugeri:m1 --set alpha=1.5", 2, "upper bound 1"),
         ("giuli-maugeri:m1 --set alpha=nan", 2, "finite"),
         ("giuli-maugeri:m1 --days 0", 2, "--days"),
+        ("eichenbaum --news tax=0.3", 2, "WHEN:NAME=VALUE"),
+        ("eichenbaum --news 30:tax=Window(a)", 2, "values, start, end"),
+        ("eichenbaum --news 300:tax=0.3", 2, "weeks 0 to 249"),
         ("absent.py:Model", 2, "no model file"),
         ("giuli-maugeri:m1 --set alpha=1 --set eta=1", 1, "on day 61"),
     ],
@@ -63,3 +66,27 @@ def test_a_mistake_in_a_users_model_names_its_line(cli):
     assert run.code == 2
     assert "mine.py, line 5: AttributeError" in run.err
     assert "Did you mean 'Mine'" in cli("simulate", "mine.py:Mina").err
+
+
+def test_news_comes_from_a_study_or_an_option_and_is_repeated(cli):
+    Path("mine.py").write_text(
+        "import epijax\n"
+        "class Mine(epijax.DailyModel):\n"
+        "    rate: float = 1.0\n"
+        "    days = 8\n"
+        "    def initial(self): return {'infected': 0}\n"
+        "    def step(self, t, state): return {'infected': self.rate + state['infected']}\n"
+    )
+    Path("study.toml").write_text(
+        "model.name = 'mine.py:Mine'\n"
+        "[simulate.news.2]\n"
+        "rate = { kind = 'window', values = 3, start = 0, end = 7 }\n"
+    )
+    ways = {
+        "a": ["mine.py:Mine", "--news", "2:rate=Window(3, 0, 7)", "--news", "5:rate.end=5"],
+        "b": ["study.toml", "--news", "5:rate.end=5"],
+        "c": ["b"],
+    }
+    for folder, arguments in ways.items():
+        assert cli("simulate", *arguments, "--out", folder).code == 0
+        assert epijax.load_result(folder).trajectory["rate"].tolist() == [1, 1, 3, 3, 3, 0, 0, 0]

@@ -3,11 +3,15 @@
 Choices end in the type that makes them: susceptible, infected or recovered.
 """
 
+import abc
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from epijax.model.base import Model
+from epijax.model.forward import ForwardLooking
 from epijax.model.parameters import parameter
 from epijax.model.types import Scalar, Values, are_plain
 from epijax.runtime.errors import InputError
@@ -17,6 +21,7 @@ NORMAL_HOURS = 28.0
 NORMAL_CONSUMPTION = 58_000 / WEEKS
 WAGE = NORMAL_CONSUMPTION / NORMAL_HOURS
 THETA = 1 / NORMAL_HOURS**2
+IFR = 0.005
 REMOVAL = 7 / 18
 """The weekly chance that an infection ends, one way or the other."""
 
@@ -58,7 +63,7 @@ class Households(Model):
             raise InputError(f"share_consumption and share_work add up to {total:g}, above 1.")
 
     def equations(self, today: Values, tomorrow: Values) -> Values:
-        s, i, r = today["susceptible"], today["infected"], today["recovered"]
+        s, i, r = self._people(today)
         c_s, c_i, c_r = today["consumption_s"], today["consumption_i"], today["consumption_r"]
         n_s, n_i, n_r = today["hours_s"], today["hours_i"], today["hours_r"]
         rebate, price, beta = today["rebate"], 1 + self.tax, self._beta()
@@ -94,9 +99,17 @@ class Households(Model):
             - today["value_r"],
         }
 
+    def baseline(self, t: Scalar) -> Mapping[str, ArrayLike]:
+        welfare = _utility(NORMAL_CONSUMPTION, NORMAL_HOURS) / (1 - self._beta())
+        return {"consumption": NORMAL_CONSUMPTION, "hours": NORMAL_HOURS, "welfare": welfare}
+
+    @abc.abstractmethod
+    def _people(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
+        """The susceptible, the infected and the recovered, as shares of the first population."""
+
+    @abc.abstractmethod
     def _chances(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
         """The weekly chances of infection, and for the infected of recovery and of death."""
-        raise NotImplementedError
 
     def _contacts(self, today: Values) -> Scalar:
         """Meetings between the susceptible and the infected, as a share of normal."""
@@ -105,11 +118,10 @@ class Households(Model):
         return 1 + self.share_consumption * (shopping - 1) + self.share_work * (working - 1)
 
     def _aggregates(self, today: Values) -> Values:
-        def total(name: str, productivity: Any = 1) -> Scalar:
-            well = (
-                today["susceptible"] * today[f"{name}_s"] + today["recovered"] * today[f"{name}_r"]
-            )
-            return well + productivity * today["infected"] * today[f"{name}_i"]
+        s, i, r = self._people(today)
+
+        def total(name: str, weight: Any = 1) -> Scalar:
+            return s * today[f"{name}_s"] + weight * i * today[f"{name}_i"] + r * today[f"{name}_r"]
 
         return {
             "consumption": total("consumption"),
@@ -141,6 +153,39 @@ class Households(Model):
 
     def _beta(self) -> Scalar:
         return self.annual_discount ** (1 / WEEKS)
+
+
+class EichenbaumEconomy(Households, ForwardLooking):
+    """The households alone. Their output `contacts`, 1 in normal times, scales transmission.
+
+    They read the shares who are infected, recovered and deceased, and count all others as
+    susceptible. `infection_risk` is that of one susceptible person at the present contacts.
+    """
+
+    time_unit = "week"
+    unknowns = (
+        *(f"{choice}_{kind}" for choice in ("consumption", "hours", "value") for kind in "sir"),
+        "rebate",
+    )
+    rate_inputs = ("infection_risk", "recovery_rate", "death_rate")
+
+    def rest(self) -> Mapping[str, ArrayLike]:
+        recovery, death = REMOVAL * (1 - IFR), REMOVAL * IFR
+        nil = ("infected_share", "recovered_share", "deceased_share", "infection_risk")
+        inputs = dict.fromkeys(nil, 0.0) | {"recovery_rate": recovery, "death_rate": death}
+        return self._afterwards(recovery, death) | inputs
+
+    def economy(self, yesterday: Values, today: Values) -> Values:
+        return self._aggregates(today) | {"contacts": self._contacts(today)}
+
+    def _people(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
+        infected, recovered = today["infected_share"], today["recovered_share"]
+        return 1 - infected - recovered - today["deceased_share"], infected, recovered
+
+    def _chances(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
+        # An illness that is over within the week lasts one week, and is as often fatal.
+        ends = jnp.maximum(today["recovery_rate"] + today["death_rate"], 1)
+        return today["infection_risk"], today["recovery_rate"] / ends, today["death_rate"] / ends
 
 
 def _utility(consumption: Any, hours: Any) -> Scalar:

@@ -11,6 +11,7 @@ from epijax.model.equilibrium import EquilibriumModel
 from epijax.model.parameters import parameter
 from epijax.model.types import Scalar, Values, are_plain
 from epijax.models.eichenbaum.households import (
+    IFR,
     NORMAL_CONSUMPTION,
     NORMAL_HOURS,
     REMOVAL,
@@ -30,7 +31,7 @@ class Eichenbaum(Households, EquilibriumModel):
     """SIR with households who avoid infection, in weeks (Eichenbaum, Rebelo and Trabandt 2021)."""
 
     ifr: Scalar = parameter(
-        0.005, "infection fatality ratio", bounds=(0, 0.2), typical=(0.002, 0.015)
+        IFR, "infection fatality ratio", bounds=(0, 0.2), typical=(0.002, 0.015)
     )
     attack_rate: Scalar = parameter(
         0.6, "share ever infected if nobody reacted", bounds=(0.01, 0.99), typical=(0.5, 0.7)
@@ -84,9 +85,6 @@ class Eichenbaum(Households, EquilibriumModel):
     def outputs(self, t: Scalar, today: Values) -> Values:
         return {name: today[name] for name in _STOCKS} | self._aggregates(today)
 
-    def baseline(self, t: Scalar) -> Mapping[str, ArrayLike]:
-        return {"consumption": NORMAL_CONSUMPTION, "hours": NORMAL_HOURS}
-
     def calibration(self) -> Values:
         """The paper's pi, and their sum in normal times: the `transmission` of the plain SIR."""
         b = _transmission(self.attack_rate, self.initial_infected, self.periods)
@@ -96,6 +94,9 @@ class Eichenbaum(Households, EquilibriumModel):
             "pi2": self.share_work * b / NORMAL_HOURS**2,
             "pi3": (1 - self.share_consumption - self.share_work) * b,
         }
+
+    def _people(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
+        return today["susceptible"], today["infected"], today["recovered"]
 
     def _chances(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
         infected = today["infected"]

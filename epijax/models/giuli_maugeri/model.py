@@ -33,9 +33,7 @@ def _daily_rate(default: float, description: str, **more: Any) -> Any:
     return parameter(default, description, unit="per day", bounds=(0, 1), **more)
 
 
-class GiuliMaugeri(ContinuousModel, ForwardLooking):
-    """SEIRD with a two-household growth model, for Italy (Giuli and Maugeri 2023)."""
-
+class _Seird(ContinuousModel):
     population: Scalar = parameter(59_641_488, "inhabitants", unit="people", bounds=(1, inf))
     initial_exposed: Scalar = _people(0, "exposed on the first day")
     initial_infected: Scalar = _people(221, "infected on the first day")
@@ -52,23 +50,6 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
     kappa2: Scalar = parameter(0, "quadratic effect of containment", bounds=(0, 1))
     chi: Scalar | None = parameter(None, "restriction of work; eta if unset", bounds=(0, 1))
     alpha: Scalar = parameter(0, "jobs lost to full restriction", bounds=(0, 1))
-
-    phi: Scalar = parameter(0.64, "labour share", bounds=(0.01, 0.99))
-    delta: Scalar = _daily_rate(2.74e-4, "depreciation", typical=(1e-4, 5e-4))
-    beta: Scalar = parameter(1 / (1 + 0.0404 / 365), "daily discount factor", bounds=(0.5, 1))
-    theta: Scalar = parameter(3, "curvature of the disutility of work", bounds=(0.1, 20))
-    lambda_: Scalar = parameter(
-        0.8, "share of rule-of-thumb households", bounds=(0, 0.99), symbol="lambda"
-    )
-
-    days: int = 732
-    start_date: dt.date | None = START
-    solver: str = "euler"
-
-    first_day = 1
-    lead = 1
-    unknowns = ("next_capital", "optimiser_consumption", "optimiser_hours")
-    scenarios: ClassVar = {"m0": {}, "m1": m1, "m2": m2}
 
     def initial(self) -> Compartments:
         touched = (
@@ -101,6 +82,30 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
             "reproduction_number": reproduction * susceptible / self.population,
         }
 
+    def _transmission(self) -> Scalar:
+        contacts = 1 - self.kappa1 * self.eta - self.kappa2 * self.eta**2
+        return self.b * jnp.where(contacts < 0, 0, contacts)  # quicker than `maximum`
+
+
+class GiuliMaugeriEconomy(ForwardLooking):
+    """The two-household growth model alone. Its input is `employment`, as a share of normal."""
+
+    phi: Scalar = parameter(0.64, "labour share", bounds=(0.01, 0.99))
+    delta: Scalar = _daily_rate(2.74e-4, "depreciation", typical=(1e-4, 5e-4))
+    beta: Scalar = parameter(1 / (1 + 0.0404 / 365), "daily discount factor", bounds=(0.5, 1))
+    theta: Scalar = parameter(3, "curvature of the disutility of work", bounds=(0.1, 20))
+    lambda_: Scalar = parameter(
+        0.8, "share of rule-of-thumb households", bounds=(0, 0.99), symbol="lambda"
+    )
+    capital_gap: Scalar = parameter(
+        0,
+        "first day's capital over its steady state, less 1",
+        bounds=(-0.95, 10),
+        typical=(-0.2, 0.2),
+    )
+
+    unknowns = ("next_capital", "optimiser_consumption", "optimiser_hours")
+
     def rest(self) -> Mapping[str, ArrayLike]:
         capital = NORMAL_HOURS * ((1 - self.phi) / (self._rho() + self.delta)) ** (1 / self.phi)
         wage = self.phi * (capital / NORMAL_HOURS) ** (1 - self.phi)
@@ -110,6 +115,9 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
             "optimiser_hours": NORMAL_HOURS,
             "employment": 1.0,
         }
+
+    def initial_unknowns(self) -> Mapping[str, ArrayLike]:
+        return {"next_capital": (1 + self.capital_gap) * self.rest()["next_capital"]}
 
     def economy(self, yesterday: Values, today: Values) -> Values:
         n, capital, share = today["employment"], yesterday["next_capital"], self.lambda_
@@ -133,22 +141,20 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
     def equations(self, today: Values, tomorrow: Values) -> Values:
         consumption, hours = today["optimiser_consumption"], today["optimiser_hours"]
         _, psi = self.disutility_weights()
-        kept = (1 - self.delta) * today["capital"]
+        step, capital = today["step"], today["capital"]
+        saved = capital + step * (today["investment"] - self.delta * capital)
         growth = tomorrow["optimiser_consumption"] / consumption
         return {
             "labour supply": psi * consumption * self._effort(hours) / hours / today["wage"] - 1,
-            "capital accumulation": (kept + today["investment"]) / today["next_capital"] - 1,
-            "consumption Euler": self.beta * (1 + tomorrow["interest_rate"]) - growth,
+            "capital accumulation": saved / today["next_capital"] - 1,
+            "consumption Euler": step * (self.beta * (1 + tomorrow["interest_rate"]) - 1)
+            - (growth - 1),
         }
 
     def disutility_weights(self) -> tuple[Scalar, Scalar]:
         """psi of rule-of-thumb households and of optimisers, so that both work normal hours."""
         psi = 1 / self._effort(NORMAL_HOURS)
         return psi, psi / (1 + self._capital_income())
-
-    def _transmission(self) -> Scalar:
-        contacts = 1 - self.kappa1 * self.eta - self.kappa2 * self.eta**2
-        return self.b * jnp.where(contacts < 0, 0, contacts)  # quicker than `maximum`
 
     def _rho(self) -> Scalar:
         return 1 / self.beta - 1
@@ -168,3 +174,15 @@ class GiuliMaugeri(ContinuousModel, ForwardLooking):
 
     def _hours_at_effort(self, effort: Scalar) -> Scalar:
         return -jnp.expm1(-jnp.log1p(self._curvature() * effort) / self._curvature())
+
+
+class GiuliMaugeri(GiuliMaugeriEconomy, _Seird):
+    """SEIRD with a two-household growth model, for Italy (Giuli and Maugeri 2023)."""
+
+    days: int = 732
+    start_date: dt.date | None = START
+    solver: str = "euler"
+
+    first_day = 1
+    lead = 1
+    scenarios: ClassVar = {"m0": {}, "m1": m1, "m2": m2}

@@ -1,5 +1,6 @@
 """A model's forward-looking block, posed as a path problem and solved."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,18 +10,19 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from epijax.model.forward import ForwardLooking
+from epijax.model.forward import ForwardLooking, Known, floats
 from epijax.model.lookup import at_rest, with_rates
 from epijax.model.status import Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.paths.newton import solve_path
-from epijax.solve.paths.periods import Known, check_count, floats, poisoned, status_from
-from epijax.solve.paths.problem import PathProblem
+from epijax.solve.dynamics import run_dynamics
+from epijax.solve.paths.periods import Plan, check_count, concluded
+from epijax.solve.paths.problem import PathProblem, lagged
+from epijax.solve.paths.replanning import solve_with_news
 
 
-class _Period(NamedTuple):
-    """What a period takes as given."""
+class Period(NamedTuple):
+    """What a period takes as given: means over its days."""
 
     rates: Values
     """The parameters that vary over time."""
@@ -28,101 +30,130 @@ class _Period(NamedTuple):
     step: Scalar
 
 
-def solve_economy(model: ForwardLooking, outputs: Paths, rates: Paths) -> tuple[Paths, Status]:
+def solve_economy(
+    model: ForwardLooking, outputs: Paths, rates: Paths, plan: Plan
+) -> tuple[Paths, Status, Plan]:
     """The economy that follows from the daily outputs, under the daily time-varying rates."""
-    problem = path_problem(model, outputs, rates)
-    path, verdict = solve_path(problem)
-    yesterday = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), problem.before, path)
-    daily = jax.tree.map(lambda x: x[: model.days], (yesterday, path, problem.shocks[0]))
-    economy = jax.vmap(_economy, in_axes=(0, 0, 0, None))(*daily, problem.shared)
-    times = np.append(model.first_day + np.arange(model.days), _tail_days(model))
-    status = status_from(verdict, problem.equation_shapes(), model, times)
-    return poisoned(economy, verdict), status
+
+    def as_foreseen(expected: ForwardLooking) -> PathProblem:
+        days = model.first_day + jnp.arange(model.days, dtype=float)
+        outputs, rates, _ = run_dynamics(expected, days)
+        return economy_problem(expected, rates | outputs, rates, model.days)
+
+    problem = economy_problem(model, outputs, rates, model.days).starting_from(plan)
+    solution = solve_with_news(model, as_foreseen, problem, model.economy_period)
+    paths = lagged(problem.before, solution.path), solution.path
+    daily = daily_economy(model, *paths, problem.shocks[0], problem.shared)
+    return concluded(model, problem, solution, daily, period_starts(model, model.days))
 
 
-def path_problem(model: ForwardLooking, outputs: Paths, rates: Paths) -> PathProblem:
-    later = _tail_days(model)
-    initial, final = at_rest(model, model.first_day - 1), at_rest(model, later[-1])
-    rest = _floats(final)
-    for name in rest.keys() - model.unknowns - outputs.keys():
+def economy_problem(model: ForwardLooking, outputs: Paths, rates: Paths, days: int) -> PathProblem:
+    """From the outputs and the time-varying rates of so many days."""
+    starts, count = period_starts(model, days), math.ceil(days / model.economy_period)
+    initial, final = at_rest(model, model.first_day - 1), at_rest(model, starts[-1])
+    after, drivers = resting(final)
+    for name in drivers.keys() - outputs.keys():
         raise unknown("output in rest()", name, outputs)
     # Every period looks one ahead, so one more is given than is solved.
-    steps = np.concatenate([np.ones(model.days), model.tail_steps(), [1.0]])
-    drivers = {name: rest[name] for name in rest if name not in model.unknowns}
-    resting = ({name: getattr(final, name) for name in rates}, drivers)
-    calm = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(steps), *x.shape)), resting)
-    actual = (rates, {name: outputs[name] for name in drivers})
+    steps = np.append(np.diff(starts), model.economy_period)
+    at_last = ({name: getattr(final, name) for name in rates}, drivers)
+    calm = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(steps), *x.shape)), at_last)
+    daily = (rates, {name: outputs[name] for name in drivers})
+    actual = jax.tree.map(lambda x: _means(x, model.economy_period), daily)
     # Schedules run on through the tail, so a policy that outlasts the run is still known to end.
-    beyond = jax.vmap(lambda day: {n: getattr(at_rest(model, day), n) for n in rates})(later)
-    tail = (beyond, {name: values[model.days :] for name, values in calm[1].items()})
+    beyond = jax.vmap(lambda day: {n: getattr(at_rest(model, day), n) for n in rates})(
+        starts[count:]
+    )
+    tail = (beyond, {name: values[count:] for name, values in calm[1].items()})
     shocks = jax.tree.map(lambda x, y: jnp.concatenate([x, y]), actual, tail)
 
-    def pairs(given: tuple[Paths, Paths]) -> tuple[_Period, _Period]:
-        periods = _Period(*given, jnp.asarray(steps))
+    def pairs(given: tuple[Paths, Paths]) -> tuple[Period, Period]:
+        periods = Period(*given, jnp.asarray(steps))
         return jax.tree.map(lambda x: x[:-1], periods), jax.tree.map(lambda x: x[1:], periods)
 
-    before, after = ({n: x[n] for n in model.unknowns} for x in (_floats(initial), rest))
-    return PathProblem(_equations, before, after, pairs(shocks), pairs(calm), final)
+    before, inherited = resting(initial)[0], floats(initial.initial_unknowns())
+    for name in inherited.keys() - before.keys():
+        raise unknown("unknown in initial_unknowns()", name, before)
+    return PathProblem(equations, before | inherited, after, pairs(shocks), pairs(calm), final)
 
 
 class Stationary(eqx.Module):
-    """The economy while its parameters and drivers stand still."""
+    """The economy while its parameters and drivers stand still, with its unknowns as a vector."""
 
     model: ForwardLooking
-    period: _Period
+    period: Period
     guess: Float[Array, " n"]
 
     def __init__(self, model: ForwardLooking, outputs: Values) -> None:
-        rest = _floats(model)
-        for name in rest.keys() - model.unknowns - outputs.keys():
+        unknowns, drivers = resting(model)
+        for name in drivers.keys() - outputs.keys():
             raise unknown("output in rest()", name, outputs)
-        drivers = {name: outputs[name] for name in rest if name not in model.unknowns}
-        self.model, self.period = model, _Period({}, drivers, jnp.ones(()))
-        self.guess = ravel_pytree([rest[name] for name in model.unknowns])[0]
+        step = jnp.asarray(model.economy_period, float)
+        self.model, self.period = model, Period({}, {n: outputs[n] for n in drivers}, step)
+        self.guess = ravel_pytree(unknowns)[0]
 
     def equations(self, yesterday: Array, today: Array, tomorrow: Array) -> Values:
-        days = (self._named(yesterday), self._named(today), self._named(tomorrow))
-        return _equations(*days, (self.period, self.period), self.model)
+        named = ravel_pytree(resting(self.model)[0])[1]
+        days = (named(yesterday), named(today), named(tomorrow))
+        return equations(*days, (self.period, self.period), self.model)
 
     def outputs(self, x: Float[Array, " n"]) -> Values:
-        return _economy(self._named(x), self._named(x), self.period, self.model)
-
-    def _named(self, x: Float[Array, " n"]) -> Values:
-        names, rest = self.model.unknowns, _floats(self.model)
-        return dict(zip(names, ravel_pytree([rest[name] for name in names])[1](x), strict=True))
+        unknowns = ravel_pytree(resting(self.model)[0])[1](x)
+        return economy(unknowns, unknowns, self.period, self.model)
 
 
-def _tail_days(model: ForwardLooking) -> Float[np.ndarray, " period"]:
-    """The first day of each period after the last day, and of the rest that follows them."""
-    return model.last_day + 1 + np.cumsum([0.0, *model.tail_steps()])
+def period_starts(model: ForwardLooking, days: int) -> Float[np.ndarray, " period+1"]:
+    """The first day of each period that is solved, and of the rest that follows them."""
+    count = math.ceil(days / model.economy_period)
+    steps = np.append(np.full(count, model.economy_period), model.tail_steps())
+    return model.first_day + np.cumsum([0.0, *steps])
 
 
-def _floats(model: ForwardLooking) -> Values:
+def resting(model: ForwardLooking) -> tuple[Values, Values]:
+    """The unknowns and the drivers at rest."""
     rest = floats(model.rest())
     for name in set(model.unknowns) - rest.keys():
         raise InputError(f"rest() of {type(model).__name__} must give the unknown '{name}'.")
-    return rest
+    return {name: rest.pop(name) for name in model.unknowns}, rest
 
 
-def _known(unknowns: Values, period: _Period) -> Values:
-    return unknowns | period.drivers | {"step": period.step}
+def economy(yesterday: Values, today: Values, period: Period, model: ForwardLooking) -> Values:
+    return floats(with_rates(model, period.rates).economy(Known(yesterday), _known(today, period)))
 
 
-def _economy(yesterday: Values, today: Values, period: _Period, model: ForwardLooking) -> Values:
-    return floats(with_rates(model, period.rates).economy(yesterday, _known(today, period)))
+def daily_economy(
+    model: ForwardLooking, yesterday: Paths, today: Paths, periods: Period, final: ForwardLooking
+) -> Paths:
+    """The economy's outputs on each day that is reported. They hold throughout a period."""
+    length = model.economy_period
+    shown = jax.tree.map(lambda x: x[: math.ceil(model.days / length)], (yesterday, today, periods))
+    paths = jax.vmap(economy, in_axes=(0, 0, 0, None))(*shown, final)
+    return {name: jnp.repeat(path, length, axis=0)[: model.days] for name, path in paths.items()}
 
 
-def _equations(
+def equations(
     yesterday: Values,
     today: Values,
     tomorrow: Values,
-    periods: tuple[_Period, _Period],
+    periods: tuple[Period, Period],
     model: ForwardLooking,
 ) -> Values:
     now, then = periods
-    equations = with_rates(model, now.rates).equations(
-        Known(_known(today, now) | _economy(yesterday, today, now, model)),
-        Known(_known(tomorrow, then) | _economy(today, tomorrow, then, model)),
+    residuals = with_rates(model, now.rates).equations(
+        Known(_known(today, now) | economy(yesterday, today, now, model)),
+        Known(_known(tomorrow, then) | economy(today, tomorrow, then, model)),
     )
-    check_count(model, equations, today, "unknown")
-    return floats(equations)
+    check_count(model, residuals, today, "unknown")
+    return floats(residuals)
+
+
+def _known(unknowns: Values, period: Period) -> Known:
+    return Known(unknowns | period.drivers, step=period.step)
+
+
+def _means(daily: Array, length: int) -> Array:
+    """Means over periods. Where the run ends within one, its last day stands for the missing."""
+    if length == 1:
+        return daily
+    whole = jnp.pad(daily, [(0, -len(daily) % length)] + [(0, 0)] * (daily.ndim - 1), "edge")
+    return whole.reshape(-1, length, *daily.shape[1:]).mean(axis=1)

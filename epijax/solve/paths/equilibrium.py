@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.model.equilibrium import EquilibriumModel
-from epijax.model.lookup import schedules, triggers, with_rates
+from epijax.model.forward import Known, floats
+from epijax.model.lookup import schedules, with_rates
 from epijax.model.status import Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.paths.newton import solve_path
-from epijax.solve.paths.periods import Known, check_count, floats, poisoned, status_from
-from epijax.solve.paths.problem import PathProblem
+from epijax.solve.equations import explained
+from epijax.solve.paths.periods import Plan, check_count, concluded
+from epijax.solve.paths.problem import PathProblem, lagged
+from epijax.solve.paths.replanning import solve_with_news
 
 
 class _Unknowns(NamedTuple):
@@ -38,11 +40,13 @@ class _Shared(NamedTuple):
 
     def outputs(self, period: _Period, stocks: Values, choices: Values) -> Values:
         given = Known(self.calibration | stocks | choices)
-        return floats(with_rates(self.model, period.rates).outputs(period.time, given))
+        return floats(
+            explained(with_rates(self.model, period.rates), "outputs", period.time, given)
+        )
 
     def next_stocks(self, period: _Period, today: Known, like: Values) -> Values:
         model = with_rates(self.model, period.rates)
-        stocks = floats(model.constrain(model.step(period.time, today)))
+        stocks = floats(model.constrain(explained(model, "step", period.time, today)))
         shapes, expected = ({n: x.shape for n, x in sorted(y.items())} for y in (stocks, like))
         if shapes != expected:
             raise InputError(
@@ -56,22 +60,14 @@ class _Shared(NamedTuple):
         return floats(with_rates(self.model, period.rates).terminal(known))
 
 
-def solve_equilibrium(model: EquilibriumModel) -> tuple[Paths, Status]:
-    """The outputs and the time-varying parameters in every period that is solved."""
-    for name in triggers(model):
-        raise InputError(
-            f"{name} is a trigger, but the people in {type(model).__name__} foresee all that "
-            "happens, and a switch has no derivative for them to plan by. Use a schedule, or "
-            "write a smooth rule into the equations."
-        )
-    problem = _problem(model)
-    path, verdict = solve_path(problem)
-    periods = problem.shocks[0]
-    earlier = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), problem.before, path)
-    outputs = jax.vmap(problem.shared.outputs)(periods, earlier.stocks, path.choices)
-    times = model.first_day + np.arange(model.periods)
-    status = status_from(verdict, problem.equation_shapes(), model, times)
-    return periods.rates | poisoned(outputs, verdict), status
+def solve_equilibrium(model: EquilibriumModel, plan: Plan) -> tuple[Paths, Status, Plan]:
+    """The outputs and the time-varying parameters in every period that is reported."""
+    problem = _problem(model).starting_from(plan)
+    solution = solve_with_news(model, _problem, problem)
+    solved = problem.shocks[0], lagged(problem.before, solution.path).stocks, solution.path.choices
+    periods, stocks, choices = jax.tree.map(lambda x: x[: model.days], solved)
+    outputs = periods.rates | jax.vmap(problem.shared.outputs)(periods, stocks, choices)
+    return concluded(model, problem, solution, outputs, model.first_day + np.arange(model.periods))
 
 
 def _problem(model: EquilibriumModel) -> PathProblem:
@@ -125,7 +121,7 @@ def _residual(
     choices = at_the_end(shared.terminal(then, left), after.choices)
     today = shared.known(now, before.stocks, present.choices)
     tomorrow = shared.known(then, present.stocks, choices)
-    equations = floats(with_rates(shared.model, now.rates).equations(today, tomorrow))
+    equations = floats(explained(with_rates(shared.model, now.rates), "equations", today, tomorrow))
     check_count(shared.model, equations, present.choices, "choice")
     stocks = shared.next_stocks(now, today, before.stocks)
     return equations | {f"step of {name}": stocks[name] - present.stocks[name] for name in stocks}

@@ -1,31 +1,23 @@
-"""What the ways of posing a path share: a period's names, and the verdict as a status."""
+"""What the ways of posing a path share: counting equations, and reporting the outcome."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from epijax.model.axes import element_names
 from epijax.model.base import Model
 from epijax.model.parameters import dims_of
 from epijax.model.status import Outcome, Status
-from epijax.model.types import Values
-from epijax.runtime.errors import InputError, unknown
-from epijax.solve.paths.newton import Verdict
+from epijax.model.types import Paths, Values
+from epijax.runtime.errors import InputError
+from epijax.solve.paths.newton import PathSolution
+from epijax.solve.paths.problem import PathProblem, as_rows
 
-
-class Known(dict[str, Any]):
-    """What a model's methods may read in a period. A wrong name gets a suggestion."""
-
-    def __missing__(self, name: str) -> Any:
-        raise unknown("quantity of a period", name, self)
-
-
-def floats(values: Mapping[str, ArrayLike]) -> Values:
-    return {name: jnp.asarray(value, float) for name, value in values.items()}
+Plan: TypeAlias = Array | None
+"""The unknowns of a solved path, from which to seek a similar one. NaN or None is no plan."""
 
 
 def check_count(model: Model, equations: Values, unknowns: Values, kind: str) -> None:
@@ -37,19 +29,19 @@ def check_count(model: Model, equations: Values, unknowns: Values, kind: str) ->
         )
 
 
-def status_from(verdict: Verdict, equations: Values, model: Model, times: ArrayLike) -> Status:
-    """`equations` are one period's residuals or their shapes, and `times` the periods' starts."""
+def concluded(
+    model: Model, problem: PathProblem, solution: PathSolution, outputs: Paths, starts: ArrayLike
+) -> tuple[Paths, Status, Plan]:
+    """The outputs and the plan, and how the search ended. `starts` are the periods' times."""
+    converged, period, equation, residual = solution.verdict
     names = [
         element
-        for name, value in sorted(equations.items())
+        for name, value in sorted(problem.equation_shapes().items())
         for element in element_names(name, dims_of(model, name, value.shape))
     ]
-    outcome = jnp.where(verdict.converged, Outcome.OK, Outcome.NO_EQUILIBRIUM)
-    time = jnp.asarray(times)[verdict.period]
-    return Status(outcome, time, verdict.equation, verdict.residual, tuple(names))
-
-
-def poisoned(paths: Values, verdict: Verdict) -> Values:
-    """Inside `jit` nothing can be raised, and NaN is harder to overlook than a status."""
-    poison = jnp.where(verdict.converged, 1.0, jnp.nan)
-    return jax.tree.map(lambda path: poison * path, paths)
+    outcome = jnp.where(converged, Outcome.OK, Outcome.NO_EQUILIBRIUM)
+    status = Status(outcome, jnp.asarray(starts)[period], equation, residual, tuple(names))
+    # Inside `jit` nothing can be raised, and NaN is harder to overlook than a status.
+    poison = jnp.where(converged, 1.0, jnp.nan)
+    plan = jax.lax.stop_gradient(poison * as_rows(solution.path))
+    return {name: poison * path for name, path in outputs.items()}, status, plan

@@ -52,6 +52,13 @@ class PathProblem(eqx.Module):
             return jnp.tile(as_rows(jax.tree.map(lambda x: x[None], self.after)), self.periods)
         return as_rows(self.guess)
 
+    def starting_from(self, rows: Rows | None) -> "PathProblem":
+        """The problem with this first guess, if there is one and it is finite."""
+        if rows is None:
+            return self
+        rows = jnp.where(jnp.isfinite(rows).all(), rows, self.first_guess())
+        return dataclasses.replace(self, guess=self.path(jax.lax.stop_gradient(rows)))
+
     def path(self, rows: Rows) -> PyTree:
         """The unknowns in their own form, with the past as it was."""
         if self.settled is not None:
@@ -95,14 +102,18 @@ class PathProblem(eqx.Module):
 
     def _neighbours(self, rows: Rows) -> tuple[PyTree, PyTree, PyTree]:
         path = self.path(rows)
-        earlier = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), self.before, path)
         later = jax.tree.map(lambda x, y: jnp.concatenate([y[1:], x[None]]), self.after, path)
-        return earlier, path, later
+        return lagged(self.before, path), path, later
 
     def _residuals(self, *paths: PyTree) -> Rows:
         over_time: Any = jax.vmap(self.residual, in_axes=(0, 0, 0, 0, None))
         rows = as_rows(over_time(*paths, self.shocks, self.shared))
         return rows if self.settled is None else jnp.where(self._is_past(), 0, rows)
+
+
+def lagged(before: PyTree, path: PyTree) -> PyTree:
+    """The path as it was one period earlier."""
+    return jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), before, path)
 
 
 def as_rows(path: PyTree) -> Rows:
