@@ -33,7 +33,7 @@ def read(path, region="Area 03"):
     return datasets.load(path, region=region, by="age", indices=())
 
 
-def cost(folder, places, days, repeats=3):
+def cost(folder, places, days, repeats=7):
     """Seconds of processor time and peak bytes. Each file is new, as tables are remembered."""
     seconds = []
     for repeat in range(repeats):

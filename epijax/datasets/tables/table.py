@@ -21,6 +21,7 @@ from epijax.runtime.errors import InputError
 
 _OF_THE_FILE = re.compile("update|creat|asof|modif|publi|datenstand|download|birth")
 _DATED = re.compile("^(date|datum|onset)($|_)|^(start|end|onset)_date$|^week_?(start|end)")
+_DIGITS = 20
 FIRST_DAY = re.compile("start|begin|commenc|debut|inizio|firstday|weekof$|^(date)?from$")
 LAST_DAY = re.compile("end(ing)?(date)?$|^end|^(date)?to$|lastday")
 
@@ -196,6 +197,10 @@ class Table:
     ) -> Float[np.ndarray, "limit row"]:
         """The lower and upper limit of each cell, which differ where it is censored, as `<5`."""
         cells = self.body.column(column)
+        if all(
+            isinstance(cell, str) and cell.isdecimal() and len(cell) < _DIGITS for cell in cells
+        ):
+            return np.tile(np.fromiter(map(float, cells), float, len(cells)), (2, 1))
         odd = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
         unread = {cell: found for cell in odd if (found := limits(cell))}
         unread |= dict.fromkeys(missing, (np.nan, np.nan))
