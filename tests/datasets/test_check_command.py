@@ -43,7 +43,7 @@ def test_check_shows_how_a_file_is_read(cli, file):
 def test_init_writes_the_options_and_errors_that_suit_counts(cli, file):
     assert "MMWR weeks" in cli("init", "--cases", file, *ROLES, "--region", "West").out
     (target,) = tomllib.loads(Path("study.toml").read_text())["fit"]["targets"]
-    assert (target["output"], target["error"]) == ("deceased", "negative-binomial")
+    assert target == {"output": "deceased", "error": "negative-binomial", "form": "counts"}
     data = build_data(load_study("study.toml"))
     assert (data.place, data.reports("deceased").values.tolist()) == ("West", [30, 33, 39, 42, 45])
 
