@@ -15,6 +15,7 @@ from epijax.model import schedules
 from epijax.model.base import Model
 from epijax.model.triggers import Trigger
 from epijax.runtime.errors import InputError, unknown
+from epijax.studies.contacts import are_contacts, contact_notes, contacts_for
 from epijax.studies.model_files import model_class
 from epijax.studies.schema.common import DataSection
 from epijax.studies.study import Study
@@ -61,6 +62,10 @@ def build_data(study: Study) -> Observations:
         notes.append(
             f"The file runs {whole.span}, but was cut to the study's window, {data.span}. "
             f"To use all of it, give --start {whole.start} --end {whole.end}."
+        )
+    if any(map(are_contacts, study.model.set.values())):
+        notes += contact_notes(
+            _with_frame(model_class(study.model.name)(), study.model.set), study.model.set
         )
     return dataclasses.replace(data, notes=tuple(notes))
 
@@ -110,15 +115,24 @@ def lag_of(study: Study) -> int:
 
 def configure(model: Model, settings: Mapping[str, Any]) -> Model:
     """Apply `[model.set]`, in which a table describes a schedule, a trigger or a file."""
-    if "start_date" in settings:  # on which the dates of schedules depend
-        model = model.set(start_date=settings["start_date"])
-    return model.set(**dict(_changes(model, settings)))
+    changes = dict(_changes(_with_frame(model, settings), settings))
+    return model.set(**changes)
+
+
+def _with_frame(model: Model, settings: Mapping[str, Any]) -> Model:
+    """With the settings that tables depend on: the calendar, and the groups with their people."""
+    if not any(isinstance(value, dict) for value in settings.values()):
+        return model
+    frame = {key: settings[key] for key in ("start_date", "axes", "population") if key in settings}
+    return model.set(**{k: x for k, x in frame.items() if k == "axes" or not isinstance(x, dict)})
 
 
 def _changes(model: Model, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in settings.items():
         if not isinstance(value, dict) or name == "axes":
             yield name, value
+        elif are_contacts(value):
+            yield name, contacts_for(model, name, value).matrix
         elif "kind" in value or "file" in value:
             yield name, schedule_from(model, name, value)
         else:

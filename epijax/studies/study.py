@@ -29,7 +29,11 @@ _MAX_BYTES = 1_000_000
 _MAX_DEPTH = 10
 _KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{MAX_NESTING}}}")
-_FILE_KEYS = ("cases", "policy", "accounts")
+_FILE_KEYS = (
+    *(("data", key) for key in ("cases", "policy", "accounts")),
+    ("forecast", "vintages"),
+    *(("backtest", key) for key in ("against", "anomalies")),
+)
 
 
 class Study(Section):
@@ -147,7 +151,7 @@ def _anchored(raw: dict[str, Any], folder: Path, within: tuple[str, ...] = ()) -
         is_model_file = (*within, key) == ("model", "name") and ".py:" in str(value)
         if isinstance(value, dict):
             anchored[key] = _anchored(value, folder, (*within, key))
-        elif is_model_file or key == "file" or (within == ("data",) and key in _FILE_KEYS):
+        elif is_model_file or key in ("file", "ages") or (*within, key) in _FILE_KEYS:
             anchored[key] = anchor(value)
     return anchored
 
