@@ -1,15 +1,24 @@
 """The shape of what a parameter holds, be that numbers, a schedule or a trigger."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from epijax.model.axes import Dims, Index, Shape, describe, shape_of
-from epijax.model.schedules import Overlay, Piecewise, Ramp, Schedule, Series, Spline, Window
+from epijax.model.schedules import (
+    Overlay,
+    Piecewise,
+    Ramp,
+    Schedule,
+    Series,
+    Spline,
+    Window,
+    daily_values,
+)
 from epijax.model.triggers import Trigger
 from epijax.model.types import as_floats, repeated
 from epijax.runtime.errors import InputError
@@ -24,6 +33,7 @@ def is_timed(held: Any) -> bool:
     return isinstance(held, Schedule | Trigger)
 
 
+@functools.singledispatch
 def value_shape(held: Any) -> Shape:
     """The shape that the model's equations see on any one day."""
     if isinstance(held, Trigger):
@@ -32,7 +42,7 @@ def value_shape(held: Any) -> Shape:
         return np.shape(held)
     if type(held) in _TIME_FIRST + _TIMELESS:
         return held.values.shape[type(held) in _TIME_FIRST :]
-    return jax.eval_shape(lambda schedule, day: schedule(day), held, 0.0).shape
+    return daily_values.eval_shape(held, np.zeros(1)).shape[1:]  # traced once for each kind
 
 
 def conformed(name: str, held: Any, dims: Dims) -> Any:
