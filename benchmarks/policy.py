@@ -32,20 +32,20 @@ def measure():
 
         our_time, (found, _) = best_time(functools.partial(ours, np.full(WEEKS, level)))
         their_time, best = _faster(peers, functools.partial(theirs, starts=[level]), repeats=3)
-        yield speed_up(f"One policy solve, {name}", our_time, their_time, "IPOPT", at_least=1)
+        yield speed_up(f"One policy solve, {name}", our_time, their_time, "IPOPT", at_least=2)
         gaps.append(found / best - 1)
 
         our_time, (found, policy) = best_time(functools.partial(ours, 8), repeats=2)
         starts = _starts_of(policy)
         their_time, best = _faster(peers[:1], functools.partial(theirs, starts=starts))
         what = f"Global policy search from {len(starts)} starts, {name}"
-        yield speed_up(what, our_time, their_time / cores(), "IPOPT on all cores", at_least=1)
+        yield speed_up(what, our_time, their_time / cores(), "IPOPT on all cores", at_least=2)
         gaps.append(found / best - 1)
 
     our_time, table = best_time(lambda: epijax.frontier(model, WEEKLY).to_frame(), repeats=2)
     their_time, losses = _faster(peers, functools.partial(_traced, levels=table["deaths"]))
     what = f"Frontier of {len(table)} points"
-    yield speed_up(what, our_time, their_time / cores(), "IPOPT on all cores", at_least=1)
+    yield speed_up(what, our_time, their_time / cores(), "IPOPT on all cores", at_least=2)
     gaps += list(table["output_loss"] / losses - 1)
     yield Figure("Largest excess of an objective over IPOPT's", 100 * max(gaps), "%", at_most=0.1)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from epijax.model.axes import Dims, Index, as_key, find_index, shape_of, split_element
+from epijax.model.axes import Dims, Index, Shape, as_key, find_index, shape_of, split_element
 from epijax.model.base import Model
 from epijax.model.curves import Curve
 from epijax.model.parameters import (
@@ -148,6 +148,11 @@ class Periods(Schedule):
     def shifted(self, days: float) -> Self:
         outside = self.outside.shifted(days) if isinstance(self.outside, Schedule) else self.outside
         return dataclasses.replace(super().shifted(days), outside=outside)
+
+
+@value_shape.register
+def _(held: Periods) -> Shape:
+    return held.values.shape[1:]
 
 
 def as_periods(model: Model, name: str, days: range, lag: int) -> Periods:

@@ -1,172 +1,67 @@
-"""A policy problem as numbers: the objective, the limits and their derivatives."""
+"""The compiled part of a policy problem: one run, what is measured of it, and the derivatives."""
 
-import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from epijax.model.base import Model
-from epijax.model.summaries import Measure, label, measure, parts
-from epijax.policy.levers import Levers, disorder
-from epijax.policy.sqp import Point
-from epijax.policy.switches import blended, sharp_rules, smoothed
-from epijax.solve.simulation import simulate
+from epijax.model.forward import ForwardLooking
+from epijax.model.lookup import triggers
+from epijax.model.summaries import Measure, as_reduction, measure, parts
+from epijax.model.trajectory import Trajectory
+from epijax.policy.levers import disorder
+from epijax.policy.switches import blended
+from epijax.solve.paths.periods import Plan
+from epijax.solve.simulation import simulate, simulate_from
+from epijax.solve.stepping import is_adaptive
 
 FEW = 8
 """Up to this many controls, forward derivatives are cheapest and the box can be sampled."""
 _LOG_RANGE = 100  # a ceiling acts on the logarithm down to this fraction of itself
 
 
-class Limit(NamedTuple):
-    key: Measure
-    level: float
-    sign: int
-    """1 for a ceiling, -1 for a floor."""
+class Gauge(NamedTuple):
+    """A limit's numbers, which compiled code takes as arguments."""
 
-    @property
-    def name(self) -> str:
-        return f"{label(self.key)} {'<=' if self.sign > 0 else '>='} {self.level:g}"
+    level: Any
+    per_unit: Any
+    is_log: Any
 
-    @property
-    def rows(self) -> Measure:
-        """A ceiling on a peak is a ceiling on every day, which has no kink."""
-        reduction, name = parts(self.key)
-        return name if reduction == ("max" if self.sign > 0 else "min") else self.key
-
-    @property
-    def scale(self) -> float:
-        return abs(self.level) or 1.0
-
-    def excess(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def excess(self, values: Array) -> tuple[Array, Array]:
         """About the share by which each value passes the limit, and the slope of that.
 
         An epidemic is exponential in policy, so its logarithm makes a far better linear model.
         """
-        if self.sign < 0 or self.level <= 0 or parts(self.key)[0] in ("days", "change"):
-            slope = np.full(len(values), self.sign / self.scale)
-            return slope * (values - self.level), slope
         knee = self.level / _LOG_RANGE
-        return np.arcsinh(values / knee) - np.arcsinh(_LOG_RANGE), 1 / np.hypot(values, knee)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class NonlinearProgram:
-    """
-    Attributes:
-        cases: The model under each draw of its parameters. Limits hold in all of them.
-        tail: The share of the cases, from the worst, that the objective is averaged over.
-        exact: Whether rules switch as they really do. There are then no derivatives.
-    """
-
-    cases: Sequence[Model]
-    levers: Levers
-    costs: tuple[Measure, ...]
-    weights: Float[np.ndarray, " cost"]
-    limits: tuple[Limit, ...]
-    tail: float = 1.0
-    exact: bool = False
-
-    def __call__(self, unit: Float[np.ndarray, " n"]) -> Point | None:
-        values = self.levers.values(unit)
-        results = [
-            _derivatives(self._form, leaves, self.weights, values) for leaves in self._leaves
-        ]
-        if not all(bool(ok) for ok, _ in results):
-            return None
-        cases = [jax.tree.map(np.asarray, blocks) for _, blocks in results]
-        terms, slopes = self._terms(cases)
-        rows = [self._rows(case) for case in cases]
-        excess, jacobian = (np.concatenate(part) for part in zip(*rows, strict=True))
-        if not all(np.isfinite(x).all() for x in (terms, slopes, excess, jacobian)):
-            return None
-        chain, tail = self.levers.box.slopes(values), self.tail * len(terms) if self.tail < 1 else 1
-        return Point(unit, terms, slopes * chain, max(tail, 1), excess, jacobian * chain)
-
-    def shadow_prices(self, multipliers: Float[np.ndarray, " row"]) -> list[float]:
-        """How much the objective falls when each limit is relaxed by one of its own units."""
-        by_row, prices = multipliers.reshape(len(self.cases), -1).sum(axis=0), []
-        for limit, size in zip(self.limits, self._sizes, strict=True):
-            slope = abs(limit.excess(np.array([limit.level]))[1][0])
-            prices.append(max(float(by_row[:size].sum() * slope), 0.0))
-            by_row = by_row[size:]
-        return prices
-
-    def replace(self, **changes: Any) -> "NonlinearProgram":
-        return dataclasses.replace(self, **changes)
+        in_logs = jnp.arcsinh(values / knee) - math.asinh(_LOG_RANGE)
+        return (
+            jnp.where(self.is_log, in_logs, self.per_unit * (values - self.level)),
+            jnp.where(self.is_log, 1 / jnp.hypot(values, knee), self.per_unit),
+        )
 
     @property
-    def has_switches(self) -> bool:
-        return bool(sharp_rules(self.cases[0]))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker makes its own arrays, and equal bytes let it reuse what it has compiled."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    @functools.cached_property
-    def _form(self) -> "_Form":
-        peaks = [
-            index
-            for index, key in enumerate(self.costs)
-            if parts(key)[0] == "max" and self.weights[index] > 0 and len(self.cases) == 1
-        ]
-        model = self.cases[0] if self.exact else smoothed(self.cases[0])
-        tree, limited = (
-            jax.tree.structure((model, self.levers.write)),
-            [x.rows for x in self.limits],
-        )
-        return _Form(tree, self.costs, next(iter(peaks), None), tuple(limited), self.exact)
-
-    @functools.cached_property
-    def _leaves(self) -> list[list[Array]]:
-        # Flattening a module and moving its arrays would take a tenth of every call.
-        return [jax.device_put(jax.tree.leaves((case, self.levers.write))) for case in self.cases]
-
-    @functools.cached_property
-    def _sizes(self) -> list[int]:
-        middle = self.levers.box.bounds.mean(axis=0)
-        _, blocks = _derivatives(self._form, self._leaves[0], self.weights, middle)
-        return [len(limit.values) for limit in blocks.limits]
-
-    def _terms(self, cases: list["_Blocks"]) -> tuple[np.ndarray, np.ndarray]:
-        terms, slopes = map(np.concatenate, zip(*(case.objective for case in cases), strict=True))
-        if self._form.peak is not None:
-            weight, path = self.weights[self._form.peak], cases[0].peak
-            return terms + weight * path.values, slopes + weight * path.jacobian
-        if self.tail < 1:
-            return terms, slopes
-        return terms.mean(keepdims=True), slopes.mean(axis=0, keepdims=True)
-
-    def _rows(self, case: "_Blocks") -> tuple[np.ndarray, np.ndarray]:
-        rows = [(np.zeros(0), np.zeros((0, self.levers.size)))]
-        for limit, (values, jacobian) in zip(self.limits, case.limits, strict=True):
-            excess, slope = limit.excess(values)
-            rows.append((excess, slope[:, None] * jacobian))
-        excess, jacobian = map(np.concatenate, zip(*rows, *case.order, strict=True))
-        return excess, jacobian
+    def slope_at_level(self) -> float:
+        return abs(self.per_unit) / (math.hypot(1, 1 / _LOG_RANGE) if self.is_log else 1)
 
 
-class _Linear(NamedTuple):
+class Given(NamedTuple):
+    """The numbers that may differ between calls for one model."""
+
     values: Any
-    jacobian: Any
+    chain: Any
+    """The slopes of the values by the unit box."""
+    weights: Any
+    gauges: Any
+    """A row for each limit."""
 
 
-class _Blocks(NamedTuple):
-    """What one run gives the search: arrays, or each with its Jacobian."""
-
-    objective: Any
-    peak: Any
-    """The path of the cost that is a peak, if one is."""
-    limits: list[Any]
-    order: list[Any]
-    """Positive where chosen times or thresholds have changed places."""
-
-
-class _Form(NamedTuple):
+class Form(NamedTuple):
     """All that a compiled program depends on. Weights, levels and draws are not among it."""
 
     tree: Any
@@ -177,51 +72,125 @@ class _Form(NamedTuple):
     exact: bool
 
 
+class _Blocks(NamedTuple):
+    """What one run gives the search, or the Jacobian of each."""
+
+    objective: Array
+    peak: Array | None
+    """The weighted path of the cost that is a peak, if one is."""
+    limits: list[Array]
+    order: list[Array]
+    """Positive where chosen times or thresholds have changed places."""
+
+
+class Case(NamedTuple):
+    """One model's part of a `Point`."""
+
+    ok: Any
+    terms: Any
+    slopes: Any
+    excess: Any
+    jacobian: Any
+    sizes: Any
+    """How many of the rows each limit has."""
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _derivatives(
-    form: _Form, leaves: list[Array], weights: Array, values: Float[Array, " n"]
-) -> tuple[Array, _Blocks]:
-    """Whether the model ran, and the value and Jacobian of the objective and of each limit."""
-    base, write = jax.tree.unflatten(form.tree, leaves)
+def derivatives(form: Form, leaves: list[Array], given: Given, plan: Plan) -> tuple[Case, Plan]:
+    """The objective and the limits, with their derivatives by the unit box."""
+    (model, write), values, chain = jax.tree.unflatten(form.tree, leaves), given.values, given.chain
 
-    def blocks(values: Array) -> tuple[_Blocks, tuple[_Blocks, Array]]:
-        model = write(base, values)
-        run = simulate(model)
-        steady = run if form.exact else blended(model, run)
-
-        def measured(key: Measure) -> Array:
-            exact = measure(key, model, run, smooth=not form.exact)
-            jumps = not (exact.ndim or steady is run)
-            return jnp.ravel(measure(key, model, steady, smooth=True) if jumps else exact)
-
-        smooth = [(i, key) for i, key in enumerate(form.costs) if i != form.peak]
-        found = _Blocks(
-            sum((weights[i] * measured(key) for i, key in smooth), jnp.zeros(1)),
-            None if form.peak is None else measured(parts(form.costs[form.peak])[1]),
-            [measured(key) for key in form.limited],
-            disorder(model, write.selection),
-        )
-        return found, (found, run.ok)
+    def blocks(values: Array) -> tuple[_Blocks, tuple[Array, Plan]]:
+        chosen = write(model, values)
+        run, own_plan = _run(chosen, (*form.costs, *form.limited), plan)
+        order = disorder(chosen, write.selection)
+        return _blocks(form, given.weights, chosen, run, order), (run.ok, own_plan)
 
     if form.exact:
-        _, (found, ok) = blocks(values)
-        return ok, jax.tree.map(lambda x: _Linear(x, jnp.zeros((len(x), len(values)))), found)
-    if len(values) <= FEW:
-        jacobians, (found, ok) = jax.jacfwd(blocks, has_aux=True)(values)
-        return ok, jax.tree.map(_Linear, found, jacobians)
+        found, (ok, reached_plan) = blocks(values)
+        jacobians = jax.tree.map(lambda x: jnp.zeros((len(x), len(values))), found)
+    elif len(values) <= FEW:
+        push = jax.vmap(lambda x: jax.jvp(blocks, [values], [x], has_aux=True), 0, (None, 1, None))
+        found, jacobians, (ok, reached_plan) = push(jnp.eye(len(values)))
+    else:
+        found, linear, (ok, reached_plan) = jax.linearize(blocks, values, has_aux=True)
+        jacobians = _jacobians(linear, found, values, isinstance(model, ForwardLooking))
 
-    def differentiated(index: int, mode: Any) -> tuple[Array, Any]:
-        def block(values: Array) -> tuple[Array, Any]:
-            found, everything = blocks(values)
-            return jax.tree.leaves(found)[index], everything
+    terms, slopes = found.objective, jacobians.objective
+    if form.peak is not None:
+        terms, slopes = terms + found.peak, slopes + jacobians.peak
+    excess, rows = [jnp.zeros(0)], [jnp.zeros((0, len(values)))]
+    for gauge, reached, jacobian in zip(given.gauges, found.limits, jacobians.limits, strict=True):
+        share, slope = Gauge(*gauge).excess(reached)
+        excess, rows = [*excess, share], [*rows, slope[:, None] * jacobian]
+    numbers = (
+        *(terms, slopes * chain),
+        *(jnp.concatenate(excess + found.order), jnp.concatenate(rows + jacobians.order) * chain),
+    )
+    finite = jnp.isfinite(sum(x.sum() for x in numbers))
+    return Case(ok & finite, *numbers, jnp.array([len(x) for x in found.limits], int)), reached_plan
 
-        return mode(block, has_aux=True)(values)
 
-    # Each block is taken alone, so that the compiler drops an economy that it does not need.
-    gradient, (found, ok) = differentiated(0, jax.jacrev)
-    (objective, *others), structure = jax.tree.flatten(found)
-    linear = [_Linear(objective, gradient)]
-    for index, block in enumerate(others, start=1):
-        mode = jax.jacrev if len(block) <= FEW else jax.jacfwd
-        linear.append(_Linear(block, differentiated(index, mode)[0]))
-    return ok, jax.tree.unflatten(structure, linear)
+def no_plan(model: Model) -> Plan:
+    """A plan that says nothing, in the shape of the model's own, so that one program serves."""
+    return jax.tree.map(lambda x: jnp.asarray(np.full(x.shape, np.nan)), _plan.eval_shape(model))
+
+
+@jax.jit
+def _plan(model: Model) -> Plan:
+    return simulate_from(model, None)[1]
+
+
+def _blocks(
+    form: Form, weights: Array, model: Model, run: Trajectory, order: list[Array]
+) -> _Blocks:
+    steady = run if form.exact else blended(model, run)
+
+    def measured(key: Measure) -> Array:
+        exact = measure(key, model, run, smooth=not form.exact)
+        jumps = not (exact.ndim or steady is run)
+        return jnp.ravel(measure(key, model, steady, smooth=True) if jumps else exact)
+
+    smooth = [(weights[i], key) for i, key in enumerate(form.costs) if i != form.peak]
+    peak = None
+    if form.peak is not None:
+        peak = weights[form.peak] * measured(parts(form.costs[form.peak])[1])
+    objective = sum((weight * measured(key) for weight, key in smooth), jnp.zeros(1))
+    limits = [measured(key) for key in form.limited]
+    return _Blocks(objective, peak, limits, order)
+
+
+def _run(model: Model, keys: Sequence[Measure], plan: Plan) -> tuple[Trajectory, Plan]:
+    """Only the two ends if nothing between is measured, as an adaptive solver then strides."""
+    at_ends = all((x := as_reduction(key)) and x.kind in ("first", "final") for key in keys)
+    if at_ends and plan is None and is_adaptive(model) and not triggers(model):
+        return simulate(model, times=[model.first_day, model.last_day]), None
+    return simulate_from(model, plan)
+
+
+def _jacobians(linear: Any, found: _Blocks, values: Array, has_economy: bool) -> _Blocks:
+    """From one linearised run: short blocks in reverse mode, and paths in forward mode.
+
+    Short blocks share a pass, unless there is an economy, which one that is taken alone may skip.
+    """
+    blocks, structure = jax.tree.flatten(found)
+    short = [index for index, block in enumerate(blocks) if len(block) <= FEW]
+    long = [index for index in range(len(blocks)) if index not in short]
+
+    def part(indices: list[int], direction: Array) -> Array:
+        tangents = jax.tree.leaves(linear(direction))
+        return jnp.concatenate([tangents[index] for index in indices])
+
+    jacobians: dict[int, Array] = {}
+    for indices in [*([[index] for index in short] if has_economy else [short]), long]:
+        ends, apply = np.cumsum([len(blocks[i]) for i in indices]), functools.partial(part, indices)
+        if not indices:
+            continue
+        if indices is long:
+            rows = jax.vmap(apply, out_axes=1)(jnp.eye(len(values)))
+        elif ends[-1] == 1:
+            rows = jnp.stack(jax.linear_transpose(apply, values)(jnp.ones(1)))
+        else:
+            (rows,) = jax.vmap(jax.linear_transpose(apply, values))(jnp.eye(ends[-1]))
+        jacobians |= zip(indices, jnp.split(rows, ends[:-1]), strict=True)
+    return structure.unflatten([jacobians[index] for index in range(len(blocks))])

@@ -4,8 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,14 @@ from jaxtyping import Bool, Float
 
 from epijax.model.base import Model
 from epijax.model.summaries import Measure
-from epijax.policy.derivatives import FEW, Limit
+from epijax.policy.derivatives import FEW
 from epijax.policy.optimise import Policy
 from epijax.policy.options import USUAL
+from epijax.policy.points import Solution
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
+from epijax.policy.program import Limit, NonlinearProgram
 from epijax.policy.search import Basin, Search, refined, search
-from epijax.policy.sqp import Solution, descend
+from epijax.policy.sqp import descend
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
 
@@ -128,7 +129,7 @@ class _Curve:
         level = least + min(0.01 * abs(least) or math.inf, 1e-4 * (most - least))
         self.nodes = [loosest._replace(level=most)]
         if most - least > 1e-6 * abs(most):
-            self.nodes.insert(0, self._node(level, self._descent(level, safest.unit)()))
+            self.nodes.insert(0, self._node(level, *self._descents([(level, safest.unit)])))
 
     def add(self, levels: list[float]) -> None:
         tasks: list[tuple[float, np.ndarray]] = []
@@ -157,10 +158,9 @@ class _Curve:
 
     def finished(self) -> list[Policy]:
         if self.problem.nlp.has_switches:
-            jobs = [
-                functools.partial(refined, x.policy.problem.nlp, x.solution) for x in self.nodes
-            ]
-            exact = run_tasks(operator.call, jobs, "Finishing", threads=True)
+            jobs = [_Task(x.level, x.solution.unit, x.solution) for x in self.nodes]
+            refine = functools.partial(_refine_at, self.problem.nlp)
+            exact = run_tasks(refine, jobs, "Finishing", threads=True)
             self.nodes = [self._node(x.level, y) for x, y in zip(self.nodes, exact, strict=True)]
         return [node.policy for node in self.undominated()]
 
@@ -185,9 +185,7 @@ class _Curve:
         tasks = [task for task in tasks if (task[0], task[1].tobytes()) not in self.tried]
         self.tried |= {(level, start.tobytes()) for level, start in tasks}
         nodes, changed = {node.level: node for node in self.nodes}, False
-        jobs = [self._descent(*task) for task in tasks]
-        found = run_tasks(operator.call, jobs, "Tracing the frontier", threads=True)
-        for (level, _), solution in zip(tasks, found, strict=True):
+        for (level, _), solution in zip(tasks, self._descents(tasks), strict=True):
             known = nodes[level].solution if level in nodes else None
             if math.isfinite(solution.objective) and self._replaces(solution, known):
                 nodes[level], changed = self._node(level, solution), True
@@ -215,15 +213,18 @@ class _Curve:
         return levels
 
     def _limited(self, level: float) -> PolicyProblem:
-        nlp = self.problem.nlp
-        limits = (*nlp.limits, Limit(nlp.costs[0], level, 1))
-        return dataclasses.replace(self.problem, nlp=nlp.replace(limits=limits))
+        return dataclasses.replace(self.problem, nlp=_at_level(self.problem.nlp, level))
 
-    def _descent(self, level: float, start: np.ndarray) -> Callable[[], Solution]:
-        nearest = min(self.nodes, key=lambda node: np.abs(node.solution.unit - start).sum())
-        return functools.partial(
-            descend, self._at(level).nlp, start, self.judge.variation, nearest.solution
-        )
+    def _descents(self, tasks: list[tuple[float, np.ndarray]]) -> list[Solution]:
+        """A search at each level from its start, with the curvature of the nearest solution."""
+
+        def nearest(start: np.ndarray) -> Solution:
+            solutions = (node.solution for node in self.nodes)
+            return min(solutions, key=lambda each: np.abs(each.unit - start).sum())
+
+        solve = functools.partial(_descend_at, self.problem.nlp, self.judge.variation)
+        jobs = [_Task(level, start, nearest(start)) for level, start in tasks]
+        return list(run_tasks(solve, jobs, "Tracing the frontier", threads=True))
 
     def _end(self, problem: PolicyProblem) -> Solution:
         """The least of one cost. Of many controls, the two best simple policies are followed."""
@@ -238,6 +239,26 @@ class _Curve:
 
     def _node(self, level: float, solution: Solution) -> _Node:
         return _Node(level, solution, Policy(self._at(level), [Basin(solution, 1)]))
+
+
+class _Task(NamedTuple):
+    """All that differs between searches, so that a worker compiles their problem only once."""
+
+    level: float
+    start: Float[np.ndarray, " n"]
+    near: Solution
+
+
+def _at_level(nlp: NonlinearProgram, level: float) -> NonlinearProgram:
+    return nlp.replace(limits=(*nlp.limits, Limit(nlp.costs[0], level, 1)))
+
+
+def _descend_at(nlp: NonlinearProgram, variation: float, task: _Task) -> Solution:
+    return descend(_at_level(nlp, task.level), task.start, variation, nlp.long_paths, task.near)
+
+
+def _refine_at(nlp: NonlinearProgram, task: _Task) -> Solution:
+    return refined(_at_level(nlp, task.level), task.near)
 
 
 def _consistent(left: _Node, right: _Node) -> bool:

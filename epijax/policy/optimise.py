@@ -12,9 +12,9 @@ from epijax.model.base import Model
 from epijax.model.summaries import Measure
 from epijax.model.trajectory import Trajectory
 from epijax.policy.options import USUAL, OptimiseOptions
+from epijax.policy.points import FEASIBLE
 from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
 from epijax.policy.search import Basin, search
-from epijax.policy.sqp import FEASIBLE
 from epijax.policy.switches import sharp_rules
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate

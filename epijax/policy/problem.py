@@ -15,9 +15,9 @@ from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, label, measure
 from epijax.model.trajectory import Trajectory
 from epijax.policy.controls import Control
-from epijax.policy.derivatives import Limit, NonlinearProgram
 from epijax.policy.levers import Levers, attach
-from epijax.policy.sqp import tail_mean
+from epijax.policy.points import tail_mean
+from epijax.policy.program import Limit, NonlinearProgram
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
 
@@ -66,10 +66,11 @@ class PolicyProblem:
         return [(case, simulate(case)) for case in _cases(model, self.draws)]
 
     def score(self, model: Model) -> Score:
-        nlp, runs = self.nlp, self.runs(model)
+        nlp = self.nlp
+        found = [_measures(case, run, nlp.measures) for case, run in self.runs(model)]
 
         def measured(key: Measure) -> np.ndarray:
-            return np.array([measure(key, case, run) for case, run in runs])
+            return np.array([each[nlp.measures.index(key)] for each in found])
 
         costs = np.array([measured(key) for key in nlp.costs])
         outcomes = nlp.weights @ costs
@@ -176,8 +177,7 @@ def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.nd
 
 def _check_measures(model: Model, nlp: NonlinearProgram) -> None:
     """Refuse unknown names, and costs that are paths, before anything is compiled."""
-    keys = (*nlp.costs, *(limit.key for limit in nlp.limits))
-    shapes = _measured.eval_shape(model, keys)
+    shapes = _measured.eval_shape(model, nlp.measures)
     numbers = len(nlp.cases) * nlp.levers.size * sum(x.size for x in shapes)
     if numbers > _MAX_DERIVATIVES:
         raise InputError(
@@ -199,5 +199,9 @@ def _check_measures(model: Model, nlp: NonlinearProgram) -> None:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _measured(model: Model, keys: tuple[Measure, ...]) -> list[jax.Array]:
-    run = simulate(model)
+    return _measures(model, simulate(model), keys)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _measures(model: Model, run: Trajectory, keys: tuple[Measure, ...]) -> list[jax.Array]:
     return [measure(key, model, run) for key in keys]

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from epijax.policy.derivatives import FEW, NonlinearProgram
+from epijax.policy.derivatives import FEW
+from epijax.policy.points import Solution, size_of
 from epijax.policy.problem import PolicyProblem
-from epijax.policy.sqp import Solution, descend, size_of
+from epijax.policy.program import NonlinearProgram
+from epijax.policy.sqp import descend, polished
 from epijax.runtime.errors import ComputationError
 from epijax.runtime.parallel import run_tasks
 
@@ -18,6 +20,7 @@ Vectors = Float[np.ndarray, "start n"]
 
 _LEVELS = (0.0, 1.0, 0.4, 0.8)  # of the constant policies that every search starts from
 _SAMPLES = 16  # random points looked at for each start, when there are few controls
+_BATCH = 32  # of those points in one task
 _MAX_ROUNDS = 8
 _GAIN = 1e-5  # of the objective's size: less is no improvement, and no different optimum
 _WORTHWHILE = 1e-4  # a round of hops that gains less is the last
@@ -49,7 +52,9 @@ class Search:
         return (np.ptp(values) if len(found) == 3 else 0) or max(slopes, default=0) or 1.0
 
     def local(self, starts: Sequence[np.ndarray] | Vectors, what: str) -> list[Solution]:
-        solve = functools.partial(descend, self.nlp, variation=self.variation)
+        solve = functools.partial(
+            descend, self.nlp, variation=self.variation, paths=self.nlp.long_paths
+        )
         return list(run_tasks(solve, list(starts), what, threads=True))
 
     def everywhere(self, present: Float[np.ndarray, " n"], count: int) -> list[Solution]:
@@ -107,11 +112,14 @@ class Search:
 
     def promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The best points of a sample that are not near a better one."""
-        points = filter(None, run_tasks(self.nlp, sample, "Sampling", threads=True))
+        batches = [sample[at : at + _BATCH] for at in range(0, len(sample), _BATCH)]
+        judge = functools.partial(_merits, self.nlp, self.variation)
+        merits = [x for batch in run_tasks(judge, batches, "Sampling", threads=True) for x in batch]
         chosen: list[np.ndarray] = []
-        for point in sorted(points, key=lambda each: each.merit(self.variation)):
-            if all(np.abs(point.unit - other).max() > 2 * _DISTINCT for other in chosen):
-                chosen.append(point.unit)
+        for index in np.argsort(merits, kind="stable"):
+            is_new = all(np.abs(sample[index] - other).max() > 2 * _DISTINCT for other in chosen)
+            if is_new and math.isfinite(merits[index]):
+                chosen.append(sample[index])
         return chosen[:count]
 
     def hops(self, unit: np.ndarray) -> list[np.ndarray]:
@@ -155,10 +163,17 @@ def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Bas
         raise ComputationError("The objective, a limit or a gradient is not finite at any start.")
     basins = whole.basins(found)
     if not problem.nlp.has_switches:
-        return basins
+        (best, count), *others = basins
+        if problem.nlp.long_paths and best.converged and best.feasible:
+            best = polished(problem.nlp, best, whole.variation)
+        return [Basin(best, count), *others]
     nearest, counts = zip(*basins[: 2 * _CARRIED], strict=True)
     exact = run_tasks(functools.partial(refined, problem.nlp), nearest, "Finishing", threads=True)
     return whole.basins([x for x, count in zip(exact, counts, strict=True) for _ in range(count)])
+
+
+def _merits(nlp: NonlinearProgram, penalty: float, units: list[np.ndarray]) -> list[float]:
+    return [point.merit(penalty) if point else math.inf for point in map(nlp, units)]
 
 
 def _best(solutions: Sequence[Solution]) -> Solution:

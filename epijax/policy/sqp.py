@@ -4,294 +4,225 @@ It minimises the mean of the largest few terms, so that a peak and a tail risk h
 Limits are elastic: where they cannot be met, it finds the point that breaks them least.
 """
 
-import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import daqp
 import numpy as np
-from jaxtyping import Float
 
-FEASIBLE = 1e-4
-"""The share of a limit by which it may be passed and still count as met."""
+from epijax.policy.curvature import Curvature, Paths, Vector, diagonal_from, nudged, times
+from epijax.policy.points import Evaluate, Point, Solution, size_of
+from epijax.policy.subproblem import TIGHT, Step, Subproblem
 
 _MAX_ITERATIONS = 500
 _TOLERANCE = 1e-8  # on the gain that the next step promises, as a share of the objective's size
-_TIGHT = 1e-6  # the violation at which the search may stop
-_PATIENCE = 8  # iterations with no gain that mark a kink as the minimum
-# The longest step starts short and grows slowly, so that a search stays in its own basin.
-_FIRST_RADIUS, _GROWTH, _LAST_RADIUS = 0.04, 1.25, 0.3
-_CURVATURE = 3.0  # of a cost that doubles across the box, roughly
-_RIDGE = 1e-3
-_MAX_PENALTY = 1e3
-_MAX_ROWS = 1_500
-_FAR = 1e30
+_IDLE = 100  # times that tolerance: a step that gains less is idle
+_PATIENCE = 8  # idle steps in a row that mark a kink as the minimum
+_RESCALE = 10  # the factor by which the objective's size may change under one model
+_BORROWED = 0.7  # of the curvature of a similar problem
+_BORROWED_RADIUS = 0.15
+
+_POLISHING_STEPS = 8
+_SETTLED = 1e-6  # of a control's range: a step that is not worth taking
+
+_PROBE_EVERY = 8  # steps
+_NEARLY_THERE = 1e-5  # of the objective's size: with less to gain, the diagonal stands
+_MAX_RANK = 64  # unless the updates are this many
+
+_SUFFICIENT = 1e-4  # Armijo's share of the promised gain
+_GOOD = 0.5  # a step that brings this share of it lets the next be much longer
+_SHORTEST_STEP = 1e-9
+_SHORTENING = 0.1, 0.5  # the least and the most that is kept of a step that fails
+_AFTER_FAILURE = 1 / 3  # what is kept of a step to where the model fails
+_SECOND_THOUGHTS = 2  # failed steps in a row that are learnt from and planned again
+_REPLANNED = 0.7  # of their length
+_DIGITS = 14  # of a point, so that a step to a bound lands on it
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Point:
-    """A vector in the unit box, with the objective's terms and the limits, met where negative."""
+class Radius(NamedTuple):
+    """The longest step starts short and grows by stages, so that a search stays in its basin."""
 
-    unit: Float[np.ndarray, " n"]
-    terms: Float[np.ndarray, " term"]
-    slopes: Float[np.ndarray, "term n"]
-    tail: float
-    """How many of the largest terms are averaged. It need not be a whole number."""
-    excess: Float[np.ndarray, " row"]
-    jacobian: Float[np.ndarray, "row n"]
-
-    @property
-    def objective(self) -> float:
-        return tail_mean(self.terms, self.tail)
-
-    @property
-    def violation(self) -> float:
-        return float(self.excess.max(initial=0))
-
-    def merit(self, penalty: float) -> float:
-        return self.objective + penalty * self.violation
+    first: float = 0.04
+    growth: float = 1.25
+    good_growth: float = 1.25
+    last: float = 0.3
 
 
-class Solution(NamedTuple):
-    """Where a search ended. The objective is infinite if the model failed at its start."""
-
-    unit: Float[np.ndarray, " n"]
-    objective: float
-    violation: float
-    multipliers: Float[np.ndarray, " row"]
-    converged: bool
-    hessian: Float[np.ndarray, "n n"] | None = None
-
-    @property
-    def feasible(self) -> bool:
-        return self.violation <= FEASIBLE
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """Lower is better: within the limits first, and then by objective."""
-        return 0 if self.feasible else round(self.violation, 4), self.objective
-
-
-Evaluate = Callable[[Float[np.ndarray, " n"]], Point | None]
-"""None stands for a point at which the model fails."""
-
-
-def tail_mean(values: Float[np.ndarray, " n"], count: float) -> float:
-    """The mean of the `count` largest values."""
-    if count <= 1:
-        return float(values.max())
-    weights = np.clip(count - np.arange(len(values)), 0, 1)
-    return float(weights @ np.sort(values)[::-1] / count)
-
-
-def size_of(objective: float, variation: float) -> float:
-    """The objective's scale: its value, unless it varies by less than that across the box."""
-    return float(np.clip(abs(objective), 1e-6 * variation, variation))
+_WITH_PATHS = Radius(good_growth=2, last=0.5)  # a measured diagonal can be trusted further
 
 
 def descend(
     evaluate: Evaluate,
-    start: Float[np.ndarray, " n"],
+    start: Vector,
     variation: float,
+    paths: Paths = (),
     near: Solution | None = None,
 ) -> Solution:
     """The nearest local optimum.
 
-    `variation` is about how much the objective varies in the box. `near` solves a similar problem,
-    and lends its curvature.
+    Args:
+        variation: About how much the objective varies in the box.
+        paths: The long runs of choices over time, whose curvature is measured and not assumed.
+        near: The solution of a similar problem, which lends its curvature.
     """
-    point = evaluate(start)
+    point = evaluate(start, None)
     if point is None:
         return Solution(start, math.inf, math.inf, np.zeros(0), False)
-    model, idle, restarted = _Quadratic(point, variation), 0, False
-    converged = False
-    if near is not None and near.hessian is not None:
-        model.hessian += 0.7 * (near.hessian - model.hessian)
-        model.radius = _LAST_RADIUS / 2
-    for _ in range(_MAX_ITERATIONS):
-        if not 0.1 < size_of(point.objective, variation) / model.size < 10:
-            model = _Quadratic(point, variation, model.penalty)
+    return _Descent(evaluate, point, variation, paths, near and near.curvature).run()
+
+
+def polished(evaluate: Evaluate, solution: Solution, variation: float) -> Solution:
+    """A few more steps. At a flat optimum the objective settles long before the choices do."""
+    point = evaluate(solution.unit, None)
+    if point is None or solution.curvature is None:
+        return solution
+    model, multipliers = Subproblem(point, variation, _BORROWED_RADIUS), solution.multipliers
+    model.curvature = solution.curvature
+    model.penalty = max(model.penalty, 2 * multipliers.sum())
+    for _ in range(_POLISHING_STEPS):
         step = model.step(point)
-        negligible = _TOLERANCE * max(model.size, model.penalty * point.violation)
-        if step.solved and step.gain <= negligible and point.violation - step.violation <= _TIGHT:
-            converged = True
+        if np.abs(step.direction).max() <= _SETTLED:
             break
-        moved = _line_search(evaluate, model, point, step)
-        if moved is None:
-            # Either the curvature is stale, or not even the gradient leads down: a kink.
-            if restarted:
-                converged = step.solved
-                break
-            model, restarted = _Quadratic(point, variation, model.penalty), True
-            continue
-        gained = point.merit(model.penalty) - moved.merit(model.penalty)
-        idle, restarted = idle + 1 if gained <= 100 * negligible else 0, False
-        model.learn(point, moved, step)
-        point = moved
-        if converged := idle >= _PATIENCE:
+        trial = evaluate(_moved(point, step.direction), point)
+        if trial is None or trial.violation > max(point.violation, TIGHT):
             break
+        model.curvature = model.curvature.updated(step.secant(point, trial))
+        if trial.merit(model.penalty) <= point.merit(model.penalty):
+            point, multipliers = trial, step.multipliers
     return Solution(
-        point.unit, point.objective, point.violation, step.multipliers, converged, model.hessian
+        point.unit, point.objective, point.violation, multipliers, True, model.curvature
     )
 
 
-class _Step(NamedTuple):
-    direction: Float[np.ndarray, " n"]
-    violation: float
-    """What the linearised limits leave."""
-    weights: Float[np.ndarray, " term"]
-    multipliers: Float[np.ndarray, " row"]
-    solved: bool
-    gain: float = 0.0
+def _moved(point: Point, move: Vector) -> Vector:
+    return np.clip(point.unit + move, 0, 1).round(_DIGITS)
 
 
-class _Quadratic:
-    """The local model of the problem, and the price that it puts on passing a limit."""
+class _Descent:
+    def __init__(
+        self,
+        evaluate: Evaluate,
+        point: Point,
+        variation: float,
+        paths: Paths,
+        borrowed: Curvature | None,
+    ) -> None:
+        self.evaluate, self.point, self.variation, self.paths = evaluate, point, variation, paths
+        self.radius = _WITH_PATHS if paths else Radius()
+        self._restart(None)
+        if borrowed is not None:
+            self.model.curvature = self.model.curvature.towards(borrowed, _BORROWED)
+            self.model.radius, self.since_probe = _BORROWED_RADIUS, 0
 
-    def __init__(self, point: Point, variation: float, penalty: float | None = None) -> None:
-        self.size, count = size_of(point.objective, variation), len(point.unit)
-        self.hessian = _CURVATURE * self.size / count * np.eye(count)
-        self.penalty, self.highest = penalty or self.size, _MAX_PENALTY * variation
-        self.radius = _FIRST_RADIUS
-        self.duals: np.ndarray | None = None
-
-    def step(self, point: Point) -> _Step:
-        """The next step, at a penalty high enough to make a third of the possible amends."""
-        solve = functools.partial(self.solve, point, point.terms, point.excess)
-        step = solve(self.penalty)
-        if step.violation > 0.9 * point.violation + _TIGHT / 10:
-            least = solve(max(self.highest, self.penalty)).violation
-            wanted = (least + 2 * point.violation) / 3 + _TIGHT / 10
-            while step.violation > wanted and self.penalty < self.highest:
-                self.penalty *= 4
-                step = solve(self.penalty)
-        if step.violation <= _TIGHT / 10:
-            needed = max(1.5 * step.multipliers.sum(), 1e-3 * self.size)
-            self.penalty = max(needed, (needed + self.penalty) / 2)
-        predicted = tail_mean(point.terms + _times(point.slopes, step.direction), point.tail)
-        return step._replace(
-            gain=point.merit(self.penalty) - predicted - self.penalty * step.violation
-        )
-
-    def learn(self, old: Point, new: Point, step: _Step) -> None:
-        """Powell's damped BFGS update, for the Lagrangian."""
-        self.radius = min(_GROWTH * self.radius, _LAST_RADIUS)
-        move, rows = new.unit - old.unit, np.flatnonzero(step.multipliers)
-        change = _times((new.slopes - old.slopes).T, step.weights)
-        change += _times((new.jacobian[rows] - old.jacobian[rows]).T, step.multipliers[rows])
-        expected = _times(self.hessian, move)
-        known, seen = move @ expected, move @ change
-        if not known > 0:
-            return
-        if seen < 0.2 * known:
-            change = expected + 0.8 * known / (known - seen) * (change - expected)
-        self.hessian += np.outer(change, change / (move @ change))
-        self.hessian -= np.outer(expected, expected / known)
-
-    def solve(self, point: Point, terms: np.ndarray, excess: np.ndarray, penalty: float) -> _Step:
-        """The unknowns are the step, the violation, and the changes in the tail's measures."""
-        count = len(point.unit)
-        lower, upper = np.clip([-point.unit, 1 - point.unit], -self.radius, self.radius)
-        cost, floor, tail_rows, tail_room = _epigraph(terms / self.size, point, self.size)
-        width = len(cost)
-        cost[count] = penalty / self.size
-        # The solver needs curvature in every unknown. This much vanishes where the step does.
-        curvature = np.append(np.full(count, _RIDGE / count), cost[count:] / 2)
-        curvature[count] /= max(point.violation, 1)
-        cost[count] -= curvature[count] * point.violation
-        hessian = np.diag(curvature)
-        hessian[:count, :count] += self.hessian / self.size
-
-        reach = excess + _times(np.abs(point.jacobian), np.maximum(upper, -lower))
-        near = (
-            np.argsort(-excess)[:_MAX_ROWS] if len(excess) > _MAX_ROWS else np.arange(len(excess))
-        )
-        near = near[reach[near] > 0]
-        rows = np.zeros((len(near), width))
-        rows[:, :count], rows[:, count] = point.jacobian[near], -1
-        room = np.concatenate([upper, np.full(width - count, _FAR), tail_room, -excess[near]])
-        floor = np.concatenate([lower, [0], floor, np.full(len(room) - width, -_FAR)])
-
-        first_limit = width + len(tail_room)
-        places = np.concatenate([np.arange(first_limit), first_limit + near])
-        warm = None if self.duals is None else self.duals[places]
-        x, duals, solved = _solve(hessian, cost, np.vstack([tail_rows, rows]), room, floor, warm)
-        self.duals = np.zeros(first_limit + len(excess))
-        self.duals[places] = duals
-        weights = self.duals[width:first_limit] if len(tail_room) else np.ones(1)
-        violation = max(x[count], 0) if solved else point.violation
-        return _Step(x[:count], violation, weights, self.size * self.duals[first_limit:], solved)
-
-
-def _epigraph(terms: np.ndarray, point: Point, size: float) -> tuple[np.ndarray, ...]:
-    """Rockafellar and Uryasev's form of the tail's mean: a level, and each term's height above it.
-
-    Returns the linear cost, the floors of the level and heights, and rows with their room.
-    """
-    count, slopes = len(point.unit), point.slopes / size
-    if len(terms) == 1:
-        return np.append(slopes[0], 0), np.zeros(0), np.zeros((0, count + 1)), np.zeros(0)
-    level = np.sort(terms)[-math.ceil(point.tail)]
-    heights = np.maximum(terms - level, 0)[: len(terms) * (point.tail > 1)]
-    cost = np.concatenate([np.zeros(count + 1), [1], np.full(len(heights), 1 / point.tail)])
-    columns = [np.zeros(len(terms)), -np.ones(len(terms)), -np.eye(len(terms), len(heights))]
-    rows = np.column_stack([slopes, *columns])
-    return cost, np.append(-_FAR, -heights), rows, np.maximum(level - terms, 0)
-
-
-def _solve(
-    hessian: np.ndarray,
-    cost: np.ndarray,
-    rows: np.ndarray,
-    upper: np.ndarray,
-    lower: np.ndarray,
-    warm: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The quadratic programme, from the last active set, or else afresh, or else damped."""
-    for start in ([] if warm is None else [{"dual_start": warm}]) + [{}, {"eps_prox": 0.01}]:
-        sense = np.zeros(len(upper), np.intc)
-        x, _, flag, details = daqp.solve(
-            hessian, cost, rows, upper, lower, sense, primal_tol=1e-9, iter_limit=10_000, **start
-        )
-        if flag > 0:
-            return x, details["lam"], True
-    return np.zeros(len(cost)), np.zeros(len(upper)), False
-
-
-def _line_search(evaluate: Evaluate, model: _Quadratic, point: Point, step: _Step) -> Point | None:
-    """Back along an arc that bends with the limits, until the merit falls enough."""
-    length, bend = 1.0, np.zeros_like(step.direction)
-    may_bend = True
-    while step.gain > 0 and length * np.abs(step.direction).max() > 1e-9:
-        move = length * step.direction + length**2 * bend
-        trial = evaluate(np.clip(point.unit + move, 0, 1).round(14))  # so that bounds are met
-        if trial is None:
-            length, may_bend = length / 3, False
-            continue
-        rise = trial.merit(model.penalty) - point.merit(model.penalty)
-        if rise <= -1e-4 * length * step.gain:
-            return trial
-        if may_bend:
-            bend, may_bend = _bend(model, point, trial, step), False
-            if bend.any():
+    def run(self) -> Solution:
+        idle, restarted, converged = 0, False, False
+        for _ in range(_MAX_ITERATIONS):
+            point = self.point
+            shrinkage = size_of(point.objective, self.variation) / self.model.size
+            if not 1 / _RESCALE < shrinkage < _RESCALE:
+                self._restart(self.model.penalty)
+            step = self._planned()
+            if converged := self._is_last(step):
+                break
+            step, moved = self._taken(step)
+            if moved is None:
+                # Either the curvature is stale, or not even the gradient leads down: a kink.
+                if restarted:
+                    converged = step.solved
+                    break
+                self._restart(self.model.penalty)
+                self.since_probe, restarted = 0, True
                 continue
-        promised = length * step.gain
-        length *= np.clip(promised / (2 * (rise + promised)), 0.1, 0.5)
-    return None
+            gained = point.merit(self.model.penalty) - moved.merit(self.model.penalty)
+            idle, restarted = idle + 1 if gained <= _IDLE * self._negligible() else 0, False
+            growth = self.radius.good_growth if gained > _GOOD * step.gain else self.radius.growth
+            self.model.radius = min(growth * self.model.radius, self.radius.last)
+            self._learn(step, moved)
+            self.point = moved
+            if converged := idle >= _PATIENCE:
+                break
+        point, curvature = self.point, self.model.curvature
+        return Solution(
+            point.unit, point.objective, point.violation, step.multipliers, converged, curvature
+        )
 
+    def _restart(self, penalty: float | None) -> None:
+        self.model = Subproblem(self.point, self.variation, self.radius.first, penalty)
+        self.since_probe = math.inf
 
-def _bend(model: _Quadratic, point: Point, trial: Point, step: _Step) -> Float[np.ndarray, " n"]:
-    """The second-order correction, which lets a long step follow a curved limit."""
-    if len(point.terms) == 1 and trial.violation <= step.violation:
-        return np.zeros_like(step.direction)
-    terms = trial.terms - _times(point.slopes, step.direction)
-    excess = trial.excess - _times(point.jacobian, step.direction)
-    bend = model.solve(point, terms, excess, model.penalty).direction - step.direction
-    return bend * (bend @ bend < step.direction @ step.direction)
+    def _negligible(self) -> float:
+        return _TOLERANCE * max(self.model.size, self.model.penalty * self.point.violation)
 
+    def _is_last(self, step: Step) -> bool:
+        mended = self.point.violation - step.violation
+        return step.solved and step.gain <= self._negligible() and mended <= TIGHT
 
-def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    # `@` would wake BLAS's threads, which cost more than they save and crowd out other searches.
-    return np.einsum("ij,j->i", matrix, vector)
+    def _learn(self, step: Step, trial: Point) -> None:
+        self.model.curvature = self.model.curvature.updated(step.secant(self.point, trial))
+        self.since_probe += 1
+
+    def _planned(self) -> Step:
+        """The next step, after a fresh look at the diagonal if one is due."""
+        model, step = self.model, self.model.step(self.point)
+        is_stale = self.since_probe >= _PROBE_EVERY and step.gain > _NEARLY_THERE * model.size
+        is_due = is_stale or self.since_probe == math.inf or len(model.curvature.signs) > _MAX_RANK
+        if not (self.paths and step.solved and is_due):
+            return step
+        self.since_probe = 0
+        if (probe := self.evaluate(nudged(self.point.unit, self.paths), self.point)) is None:
+            return step
+        diagonal = diagonal_from(step.secant(self.point, probe), self.paths, model.assumed)
+        model.curvature = Curvature.of(diagonal, model.curvature.recent)
+        return model.step(self.point)
+
+    def _taken(self, step: Step) -> tuple[Step, Point | None]:
+        """A step that goes too far shows the curvature that it missed, and is planned again."""
+        if not self._is_worth_trying(step, 1):
+            return step, None
+        trial = self._at(step.direction)
+        for _ in range(_SECOND_THOUGHTS if self.paths else 0):
+            if trial is None or self._is_enough(trial, step.gain) or self._is_bent(trial, step):
+                break
+            self._learn(step, trial)
+            self.model.radius = _REPLANNED * np.abs(step.direction).max()
+            step = self.model.step(self.point)
+            trial = self._at(step.direction)
+        return step, self._line_search(step, trial)
+
+    def _line_search(self, step: Step, trial: Point | None) -> Point | None:
+        """Back from the whole step along an arc that bends with the limits, until it gains."""
+        length, bend, may_bend = 1.0, np.zeros_like(step.direction), True
+        while trial is None or not self._is_enough(trial, length * step.gain):
+            if trial is None:
+                length *= _AFTER_FAILURE
+            elif step.gain > 0 and not (may_bend and (bend := self._bend(trial, step)).any()):
+                promised, rise = length * step.gain, self._rise(trial)
+                length *= np.clip(promised / (2 * (rise + promised)), *_SHORTENING)
+            if not self._is_worth_trying(step, length):
+                return None
+            trial, may_bend = self._at(length * step.direction + length**2 * bend), False
+        return trial
+
+    def _bend(self, trial: Point, step: Step) -> Vector:
+        """The second-order correction, which lets a long step follow a curved limit."""
+        point, model = self.point, self.model
+        if not self._is_bent(trial, step):
+            return np.zeros_like(step.direction)
+        terms = trial.terms - times(point.slopes, step.direction)
+        excess = trial.excess - times(point.jacobian, step.direction)
+        bend = model.solve(point, terms, excess, model.penalty).direction - step.direction
+        return bend * (bend @ bend < step.direction @ step.direction)
+
+    def _at(self, move: Vector) -> Point | None:
+        return self.evaluate(_moved(self.point, move), self.point)
+
+    def _rise(self, trial: Point) -> float:
+        return trial.merit(self.model.penalty) - self.point.merit(self.model.penalty)
+
+    def _is_enough(self, trial: Point, promised: float) -> bool:
+        return promised > 0 and self._rise(trial) <= -_SUFFICIENT * promised
+
+    def _is_bent(self, trial: Point, step: Step) -> bool:
+        return len(trial.terms) > 1 or trial.violation > step.violation
+
+    def _is_worth_trying(self, step: Step, length: float) -> bool:
+        return step.gain > 0 and length * np.abs(step.direction).max() > _SHORTEST_STEP

@@ -191,8 +191,7 @@ def _guides(policy: Policy) -> dict[str, list[float]]:
 
 
 def _scored_paths(policy: Policy) -> list[str]:
-    nlp = policy.problem.nlp
-    keys = (*nlp.costs, *(limit.key for limit in nlp.limits))
+    keys = policy.problem.nlp.measures
     return [name for key in keys if (name := parts(key)[1]) in policy.trajectory]
 
 

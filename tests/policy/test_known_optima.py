@@ -169,7 +169,7 @@ def test_a_frontier_keeps_its_concave_part():
     table = curve.to_frame()
     level = table["final(level)"]
     assert len(table) == 24 and table["converged"].all()
-    np.testing.assert_allclose(table["shortfall"], 1 - (level / 10) ** 2)
+    np.testing.assert_allclose(table["shortfall"], 1 - (level / 10) ** 2, atol=1e-15)
     np.testing.assert_allclose(table["weight"][1:-1], level[1:-1] / 50, rtol=1e-3)
     assert table["convex"].tolist() == [True, *[False] * 22, True]
     assert np.diff(level).max() < 1 and np.isclose(level, 10 / 3).any()

@@ -1,0 +1,80 @@
+"""What a local search sees of a problem, and what it gives back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from epijax.policy.curvature import Curvature
+
+FEASIBLE = 1e-4
+"""The share of a limit by which it may be passed and still count as met."""
+
+_VIOLATION_DIGITS = 4  # violations that agree this far are ranked by their objectives
+_LEAST_SIZE = 1e-6  # of the variation, for an objective that is nil at its optimum
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point:
+    """A vector in the unit box, with the objective's terms and the limits, met where negative."""
+
+    unit: Float[np.ndarray, " n"]
+    terms: Float[np.ndarray, " term"]
+    slopes: Float[np.ndarray, "term n"]
+    tail: float
+    """How many of the largest terms are averaged. It need not be a whole number."""
+    excess: Float[np.ndarray, " row"]
+    jacobian: Float[np.ndarray, "row n"]
+    plans: Sequence[Any] = ()
+    """Each case's forward-looking choices, from which those of a nearby point are sought."""
+
+    @functools.cached_property
+    def objective(self) -> float:
+        return tail_mean(self.terms, self.tail)
+
+    @functools.cached_property
+    def violation(self) -> float:
+        return float(self.excess.max(initial=0))
+
+    def merit(self, penalty: float) -> float:
+        return self.objective + penalty * self.violation
+
+
+class Solution(NamedTuple):
+    """Where a search ended. The objective is infinite if the model failed at its start."""
+
+    unit: Float[np.ndarray, " n"]
+    objective: float
+    violation: float
+    multipliers: Float[np.ndarray, " row"]
+    converged: bool
+    curvature: Curvature | None = None
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation <= FEASIBLE
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better: within the limits first, and then by objective."""
+        return 0 if self.feasible else round(self.violation, _VIOLATION_DIGITS), self.objective
+
+
+Evaluate = Callable[[Float[np.ndarray, " n"], Point | None], Point | None]
+"""Takes a vector and perhaps a point near it. Gives None where the model fails."""
+
+
+def tail_mean(values: Float[np.ndarray, " n"], count: float) -> float:
+    """The mean of the `count` largest values."""
+    if count <= 1:
+        return float(values.max())
+    weights = np.clip(count - np.arange(len(values)), 0, 1)
+    return float(weights @ np.sort(values)[::-1] / count)
+
+
+def size_of(objective: float, variation: float) -> float:
+    """The objective's scale: its value, unless it varies by less than that across the box."""
+    return float(np.clip(abs(objective), _LEAST_SIZE * variation, variation))

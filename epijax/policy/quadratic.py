@@ -1,0 +1,138 @@
+"""Convex quadratic programs whose Hessian is a diagonal plus a few outer products.
+
+From one step of a search to the next, nearly the same constraints hold. So a large program is
+first tried by block principal pivoting (Judice and Pires 1994) from the last active set, in time
+linear in the unknowns. That may cycle, and DAQP, whose time is cubic, then takes over.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.policy.curvature import Curvature, Vector, times
+
+FAR = 1e30
+"""A bound that is none."""
+
+_SMALL = 40  # unknowns, up to which DAQP is quickest
+_TOLERANCE = 1e-9
+_MAX_PIVOTS = 20
+_SETBACKS = 3  # rounds of pivots that may fail to set a record
+_DAQP_ITERATIONS = 10_000
+_PROXIMAL = 0.01  # DAQP's damping, as the last resort
+
+
+class Duals(NamedTuple):
+    bounds: Vector
+    """Positive at an upper bound, and negative at a lower one."""
+    rows: Float[np.ndarray, " row"]
+
+
+class Answer(NamedTuple):
+    x: Vector
+    duals: Duals
+
+
+class Program(NamedTuple):
+    """Minimise `x @ hessian(x) / 2 + cost @ x`, between bounds and with `rows @ x <= room`."""
+
+    hessian: Curvature
+    cost: Vector
+    lower: Vector
+    upper: Vector
+    rows: Float[np.ndarray, "row n"]
+    room: Float[np.ndarray, " row"]
+
+    def solve(self, last: Duals) -> Answer | None:
+        """`last` are the multipliers of a similar program, or nil."""
+        if len(self.cost) <= _SMALL:
+            return self._by_daqp(last, np.ones(len(self.room), bool))
+        suspects = last.rows > 0
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if answer := self._by_pivots(last, suspects):
+                return answer
+        return self._by_daqp(last, suspects)
+
+    def _by_pivots(self, last: Duals, suspects: Bool[np.ndarray, " row"]) -> Answer | None:
+        """Swap all the constraints that are on the wrong side. `suspects` gains the rows seen."""
+        side, active = np.sign(last.bounds), last.rows > 0
+        record, setbacks = np.inf, 0
+        for _ in range(_MAX_PIVOTS):
+            x, duals = self._holding(side, active)
+            excess = times(self.rows, x) - self.room
+            suspects |= excess > _TOLERANCE
+            outside = (x > self.upper + _TOLERANCE) * 1 - (x < self.lower - _TOLERANCE)
+            freed, dropped = side * duals.bounds < 0, duals.rows < 0
+            added = _peaks(excess) & ~active
+            wrong = sum(map(np.count_nonzero, (outside, freed, dropped, added)))
+            if not wrong:
+                errors = np.concatenate([excess, -excess[active], np.abs(duals.bounds[side == 0])])
+                exact = Answer(x, duals._replace(bounds=np.abs(side) * duals.bounds))
+                return exact if errors.max(initial=0) <= _TOLERANCE else None
+            record, setbacks = min(record, wrong), setbacks + (wrong >= record)
+            side, active = np.where(freed, 0, side) + outside, active & ~dropped | added
+            if setbacks > _SETBACKS or active.sum() > np.count_nonzero(side == 0):
+                break
+        return None
+
+    def _holding(self, side: Vector, active: Bool[np.ndarray, " row"]) -> Answer:
+        """The minimum with these bounds and rows as equations.
+
+        The outer products and the rows are eliminated together, by one small system.
+        """
+        hessian, rows = self.hessian, self.rows[active]
+        inverse = (side == 0) / hessian.diagonal
+        alone = np.where(side > 0, self.upper, np.where(side < 0, self.lower, -inverse * self.cost))
+        rank, coupling = len(hessian.signs), np.concatenate([hessian.factors, rows])
+        system = np.einsum("ik,jk->ij", coupling * inverse, coupling)
+        system[range(rank), range(rank)] += hessian.signs
+        right = times(coupling, alone)
+        right[rank:] -= self.room[active]
+        weights = np.linalg.solve(system, right)
+        x = alone - inverse * times(coupling.T, weights)
+        prices = np.zeros(len(active))
+        prices[active] = weights[rank:]
+        gradient = hessian(x) + self.cost + times(rows.T, weights[rank:])
+        return Answer(x, Duals(-gradient, prices))
+
+    def _by_daqp(self, last: Duals, taken: Bool[np.ndarray, " row"]) -> Answer | None:
+        """With only the rows that are `taken`, and then with any others that this breaks."""
+        hessian = self.hessian.dense()
+        while answer := self._with_rows(hessian, last, taken):
+            broken = (times(self.rows, answer.x) - self.room > _TOLERANCE) & ~taken
+            if not broken.any():
+                break
+            last, taken = answer.duals, taken | broken
+        return answer
+
+    def _with_rows(
+        self, hessian: Float[np.ndarray, "n n"], last: Duals, taken: Bool[np.ndarray, " row"]
+    ) -> Answer | None:
+        """From the last active set, or else afresh, or else damped."""
+        upper = np.concatenate([self.upper, self.room[taken]])
+        lower = np.concatenate([self.lower, np.full(taken.sum(), -FAR)])
+        warm = np.concatenate([last.bounds, last.rows[taken]])
+        for start in ({"dual_start": warm}, {}, {"eps_prox": _PROXIMAL}):
+            x, _, flag, details = daqp.solve(
+                *(hessian, self.cost, self.rows[taken], upper, lower),
+                np.zeros(len(upper), np.intc),
+                primal_tol=_TOLERANCE,
+                iter_limit=_DAQP_ITERATIONS,
+                **start,
+            )
+            if flag > 0:
+                prices = np.zeros(len(taken))
+                on_bounds, prices[taken] = np.split(details["lam"], [len(x)])
+                return Answer(x, Duals(on_bounds, prices))
+        return None
+
+
+def _peaks(excess: Float[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+    """The broken rows that are worse than their neighbours, which on a path are nearly parallel."""
+    peaks = excess > _TOLERANCE
+    peaks[1:] &= excess[1:] > excess[:-1]
+    peaks[:-1] &= excess[:-1] >= excess[1:]
+    return peaks
