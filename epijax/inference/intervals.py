@@ -39,8 +39,12 @@ def scored(
         raise InputError(f"Weeks of {target.output} need dates. Use form = 'counts' instead.")
     else:
         counts = reports.counts(_week_edges(reports, data.start.weekday()))
-    counts = counts.take(counts.start >= first)
-    notes = []
+    counts, notes = counts.take(counts.start >= first), []
+    if reports.kind == "count" and np.nansum(reports.values[reports.start < first]) > 0:
+        notes.append(
+            f"The count of {target.output} on {data.when(reports.end[0])} covers time before the "
+            "model starts, so it is not scored."
+        )
     if len(counts) and counts.end[-1] < reports.end[-1] and target.form == "weekly":
         notes.append(
             f"The reports of {target.output} after {data.when(counts.end[-1])} make no whole "

@@ -38,6 +38,8 @@ UNDER_WAY = 10
 """A running total from which on an epidemic is taken to have begun before the first day."""
 
 _EARLY_DAYS = 9  # after the first
+_NOTICEABLE = 0.01  # of the population
+_NOT_RECOVERED = ("initial_infected", "initial_deceased")
 _PER_REPORT = {"infected": 1, "cases": 1, "admissions": 20, "deceased": 100}
 """How many were infected for each one reported: only the scale on which to look for a seed."""
 
@@ -119,8 +121,11 @@ class Start(Generic[M]):
         for name in (x for x in left if x not in SEEDS):
             self._fill_state(name)
         self._fill_seeds(left)
-        if "initial_recovered" in left and self._reports("initial_recovered") is None:
+        name = "initial_recovered"
+        if name in left and self._reports(name) is None and not self._any(name):
             self._fill_recovered()
+        elif name not in declarations(self._model):
+            self._check_immunity()
         if self.estimated:
             names = " and ".join(self.estimated)
             self.notes.append(
@@ -176,31 +181,46 @@ class Start(Generic[M]):
                 self._estimate(exposed, self.guess(exposed))
 
     def _fill_recovered(self) -> None:
+        """From the earlier cases, if the data count them."""
         name, reports = "initial_recovered", self._reports("initial_cases")
-        if self._any(name):
-            return
-        cases = np.zeros(())
-        if reports is not None:
-            cases = self._spread(name, reports, _total_by(reports, self.time), "cases")
-        if np.sum(cases) < UNDER_WAY:
+        if reports is None or (reports.kind == "count" and not np.any(reports.offset)):
             if self._is_late():
-                self.notes.append(
+                is_large = self.guess(name).sum() > _NOTICEABLE**2 * self._people()
+                (self.doubts if is_large else self.notes).append(
                     f"The data do not say how many had recovered by {self._when}, so {name} is 0. "
-                    "Set it if immunity matters."
+                    "If many were immune, transmission comes out too low: set it."
                 )
             return
-        others = [
-            x for x in ("initial_infected", "initial_deceased") if x in declarations(self._model)
-        ]
-        others = [x for x in others if np.shape(self._held(x)) == np.shape(cases)]
+        cases = self._spread(name, reports, _total_by(reports, self.time), "cases")
+        if cases.sum() < UNDER_WAY:
+            return
+        others = [x for x in _NOT_RECOVERED if x in declarations(self._model)]
+        others = [x for x in others if np.shape(self._held(x)) == cases.shape]
         self._values[name] = np.maximum(cases - sum(self._value(x) for x in others), 0)
         if {*others} & {*self._free, *self.estimated}:
             self.remainder = Remainder(as_floats(cases), tuple(others))
         is_whole = self._share("cases") not in (None, 1)
-        counted = "" if is_whole else " Infections that were never reported are not among them."
         self.notes.append(
-            f"Of the {np.sum(cases):,.0f} cases by {self._when}, those who are not infected or "
-            f"dead are taken as {name}.{counted}"
+            f"Of the {cases.sum():,.0f} cases by {self._when}, those who are not infected or dead "
+            f"are taken as {name}." + ("" if is_whole else " Unreported ones are not among them.")
+        )
+
+    def _check_immunity(self) -> None:
+        """A model that starts afresh with the data should not forget a large earlier wave."""
+        reports = self._reports("initial_cases") or self._reports("initial_recovered")
+        if reports is not None and "initial_infected" in declarations(self._model):
+            earlier = _total_by(reports, self.time).sum() - self._value("initial_infected").sum()
+            if earlier > _NOTICEABLE * self._people():
+                self.doubts.append(
+                    f"About {earlier:,.0f} had recovered by {self._when}, but the model has no "
+                    "initial_recovered. It takes them as susceptible, so transmission comes out "
+                    "too low."
+                )
+
+    def _people(self) -> float:
+        has_own = "population" in declarations(self._model)
+        return float(
+            self._value("population").sum() if has_own else self._data.population or np.inf
         )
 
     def _is_open(self, name: str) -> bool:

@@ -69,11 +69,12 @@ class Term(eqx.Module):
         """When each point applies, in the model's time."""
         return np.asarray(self.grid)[np.asarray(self.index)]
 
-    def dates(self, model: Model) -> np.ndarray:
-        """The date of each point; for a quarter, its last day. Without a calendar, its time."""
+    def dates(self, model: Model, *, everywhere: bool = False) -> np.ndarray:
+        """The date of each point, or of the whole grid. Without a calendar, its time."""
+        times = np.asarray(self.grid) if everywhere else self.times
         if model.start_date is None:
-            return self.times
-        return Calendar(model.start_date, model.first_day, model.time_unit).dates(self.times)
+            return times
+        return Calendar(model.start_date, model.first_day, model.time_unit).dates(times)
 
     def predict(self, trajectory: Trajectory, vector: Vector) -> Points:
         if self.measure == "quarterly":

@@ -5,22 +5,28 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import Fit
-from epijax.inference.fit.profiles import THRESHOLD, Profile
+from epijax.inference.fit.profiles import Profile
+from epijax.inference.segments import as_break
 from epijax.model.parameters import field_name
 from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
 from epijax.model.schedules import Piecewise
 from epijax.model.trajectory import Trajectory
-from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
+from epijax.report.fit_charts import (
+    drifting,
+    plot_fit,
+    plot_lags,
+    plot_places,
+    plot_profiles,
+    plot_reporting,
+)
 from epijax.report.paths import economic_outputs, plot_parameters, plot_paths
 from epijax.solve.simulation import simulate
 
 ACCOUNTS = ("hours", "output", "consumption", "investment")
-_MOST_BREAKS = 14  # that are marked
 _MOST_CORRELATIONS = 16
 _MOST_PLACES = 40  # that are drawn
 
@@ -44,8 +50,9 @@ def fit_report(
     best, data = result.best, result.best.problem.data
     return Report(
         title=with_place(title, data.place),
-        lead=f"Loss {best.loss:.8g} from {data.start} to {data.end}; {best.agreeing} of "
-        f"{len(best.losses)} starts agree."
+        lead=f"Loss {best.loss:.8g} {data.span}; {best.agreeing} of "
+        f"{len(best.losses)} starts agree. "
+        f"Log-likelihood {best.log_likelihood:.2f}, AIC {best.aic:.2f}."
         + (f" The best lag is {result.lag} days." if result.lags else ""),
         blocks=[
             *_estimate_blocks(best, reference, inputs),
@@ -82,7 +89,7 @@ def _estimate_blocks(
     others, errors, caption = {}, rmse_by_segment(best), ""
     if reference:
         model = best.model.set(**reference.values)
-        others[f"{reference.label} values"] = simulate(model)
+        others[f"{reference.label} values"] = simulate(model, times=best.problem.objective.times)
         caption = f"The {reference.label} values give a loss of {best.problem.loss(model):.8g}."
         errors = errors.assign(**{f"{n}, {reference.label}": v for n, v in reference.rmse.items()})
     yield Chart("Data and fit", plot_fit(best, others))
@@ -91,6 +98,8 @@ def _estimate_blocks(
     if rates := [name for name in dict.fromkeys(fields) if name in best.trajectory]:
         runs = {"fit": best.trajectory, **others}
         yield Chart("Rates over time", plot_parameters(best.model, runs, rates))
+    if drifting(best):
+        yield Chart("Reporting over time", plot_reporting(best), "The bands are 95% intervals.")
     values = estimates(best, {reference.label: reference.values} if reference else {})
     yield Table("Estimates", values, caption, headline=len(values) <= MOST_ROWS)
     yield Table("Root mean square error by segment", errors, headline=len(values) <= MOST_ROWS)
@@ -132,75 +141,6 @@ def _economy_blocks(result: Calibration) -> Iterator[Block]:
         yield Table("Growth on the quarter before, %", growth, headline=bool(errors))
 
 
-@style.styled
-def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figure:
-    """Each target's data against the fit, with the residuals underneath."""
-    terms, breaks = best.problem.objective.terms, np.array(best.problem.breaks, "M8[D]")
-    figure, all_axes = style.panels(2 * len(terms), columns=len(terms))
-    for column, (term, mean) in enumerate(zip(terms, best.uncertainty.predictions, strict=True)):
-        upper, lower = all_axes[column], all_axes[len(terms) + column]
-        dates, observed = term.dates(best.model), np.asarray(term.observed)
-        target = best.problem.targets[column]
-        growth = f"{target.output} growth, %"
-        upper.set_title(style.title(growth if target.form == "quarterly" else term.label))
-        style.draw_data(upper, dates, observed)
-        upper.plot(dates, mean, label="fit", zorder=4)
-        for label, trajectory in (others or {}).items():
-            upper.plot(
-                dates, term.predict(trajectory, best.vector), "--", lw=1.1, label=label, zorder=4
-            )
-        if target.error in ("share", "scaled"):
-            lower.set_title("Data minus fit")
-            lower.plot(dates, observed - mean, lw=1)
-        else:
-            lower.set_title(
-                "Log of data over fit" if target.error == "log" else "Standardised residual"
-            )
-            lower.plot(dates, best.uncertainty.residuals[column], lw=1)
-        lower.axhline(0, color=style.DATA, lw=0.8)
-        style.date_axis(lower)
-        for axes in (upper, lower) if len(breaks) <= _MOST_BREAKS else ():
-            axes.vlines(
-                breaks, 0, 1, transform=axes.get_xaxis_transform(), color=style.GUIDE, lw=0.8
-            )
-    return style.with_legend(figure)
-
-
-@style.styled
-def plot_lags(losses: Mapping[int, float], chosen: int) -> Figure:
-    figure, (axes,) = style.panels(1)
-    axes.plot(list(losses), list(losses.values()), "o-", ms=3)
-    axes.plot(chosen, losses[chosen], "o", ms=8, mfc="none", label="chosen")
-    axes.locator_params(axis="x", integer=True)
-    axes.set(xlabel="lag in days", ylabel="loss")
-    return style.with_legend(figure)
-
-
-@style.styled
-def plot_profiles(profiles: Sequence[Profile]) -> Figure:
-    figure, all_axes = style.panels(len(profiles), columns=5 if len(profiles) > 9 else 3, height=2)
-    for axes, each in zip(all_axes, profiles, strict=True):
-        axes.plot(each.values, each.deviance, "o-", ms=2.5)
-        style.draw_guide(axes, THRESHOLD)
-        axes.locator_params(axis="x", nbins=3)
-        axes.set(title=each.name, ylim=(-0.3, 3 * THRESHOLD))
-    return figure
-
-
-@style.styled
-def plot_places(fits: Mapping[str, Fit]) -> Figure:
-    """The first target's data against the fit, for each place."""
-    figure, all_axes = style.panels(len(fits), columns=4 if len(fits) > 9 else 3, height=1.9)
-    for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
-        term = best.problem.objective.terms[0]
-        dates = term.dates(best.model)
-        axes.plot(dates, term.observed, color=style.DATA, lw=1, label=f"{term.label}: data")
-        axes.plot(dates, best.uncertainty.predictions[0], label="fit")
-        axes.set_title(place)
-        style.date_axis(axes)
-    return style.with_legend(figure)
-
-
 def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) -> pd.DataFrame:
     """One row for each estimate, with the values of the same name in `others` beside it."""
     table, model = best.to_frame().reset_index(), best.model
@@ -209,7 +149,8 @@ def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) ->
         held = getattr(model, entry.address.field)
         if isinstance(held, Piecewise) and entry.address[1:3] == ("values", None):
             days = np.maximum([model.first_day, *np.asarray(held.breaks)], model.first_day)
-            since |= {entry.offset + i: str(model.date_of(day)) for i, day in enumerate(days)}
+            firsts = np.repeat([str(as_break(model, x)) for x in days], entry.size // len(days))
+            since |= dict(enumerate(firsts.tolist(), entry.offset))
         for label, values in others.items():
             if entry.name in values:
                 table.loc[entry.offset : entry.offset + entry.size - 1, label] = values[entry.name]
@@ -228,7 +169,9 @@ def correlations(best: Fit) -> pd.DataFrame:
 
 def rmse_by_segment(best: Fit) -> pd.DataFrame:
     """The root mean square error of each target in each segment, in the data's own unit."""
-    firsts = np.array([best.model.start_date, *best.problem.breaks], "M8[D]")
+    model = best.model
+    edges = [as_break(model, model.first_day), *best.problem.breaks]
+    firsts = np.array(edges, "M8[D]" if model.start_date else float)
     columns = {}
     for term, mean in zip(best.problem.objective.terms, best.uncertainty.predictions, strict=True):
         segment = np.searchsorted(firsts, term.dates(best.model), side="right") - 1
@@ -279,4 +222,6 @@ def _row(place: str, best: Fit) -> dict[str, object]:
         "starts agreeing": best.agreeing,
         "on a bound": len(best.on_bound),
         "converged": best.converged,
+        "log-likelihood": best.log_likelihood,
+        "AIC": best.aic,
     }

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.inference.sample.bands import QUANTILES
-from epijax.inference.sample.posterior import Posterior
+from epijax.inference.sample.posterior import Posterior, flat_draws
+from epijax.inference.sample.storage import group_coordinate
+from epijax.model.axes import split_element
 from epijax.model.trajectory import ECONOMIC
 from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
+from epijax.report.fit_charts import group_panels
 from epijax.report.paths import economic_outputs, path_panels, shown
 
 _MOST_PANELS = 30
@@ -46,7 +50,7 @@ def posterior_report(
 def _lead(posterior: Posterior) -> str:
     table, data = posterior.to_frame(), posterior.problem.data
     chains, draws = next(iter(posterior.samples.values())).shape[:2]
-    window = f"on the data from {data.start} to {data.end}"
+    window = f"on the data {data.span}"
     if posterior.method != "nuts":
         name = posterior.method.replace("laplace", "Laplace")
         return f"{draws:,} draws of the {name} approximation, {window}."
@@ -65,7 +69,9 @@ def _blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
     yield Table("Posterior", estimates, headline=len(table) <= MOST_ROWS)
     checks = posterior.checks().round(2).rename(columns=_HEADINGS).reset_index()
     yield Table("Predictive checks", checks, headline=True)
-    for part, outputs in _banded(posterior, set(bands["output"])).items():
+    for part, outputs in _banded(
+        posterior, {split_element(x)[0] for x in set(bands["output"])}
+    ).items():
         if outputs:
             caption = "Uncertainty in the sampled parameters alone: the model is taken as given."
             yield Chart(f"Credible bands of the {part}", _plot_bands(bands, outputs), caption)
@@ -78,7 +84,8 @@ def _blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
 
 
 def _banded(posterior: Posterior, present: set[str]) -> dict[str, list[str]]:
-    scored = [each.output for each in posterior.problem.targets if each.output not in ECONOMIC]
+    scored = [name for name in posterior.problem.objective.outputs if name not in ECONOMIC]
+    scored = [name for name in scored if not name.endswith("_deviation") and name != "living"]
     epidemic = [*scored, "infected", "deceased", "reproduction_number"]
     return {
         "epidemic": [name for name in epidemic if name in present],
@@ -89,41 +96,57 @@ def _banded(posterior: Posterior, present: set[str]) -> dict[str, list[str]]:
 @style.styled
 def plot_posterior(posterior: Posterior) -> Figure:
     """The posterior predictive check: the data among their replicas, and the model's own path."""
-    groups = posterior._groups
-    observed = groups["observed_data"]
-    figure, all_axes = style.panels(2 * len(observed), columns=len(observed))
-    for axes, (log, name) in zip(all_axes, itertools.product((False, True), observed), strict=True):
-        _replicas(axes, posterior, "posterior_predictive", str(name), log=log)
-        path = np.nanmedian(groups["posterior_expected"][name], axis=(0, 1))
-        axes.plot(observed[f"{name} date"], path, color="C0", label="model, median")
+    series = _series(posterior)
+    if any(group for _, group in series):
+        panels = [(False, each) for each in series]
+        figure, all_axes = group_panels(len(panels))
+    else:
+        panels = list(itertools.product((False, True), series))
+        figure, all_axes = style.panels(len(panels), columns=len(series))
+    for axes, (log, each) in zip(all_axes, panels, strict=False):
+        _replicas(axes, posterior, "posterior_predictive", *each, log=log)
+        expected = _points(posterior, "posterior_expected", *each)
+        path = np.nanmedian(expected, axis=(0, 1))
+        axes.plot(expected[f"{each[0]} date"], path, color="C0", label="model, median")
     return style.with_legend(figure)
 
 
 @style.styled
 def _plot_prior_check(posterior: Posterior) -> Figure:
-    observed = posterior._groups["observed_data"]
-    figure, all_axes = style.panels(len(observed))
-    for axes, name in zip(all_axes, observed, strict=True):
-        _replicas(axes, posterior, "prior_predictive", str(name), log=True)
+    series = _series(posterior)
+    figure, all_axes = (group_panels if len(series) > 4 else style.panels)(len(series))
+    for axes, each in zip(all_axes, series, strict=False):
+        _replicas(axes, posterior, "prior_predictive", *each, log=True)
     return style.with_legend(figure)
 
 
 @style.styled
 def _plot_bands(bands: pd.DataFrame, outputs: Sequence[str]) -> Figure:
-    figure, by_name = path_panels(outputs, dated=True)
+    """An output with groups has a median and a 90% band for each."""
+    unit = str(bands.columns[1])
+    figure, by_name = path_panels(outputs, dated="date" in bands, unit=unit)
+    by_label = dict(iter(bands.groupby("output", sort=False)))
     for name, axes in by_name.items():
-        rows = bands[bands["output"] == name]
-        levels = dict(zip(QUANTILES, shown(name, rows[list(QUANTILES)]).T, strict=True))
-        _fan(axes, rows["date"].to_numpy(), levels, "credible")
-        axes.plot(rows["date"], levels["median"], lw=1, label="median")
+        own = {str(x): rows for x, rows in by_label.items() if split_element(str(x))[0] == name}
+        for (label, rows), colour in zip(own.items(), style.group_colours(len(own)), strict=True):
+            times = rows["date" if "date" in rows else unit].to_numpy()
+            levels = dict(zip(QUANTILES, shown(name, rows[list(QUANTILES)]).T, strict=True))
+            if label == name:
+                _fan(axes, times, levels, "credible")
+            else:
+                axes.fill_between(
+                    times, levels["q05"], levels["q95"], color=colour, alpha=0.2, lw=0
+                )
+            legend = split_element(label)[1] or "median"
+            axes.plot(times, levels["median"], color=colour, lw=1, label=legend)
     return style.with_legend(figure)
 
 
 @style.styled
 def _plot_marginals(posterior: Posterior) -> Figure:
     """Each value's histogram, with its prior's over the same range."""
-    table, draws = posterior.to_frame(), np.dstack(list(posterior.samples.values()))
-    prior = np.dstack([posterior._groups["prior"][name] for name in posterior.samples])
+    table, draws = posterior.to_frame(), flat_draws(posterior.samples)
+    prior = flat_draws({name: posterior._groups["prior"][name] for name in posterior.samples})
     drawn = np.unique(np.linspace(0, len(table) - 1, _MOST_PANELS).astype(int))
     figure, all_axes = style.panels(len(drawn), columns=5, height=1.4)
     for axes, index in zip(all_axes, drawn, strict=True):
@@ -145,7 +168,7 @@ def _plot_marginals(posterior: Posterior) -> Figure:
 @style.styled
 def _plot_traces(posterior: Posterior) -> Figure:
     """The chains of the three values that mix worst."""
-    table, draws = posterior.to_frame(), np.dstack(list(posterior.samples.values()))
+    table, draws = posterior.to_frame(), flat_draws(posterior.samples)
     worst = np.argsort(table["ess_bulk"].fillna(0).to_numpy())[:3]
     steps = np.arange(0, draws.shape[1], -(-draws.shape[1] // _TRACE_POINTS))
     figure, all_axes = style.panels(len(worst), height=2)
@@ -155,13 +178,33 @@ def _plot_traces(posterior: Posterior) -> Figure:
     return figure
 
 
-def _replicas(axes: Axes, posterior: Posterior, group: str, name: str, *, log: bool) -> None:
-    observed = posterior._groups["observed_data"][name]
+def _series(posterior: Posterior) -> list[tuple[str, str | None]]:
+    """Each target's name, with each of its groups."""
+    return [
+        (str(name), group)
+        for name, observed in posterior._groups["observed_data"].items()
+        for group in dict.fromkeys(np.ravel(observed.coords.get(group_coordinate(str(name)), None)))
+    ]
+
+
+def _points(posterior: Posterior, part: str, name: str, group: str | None) -> Any:
+    points = posterior._groups[part][name]
+    return (
+        points
+        if group is None
+        else points[..., points[group_coordinate(str(name))].to_numpy() == group]
+    )
+
+
+def _replicas(
+    axes: Axes, posterior: Posterior, part: str, name: str, group: str | None, *, log: bool
+) -> None:
+    observed, replicas = (_points(posterior, x, name, group) for x in ("observed_data", part))
     dates = observed[f"{name} date"].to_numpy()
-    levels = np.nanquantile(posterior._groups[group][name], [*QUANTILES.values()], axis=(0, 1))
+    levels = np.nanquantile(replicas, [*QUANTILES.values()], axis=(0, 1))
     _fan(axes, dates, dict(zip(QUANTILES, levels, strict=True)), "predictive")
     style.draw_data(axes, dates, observed)
-    axes.set_title(style.title(name))
+    axes.set_title(style.title(name) + (f": {group}" if group else ""))
     if log and observed.min() >= 0 and observed.any():
         style.log_axis(axes, float(observed[observed > 0].min()) / 3)
 

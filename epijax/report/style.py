@@ -126,7 +126,8 @@ def draw_data(axes: Axes, dates: Any, values: Any) -> None:
     """Observations as dots, which are smaller where there are many."""
     size = np.clip(200 / len(dates), 1.3, 3.5)
     axes.plot(dates, values, "o", color=DATA, ms=size, mew=0, label="data", zorder=3)
-    date_axis(axes)
+    if np.asarray(dates).dtype.kind not in "fi":
+        date_axis(axes)
 
 
 def draw_guide(axes: Axes, level: float) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from epijax.inference.objective import Objective, Vector
 from epijax.inference.priors import prior_curvature
 from epijax.inference.problem import Problem
+from epijax.inference.reporting import Estimated
 
 _COLLINEAR = 0.95
 _AUTOCORRELATED = 0.5
@@ -181,6 +182,7 @@ def _parameter_warnings(
     inert: np.ndarray,
 ) -> list[str]:
     labels, warnings = problem.space.labels, []
+    on_bound = on_bound & ~(_may_be_nil(problem) & (vector == problem.space.bounds[0]))
     if on_bound.any():
         listed = _listing([f"{labels[i]} = {vector[i]:g}" for i in np.flatnonzero(on_bound)])
         warnings.append(
@@ -205,6 +207,17 @@ def _parameter_warnings(
         )
         warnings.append(f"Collinear pairs, which the data determine only in combination: {listed}.")
     return warnings
+
+
+def _may_be_nil(problem: Problem) -> np.ndarray:
+    """No noise beyond counting, or nobody in a state that the data left open, is a fair finding."""
+    sites = [problem.sites[name] for name in problem.free[len(problem.stated) :]]
+    for term in problem.objective.terms:
+        sites += [x.site for x in term.spread[:1] if isinstance(x, Estimated)]
+    found = np.zeros(len(problem.space.labels), bool)
+    for site in sites:
+        found[site.span] = True
+    return found
 
 
 def _residual_warnings(problem: Problem, residuals: list[np.ndarray]) -> list[str]:

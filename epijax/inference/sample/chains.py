@@ -1,7 +1,9 @@
 """Several chains at once: a warm-up that they share, and segments that survive an interruption."""
 
 import dataclasses
+import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +16,7 @@ from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.model import random_keys
 from epijax.inference.sample.nuts import MAX_DEPTH, SEGMENT, Chain, Segment, Transition, run_segment
 from epijax.runtime.checkpoints import Checkpoint, digest
+from epijax.runtime.cluster import current_cluster
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.progress import track
 
@@ -89,11 +92,25 @@ class Chains:
         like = self.state, Transition(*range(len(Transition._fields)))
         result = self.checkpoint and self.checkpoint.load(name, like)
         if result is None:
-            result = map_devices(run_segment, self.state, self.density, segment)
+            result = _run(self.state, self.density, segment)
             if self.checkpoint:
                 self.checkpoint.save(name, result)
         self.state, rows = result
         return Transition(*(column[:, :count] for column in rows))
+
+
+def _run(state: Chain, density: Density, segment: Segment) -> tuple[Chain, Transition]:
+    """A segment of every chain: on this machine's devices, or each as a task on a cluster."""
+    if (workers := current_cluster()) is None:
+        return _run_here(density, segment, state)
+    rows = np.arange(len(state.key))[:, None]
+    tasks = [jax.tree.map(operator.itemgetter(row), state) for row in rows]
+    results = workers.map(functools.partial(_run_here, density, segment), tasks)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def _run_here(density: Density, segment: Segment, state: Chain) -> tuple[Chain, Transition]:
+    return map_devices(run_segment, state, density, segment)
 
 
 def joined(parts: list[Transition]) -> Transition:

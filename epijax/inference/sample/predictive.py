@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from epijax.inference.objective import Vector
 from epijax.inference.sample.model import NumPyroModel, random_keys
-from epijax.inference.sample.storage import dataset
+from epijax.inference.sample.storage import dataset, group_coordinate
 from epijax.runtime.parallel import map_devices
 
 _REPLICATES = 1000
@@ -28,7 +28,10 @@ def predictive_groups(
     dates = {f"{name} date": term.dates(model.objective.model) for name, term in terms.items()}
     for name, term in terms.items():
         if term.groups:
-            dates[f"{name} group"] = (f"{name} date", np.array(term.groups)[np.asarray(term.group)])  # type: ignore[assignment]
+            dates[group_coordinate(name)] = (
+                f"{name} date",
+                np.array(term.groups)[np.asarray(term.group)],
+            )  # type: ignore[assignment]
 
     def replicated(vectors: np.ndarray, draws: Sequence[int] | np.ndarray) -> list[xr.Dataset]:
         flat = vectors.reshape(-1, vectors.shape[-1])

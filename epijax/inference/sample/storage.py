@@ -31,6 +31,11 @@ def dataset(
     return data.assign_coords({name: np.arange(n) for name, n in data.sizes.items()} | labels)
 
 
+def group_coordinate(target: str) -> str:
+    """Where a target's points have their groups. On disk, such a name may hold no space."""
+    return f"{target} group".replace(" ", "_")
+
+
 def as_arviz(groups: Groups) -> Any:
     arviz = import_arviz()
     copies = {name: group.copy(deep=True) for name, group in groups.items()}

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile, profile
@@ -39,6 +41,8 @@ def findings(study: Study, result: Calibration) -> dict[str, Any]:
     errors = [f.problem.objective.selection.split(f.uncertainty.standard_errors) for f in fits]
     found = {
         "loss": best.loss,
+        "log_likelihood": best.log_likelihood,
+        "aic": best.aic,
         "converged": all(each.converged for each in fits),
         "breaks": best.problem.breaks,
         "parameters": {name: values for f in fits for name, values in f.parameters.items()},
@@ -53,6 +57,8 @@ def findings(study: Study, result: Calibration) -> dict[str, Any]:
         "end": data.end,
         "lag": result.lag if result.lags else study.data and study.data.lag,
     }
+    if others := [*best.problem.sites.values()][len(best.problem.free) :]:
+        found["reporting"] = {site.name: np.atleast_1d(site.read(best.vector)) for site in others}
     if result.lags:
         found["loss_by_lag"] = result.lags
     if result.breaks and len(result.breaks.criteria) > 1:

@@ -3,12 +3,15 @@
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from epijax.inference.sample.posterior import Posterior
+from epijax.model.axes import split_element
 from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
+from epijax.solve.simulation import simulate
 from epijax.studies.folders import POSTERIOR, check_folder, workspace
 from epijax.studies.outcome import Outcome
 from epijax.studies.posteriors import posterior_of
@@ -72,13 +75,24 @@ def _bands(posterior: Posterior) -> tuple[pd.DataFrame, list[str]]:
         bands = posterior.bands()
     except ComputationError as error:
         return posterior.bands(posterior.problem.objective.outputs), [str(error)]
-    warnings = posterior.model.cautions(_mean_trajectory(bands))
+    warnings = posterior.model.cautions(_mean_outputs(bands, posterior))
     if failed := bands.attrs["failed"]:
         warnings.append(f"The bands leave out {failed} draws at which the model has no solution.")
     return bands, warnings
 
 
+def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.ndarray]:
+    """As `cautions` takes them: each output whole, with time first."""
+    means, shapes = _mean_trajectory(bands), jax.eval_shape(simulate, posterior.model).outputs
+    arrays = {name: means[name].to_numpy() for name in means}
+    for name, path in shapes.items():
+        if path.ndim > 1:
+            own = [label for label in means if split_element(str(label))[0] == name]
+            arrays[name] = means[own].to_numpy().reshape(path.shape)
+    return arrays
+
+
 def _mean_trajectory(bands: pd.DataFrame) -> pd.DataFrame:
-    calendar = [name for name in ("day", "date") if name in bands]
+    calendar = list(bands.columns[1 : bands.columns.get_loc("mean")])  # type: ignore[misc]
     wide = bands.pivot(index=calendar, columns="output", values="mean")
     return wide[bands["output"].unique()].rename_axis(columns=None).reset_index()

@@ -1,0 +1,169 @@
+"""The figures of a fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epijax.inference.fit.multistart import Fit
+from epijax.inference.fit.profiles import THRESHOLD, Profile
+from epijax.inference.reporting import Drifting
+from epijax.inference.terms import Term
+from epijax.model.trajectory import Trajectory
+from epijax.report import style
+
+_MOST_BREAKS = 14  # that are marked
+_MOST_GROUPS = 48  # that are drawn
+
+
+def time_axis(axes: Axes, dates: np.ndarray, unit: str) -> None:
+    """Dates, or times in the model's unit for data without a calendar."""
+    if dates.dtype.kind == "M":
+        style.date_axis(axes)
+    else:
+        axes.set_xlabel(unit)
+
+
+def group_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Small multiples, for as many groups as can be read."""
+    count = min(count, _MOST_GROUPS)
+    return style.panels(count, columns=4 if count > 9 else 3, height=1.9)
+
+
+@style.styled
+def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figure:
+    """Each target's data against the fit, with the residuals underneath; or else each group's."""
+    problem, terms = best.problem, best.problem.objective.terms
+    curves = [
+        {"fit": mean} | {k: term.predict(run, best.vector) for k, run in (others or {}).items()}
+        for term, mean in zip(terms, best.uncertainty.predictions, strict=True)
+    ]
+    if len(terms) > 4 or any(term.groups for term in terms):
+        return _plot_groups(best, curves)
+    figure, all_axes = style.panels(2 * len(terms), columns=len(terms))
+    for column, (target, term) in enumerate(zip(problem.targets, terms, strict=True)):
+        upper, lower = all_axes[column], all_axes[len(terms) + column]
+        _draw_term(upper, best, term, curves[column])
+        residuals, title = best.uncertainty.residuals[column], "Standardised residual"
+        if target.error in ("share", "scaled"):
+            residuals, title = np.asarray(term.observed) - curves[column]["fit"], "Data minus fit"
+        elif target.error == "log" and not term.error.is_likelihood:
+            title = "Log of data over fit"
+        lower.set_title(title)
+        lower.plot(dates := term.dates(best.model), residuals, lw=1, marker="." * (len(dates) < 30))
+        lower.axhline(0, color=style.DATA, lw=0.8)
+        time_axis(lower, dates, best.model.time_unit)
+        _mark_breaks(lower, best)
+    return style.with_legend(figure)
+
+
+def _plot_groups(best: Fit, curves: list[dict[str, Any]]) -> Figure:
+    pairs = zip(best.problem.objective.terms, curves, strict=True)
+    panels = [(term, own, i) for term, own in pairs for i in range(len(term.groups) or 1)]
+    figure, all_axes = group_panels(len(panels))
+    for axes, panel in zip(all_axes, panels, strict=False):
+        _draw_term(axes, best, *panel)
+    return style.with_legend(figure)
+
+
+def _draw_term(axes: Axes, best: Fit, term: Term, curves: dict[str, Any], group: int = 0) -> None:
+    own = np.asarray(term.group) == group
+    dates = term.dates(best.model)[own]
+    name = f"{term.output} growth, %" if term.measure == "quarterly" else term.label
+    axes.set_title(style.title(name) + (f": {term.groups[group]}" if term.groups else ""))
+    if not own.any():
+        return
+    style.draw_data(axes, dates, np.asarray(term.observed)[own])
+    if term.limits is not None and (censored := np.asarray(term.limits.censored)[own]).any():
+        values = np.asarray(term.observed)[own][censored]
+        axes.plot(dates[censored], values, "x", color="C1", ms=4, label="censored", zorder=3)
+    for label, values in curves.items():
+        look: Any = {} if label == "fit" else {"ls": "--", "lw": 1.1}
+        marker = "_" * (len(dates) == 1)
+        axes.plot(dates, np.asarray(values)[own], label=label, zorder=4, marker=marker, **look)
+    time_axis(axes, dates, best.model.time_unit)
+    _mark_breaks(axes, best)
+
+
+def _mark_breaks(axes: Axes, best: Fit) -> None:
+    if 0 < len(breaks := best.problem.breaks) <= _MOST_BREAKS:
+        at = np.array(breaks, "M8[D]" if best.model.start_date else float)
+        axes.vlines(at, 0, 1, transform=axes.get_xaxis_transform(), color=style.GUIDE, lw=0.8)
+
+
+def drifting(best: Fit) -> list[tuple[Term, Drifting]]:
+    """The shares and delays that change over time."""
+    return [
+        (term, source)
+        for term in best.problem.objective.terms
+        for source in (term.reporting.share, term.reporting.delay and term.reporting.delay.source)
+        if isinstance(source, Drifting)
+    ]
+
+
+@style.styled
+def plot_reporting(best: Fit) -> Figure:
+    """Each drifting share and delay, with its 95% interval."""
+    table, drifts = best.to_frame(), drifting(best)
+    figure, all_axes = style.panels(len(drifts), height=2.3)
+    for axes, (term, source) in zip(all_axes, drifts, strict=True):
+        rows = table[["estimate", "lower", "upper"]].to_numpy()[source.site.span]
+        middle, lower, upper = (
+            np.asarray(source.joins) @ np.where(np.isnan(rows), rows[:, :1], rows)
+        ).T
+        dates = term.dates(best.model, everywhere=True)
+        axes.fill_between(dates, lower, upper, alpha=0.2, lw=0)
+        axes.plot(dates, middle)
+        axes.set_title(style.title(source.site.name))
+        time_axis(axes, dates, best.model.time_unit)
+    return figure
+
+
+@style.styled
+def plot_lags(losses: Mapping[int, float], chosen: int) -> Figure:
+    figure, (axes,) = style.panels(1)
+    axes.plot(list(losses), list(losses.values()), "o-", ms=3)
+    axes.plot(chosen, losses[chosen], "o", ms=8, mfc="none", label="chosen")
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="lag in days", ylabel="loss")
+    return style.with_legend(figure)
+
+
+@style.styled
+def plot_profiles(profiles: Sequence[Profile]) -> Figure:
+    figure, all_axes = style.panels(len(profiles), columns=5 if len(profiles) > 9 else 3, height=2)
+    for axes, each in zip(all_axes, profiles, strict=True):
+        axes.plot(each.values, each.deviance, "o-", ms=2.5)
+        style.draw_guide(axes, THRESHOLD)
+        if each.values[0] > 0 and each.values[-1] > 100 * each.values[0]:
+            axes.set_xscale("log")
+        else:
+            axes.locator_params(axis="x", nbins=3)
+        axes.set(title=each.name, ylim=(-0.3, 3 * THRESHOLD))
+    return figure
+
+
+@style.styled
+def plot_places(fits: Mapping[str, Fit]) -> Figure:
+    """The first target's data against the fit, for each place."""
+    figure, all_axes = style.panels(len(fits), columns=4 if len(fits) > 9 else 3, height=1.9)
+    for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
+        term = best.problem.objective.terms[0]
+        dates, (observed, fitted) = _summed(
+            best, term, term.observed, best.uncertainty.predictions[0]
+        )
+        axes.plot(dates, observed, color=style.DATA, lw=1, label=f"{term.label}: data")
+        axes.plot(dates, fitted, label="fit")
+        axes.set_title(place)
+        time_axis(axes, dates, best.model.time_unit)
+    return style.with_legend(figure)
+
+
+def _summed(best: Fit, term: Term, *columns: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The dates of a term, and values of its points added up over the groups."""
+    if not term.groups:
+        return term.dates(best.model), list(columns)
+    dates, rows = np.unique(term.dates(best.model), return_inverse=True)
+    return dates, [np.bincount(rows, np.asarray(values)) for values in columns]
