@@ -5,16 +5,17 @@ from .inference.fit.breaks import find_breaks as find_breaks
 from .inference.fit.multistart import Fit as Fit
 from .inference.fit.multistart import fit as fit
 from .inference.fit.profiles import profile as profile
-from .inference.forecast.backtest import Backtest as Backtest
 from .inference.forecast.backtest import backtest as backtest
-from .inference.forecast.forecast import Forecast as Forecast
 from .inference.forecast.forecast import forecast as forecast
+from .inference.forecast.results import Forecast as Forecast
+from .inference.forecast.scoring import Backtest as Backtest
 from .inference.forecast.settings import ForecastSettings as ForecastSettings
 from .inference.problem import Problem as Problem
 from .inference.sample.model import numpyro_model as numpyro_model
 from .inference.sample.posterior import Posterior as Posterior
 from .inference.sample.sample import sample as sample
 from .inference.targets import Target as Target
+from .inference.walks import Walk as Walk
 from .model.base import Model as Model
 from .model.dynamics import ContinuousModel as ContinuousModel
 from .model.dynamics import DailyModel as DailyModel
@@ -49,3 +50,4 @@ from .solve.steady.state import SteadyState as SteadyState
 from .solve.steady.state import steady_state as steady_state
 from .studies.problems import load_problem as load_problem
 from .studies.results import load_result as load_result
+from .studies.run.forecast import load_forecast_settings as load_forecast_settings

@@ -19,7 +19,7 @@ from epijax.runtime import parallel
 JITTED = (
     "solve.simulation._simulate",
     "inference.sample.density._linearise",
-    "inference.forecast.tracking._laplace",
+    "inference.forecast.rows._expected",
     "policy.derivatives._derivatives",
 )
 
@@ -134,4 +134,4 @@ def test_sample(lowered, problem):
 
 @pytest.mark.long
 def test_forecast(lowered, problem):
-    assert lowered(lambda: epijax.forecast(problem), "_laplace")[-1] == "_laplace"
+    assert lowered(lambda: epijax.forecast(problem), "_expected")[-1] == "_expected"

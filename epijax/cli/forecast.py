@@ -1,5 +1,6 @@
 """`epijax forecast` and `epijax backtest`."""
 
+from pathlib import Path
 from typing import Annotated, TypeAlias
 
 from typer import Option
@@ -10,6 +11,9 @@ from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
 
 ForecastFlags: TypeAlias = flags_of(ForecastOptions)  # type: ignore[valid-type]
 BacktestFlags: TypeAlias = flags_of(BacktestOptions)  # type: ignore[valid-type]
+Vintages = Annotated[
+    Path | None, Option(metavar="FILE", help="The counts as published, with a column as_of.")
+]
 
 
 def forecast(
@@ -28,11 +32,14 @@ def forecast(
             "for a dated series [default: as last known].",
         ),
     ] = None,
+    vintages: Vintages = None,
 ) -> None:
     """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
     from epijax.studies.run.forecast import run_forecast, with_policy
 
-    own = flags.changes() + keys("forecast", origin=origin, lag=data.lag)
+    own = flags.changes() + keys(
+        "forecast", origin=origin, lag=data.lag, vintages=_anchored(vintages)
+    )
     loaded = source.load(*data.changes(), *own)
     paths = (text.rpartition("=") for text in future_policy or [])
     loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
@@ -48,14 +55,26 @@ def backtest(
         str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
     ] = None,
     last_origin: Annotated[str | None, Option(metavar="DATE", help="And up to this one.")] = None,
+    vintages: Vintages = None,
+    against: Annotated[
+        Path | None, Option(metavar="FILE", help="A hub model's forecasts, to score beside ours.")
+    ] = None,
+    anomalies: Annotated[
+        Path | None, Option(metavar="FILE", help="A hub's list of weeks that are not scored.")
+    ] = None,
 ) -> None:
-    """Score forecasts from past dates against the forecast hubs' flat baseline."""
+    """Score forecasts from past dates against the hubs' flat baseline, or another model."""
     from epijax.studies.run.backtest import run_backtest
 
     own = [
         *keys("backtest", first_origin=first_origin, last_origin=last_origin),
         *flags.changes(),
-        *keys("forecast", lag=data.lag),
+        *keys("backtest", against=_anchored(against), anomalies=_anchored(anomalies)),
+        *keys("forecast", lag=data.lag, vintages=_anchored(vintages)),
     ]
     loaded = source.load(*data.changes(), *own)
     deliver("backtest", source.study, output, lambda _: run_backtest(loaded))
+
+
+def _anchored(file: Path | None) -> Path | None:
+    return file and file.absolute()

@@ -140,10 +140,3 @@ def _check_counts(data: Observations, population: float) -> None:
             f"The data count {largest:,.0f} people in a population of {population:,.0f}. "
             "Check --population."
         )
-
-
-def first_values(model: Model, data: Observations) -> dict[str, float]:
-    """The first value of each series X for which the model has a parameter `initial_X`."""
-    names = [x for x in (*COUNTED, *data.series) if f"initial_{x}" in declarations(model)]
-    series = {x: data.series.get(x, np.zeros(1)) for x in names}
-    return {f"initial_{x}": float(next(iter(v[np.isfinite(v)]), 0)) for x, v in series.items()}

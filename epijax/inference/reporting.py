@@ -4,6 +4,7 @@ import math
 from typing import TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -72,11 +73,13 @@ class Delay(eqx.Module):
         weights = self.weights(vector)
         lags = np.arange(weights.shape[-1])
         earlier = jnp.where(self.under_way, _trend(events, -lags[:0:-1]), resting)
+        sources = jnp.concatenate([earlier, events])
+        if weights.ndim == 1:
+            return jax.vmap(lambda x: jnp.convolve(x, weights, "valid"), 1, 1)(sources)
+        # An event keeps the delay of its own day, so none is lost.
         origins = np.arange(len(events))[:, None] - lags
-        if weights.ndim > 1:  # an event keeps the delay of its own day, so none is lost
-            weights = weights[-len(events) :][origins.clip(min=0), lags]
-        sources = jnp.concatenate([earlier, events])[origins + lags[-1]]
-        return jnp.sum(weights[..., None] * sources, axis=1)
+        weights = weights[-len(events) :][origins.clip(min=0), lags]
+        return jnp.sum(weights[..., None] * sources[origins + lags[-1]], axis=1)
 
 
 class Weekdays(eqx.Module):

@@ -1,7 +1,6 @@
-"""The charts, tables and pages of a forecast and of a backtest."""
+"""The charts, tables and page of a forecast."""
 
-import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.datasets.observations import Observations
-from epijax.inference.forecast.backtest import Backtest
-from epijax.inference.forecast.forecast import Forecast
+from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scores import MEDIAN, interval
-from epijax.inference.forecast.weeks import Signal
-from epijax.model.parameters import field_name
-from epijax.report import style
+from epijax.inference.forecast.weeks import history, series_of
+from epijax.model.addresses import Address
 from epijax.report.document import Block, Chart, Report, Table, with_place
 from epijax.report.paths import plot_parameters
+from epijax.report.style import COLOURS, GUIDE, draw_data, panels, styled, title, with_legend
 
-_BANDS = "The bands hold the central 50% and 90% of each forecast. Weeks end on Saturdays."
+BANDS = "The bands hold the central 50% and 90% of each forecast."
+
 _WEEKS_SHOWN = 20
-_HEADROOM = 2  # times the largest outcome, so that one wide band does not flatten the rest
-_HEADINGS = {
-    "horizon": "weeks ahead",
-    "wis": "WIS",
-    "baseline_wis": "baseline WIS",
-    "relative_wis": "relative WIS",
-    "coverage_50": "50% coverage",
-    "coverage_90": "90% coverage",
-}
+_MOST_PANELS = 36
 
 
 def forecast_report(
@@ -37,10 +28,13 @@ def forecast_report(
 ) -> Report:
     """The first of the `inputs` is drawn beside the rates, with those whose future is `stated`."""
     blocks: list[Block] = [
-        Chart("Forecast", plot_forecast(made), _BANDS),
-        Table("Medians and intervals", _quantile_table(made), headline=True),
+        Chart("Forecast", plot_forecast(made), BANDS),
+        Table("Medians and intervals", _quantile_table(made, _totals(made)), headline=True),
     ]
-    policies = [field_name(made.model, name) for name in (*inputs[:1], *stated)]
+    if groups := [name for name in made.quantiles if name != series_of(name)]:
+        blocks.append(Chart("By group", _plot_series(made, groups[:_MOST_PANELS]), BANDS))
+        blocks.append(Table("Medians and intervals by group", _quantile_table(made, groups)))
+    policies = [Address.parse(made.model, name).field for name in (*inputs[:1], *stated)]
     if names := list(dict.fromkeys([*made.drifting, *policies])):
         figure = plot_parameters(made.model, {"": made.trajectory}, names)
         caption = "The most probable paths. A policy is shown when it acts, which is after its lag."
@@ -48,121 +42,143 @@ def forecast_report(
     return Report(
         title=with_place(f"{subject}: forecast", made.data.place, " for "),
         lead=f"Forecast of {made.origin} for the weeks to {made.dates[-1]}, with "
-        + (f"a stated path of {', '.join(stated)}." if stated else "policy as last known."),
+        + _policy(stated),
         blocks=blocks,
-        warnings=_warnings(made, stated),
+        warnings=warnings_of(made, stated),
         notes=notes,
     )
 
 
-def backtest_report(
-    subject: str, tested: Backtest, origins: Sequence[dt.date], notes: Sequence[str]
+def places_report(
+    subject: str,
+    made: Forecasts,
+    stated: Sequence[str],
+    failures: Mapping[str, str],
+    notes: Mapping[str, Sequence[str]],
 ) -> Report:
-    scores = tested.to_frame()
-    main, overall = scores.loc[tested.series], scores.xs("all", level="horizon")
-    caption = "WIS is the weighted interval score; lower is better. A relative WIS of 1 is the "
-    caption += "flat baseline's."
+    first = next(iter(made.values()))
+    names = dict.fromkeys(name for each in made.values() for name in _totals(each))
+    tables = {place: _quantile_table(each, _totals(each)) for place, each in made.items()}
+    table = pd.concat(tables, names=["place", None]).reset_index("place")
+    is_last = (
+        table.groupby(["place", "series"])["week ending"].transform("max") == table["week ending"]
+    )
+    warnings = {place: warnings_of(each, stated) for place, each in made.items() if each.converged}
     return Report(
-        title=with_place(f"{subject}: backtest", tested.data.place, " for "),
-        lead=f"{tested.series.capitalize()}, from {len(origins)} origins between {origins[0]} and "
-        f"{origins[-1]}: relative WIS {tested.relative_wis:.3f}; the 90% intervals cover "
-        f"{tested.coverage_90:.0%} and the 50% intervals {tested.coverage_50:.0%}.",
+        title=f"{subject}: forecasts for {len(made)} places",
+        lead=f"Forecasts of {first.origin}, with {_policy(stated)}",
         blocks=[
-            Chart("Forecasts and outcomes", plot_backtest(tested), _BANDS),
-            Table("Scores by weeks ahead", _score_table(main), caption, headline=True),
-            Table("Scores by series", _score_table(overall), headline=len(overall) > 1),
+            *(Chart(title(name), plot_places(made, name), BANDS) for name in names),
+            Table("The last week ahead", table[is_last.to_numpy()], headline=True),
+            Table("Medians and intervals", table),
         ],
-        warnings=[f"{origin}: {reason}" for origin, reason in tested.failures.items()],
-        notes=notes,
+        warnings=[f"{place}: {text}" for place, text in failures.items()] + by_place(warnings),
+        notes=by_place(notes),
     )
 
 
-@style.styled
+def by_place(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each remark once, with its places unless it holds for all."""
+    places: dict[str, list[str]] = {}
+    for place, texts in remarks.items():
+        for text in texts:
+            places.setdefault(text, []).append(place)
+    is_general = {text: 1 < len(own) == len(remarks) for text, own in places.items()}
+    return [x if is_general[x] else f"{', '.join(own)}: {x}" for x, own in places.items()]
+
+
+def warnings_of(made: Forecast, stated: Sequence[str]) -> list[str]:
+    found = [] if made.converged else ["The fit did not converge: do not rely on this forecast."]
+    for name in stated:
+        lag = made.lags.get(Address.parse(made.model, name).field, 0)
+        if lag >= (made.dates[-1] - made.origin).days:
+            found.append(f"{name} acts after {lag} days, too late to matter. Raise --horizon.")
+    return found + made.warnings + made.model.cautions(made.trajectory.to_numpy())
+
+
 def plot_forecast(made: Forecast) -> Figure:
     """A fan chart for each series, after the recent weeks and their fit."""
-    figure, all_axes = style.panels(len(made.signals))
-    for axes, signal in zip(all_axes, made.signals, strict=True):
-        _outcomes(axes, signal, made.data, slice(-_WEEKS_SHOWN, None))
-        ends, means = made.fitted[signal.name]
-        axes.plot(
-            _days(ends)[-_WEEKS_SHOWN:], means[-_WEEKS_SHOWN:], color=style.COLOURS[1], label="fit"
-        )
-        _fan(axes, made, signal.name)
-        axes.set_ylim(bottom=0)
-    return style.with_legend(_with_origin(figure, made))
+    return _plot_series(made, _totals(made))
 
 
-@style.styled
-def plot_backtest(tested: Backtest) -> Figure:
-    """Every forecast over what came to pass, and underneath each origin's mean score."""
-    figure, (upper, lower) = style.panels(2, columns=1, height=2.9)
-    made = [each for each in tested.forecasts if tested.series in each.quantiles]
-    signal = next(each for each in made[0].signals if each.name == tested.series)
-    highest = _outcomes(upper, signal, tested.data, slice(None))
-    for each in made:
-        _fan(upper, each, signal.name)
-    upper.set_ylim(0, min(upper.get_ylim()[1], _HEADROOM * highest or 1))
-
-    scores = tested.scores[tested.scores["series"] == tested.series].groupby("forecast_date")
-    for column, label in {"wis": "", "baseline_wis": "flat baseline"}.items():
-        means = scores[column].mean()
-        lower.plot(_days(list(means.index)), means, "o-", ms=3, label=label)
-    lower.set(title="Weighted interval score by origin", xlim=upper.get_xlim(), ylim=(0, None))
-    style.date_axis(lower)
-    return style.with_legend(figure)
+@styled
+def plot_places(made: Forecasts, name: str | None = None) -> Figure:
+    """One series, by default the first, in each place."""
+    name = name or next(iter(next(iter(made.values())).quantiles))
+    shown = [place for place in made if name in made[place].quantiles][:_MOST_PANELS]
+    figure, all_axes = panels(len(shown))
+    for axes, place in zip(all_axes, shown, strict=True):
+        _panel(axes, made[place], name)
+        axes.set_title(place)
+    return with_legend(figure)
 
 
-def _outcomes(axes: Axes, signal: Signal, data: Observations, weeks: slice) -> float:
+def draw_outcomes(axes: Axes, made: Forecast, name: str, data: Observations, weeks: slice) -> float:
     """Draw the weekly data, and return the largest value."""
-    ends, values = signal.history(data)
-    style.draw_data(axes, _days(ends)[weeks], values[weeks])
-    axes.set_title(style.title(signal.label))
-    return float(np.nan_to_num(values).max())
+    ends, values = history(data, made.dates[0].weekday())
+    draw_data(axes, days(ends)[weeks], values[name][weeks])
+    axes.set_title(title(_label(made, name)))
+    return float(np.nan_to_num(values[name]).max())
 
 
-def _fan(axes: Axes, made: Forecast, name: str) -> None:
-    dates, quantiles = _days(made.dates), made.quantiles[name]
+def draw_fan(axes: Axes, made: Forecast, name: str) -> None:
+    dates, quantiles = days(made.dates), made.quantiles[name]
     if len(dates) == 1:  # a band needs a width
         dates, quantiles = dates + np.array([-1, 1], "m8[D]"), quantiles.repeat(2, axis=0)
     for percent in (90, 50):
-        axes.fill_between(
-            dates, *interval(quantiles, percent), color=style.COLOURS[0], alpha=0.2, lw=0
-        )
-    axes.plot(dates, quantiles[:, MEDIAN], color=style.COLOURS[0], label="forecast")
+        axes.fill_between(dates, *interval(quantiles, percent), color=COLOURS[0], alpha=0.2, lw=0)
+    axes.plot(dates, quantiles[:, MEDIAN], color=COLOURS[0], label="forecast")
+
+
+def days(dates: Any) -> Any:
+    return np.array(dates, "M8[D]")
+
+
+@styled
+def _plot_series(made: Forecast, names: Sequence[str]) -> Figure:
+    figure, all_axes = panels(len(names))
+    for axes, name in zip(all_axes, names, strict=True):
+        _panel(axes, made, name)
+    return with_legend(figure)
+
+
+def _panel(axes: Axes, made: Forecast, name: str) -> None:
+    draw_outcomes(axes, made, name, made.data, slice(-_WEEKS_SHOWN, None))
+    ends, means = made.fitted[name]
+    axes.plot(days(ends)[-_WEEKS_SHOWN:], means[-_WEEKS_SHOWN:], color=COLOURS[1], label="fit")
+    draw_fan(axes, made, name)
+    axes.axvline(days(made.origin), color=GUIDE, lw=0.8)
+    axes.set_ylim(bottom=0)
 
 
 def _with_origin(figure: Figure, made: Forecast) -> Figure:
     for axes in figure.axes:
-        axes.axvline(_days(made.origin), color=style.GUIDE, lw=0.8)
+        axes.axvline(days(made.origin), color=GUIDE, lw=0.8)
     return figure
 
 
-def _days(dates: Any) -> Any:
-    return np.array(dates, "M8[D]")
+def _totals(made: Forecast) -> list[str]:
+    return [name for name in made.quantiles if name == series_of(name)]
 
 
-def _quantile_table(made: Forecast) -> pd.DataFrame:
+def _label(made: Forecast, name: str) -> str:
+    return f"weekly {name}" if made.is_counted(name) else name
+
+
+def _policy(stated: Sequence[str]) -> str:
+    return f"a stated path of {', '.join(stated)}." if stated else "policy as last known."
+
+
+def _quantile_table(made: Forecast, names: Sequence[str]) -> pd.DataFrame:
     tables = []
-    for signal in made.signals:
-        quantiles = made.quantiles[signal.name]
+    for name in names:
+        quantiles = made.quantiles[name]
         if (quantiles % 1 == 0).all():
             quantiles = quantiles.astype(int)
         (least, most), (low, high) = interval(quantiles, 90), interval(quantiles, 50)
         median = quantiles[:, MEDIAN]
         columns = {"5%": least, "25%": low, "median": median, "75%": high, "95%": most}
-        tables.append(pd.DataFrame({"series": signal.label, "week ending": made.dates} | columns))
+        tables.append(
+            pd.DataFrame({"series": _label(made, name), "week ending": made.dates} | columns)
+        )
     return pd.concat(tables)
-
-
-def _score_table(scores: pd.DataFrame) -> pd.DataFrame:
-    shares = dict.fromkeys(("relative_wis", "coverage_50", "coverage_90"), 3)
-    return scores.round(shares).reset_index().rename(columns=_HEADINGS)
-
-
-def _warnings(made: Forecast, stated: Sequence[str]) -> list[str]:
-    found = [] if made.converged else ["The fit did not converge: do not rely on this forecast."]
-    for name in stated:
-        lag = made.lags.get(field_name(made.model, name), 0)
-        if lag >= (made.dates[-1] - made.origin).days:
-            found.append(f"{name} acts after {lag} days, too late to matter. Raise --horizon.")
-    return found + made.model.cautions(made.trajectory.to_numpy())

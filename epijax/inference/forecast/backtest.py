@@ -1,204 +1,168 @@
-"""The `backtest` verb: forecasts from past origins, scored against the hubs' flat baseline."""
+"""The `backtest` verb: forecasts from past origins, scored as the forecast hubs score them."""
 
-import dataclasses
 import datetime as dt
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from epijax.datasets.hubs import Anomalies, ModelOutput
 from epijax.datasets.observations import Observations
 from epijax.datasets.tables.dates import as_date
-from epijax.inference.forecast.forecast import Forecast, forecast_from
+from epijax.datasets.tables.reader import Tabular
+from epijax.datasets.vintages import Vintages
+from epijax.inference.forecast.forecast import Case, cases_of, forecast_places, is_one_place
 from epijax.inference.forecast.options import USUAL, ForecastOptions
-from epijax.inference.forecast.plan import Plan, make_plan
-from epijax.inference.forecast.scores import MEDIAN, covers, flat_baseline, weighted_interval_score
+from epijax.inference.forecast.results import Forecast
+from epijax.inference.forecast.scores import LEVELS
+from epijax.inference.forecast.scoring import Backtest, Backtests, baseline_of
 from epijax.inference.forecast.settings import ForecastSettings
-from epijax.inference.forecast.weeks import DAY, MONDAY, WEEK, on_or_after, target_dates
-from epijax.inference.forecast.window import known_at
+from epijax.inference.forecast.weeks import DAY, MONDAY, WEEK, on_or_after
 from epijax.inference.problem import Problem
 from epijax.runtime.errors import ComputationError, EpijaxError, InputError, unknown
 from epijax.runtime.parallel import run_tasks
 
 _LEAD_IN = 8 * WEEK
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Backtest:
-    """Past forecasts with their scores.
-
-    Attributes:
-        series: The one that the headline figures are for.
-        forecasts: One for each origin that gave one.
-        baselines: The flat baseline's quantiles at the same origins.
-        failures: Why an origin gave no forecast, or one that did not converge.
-        data: What the forecasts are scored against.
-    """
-
-    series: str
-    forecasts: list[Forecast]
-    baselines: list[Forecast]
-    failures: dict[dt.date, str]
-    data: Observations
-
-    @functools.cached_property
-    def scores(self) -> pd.DataFrame:
-        """A row for each series, origin and week ahead whose outcome is known."""
-        pairs = zip(self.forecasts, self.baselines, strict=True)
-        table = pd.concat([_scored(*pair, self.data) for pair in pairs])
-        return table.dropna(subset="baseline_wis").reset_index(drop=True)
-
-    @property
-    def relative_wis(self) -> float:
-        """The mean weighted interval score over the baseline's. Below 1 is better than it."""
-        return self._headline("relative_wis")
-
-    @property
-    def coverage_90(self) -> float:
-        """The share of outcomes within the central 90% interval."""
-        return self._headline("coverage_90")
-
-    @property
-    def coverage_50(self) -> float:
-        """The share of outcomes within the central 50% interval."""
-        return self._headline("coverage_50")
-
-    def to_frame(self) -> pd.DataFrame:
-        """Mean scores by series and horizon, and over `all` horizons."""
-        scores = pd.concat([self.scores, self.scores.assign(horizon="all")])
-        table = scores.groupby(["series", "horizon"], sort=False).agg(
-            forecasts=("wis", "size"),
-            wis=("wis", "mean"),
-            baseline_wis=("baseline_wis", "mean"),
-            coverage_50=("covered_50", "mean"),
-            coverage_90=("covered_90", "mean"),
-        )
-        table.insert(3, "relative_wis", table["wis"] / table["baseline_wis"])
-        return table.loc[scores["series"].unique()]
-
-    def _headline(self, name: str) -> float:
-        return float(self.to_frame().loc[(self.series, "all"), name])
-
-    def __repr__(self) -> str:
-        return (
-            f"Backtest({self.series}, {len(self.forecasts)} origins, "
-            f"relative_wis={self.relative_wis:.3f}, coverage_90={self.coverage_90:.3f})"
-        )
+_TO_SCORE = 5 * DAY  # from a Monday to the end of its week
 
 
 def backtest(
-    problem: Problem,
+    problem: Problem | Sequence[Problem],
     *,
     horizon: int = USUAL.horizon,
     origins: Sequence[dt.date | str] | None = None,
     series: str | None = None,
     settings: ForecastSettings | None = None,
     seed: int = 0,
-) -> Backtest:
+    vintages: "Tabular | Vintages | None" = None,
+    against: "Tabular | ModelOutput | None" = None,
+    anomalies: "Tabular | Anomalies | None" = None,
+) -> Any:
     """Forecast from past dates, each with only the data and policy dated before it.
 
+    It gives a `Backtest`, or for several places a mapping from each to its own.
+
     Args:
-        problem: The model, the data and what is free, as for `forecast`.
+        problem: The model, the data and what is free, as for `forecast`; or one for each place.
         horizon: How many weeks ahead.
-        origins: By default every second Monday, from eight weeks into the data.
+        origins: By default those of `against` or `vintages`, or else every second Monday from
+            eight weeks into the data.
         series: Which to headline; by default `deceased`, or else the first. All are scored.
         settings: As for `forecast`.
         seed: With the same seed, each forecast is the one that `forecast` gives at that origin.
+        vintages: The counts as they were published, as for `forecast`. The final ones are scored.
+        against: Another model's forecasts in a hub's layout, to score on the same targets.
+        anomalies: A hub's list of weeks with wrong counts. A forecast of such a week, or one made
+            just after it, is not scored.
     """
     ForecastOptions.checked(horizon=horizon)
-    plan, data = make_plan(problem, settings), problem.data
-    names = [signal.name for signal in plan.signals]
+    cases = cases_of(problem, settings, vintages)
+    names = list(dict.fromkeys(name for case in cases.values() for name in case.design.targets))
     if (series := series or names[0]) not in names:
         raise unknown("series to score", series, names)
-    dates = mondays(data) if origins is None else _checked(origins, data)
-    tasks = [_Task(plan, known_at(data, date), horizon, seed) for date in dates]
-    forecasts, failures = [], {}
-    for date, result in zip(dates, run_tasks(_attempt, tasks, "Origins"), strict=True):
-        if isinstance(result, str):
-            failures[date] = result
+    if against is not None and not isinstance(against, ModelOutput):
+        against = ModelOutput(against, "against")
+    if anomalies is not None and not isinstance(anomalies, Anomalies):
+        anomalies = Anomalies(anomalies, "anomalies")
+    data = {place: case.design.data for place, case in cases.items()}
+    others = {x: against.of(data[x].place, LEVELS.tolist()) if against else None for x in cases}
+    left_out = {x: anomalies.of(data[x].place) if anomalies else set() for x in cases}
+    stated = None if origins is None else _checked(origins, max(x.window[1] for x in data.values()))
+    dates = {
+        place: default_origins(data[place], _offered(others[place], case))
+        if stated is None
+        else [date for date in stated if len(cases) == 1 or _suits(date, data[place])] or stated
+        for place, case in cases.items()
+    }
+
+    tasks = [
+        _Task({x: case for x, case in cases.items() if date in dates[x]}, date, horizon, seed)
+        for date in sorted(set().union(*dates.values()))
+    ]
+    results = list(run_tasks(_attempt, tasks, "Origins"))
+    tested: dict[str, Backtest] = {}
+    failed: dict[str, EpijaxError] = {}
+    for place in cases:
+        own = {
+            x.origin: made[place] for x, made in zip(tasks, results, strict=True) if place in made
+        }
+        forecasts = [each for each in own.values() if isinstance(each, Forecast)]
+        failures = {date: reason for date, each in own.items() if (reason := _failure(each))}
+        baselines = [baseline_of(each, seed) for each in forecasts]
+        found = Backtest(
+            series, forecasts, baselines, failures, data[place], others[place], left_out[place]
+        )
+        if not forecasts:
+            failed[place] = ComputationError(f"No origin gave a forecast. {failures[min(own)]}")
+        elif error := found.unscorable():
+            failed[place] = error
         else:
-            forecasts.append(result)
-            if not result.converged:
-                failures[date] = "The fit did not converge. Its forecast is scored all the same."
-    if not forecasts:
-        raise ComputationError(f"No origin gave a forecast. {failures[dates[0]]}")
-    baselines = [_baseline(each, seed) for each in forecasts]
-    tested = Backtest(series, forecasts, baselines, failures, data)
-    if series not in set(tested.scores["series"]):
-        raise InputError(f"The data hold no week of {series} to score. Choose other origins.")
-    return tested
+            tested[place] = found
+    if not tested:
+        raise next(iter(failed.values()))
+    if is_one_place(problem):
+        return next(iter(tested.values()))
+    return Backtests(tested, {place: str(error) for place, error in failed.items()})
 
 
-def mondays(
+def default_origins(
     data: Observations,
+    offered: Sequence[dt.date] | None = None,
     first: dt.date | None = None,
     last: dt.date | None = None,
     every: int = USUAL.every,
 ) -> list[dt.date]:
-    """Every so many Mondays; by default from eight weeks in, while a week is left to score."""
-    first, last = on_or_after(first or data.start + _LEAD_IN, MONDAY), last or data.end - 5 * DAY
-    if last < first:
-        raise InputError(
-            f"There is no Monday from {first} to {last} to forecast from. The data run from "
-            f"{data.start} to {data.end}: widen them, or move --first-origin or --last-origin."
-        )
-    return [first + weeks * WEEK for weeks in range(0, (last - first).days // 7 + 1, every)]
-
-
-class _Task(NamedTuple):
-    plan: Plan
-    data: Observations
-    horizon: int
-    seed: int
-
-
-def _attempt(task: _Task) -> Forecast | str:
-    try:
-        return forecast_from(*task, policy={})
-    except EpijaxError as error:
-        return str(error)
-
-
-def _checked(origins: Sequence[dt.date | str], data: Observations) -> list[dt.date]:
-    given = [origins] if isinstance(origins, str | dt.date) else origins
-    dates = sorted({date for each in given if (date := as_date(each, "origin"))})
+    """Those `offered`, or every so many Mondays; from eight weeks in, while one can be scored."""
+    first, last = first or data.window[0] + _LEAD_IN, last or data.window[1] - _TO_SCORE
+    monday = on_or_after(first, MONDAY)
+    if offered is None:
+        dates = [monday + weeks * WEEK for weeks in range(0, (last - monday).days // 7 + 1, every)]
+    else:
+        dates = [date for date in offered if first <= date <= last]
     if not dates:
-        raise InputError("Give at least one origin.")
-    if target_dates(dates[-1], 1)[0] > data.end:
+        kind = "Monday" if offered is None else "date of --against or --vintages"
         raise InputError(
-            f"The origin {dates[-1]} leaves no week to score, as the data end on {data.end}. "
-            "Choose an earlier one."
+            f"There is no {kind} from {first} to {last} to forecast from. The data run "
+            f"{data.span}: widen them, or move --first-origin or --last-origin."
         )
     return dates
 
 
-def _baseline(made: Forecast, seed: int) -> Forecast:
-    rng, quantiles = np.random.default_rng((seed, made.origin.toordinal(), 2)), {}
-    for signal in made.signals:
-        ends, history = signal.history(made.data)
-        weeks = (made.dates[-1] - ends[-1]).days // 7
-        quantiles[signal.name] = flat_baseline(history, weeks, rng)[-len(made.dates) :]
-    return dataclasses.replace(made, quantiles=quantiles)
+def _suits(origin: dt.date, data: Observations) -> bool:
+    return data.window[0] + _LEAD_IN <= origin <= data.window[1] - _TO_SCORE
 
 
-def _scored(made: Forecast, baseline: Forecast, data: Observations) -> pd.DataFrame:
-    weeks, signals = range(1, len(made.dates) + 1), made.signals
-    observed = np.concatenate([each.observed(data, made.dates) for each in signals])
-    ours, flat = (np.concatenate(list(each.quantiles.values())) for each in (made, baseline))
-    return pd.DataFrame(
-        {
-            "series": [each.name for each in signals for _ in weeks],
-            "forecast_date": made.origin,
-            "target": [each.hub_target(ahead) for each in signals for ahead in weeks],
-            "target_end_date": made.dates * len(signals),
-            "horizon": list(weeks) * len(signals),
-            "observed": observed,
-            "median": ours[:, MEDIAN],
-            "wis": weighted_interval_score(ours, observed),
-            "baseline_wis": weighted_interval_score(flat, observed),
-            "covered_50": covers(ours, observed, 50),
-            "covered_90": covers(ours, observed, 90),
-        }
-    )
+def _offered(other: pd.DataFrame | None, case: Case) -> list[dt.date] | None:
+    if other is not None:
+        return sorted(other.index.unique("forecast_date"))
+    return case.revisions.dates if case.revisions else None
+
+
+class _Task(NamedTuple):
+    cases: dict[str, Case]
+    origin: dt.date
+    horizon: int
+    seed: int
+
+
+def _attempt(task: _Task) -> dict[str, Forecast | EpijaxError]:
+    return forecast_places(*task, policy={})
+
+
+def _failure(result: Forecast | EpijaxError) -> str | None:
+    if isinstance(result, EpijaxError):
+        return str(result)
+    return None if result.converged else "The fit did not converge. It is scored all the same."
+
+
+def _checked(origins: Sequence[dt.date | str], end: dt.date) -> list[dt.date]:
+    given = [origins] if isinstance(origins, str | dt.date) else origins
+    dates = sorted({date for each in given if (date := as_date(each, "origin"))})
+    if not dates:
+        raise InputError("Give at least one origin.")
+    if dates[-1] + _TO_SCORE > end:
+        raise InputError(
+            f"The origin {dates[-1]} leaves no week to score, as the data end on {end}. "
+            "Choose an earlier one."
+        )
+    return dates

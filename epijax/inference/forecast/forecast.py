@@ -4,175 +4,271 @@ import dataclasses
 import datetime as dt
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
+from scipy.special import logsumexp, softmax, stdtrit
 
-from epijax.datasets.geography import two_letter_code
 from epijax.datasets.observations import Observations
 from epijax.datasets.tables.dates import as_date
+from epijax.datasets.tables.reader import Tabular
+from epijax.datasets.vintages import Revisions, Vintages, known_before
+from epijax.inference.forecast.design import Design, design_of
+from epijax.inference.forecast.drift import Account
+from epijax.inference.forecast.learning import Learnt, Point, learn, pooled
 from epijax.inference.forecast.options import USUAL, ForecastOptions
-from epijax.inference.forecast.plan import Plan, by_field, can_vary, make_plan
-from epijax.inference.forecast.priors import Prior, make_prior
-from epijax.inference.forecast.reports import Reports, make_reports
+from epijax.inference.forecast.policies import Path, as_schedules
+from epijax.inference.forecast.results import Forecast, Forecasts
+from epijax.inference.forecast.rows import Linearised, Reported
 from epijax.inference.forecast.scores import LEVELS, Quantiles
 from epijax.inference.forecast.settings import ForecastSettings
-from epijax.inference.forecast.tracking import Track, track
-from epijax.inference.forecast.weeks import DAY, Signal, target_dates
-from epijax.inference.forecast.window import Window, known_at, open_window
-from epijax.inference.likelihoods import StudentT
+from epijax.inference.forecast.weeks import DAY, WEEK, last_weekday, target_dates
+from epijax.inference.forecast.window import open_window
 from epijax.inference.problem import Problem
-from epijax.model.base import Model
-from epijax.model.schedules import Piecewise, Schedule
-from epijax.model.trajectory import Trajectory
-from epijax.runtime.errors import InputError
-from epijax.solve.simulation import simulate
+from epijax.runtime.errors import ComputationError, EpijaxError, InputError
 
-Path = float | Sequence[float] | Schedule
+LEAST_WEEKS = 3
 
-_DRAWS = 4000
 _LAGS = range(0, 43, 7)
-_MANY = 20
-_LARGEST = 1e15
+_SHIFTS = (-1.5, -0.5, 0.5, 1.5)  # of the drifting rates, to start from
+_STAGE = 18 * 7  # days added at a time to a long fit, which would go astray if made at once
+_DRAWS = 4000
+_MANY, _LARGEST = 20, 1e15
+_FAR, _LARGE = 4.0, np.log(1.25)  # a miss that is both, in sds and in logs, gets a warning
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Forecast:
-    """Quantiles of the coming weeks.
+class Case(NamedTuple):
+    """One place."""
 
-    Attributes:
-        origin: The forecast's date. Only data dated before it were used.
-        dates: The Saturdays on which the forecast weeks end.
-        quantiles: By series, a row for each week and a column for each of `levels`. Cumulative
-            series are forecast as weekly increases.
-        fitted: By series, the last days of the fitted weeks and the reports expected in them.
-        model: The most probable model, from the first fitted week to beyond the last forecast.
-        drifting: Its parameters that follow random walks.
-        lags: By parameter, the days from a change of policy to its effect.
-        converged: Whether the fit stopped on its tolerance.
-        data: What the forecast saw.
-        signals: The series that are forecast.
-    """
+    design: Design
+    revisions: Revisions | None
 
+
+class _Fitted(NamedTuple):
+    """One place at one origin."""
+
+    linearised: Linearised
     origin: dt.date
     dates: list[dt.date]
-    quantiles: dict[str, Quantiles]
-    fitted: dict[str, tuple[list[dt.date], Float[np.ndarray, " week"]]]
-    model: Model
-    drifting: tuple[str, ...]
     lags: dict[str, int]
-    converged: bool
-    data: Observations
-    signals: tuple[Signal, ...]
+    fits: dict[Account, Learnt]
 
-    levels = LEVELS
-
-    @functools.cached_property
-    def trajectory(self) -> Trajectory:
-        """The run of `model`, which knows nothing of reporting delays and factors."""
-        model = self.model
-        return simulate(model, days=model.day_of(self.dates[-1]) - model.first_day + 1)
-
-    def to_frame(self) -> pd.DataFrame:
-        """The forecast hubs' layout: a row for each series, week and level."""
-        location = two_letter_code(self.data.place) or self.data.place or "unknown"
-        rows = [
-            (self.origin, signal.hub_target(ahead + 1), date, location, "quantile", level, value)
-            for signal in self.signals
-            for ahead, date in enumerate(self.dates)
-            for level, value in zip(LEVELS, self.quantiles[signal.name][ahead], strict=True)
-        ]
-        columns = ["forecast_date", "target", "target_end_date", "location", "type", "quantile"]
-        return pd.DataFrame(rows, columns=[*columns, "value"])
-
-    def __repr__(self) -> str:
-        return f"Forecast({', '.join(self.quantiles)}; {len(self.dates)} weeks from {self.origin})"
+    @property
+    def log_weights(self) -> np.ndarray:
+        return np.array([x.log_odds + fit.log_likelihood for x, fit in self.fits.items()])
 
 
 def forecast(
-    problem: Problem,
+    problem: Problem | Sequence[Problem],
     *,
     horizon: int = USUAL.horizon,
     origin: dt.date | str | None = None,
     policy: Mapping[str, Path] | None = None,
     settings: ForecastSettings | None = None,
     seed: int = 0,
-) -> Forecast:
+    vintages: "Tabular | Vintages | None" = None,
+) -> Any:
     """Fit drifting rates to the recent weeks, and let them drift on.
 
+    It gives a `Forecast`, or for several places a mapping from each to its own. They learn the
+    sizes of drift and noise together.
+
     Args:
-        problem: The model, the data and what is free. Its breaks and error models play no part.
+        problem: The model, the data, what is free and how it is reported; or one for each place.
+            Its breaks play no part.
         horizon: How many weeks ahead.
-        origin: The forecast's date; by default the day after the data end.
+        origin: The forecast's date, up to a week after the data end. By default the day after.
         policy: By parameter, its value from the origin on: a number, one for each week, or a
             schedule on the problem's day numbers. It acts after its lag. Any other schedule
             keeps its last known value.
         settings: What drifts, and how the data relate to the model.
         seed: The same seed gives the same result.
+        vintages: A table of the counts as they were published, with a column `as_of`. The
+            forecast sees the latest vintage up to its origin.
     """
     ForecastOptions.checked(horizon=horizon)
-    plan = make_plan(problem, settings)
-    data = known_at(problem.data, as_date(origin, "origin") or problem.data.end + DAY)
-    return forecast_from(
-        plan, data, horizon, seed, _as_schedules(plan, policy or {}, data.end + DAY)
-    )
+    cases = cases_of(problem, settings, vintages)
+    date = as_date(origin, "origin") or max(x.design.data.window[1] for x in cases.values()) + DAY
+    results = forecast_places(cases, date, horizon, seed, policy or {})
+    made = {place: each for place, each in results.items() if isinstance(each, Forecast)}
+    errors = {place: each for place, each in results.items() if isinstance(each, EpijaxError)}
+    if not made:
+        raise next(iter(errors.values()))
+    if is_one_place(problem):
+        return next(iter(made.values()))
+    return Forecasts(made, {place: str(error) for place, error in errors.items()})
 
 
-def forecast_from(
-    plan: Plan, data: Observations, horizon: int, seed: int, policy: Mapping[str, Schedule]
-) -> Forecast:
-    """The forecast of the day after the data end."""
-    origin = data.end + DAY
-    dates, entropy = target_dates(origin, horizon), (seed, origin.toordinal())
-    fits = []
-    for lags in _lags_to_try(plan):
-        window = open_window(plan, data, horizon, lags, policy)
-        reports = _reports(plan, window, dates)
-        prior, levels = make_prior(plan, window.model)
-        found = track(window.model, prior, levels, reports, np.random.default_rng(entropy))
-        fits.append((found, lags, window, prior, reports))
-    found, lags, window, prior, reports = min(fits, key=lambda each: each[0].surprise)
+def is_one_place(problem: Problem | Sequence[Problem]) -> bool:
+    return not (isinstance(problem, list | tuple) or hasattr(problem, "places"))
 
-    quantiles, fitted, rng = {}, {}, np.random.default_rng((*entropy, 1))
-    for index, each in enumerate(reports):
-        points, seen = np.flatnonzero(found.series == index), np.asarray(each.seen)
-        quantiles[each.signal.name] = _quantiles(found, points[-horizon:], data.population, rng)
-        ends = [window.start + int(age) * DAY for age in each.ages[seen]]
-        fitted[each.signal.name] = ends, found.means[points[seen]]
-    model = _estimated(prior, window.model, found.shocks[: prior.loadings.shape[1]])
-    model, signals = model.set(start_date=window.start), tuple(each.signal for each in reports)
+
+def cases_of(
+    problem: Problem | Sequence[Problem],
+    settings: ForecastSettings | None,
+    vintages: "Tabular | Vintages | None",
+) -> dict[str, Case]:
+    """By the name of their place."""
+    problems: Any = [problem] if is_one_place(problem) else getattr(problem, "places", problem)
+    designs = [design_of(each, settings) for each in problems]
+    places = [each.data.place for each in designs]
+    if not places or len(set(places)) < len(places):
+        raise InputError("Give a problem for each place, and each one's data a `place` of its own.")
+    if vintages is not None and not isinstance(vintages, Vintages):
+        vintages = Vintages(vintages)
+    return {x.data.place: Case(x, vintages.of(x.data) if vintages else None) for x in designs}
+
+
+def forecast_places(
+    cases: Mapping[str, Case], origin: dt.date, horizon: int, seed: int, policy: Mapping[str, Path]
+) -> dict[str, Forecast | EpijaxError]:
+    """One place that fails does not stop the others."""
+    fitted, results = {}, dict[str, Forecast | EpijaxError]()
+    for place, case in cases.items():
+        try:
+            fitted[place] = _fit(case, origin, horizon, policy)
+        except EpijaxError as error:
+            results[place] = error
+    for place, own in fitted.items():
+        if others := [each for name, each in fitted.items() if name != place]:
+            fits = {}
+            for account, fit in own.fits.items():
+                elsewhere = pooled([x.fits[account] for x in others if account in x.fits])
+                rows = functools.partial(own.linearised.rows, account=account)
+                fits[account] = learn(rows, fit.point, elsewhere)
+            own = own._replace(fits=fits)
+        try:
+            results[place] = _predict(own, seed)
+        except EpijaxError as error:
+            results[place] = error
+    return {place: results[place] for place in cases}
+
+
+def _known(case: Case, origin: dt.date) -> Observations:
+    first, last = case.design.data.window
+    earliest, latest = first + LEAST_WEEKS * WEEK + DAY, last + WEEK
+    if earliest > last + DAY:
+        raise InputError(f"A forecast needs over {LEAST_WEEKS} weeks of data. Widen the window.")
+    if not earliest <= origin <= latest:
+        raise InputError(
+            f"The origin {origin} must lie from {earliest}, when there are {LEAST_WEEKS} weeks of "
+            f"data, to {latest}, a week after they end. Move it, or --start or --end."
+        )
+    return known_before(case.design.data, origin, case.revisions)
+
+
+def _fit(case: Case, origin: dt.date, horizon: int, policy: Mapping[str, Path]) -> _Fitted:
+    """With `auto` lags, the one of the highest marginal likelihood."""
+    design, data = case.design, _known(case, origin)
+    schedules = as_schedules(design.model, design.free, policy, origin)
+    dates, tried = target_dates(origin, horizon, last_weekday(data)), []
+    for days in _LAGS if "auto" in design.lags.values() else [0]:
+        lags = {name: days if lag == "auto" else int(lag) for name, lag in design.lags.items()}
+        linearised = Linearised(design, open_window(design, data, origin, dates, lags, schedules))
+        fits: dict[Account, Learnt] = {}
+        for account in design.accounts:
+            start = next(iter(fits.values())).point if fits else _start(linearised, account)
+            fits[account] = learn(functools.partial(linearised.rows, account=account), start)
+        tried.append(_Fitted(linearised, origin, dates, lags, fits))
+    return max(tried, key=lambda each: float(logsumexp(each.log_weights)))
+
+
+def _start(linearised: Linearised, account: Account) -> Point:
+    """The best of some constant rates, carried through all but the last stage of a long fit."""
+    window = linearised.window
+    seen = window.ends[np.isfinite(linearised.reported[window.leading].observed)]
+    stages = np.arange(seen.min(initial=window.ends[-1]), seen.max(initial=0) + 1, _STAGE) + _STAGE
+
+    def misfit(point: Point) -> float:
+        rows = linearised.rows(point, account, stages.min(initial=np.inf))
+        total = np.sum(rows[f"{window.leading} noise"].residuals ** 2)
+        return float(np.nan_to_num(total, nan=np.inf))
+
+    point = min((linearised.start(account, shift) for shift in _SHIFTS), key=misfit)
+    for until in stages[:-1]:
+        point = learn(functools.partial(linearised.rows, account=account, until=until), point).point
+    return point
+
+
+def _predict(fitted: _Fitted, seed: int) -> Forecast:
+    """The accounts' means and standard deviations of each logarithm are averaged.
+
+    The logarithm is linearised, since the model's own runs would stray from a curved posterior.
+    """
+    linearised, window = fitted.linearised, fitted.linearised.window
+    weights, fits = softmax(fitted.log_weights), list(fitted.fits.values())
+    lines = [linearised.at(fit.point, planned=True) for fit in fits]
+    best, past = int(weights.argmax()), len(window.ends)
+    quantiles, expected, warnings = {}, {}, []
+    for number, (label, each) in enumerate(linearised.reported.items()):
+        seen, moments = np.isfinite(each.observed), []
+        irregular = np.median(each.irregular[seen]) if seen.any() else 0
+        for fit, line in zip(fits, lines, strict=True):
+            logs, slopes = each.logs(line, slice(past, past + len(fitted.dates)))
+            variances = np.sum((slopes @ fit.covariance) * slopes, axis=1)
+            moments.append(
+                [logs, np.sqrt(variances + fit.scales[f"{label} noise"] ** 2 + irregular)]
+            )
+        means, sds = np.tensordot(weights, moments, 1)
+        if not np.isfinite([means, sds]).all():
+            raise ComputationError(
+                "The model cannot be solved on the coming weeks. Check the policy."
+            )
+        rng = np.random.default_rng((seed, fitted.origin.toordinal(), number))
+        draws = means[:, None] + sds[:, None] * _student_t([*fitted.fits][best].degrees)
+        quantiles[label] = _quantiles(each, draws, window.data.population, rng)
+
+        logs = each.logs(lines[best], slice(past)).values[seen]
+        dates = [window.data.date_of(end) for end in window.weeks[each.series].end[seen]]
+        expected[label] = dates, np.exp(logs) - each.offset
+        warnings += _misses(label, each, dates, logs, fits[best].scales[f"{label} noise"])
+    vector = linearised.transform.values(fits[best].point)
     return Forecast(
-        origin,
-        dates,
+        fitted.origin,
+        fitted.dates,
         quantiles,
-        fitted,
-        model,
-        tuple(plan.drift),
-        lags,
-        found.converged,
-        data,
-        signals,
+        expected,
+        dataclasses.replace(window.planned.model_at(vector), start_date=window.start),
+        tuple(linearised.design.walks),
+        fitted.lags,
+        fits[best].converged,
+        window.data,
+        {account.name: float(weight) for account, weight in zip(fitted.fits, weights, strict=True)},
+        {x: scale for x, scale in fits[best].scales.items() if fits[best].evidence[x].freedom},
+        warnings,
     )
 
 
-_estimated = jax.jit(Prior.write)
+def _misses(
+    label: str, reported: Reported, dates: list[dt.date], logs: np.ndarray, noise: float
+) -> list[str]:
+    """A warning if one of the last two reports lies far outside the fit."""
+    observed = reported.observed[np.isfinite(reported.observed)]
+    misses = np.abs(np.log(observed + reported.offset) - logs)
+    sds = np.sqrt(noise**2 + reported.are_counts * np.exp(-logs))
+    far = np.flatnonzero((misses > _FAR * sds) & (misses > _LARGE))
+    return [
+        f"The report of {label} for the week to {dates[at]}, {observed[at]:,.6g}, lies far outside "
+        f"the fit, {np.exp(logs[at]) - reported.offset:,.6g}. It is taken for a bad report; if it "
+        "is sound, do not rely on this forecast."
+        for at in far[far >= len(observed) - 2][-1:]
+    ]
 
 
 def _quantiles(
-    found: Track, points: np.ndarray, population: float | None, rng: np.random.Generator
+    reported: Reported, logs: np.ndarray, population: float | None, rng: np.random.Generator
 ) -> Quantiles:
-    """The logarithm is linearised: the model's own runs would stray from a curved posterior."""
-    series, means = found.series[points[0]], np.maximum(found.means[points], 1e-12)
-    spreads = np.linalg.norm(found.deviations[points], axis=1) / means
-    errors = spreads[:, None] * rng.standard_normal(_DRAWS)
-    errors += found.noise[series] * rng.standard_t(StudentT.degrees, _DRAWS)
-    draws = np.exp(np.minimum(np.log(means)[:, None] + errors, np.log(_LARGEST)))
-    if not found.counts[series]:
+    draws = np.maximum(np.exp(np.minimum(logs, np.log(_LARGEST))) - reported.offset, 0)
+    if not reported.are_counts:
         return np.quantile(draws, LEVELS, axis=1).T
     draws = np.minimum(_counted(draws, rng), population or _LARGEST)
     return np.quantile(draws, LEVELS, axis=1).T.round()
+
+
+@functools.cache
+def _student_t(degrees: int) -> np.ndarray:
+    """Evenly spread draws."""
+    return np.asarray(stdtrit(degrees, (np.arange(_DRAWS) + 0.5) / _DRAWS))
 
 
 def _counted(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -181,41 +277,3 @@ def _counted(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     large = means + normal * np.sqrt(means) + (normal**2 - 1) / 6  # Cornish and Fisher's expansion
     # A generator of its own, since an exact draw uses up a varying amount of randomness.
     return np.where(means > _MANY, large, rng.spawn(1)[0].poisson(np.minimum(means, _MANY)))
-
-
-def _reports(plan: Plan, window: Window, dates: Sequence[dt.date]) -> list[Reports]:
-    """The series that have something to fit in the window."""
-    data = window.data
-    begun = [each for each in plan.signals if np.isfinite(data.series[each.name]).any()]
-    reports = [make_reports(each, window, dates, plan.settings) for each in begun]
-    if reports := [each for each in reports if each.seen.any()]:
-        return reports
-    raise InputError(
-        f"The data hold no full week from {window.start} to {data.end}. Choose another origin."
-    )
-
-
-def _lags_to_try(plan: Plan) -> list[dict[str, int]]:
-    lags = {**plan.built_in_lags, **plan.settings.lags}
-    return [
-        {name: tried if lag == "auto" else int(lag) for name, lag in lags.items()}
-        for tried in (_LAGS if "auto" in lags.values() else [0])
-    ]
-
-
-def _as_schedules(plan: Plan, policy: Mapping[str, Path], origin: dt.date) -> dict[str, Schedule]:
-    model, schedules = plan.model, {}
-    for name, path in by_field(model, policy).items():
-        if name in plan.drift or name in plan.constants:
-            raise InputError(f"{name} is estimated, so the policy cannot set it.")
-        if not can_vary(model, name):
-            raise InputError(f"{name} is not a number or a schedule, so the policy cannot set it.")
-        if not isinstance(path, Schedule):
-            try:
-                weekly = np.ravel(np.asarray(path, float))
-            except (TypeError, ValueError):
-                raise InputError(f"The policy for {name} must be numbers, not '{path}'.") from None
-            path = Piecewise(weekly, model.day_of(origin) + 7 * np.arange(1, len(weekly)))
-        model.set(**{name: path})  # checks the bounds
-        schedules[name] = path
-    return schedules

@@ -29,6 +29,11 @@ def weighted_interval_score(quantiles: Quantiles, observed: Weekly) -> Weekly:
     return 2 * np.mean(np.maximum(LEVELS * miss, (LEVELS - 1) * miss), axis=-1)
 
 
+def log_score(quantiles: Quantiles, observed: Weekly) -> Weekly:
+    """The weighted interval score of log(1 + count), in which small and large waves weigh alike."""
+    return weighted_interval_score(*(np.log1p(np.maximum(x, 0)) for x in (quantiles, observed)))
+
+
 def flat_baseline(history: Weekly, horizon: int, rng: np.random.Generator) -> Quantiles:
     """The last value, plus for each week ahead one past weekly change with either sign.
 

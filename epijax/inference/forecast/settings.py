@@ -19,19 +19,22 @@ class ForecastSettings:
 
     Attributes:
         drift: The parameters that follow random walks, with the standard deviation of a week's
-            step: roughly a relative change. By default the problem's `varying`, with steps and
-            a reversion of 0.2.
+            step: roughly a relative change. By default the problem's own walks, and if it has
+            none, the free rate that most speeds the epidemic, with steps that are learnt.
         momentum: For a drifting parameter, the correlation of one week's step with the next.
         reversion: For a drifting parameter, the share of its distance from its usual level that
             it gives up each week.
         series: The series to follow and forecast. By default all that the model has outputs for.
-        delays: By series, the mean days from an event in the model to its report.
+        delays: By series, the mean days from an event in the model to its report. By default
+            the target's, or else estimated for the series that trail the leading one.
         shares: By series, the share of the model's output that is reported, if not all.
         reporting: The series that measure the model's output only up to a drifting factor, with
-            that factor's weekly step. By default all but the first that is a target, with 0.2.
+            that factor's weekly step. By default all but the leading one, with learnt steps.
         lags: By parameter, the days from a change of policy to its effect, in place of the lag
             that the model has. With `auto`, each origin chooses from its own past.
         weeks: How many recent weeks are fitted.
+        free: What is estimated, in place of the problem's free values.
+        bounds: Narrower bounds on them.
     """
 
     drift: Mapping[str, float] | None = None
@@ -43,6 +46,8 @@ class ForecastSettings:
     reporting: Mapping[str, float] | None = None
     lags: Mapping[str, int | Literal["auto"]] = dataclasses.field(default_factory=dict)
     weeks: int = 16
+    free: Sequence[str] | None = None
+    bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._require("drift", lambda x: 0 < x < math.inf, "above 0")

@@ -1,72 +1,142 @@
-"""The forecast hubs' calendar, whose weeks run from Sunday to Saturday, and data by the week."""
+"""Reports by the week. The forecast hubs' weeks run from Sunday to Saturday."""
 
-import dataclasses
 import datetime as dt
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from epijax.datasets.observations import Observations
+from epijax.datasets.reports import Reports
+from epijax.inference.forecast.scores import Weekly
 
 DAY, WEEK = dt.timedelta(1), dt.timedelta(7)
-MONDAY, SATURDAY = 0, 5
+MONDAY, SATURDAY, SUNDAY = 0, 5, 6
 
-_HUB_NAMES = {"deceased": "death", "cases": "case"}
+_HABIT = 3  # weeks from which the usual days of reporting are judged
+
+
+class Weeks(NamedTuple):
+    """What was reported in each of some weeks, and the interval (start, end] that it covers."""
+
+    start: Weekly
+    end: Weekly
+    values: Float[np.ndarray, "week *group"]
+    """NaN where nothing was. A censored count is taken as the middle of its limits."""
+    exact: Float[np.ndarray, "week *group"]
+    """NaN also where a count is censored, or covers more or less than seven days."""
 
 
 def on_or_after(date: dt.date, weekday: int) -> dt.date:
     return date + (weekday - date.weekday()) % 7 * DAY
 
 
-def target_dates(origin: dt.date, horizon: int) -> list[dt.date]:
-    """The Saturdays 1 to `horizon` weeks ahead. From Tuesday on, the present week is skipped."""
-    first = on_or_after(origin + 5 * DAY, SATURDAY)
+def target_dates(origin: dt.date, horizon: int, weekday: int = SATURDAY) -> list[dt.date]:
+    """The last days of the weeks ahead. A week that began before yesterday is skipped."""
+    first = on_or_after(origin + 5 * DAY, weekday)
     return [first + ahead * WEEK for ahead in range(horizon)]
 
 
-@dataclasses.dataclass(frozen=True)
-class Signal:
-    """A series that is forecast: a cumulative one by its weekly increase, any other by its level.
+def last_weekday(data: Observations) -> int:
+    """Saturday, unless the reports come once a week and always on another day.
 
-    Attributes:
-        name: The data's name for it.
-        output: The model's name for it.
+    If they have lately come on Sundays only, it is Sunday too: a Monday would otherwise already
+    know all that the hubs' week is going to report.
     """
-
-    name: str
-    output: str
-    cumulative: bool
-
-    @property
-    def label(self) -> str:
-        return f"weekly {self.name}" if self.cumulative else self.name
-
-    def hub_target(self, ahead: int) -> str:
-        name = f"inc {_HUB_NAMES.get(self.name, self.name)}" if self.cumulative else self.name
-        return f"{ahead} wk ahead {name}"
-
-    def last_seen(self, data: Observations) -> dt.date:
-        return data.start + int(np.flatnonzero(np.isfinite(data.series[self.name]))[-1]) * DAY
-
-    def observed(self, data: Observations, ends: Sequence[dt.date]) -> Float[np.ndarray, " week"]:
-        """The values of the weeks that end on these dates, NaN where they are unknown."""
-        values, days = data.series[self.name], np.array([(end - data.start).days for end in ends])
-        at_end = _bridged(values, days)
-        return at_end - _bridged(values, days - 7) if self.cumulative else at_end
-
-    def history(self, data: Observations) -> tuple[list[dt.date], Float[np.ndarray, " week"]]:
-        """Every Saturday of the data, with its week's value."""
-        first = on_or_after(data.start, SATURDAY)
-        ends = [first + week * WEEK for week in range((data.end - first).days // 7 + 1)]
-        return ends, self.observed(data, ends)
+    ends = np.unique(np.concatenate([data.reports(name).end for name in data.series]))
+    weekdays = (data.window[0].weekday() + ends.astype(int)) % 7
+    if (weekdays == weekdays[-1]).all() or (weekdays[-2:] == SUNDAY).all():
+        return int(weekdays[-1])
+    return SATURDAY
 
 
-def _bridged(values: Float[np.ndarray, " day"], days: Int[np.ndarray, " n"]) -> np.ndarray:
-    """The values on some days, interpolated where the reports around them are a week apart."""
-    seen = np.flatnonzero(np.isfinite(values))
-    if not seen.size:
-        return np.full(len(days), np.nan)
-    edges = np.concatenate([[-np.inf], seen, [np.inf]])
-    gaps = edges[np.searchsorted(edges, days)] - edges[np.searchsorted(edges, days, "right") - 1]
-    return np.where(gaps <= 7, np.interp(days, seen, values[seen]), np.nan)
+def by_week(reports: Reports, ends: Weekly) -> Weeks:
+    """The sum of the counts dated in the seven days to each end, or else the last stock.
+
+    Where some are missing, the week's longest unbroken run of reports stands for it.
+    """
+    is_stock = reports.kind == "stock"
+    reports = reports if is_stock else reports.counts()
+    middles = np.where(np.isinf(reports.upper), np.nan, (reports.lower + reports.upper) / 2)
+    blank = np.full((len(ends), *reports.values.shape[1:]), np.nan)
+    weeks = Weeks(ends - (0.0 if is_stock else 7.0), ends * 1.0, blank, blank.copy())
+    edges = np.searchsorted(reports.end, [ends - 7, ends], "right")
+    for week in np.flatnonzero(edges[0] < edges[1]):
+        run = np.arange(*edges[:, week])
+        if is_stock:
+            run = run[-1:]
+        elif (gaps := np.flatnonzero(reports.start[run[1:]] != reports.end[run[:-1]])).size:
+            run = max(reversed(np.split(run, gaps + 1)), key=len)
+        weeks.start[week], weeks.end[week] = reports.start[run[0]], reports.end[run[-1]]
+        weeks.values[week] = middles[run].sum(axis=0)
+        if is_stock or weeks.end[week] - weeks.start[week] == 7:
+            weeks.exact[week] = reports.values[run].sum(axis=0)
+    return weeks
+
+
+def usual_shortfall(reports: Reports, ends: Weekly) -> float:
+    """By how many days the last report of these past weeks usually precedes their end."""
+    latest = np.searchsorted(reports.end, ends[-_HABIT:], "right") - 1
+    days = (ends[-_HABIT:] - reports.end[latest])[latest >= 0]
+    return float(min(days[days < 7], default=0))
+
+
+def irregularity(reports: Reports, ends: Weekly) -> Weekly:
+    """How far each week's counts stray from the weekday pattern of the weeks before it.
+
+    It is the sum of the squared differences in each day's share, beyond what counting explains.
+    A backlog or a holiday falls on single days and raises it; a turn in the trend hardly does.
+    """
+    if reports.kind == "stock":
+        return np.zeros(len(ends))
+    counts = reports.counts()
+    first = ends[0] - 7 * (_HABIT + 1)
+    counts = counts.take((first < counts.end) & (counts.end <= ends[-1]))
+    totals = np.nansum(counts.values, axis=tuple(range(1, counts.values.ndim)))
+    days = np.ceil(counts.end - first).astype(int) - 1
+    daily = np.bincount(days, totals, 7 * (len(ends) + _HABIT)).reshape(-1, 7)
+    sizes = np.abs(daily).sum(axis=1)
+    shares = daily / np.where(sizes > 0, sizes, 1)[:, None]
+    earlier = np.lib.stride_tricks.sliding_window_view(shares[:-1], _HABIT, axis=0)
+    pattern = np.median(earlier, axis=-1)
+    # Counting gives a week's shares a variance of 1 / size in all, and the median half as much.
+    excess = ((shares[_HABIT:] - pattern) ** 2).sum(axis=1) - 1.5 / (sizes[_HABIT:] + 1)
+    # Reports of several days each say nothing of single days.
+    spans = np.bincount(days // 7, minlength=len(sizes))[_HABIT:]
+    return np.where(pattern.any(axis=1) & (spans > 1), np.maximum(excess, 0), 0)
+
+
+def labels(name: str, reports: Reports) -> list[str]:
+    """A series' name, and if it has groups then each of theirs, as in `cases[old]`."""
+    shape = reports.values.shape[1:]
+    axes = list(reports.axes.values()) or [tuple(map(str, range(size))) for size in shape]
+    groups = (
+        ",".join(x[at] for x, at in zip(axes, each, strict=True)) for each in np.ndindex(shape)
+    )
+    return [name, *(f"{name}[{group}]" for group in groups if shape)]
+
+
+def series_of(label: str) -> str:
+    return label.partition("[")[0]
+
+
+def outcomes(data: Observations, dates: Sequence[dt.date]) -> dict[str, Weekly]:
+    """By label, the values of the weeks that end on these dates, NaN where they are unknown."""
+    ends, found = np.array([data.time_of(date) for date in dates]), dict[str, Weekly]()
+    for name in data.series:
+        reports = data.reports(name)
+        values = by_week(reports, ends).exact.reshape(len(ends), -1)
+        values[ends > data.times[-1] + usual_shortfall(reports, ends[ends <= data.times[-1]])] = (
+            np.nan
+        )
+        found |= dict(zip(labels(name, reports), [values.sum(axis=1), *values.T], strict=False))
+    return found
+
+
+def history(data: Observations, weekday: int) -> tuple[list[dt.date], dict[str, Weekly]]:
+    """The last day of every week of the data, with its `outcomes`."""
+    first, last = data.window
+    dates = [on_or_after(first, weekday)]
+    dates += [dates[0] + week * WEEK for week in range(1, (last - dates[0]).days // 7 + 1)]
+    return dates, outcomes(data, dates)

@@ -1,97 +1,207 @@
-"""What was known at an origin: the data before it, and the model on the weeks around it."""
+"""The problem that is posed at one origin: the recent weeks, and those still to be reported."""
 
 import dataclasses
 import datetime as dt
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from epijax.datasets.observations import Observations
-from epijax.inference.alignment import first_values
-from epijax.inference.forecast.plan import SEEDS, Plan
-from epijax.inference.forecast.weeks import DAY, WEEK
+from epijax.datasets.reports import Reports
+from epijax.inference.alignment import assigned
+from epijax.inference.forecast.design import Design, leading
+from epijax.inference.forecast.policies import acting
+from epijax.inference.forecast.weeks import DAY, Weeks, by_week, usual_shortfall
+from epijax.inference.objective import Objective
+from epijax.inference.problem import Problem
+from epijax.inference.sites import Site
+from epijax.inference.starting import SEEDS, Start
+from epijax.inference.targets import Target
+from epijax.inference.terms import Term
+from epijax.inference.walks import Walk
 from epijax.model.base import Model
-from epijax.model.schedules import Schedule, Series, daily_values
+from epijax.model.calendar import DAYS_IN
+from epijax.model.parameters import declarations
+from epijax.model.schedules import Schedule, Series
 from epijax.runtime.errors import InputError
 
-LEAST_WEEKS = 3
 _BLOCK = 26  # weeks; long runs are padded to whole blocks, so that origins share a program
-_CASES_PER_DEATH = 100  # only the scale on which to look for the number infected
+_RECENT = 4  # weeks; a series that has been silent for longer cannot lead
+_LONGEST_DELAY = 28.0
+_MOST_INFECTED = 0.8  # of the population; beyond that, the earliest cases' immunity has waned
+_ANY_START = dt.date(2001, 1, 1)
+"""A model's first date is compiled in, so every restart is posed as if it were on this one."""
 
 
 class Window(NamedTuple):
-    """The model runs from `start`, but keeps the problem's `start_date`, which is compiled in."""
+    """Each term's points are, for each group: `weeks`, the weeks to forecast, and then `ends`.
 
-    model: Model
+    Attributes:
+        problem: On the weekly reports, with walks that run on past them.
+        held: Its objective with those points, as if no change of policy acted after the data.
+        planned: The same with the changes that are decided or stated.
+        start: The date of the model's first day.
+        ends: The last days of evenly spaced weeks, past and future, as times of `data`.
+        weeks: By series, what was reported in them; NaN where that is not fitted.
+    """
+
+    problem: Problem
+    held: Objective
+    planned: Objective
     start: dt.date
     data: Observations
-
-
-def known_at(data: Observations, origin: dt.date) -> Observations:
-    """The counts dated before the origin, and nothing else."""
-    earliest, latest = data.start + LEAST_WEEKS * WEEK + DAY, data.end + DAY
-    if earliest > latest:
-        raise InputError(f"A forecast needs over {LEAST_WEEKS} weeks of data. Widen the window.")
-    if not earliest <= origin <= latest:
-        raise InputError(
-            f"The origin {origin} must lie from {earliest}, when there are {LEAST_WEEKS} weeks of "
-            f"data, to {latest}, the day after they end. Move it, or --start or --end."
-        )
-    past = data.between(None, origin - DAY)
-    return Observations(past.start, past.series, past.population, past.place)
+    ends: np.ndarray
+    weeks: dict[str, Weeks]
+    leading: str
 
 
 def open_window(
-    plan: Plan,
+    design: Design,
     data: Observations,
-    horizon: int,
+    origin: dt.date,
+    dates: list[dt.date],
     lags: Mapping[str, int],
     policy: Mapping[str, Schedule],
 ) -> Window:
     """The model restarts on the recent weeks if it can, and otherwise runs from its first day."""
-    model, settings = plan.model, plan.settings
-    start, weeks = model.date_of(model.first_day), settings.weeks
-    if plan.restarts:
-        start = max(start, data.end - weeks * WEEK)
-        weeks = min(weeks, _whole_blocks(data.end - start))
-    else:
-        weeks = _whole_blocks(data.end - start)
-    days = model.day_of(start) + np.arange(7 * (weeks + horizon + 1) + 1.0)
+    model, targets = design.model, np.array([data.time_of(date) for date in dates])
+    first, last = data.time_of(model.date_of(model.first_day)), data.time_of(origin - DAY)
+    # Weeks are counted back from the last report, so that it is used.
+    latest = max(data.reports(name).end[-1] for name in data.series)
+    present = last - (last - (latest if model.time_unit == "day" else targets[0])) % 7
+    past = design.settings.weeks
+    if restarts := design.restarts and present - 7 * past > first:
+        first = present - 7 * past
+    elif not design.restarts:
+        past = _BLOCK * math.ceil((present - first) / (7 * _BLOCK))
+    count = past + len(dates) + 2
+    ends = first + (present - first) % 7 + 7 * np.arange(1.0, count + 1)
+    start = data.date_of(first)
 
-    fields: dict[str, Any] = {}
-    for name, level in ((name, getattr(model, name)) for name in plan.drift):
-        fields[name] = Series(np.full(len(days), level), model.first_day)
-    for name in dict.fromkeys([*plan.built_in_lags, *policy]):
-        built_in = plan.built_in_lags.get(name, 0)
-        decided, today = days - lags.get(name, built_in), model.day_of(data.end)
-        values = daily_values(getattr(model, name), np.minimum(decided, today) + built_in)
-        fields[name] = Series(
-            _followed_by(values, policy.get(name), decided, today), model.first_day
+    weeks = {name: _fitted(data.reports(name), ends, first) for name in data.series}
+    if not (weeks := {x: each for x, each in weeks.items() if np.isfinite(each.values).any()}):
+        raise InputError(
+            f"The data hold no full week from {start} to {data.end}. Choose another origin."
         )
-    recent = data.between(max(start, data.start))
-    fields |= first_values(model, recent)
-    guess = _outbreak_size(recent)
-    fields |= {name: guess for name in SEEDS if name in plan.constants and guess}
-    return Window(dataclasses.replace(model, days=len(days), **fields), start, data)
+    is_recent = (present - 7 * _RECENT < ends) & (ends <= present)
+    lead = leading([x for x in weeks if np.isfinite(weeks[x].values[is_recent]).any()] or weeks)
+
+    periods = math.ceil(7 * (count + 1) / DAYS_IN[model.time_unit]) + 1
+    times = model.day_of(start) + np.arange(periods + 1.0)
+    planned = acting(model, times, origin, lags, design.built_in_lags, policy)
+    until = np.minimum(
+        np.arange(len(times)), np.sum(times <= model.day_of(data.date_of(present))) - 1
+    )
+    held = {name: values[until] for name, values in planned.items()}
+    problem = _pose(design, _with_policy(model, held), data, weeks, first, lead, restarts)
+
+    terms = []
+    for term, (name, own) in zip(problem.objective.terms, weeks.items(), strict=True):
+        length = 0 if term.measure == "stock" else 7
+        due = targets - usual_shortfall(data.reports(name), targets[0] - 7 * np.arange(5, 0, -1))
+        edges = np.hstack([[own.start, own.end], [due - length, due], [ends - length, ends]])
+        terms.append(_with_points(term, problem.model, edges - first))
+
+    undated = dataclasses.replace(problem.model, start_date=None)
+    objectives = (
+        dataclasses.replace(problem.objective, model=_with_policy(undated, x), terms=tuple(terms))
+        for x in (held, planned)
+    )
+    return Window(problem, next(objectives), next(objectives), start, data, ends, weeks, lead)
 
 
-def _followed_by(known: Any, path: Schedule | None, days: np.ndarray, today: int) -> Any:
-    """The stated path takes over after today, or a dated series on its own first day."""
-    if path is None:
-        return known
-    first = max(today + 1, float(path.start)) if isinstance(path, Series) else today + 1
-    return np.where(days >= first, daily_values(path, days), known)
+def site_of(term: Term, role: str) -> Site | None:
+    """Where a term's `share` or `delay` lies among the free values, if it is one."""
+    source = getattr(term.reporting, role)
+    return getattr(getattr(source, "source", source), "site", None)
 
 
-def _whole_blocks(span: dt.timedelta) -> int:
-    return _BLOCK * -(-span.days // (7 * _BLOCK))
+def _fitted(reports: Reports, ends: np.ndarray, first: float) -> Weeks:
+    weeks = by_week(reports, ends)
+    weeks.values[
+        (weeks.values < 0) | (weeks.start < first).reshape(-1, *[1] * (weeks.values.ndim - 1))
+    ] = np.nan
+    return weeks._replace(start=np.maximum(weeks.start, first))
 
 
-def _outbreak_size(data: Observations) -> float | None:
-    """Roughly how many were infected in the first fortnight of these data."""
-    for name, factor in (("infected", 1), ("cases", 1), ("deceased", _CASES_PER_DEATH)):
-        early = data.series.get(name, np.empty(0))[:15]
-        if (early := early[np.isfinite(early)]).size:
-            return float(factor * (early.mean() if name == "infected" else np.ptp(early))) or 1.0
-    return None
+def _with_policy(model: Model, values: Mapping[str, np.ndarray]) -> Model:
+    paths = [Series(each, model.first_day) for each in values.values()]
+    return eqx.tree_at(lambda m: [getattr(m, x) for x in values], model, paths) if paths else model
+
+
+def _pose(
+    design: Design,
+    model: Model,
+    data: Observations,
+    weeks: Mapping[str, Weeks],
+    first: float,
+    lead: str,
+    restarts: bool,
+) -> Problem:
+    """What the problem takes as its first state it finds as any fit does that starts late."""
+    targets = [_as_posed(design.target_of(name, name == lead)) for name in weeks]
+    if restarts:
+        initial = {x: getattr(model, x) for x in declarations(model) if x.startswith("initial_")}
+        model = assigned(model, "data", start_date=_ANY_START, **initial)
+    else:
+        model = model.set(start_date=model.start_date)
+    start = model.date_of(model.first_day)
+    reports = {
+        name: _as_reports(data, name, own, first, design.targets[name].share)
+        for name, own in weeks.items()
+    }
+    weekly = Observations.from_reports(reports, start, population=data.population)
+    until = start + 7 * (len(weeks[lead].end) + 1) * DAY
+    guess = Start(model, weekly, design.free, targets).guess
+    model = model.set(**{name: guess(name) for name in SEEDS if name in design.free})
+
+    bounds: dict[str, Any] = dict(design.bounds)
+    for role, limits in (("share", (0, np.inf)), ("delay", (0.1, _LONGEST_DELAY))):
+        is_free = [x for x in targets if isinstance(getattr(x, role), Walk | str)]
+        for number, target in enumerate(is_free):
+            earlier = [x.label for x in is_free[:number]].count(target.label)
+            bounds[f"{f'{earlier + 1}: ' if earlier else ''}{target.label} {role}"] = limits
+    options = {"targets": targets, "bounds": bounds, "walks": design.walks, "until": until}
+    return Problem(model, free=design.free, data=weekly, **options)  # type: ignore[arg-type]
+
+
+def _as_posed(target: Target) -> Target:
+    """The size of the errors is learnt apart, so it needs no place among the free values."""
+    return dataclasses.replace(target, error="student-t", sd=1.0, weight=1.0)
+
+
+def _as_reports(data: Observations, name: str, weeks: Weeks, first: float, share: Any) -> Reports:
+    """Weeks with no report get the nearest one's value, which only shapes the problem."""
+    reports, index = data.reports(name), np.arange(len(weeks.end))
+    columns = weeks.values.reshape(len(index), -1).T
+    filled = [
+        np.interp(index, index[seen], x[seen]) if (seen := x >= 0).any() else 0 * index
+        for x in columns
+    ]
+    values = np.reshape(np.transpose(filled), weeks.values.shape)
+    kind: Any = "stock" if reports.kind == "stock" else "count"
+    details: dict[str, Any] = {"axes": reports.axes, "populations": reports.populations}
+    start = None if kind == "stock" else weeks.start - first
+    found = Reports.of(kind, weeks.end - first, values, start=start, **details)
+    offset = np.nan_to_num(reports.between(first + 1, np.inf).offset)
+    if data.population and np.any(offset):
+        room = _MOST_INFECTED * data.population * (share if isinstance(share, int | float) else 1)
+        offset = offset * np.clip((room - np.nansum(weeks.values)) / np.sum(offset), 0, 1)
+    return dataclasses.replace(found, offset=offset)
+
+
+def _with_points(term: Term, model: Model, edges: np.ndarray) -> Term:
+    """The term with these intervals, in days since the model's first, for each of its groups."""
+    days = (np.asarray(term.grid) - model.first_day) * DAYS_IN[model.time_unit]
+    since, index = np.abs(edges[..., None] - days).argmin(axis=-1)
+    groups = max(len(term.groups), 1)
+    return dataclasses.replace(
+        term.padded(groups * len(index)),
+        since=jnp.asarray(np.tile(since, groups)),
+        index=jnp.asarray(np.tile(index, groups)),
+        group=jnp.asarray(np.repeat(np.arange(groups), len(index))),
+    )

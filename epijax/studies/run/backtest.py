@@ -1,65 +1,107 @@
 """`epijax backtest`: the origins that a study asks for, and its findings."""
 
 import datetime as dt
+from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
+from epijax.datasets.hubs import Anomalies, ModelOutput
 from epijax.datasets.observations import Observations
-from epijax.inference.forecast.backtest import backtest, mondays
-from epijax.report.forecast import backtest_report
+from epijax.inference.forecast.backtest import backtest, default_origins
+from epijax.inference.forecast.scoring import Backtest
+from epijax.report.backtest import backtest_report, places_report
 from epijax.runtime.errors import InputError
-from epijax.studies.outcome import Outcome
-from epijax.studies.run.forecast import forecasting_problem, notes
+from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.run.forecast import notes, problems_of, settings_of, sources_of, vintages_of
+from epijax.studies.run.places import study_for_each_place
 from epijax.studies.schema.forecasting import BacktestSection
 from epijax.studies.study import Study
 
 
 def run_backtest(study: Study) -> Outcome:
     section = study.backtest or BacktestSection()
-    problem, settings = forecasting_problem(study)
-    origins = origins_of(section, problem.data)
+    against = ModelOutput(section.against, "against") if section.against else None
+    anomalies = Anomalies(section.anomalies, "anomalies") if section.anomalies else None
+    (problems, failures), vintages = problems_of(study), vintages_of(study)
+    offered = against.dates if against else vintages.dates if vintages else None
+    if against and vintages:
+        offered = [date for date in against.dates if vintages.dates[0] <= date] or offered
+    origins = {x: origins_of(section, each.data, offered) for x, each in problems.items()}
     tested = backtest(
-        problem,
+        list(problems.values()),
         horizon=section.horizon,
-        origins=origins,
+        origins=sorted(set().union(*origins.values())),
         series=section.series,
-        settings=settings,
+        settings=settings_of(study),
         seed=study.seed,
+        vintages=vintages,
+        against=against,
+        anomalies=anomalies,
     )
-    scores = tested.to_frame()
-    main, overall = scores.loc[tested.series], scores.xs("all", level="horizon")
-    findings = {
-        "series": tested.series,
-        **overall.to_dict("index")[tested.series],
-        "by_horizon": main.drop("all").to_dict("index"),
-        "by_series": overall.to_dict("index"),
-        "converged": not tested.failures,
-        "failures": tested.failures,
-        "place": problem.data.place,
-        "origins": origins,
-    }
-    remarks = notes(study, problem, tested.forecasts[-1])
-    report = backtest_report(study.title, tested, origins, remarks)
+    made = [each for own in tested.values() for each in own.forecasts]
+    flat = [each for own in tested.values() for each in own.baselines]
     tables = {
-        "forecast": pd.concat([each.to_frame() for each in tested.forecasts]),
-        "baseline": pd.concat([each.to_frame() for each in tested.baselines]).dropna(),
-        "scores": tested.scores,
-        "trajectory": tested.forecasts[-1].trajectory.to_frame(),
+        "forecast": pd.concat([each.to_frame() for each in made]),
+        "hubverse": pd.concat([each.to_hubverse() for each in made]),
+        "baseline": pd.concat([each.to_frame() for each in flat]).dropna(),
     }
-    failed = len(tested.failures)
-    failure = f"{failed} of {len(origins)} origins failed." if failed else None
-    return Outcome(study, findings, tables, report, problem.data.sources, failure=failure)
+    paths = {x: each.forecasts[-1].trajectory.to_frame() for x, each in tested.items()}
+    remarks = {x: notes(study, problems[x], each.forecasts[-1]) for x, each in tested.items()}
+    sources = sources_of(problems, vintages, against, anomalies)
+    if not study_for_each_place(study):
+        ((place, own),) = tested.items()
+        report = backtest_report(study.title, own, remarks[place])
+        tables |= {"scores": own.scores, "trajectory": paths[place]}
+        return Outcome(study, _findings(own), tables, report, sources, failure=_failure(own))
+
+    failures |= tested.failures | {x: text for x in tested if (text := _failure(tested[x]))}
+    series, overall = next(iter(tested.values())).series, tested.to_frame().xs("all", level="place")
+    findings = {
+        "series": series,
+        **overall.to_dict("index")[series],
+        "by_series": overall.to_dict("index"),
+        "converged": not failures,
+        "failures": failures,
+        "places": {x: _findings(each) | {"notes": remarks[x]} for x, each in tested.items()},
+    }
+    report = places_report(study.title, tested, failures, remarks)
+    tables |= {"scores": tested.scores, "trajectory": stacked(paths, "place")}
+    failure = f"{len(failures)} of {len({*tested, *failures})} places failed." if failures else None
+    return Outcome(study, findings, tables, report, sources, failure=failure)
 
 
-def origins_of(section: BacktestSection, data: Observations) -> list[dt.date]:
-    """`first_origin` to `last_origin`, or else as much of the `window` as the data cover."""
+def origins_of(
+    section: BacktestSection, data: Observations, offered: Sequence[dt.date] | None = None
+) -> list[dt.date]:
+    """`first_origin` to `last_origin`, or else those `offered`, or else what fills the `window`."""
     first, last = section.first_origin, section.last_origin
-    if section.window:
+    if section.window and not offered:
         try:
-            usable = mondays(data, every=1)
+            usable = default_origins(data, every=1)
         except InputError:  # short data may still do for the origins that were asked for
             usable = []
         inside = [date for date in usable if section.window[0] <= date <= section.window[1]]
         if inside and (first or inside[0]) <= (last or inside[-1]):
             first, last = first or inside[0], last or inside[-1]
-    return mondays(data, first, last, section.every)
+    return default_origins(data, offered, first, last, section.every)
+
+
+def _findings(tested: Backtest) -> dict[str, Any]:
+    scores = tested.to_frame()
+    overall = scores.xs("all", level="horizon").to_dict("index")
+    return {
+        "series": tested.series,
+        **overall[tested.series],
+        "by_horizon": scores.loc[tested.series].drop("all").to_dict("index"),
+        "by_series": overall,
+        "converged": not tested.failures,
+        "failures": tested.failures,
+        "place": tested.data.place,
+        "origins": tested.origins,
+    }
+
+
+def _failure(tested: Backtest) -> str | None:
+    failed = len(tested.failures)
+    return f"{failed} of {len(tested.origins)} origins failed." if failed else None

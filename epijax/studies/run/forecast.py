@@ -1,76 +1,122 @@
 """`epijax forecast`: a study's settings as objects, and its findings."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from epijax.datasets.hubs import HubFile
 from epijax.datasets.observations import Observations
-from epijax.inference.forecast.forecast import Forecast, forecast
+from epijax.datasets.roles import Reading
+from epijax.datasets.vintages import Vintages
+from epijax.inference.forecast.design import ADMITTED
+from epijax.inference.forecast.forecast import forecast
+from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.settings import ForecastSettings
+from epijax.inference.forecast.weeks import SATURDAY
 from epijax.inference.problem import Problem
 from epijax.model.parameters import field_name
-from epijax.report.forecast import forecast_report
+from epijax.report.forecast import forecast_report, places_report, warnings_of
 from epijax.runtime.errors import InputError
-from epijax.studies.building import schedule_from
-from epijax.studies.outcome import Outcome
+from epijax.solve.simulation import output_names
+from epijax.studies.building import build_data, build_model, schedule_from
+from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.problems import build_problem
 from epijax.studies.run.places import study_for_each_place
-from epijax.studies.schema.forecasting import ForecastSection
-from epijax.studies.study import Study, required
+from epijax.studies.schema.common import DataSection
+from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
+from epijax.studies.study import Study, load_study, required
 
-_SETTINGS = {"weeks", "drift", "momentum", "reversion", "series", "delays", "shares", "reporting"}
+_NOT_SETTINGS = {"horizon", "origin", "policy", "lag", "vintages"}
+_NOT_CONVERGED = "The fit did not converge."
+
+
+def load_forecast_settings(study: str | Path) -> ForecastSettings:
+    """The `[forecast]` section of a ready-made study, a study file or a result folder."""
+    return settings_of(load_study(study))
+
+
+def settings_of(study: Study) -> ForecastSettings:
+    section = study.forecast or ForecastSection()
+    lag = section.lag if section.lag is not None else study.data and study.data.lag
+    lags: dict[str, Any] = {name: lag or 0 for name, each in study.inputs.items() if each.lagged}
+    return ForecastSettings(
+        **section.model_dump(exclude=_NOT_SETTINGS, exclude_none=True), lags=lags
+    )
 
 
 def run_forecast(study: Study) -> Outcome:
     section = study.forecast or ForecastSection()
-    problem, settings = forecasting_problem(study)
+    (problems, failures), vintages = problems_of(study), vintages_of(study)
+    model = next(iter(problems.values())).model
     policy = {
-        name: schedule_from(problem.model, name, path) if isinstance(path, dict) else path
+        name: schedule_from(model, name, path) if isinstance(path, dict) else path
         for name, path in section.policy.items()
     }
+    if len({each.model.start_date for each in problems.values()}) > 1 and any(
+        isinstance(path, dict) for path in section.policy.values()
+    ):
+        raise InputError("A dated policy needs places whose data begin together. Give --start.")
     made = forecast(
-        problem,
+        list(problems.values()),
         horizon=section.horizon,
         origin=section.origin,
         policy=policy,
-        settings=settings,
+        settings=settings_of(study),
         seed=study.seed,
+        vintages=vintages,
     )
-    lagged = [name for name, each in study.inputs.items() if each.lagged]
-    findings = {
-        "converged": made.converged,
-        "place": made.data.place,
-        "forecast_date": made.origin,
-        "target_end_dates": made.dates,
-        "median": {name: each[:, MEDIAN] for name, each in made.quantiles.items()},
-        "interval_90": {
-            name: list(zip(*interval(each, 90), strict=True))
-            for name, each in made.quantiles.items()
-        },
-        "lags": {name: made.lags[field_name(made.model, name)] for name in lagged},
+    tables = {"forecast": made.to_frame(), "hubverse": made.to_hubverse()}
+    paths = {place: each.trajectory.to_frame() for place, each in made.items()}
+    remarks = {place: notes(study, problems[place], each) for place, each in made.items()}
+    sources = sources_of(problems, vintages)
+    if not study_for_each_place(study):
+        ((place, own),) = made.items()
+        report = forecast_report(study.title, own, list(study.inputs), list(policy), remarks[place])
+        failure = None if own.converged else _NOT_CONVERGED
+        tables["trajectory"] = paths[place]
+        return Outcome(study, _findings(study, own), tables, report, sources, failure=failure)
+
+    failures |= made.failures | {x: _NOT_CONVERGED for x in made if not made[x].converged}
+    places = {
+        x: _findings(study, each) | {"warnings": warnings_of(each, [*policy]), "notes": remarks[x]}
+        for x, each in made.items()
     }
-    remarks = notes(study, problem, made)
-    report = forecast_report(study.title, made, list(study.inputs), list(policy), remarks)
-    tables = {"forecast": made.to_frame(), "trajectory": made.trajectory.to_frame()}
-    failure = None if made.converged else "The fit did not converge."
-    return Outcome(study, findings, tables, report, problem.data.sources, failure=failure)
+    findings = {"converged": not failures, "places": places, "failures": failures}
+    report = places_report(study.title, made, list(policy), failures, remarks)
+    tables["trajectory"] = stacked(paths, "place")
+    failure = f"{len(failures)} of {len({*made, *failures})} places failed." if failures else None
+    return Outcome(study, findings, tables, report, sources, failure=failure)
 
 
-def forecasting_problem(
-    study: Study, data: Observations | None = None
-) -> tuple[Problem, ForecastSettings]:
-    """The study's problem with no search for breaks or a lag, which would see all the data."""
-    section = study.forecast or ForecastSection()
-    if study_for_each_place(study):
-        raise InputError("A forecast is for one place. Give a single --region or --country.")
-    problem = build_problem(study, data)
-    if section.free or section.bounds:
-        bounds = ({} if section.free else required(study.fit, "fit").bounds) | section.bounds
-        problem = problem.replace(free=section.free or problem.free, bounds=bounds, walks={})
-    lag = section.lag if section.lag is not None else study.data and study.data.lag
-    lags: dict[str, Any] = {name: lag or 0 for name, each in study.inputs.items() if each.lagged}
-    return problem, ForecastSettings(
-        **section.model_dump(include=_SETTINGS, exclude_none=True), lags=lags
-    )
+def problems_of(study: Study) -> tuple[dict[str, Problem], dict[str, str]]:
+    """By place, and why one of `all` has none. One that the user named must be readable."""
+    study, section = _unwindowed(study), study.data or DataSection()
+    is_all = "all" in (str(section.country).casefold(), str(section.region).casefold())
+    problems, failures = {}, {}
+    for name, own in (study_for_each_place(study) or {"": study}).items():
+        try:
+            problem = _problem(own, build_data(own))
+            problems[problem.data.place] = problem
+        except InputError as error:
+            if not is_all:
+                raise
+            failures[name] = str(error)
+    if not problems:
+        raise InputError(next(iter(failures.values()), "The file names no places."))
+    return problems, failures
+
+
+def vintages_of(study: Study) -> Vintages | None:
+    file, data = study.forecast and study.forecast.vintages, study.data or DataSection()
+    return Vintages(file, Reading.of(data.columns, None, data.weeks)) if file else None
+
+
+def sources_of(
+    problems: Mapping[str, Problem], *files: Vintages | HubFile | None
+) -> dict[str, str]:
+    sources = {file: digest for x in problems.values() for file, digest in x.data.sources.items()}
+    return sources | {file.table.name: file.table.sha256 for file in files if file}
 
 
 def with_policy(study: Study, paths: dict[str, Any]) -> Study:
@@ -85,12 +131,59 @@ def with_policy(study: Study, paths: dict[str, Any]) -> Study:
 
 
 def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
-    section, found = required(study.fit, "fit"), list(problem.data.notes)
+    section, found = required(study.fit, "fit"), [*problem.data.notes, *made.data.notes]
     if left_out := [name for name in problem.data.series if name not in made.quantiles]:
         found.append(
             f"Not forecast: {', '.join(left_out)}. A series needs an output of the model, recent "
             "values that are not negative, and a place in 'forecast.series' if that is given."
         )
+    if "admissions" in made.quantiles and "admissions" not in output_names(problem.model):
+        found.append("The model has no admissions, so they are taken as a share of its cases.")
+    if made.dates[0].weekday() != SATURDAY:
+        found.append(f"Weeks end on {made.dates[0]:%A}, as the reports do, and not on Saturday.")
     if section.breaks or section.segments:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")
     return found
+
+
+def _unwindowed(study: Study) -> Study:
+    """A study's own window does not cut off a user's newest counts, or an origin after it."""
+    if not (study.data and study.data.window):
+        return study
+    ahead, back = study.forecast or ForecastSection(), study.backtest or BacktestSection()
+    dates = (ahead.origin, back.first_origin, back.last_origin)
+    is_later = any(date and date > study.data.window[1] for date in dates)
+    if not (is_later or study.data.cases or ahead.vintages or back.against):
+        return study
+    return study.model_copy(update={"data": study.data.model_copy(update={"window": None})})
+
+
+def _problem(study: Study, data: Observations) -> Problem:
+    """With no search for breaks or a lag, which would see all the data."""
+    section = required(study.fit, "fit")
+    stated = [*section.targets, *(section.otherwise.targets if section.otherwise else ())]
+    if "admissions" in data.series and not any(each.is_in(data) for each in stated):
+        target: dict[str, Any] = {"output": "admissions", "error": "log", "form": "counts"}
+        if "admissions" not in output_names(build_model(study, data)):
+            target |= {"output": "cases", "series": "admissions", "share": ADMITTED}
+        study = study.changed({("fit", "targets"): [target]})
+    return build_problem(study, data)
+
+
+def _findings(study: Study, made: Forecast) -> dict[str, Any]:
+    lagged = [name for name, each in study.inputs.items() if each.lagged]
+    return {
+        "converged": made.converged,
+        "place": made.data.place,
+        "forecast_date": made.origin,
+        "target_end_dates": made.dates,
+        "median": {name: each[:, MEDIAN] for name, each in made.quantiles.items()},
+        "interval_90": {
+            name: list(zip(*interval(each, 90), strict=True))
+            for name, each in made.quantiles.items()
+        },
+        "lags": {name: made.lags[field_name(made.model, name)] for name in lagged},
+        "drifting": made.drifting,
+        "weights": made.weights,
+        "scales": made.scales,
+    }

@@ -1,5 +1,6 @@
 """The sections `[forecast]` and `[backtest]`. A backtest uses the settings of both."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, FiniteFloat
@@ -10,6 +11,7 @@ from epijax.studies.schema.common import Date, Positive, Range
 
 class ForecastSection(ForecastOptions):
     origin: Date | None = None
+    vintages: Path | None = None
     policy: dict[str, Any] = {}
     lag: Annotated[int, Field(ge=0, le=365)] | Literal["auto"] | None = None
     free: Annotated[list[str], Field(min_length=1)] | None = None
@@ -27,4 +29,6 @@ class ForecastSection(ForecastOptions):
 class BacktestSection(BacktestOptions):
     first_origin: Date | None = None
     last_origin: Date | None = None
+    against: Path | None = None
+    anomalies: Path | None = None
     window: tuple[Date, Date] | None = None

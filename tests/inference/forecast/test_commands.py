@@ -5,7 +5,7 @@ import pytest
 import epijax
 from epijax.studies.building import build_data
 from epijax.studies.run.backtest import origins_of
-from epijax.studies.run.forecast import forecasting_problem
+from epijax.studies.run.forecast import problems_of
 from epijax.studies.study import load_study
 
 COLUMNS = ["forecast_date", "target", "target_end_date", "location", "type", "quantile", "value"]
@@ -72,8 +72,8 @@ def test_bad_options_exit_with_2(cli, arguments, message):
 @pytest.mark.long
 @pytest.mark.real_data
 def test_italys_weekly_deaths_beat_the_baseline_with_honest_intervals():
-    study = load_study("italy")
-    problem, settings = forecasting_problem(study)
+    study, settings = load_study("italy"), epijax.load_forecast_settings("italy")
+    problem = problems_of(study)[0]["Italy"]
     origins = origins_of(study.backtest, problem.data)
     assert (str(origins[0]), str(origins[-1]), len(origins)) == ("2020-09-07", "2022-01-24", 37)
     tested = epijax.backtest(problem, origins=origins, settings=settings)

@@ -10,9 +10,10 @@ import pytest
 
 import epijax
 from epijax.datasets.observations import Dated
-from epijax.inference.forecast.plan import make_plan
+from epijax.datasets.reports import Reports
+from epijax.inference.forecast import weeks
+from epijax.inference.forecast.design import design_of
 from epijax.inference.forecast.scores import covers
-from epijax.inference.forecast.window import open_window
 
 START, DAYS, LAG, DELAY = dt.date(2021, 1, 4), 210, 5, 6
 ORIGIN = dt.date(2021, 5, 10)
@@ -75,7 +76,7 @@ def made(problem, **options):
 
 
 def outcomes(forecast, data):
-    return {each.name: each.observed(data, forecast.dates) for each in forecast.signals}
+    return weeks.outcomes(data, forecast.dates)
 
 
 @pytest.fixture(scope="module")
@@ -180,10 +181,9 @@ def test_weeks_without_a_case_give_a_forecast_of_next_to_none(problem):
     assert (forecast.quantiles["deceased"][:, :17] == 0).all()
 
 
-@pytest.mark.parametrize(("kind", "start"), [(Sird, dt.date(2021, 2, 28)), (Seasonal, START)])
-def test_a_model_restarts_on_recent_weeks_unless_it_reads_the_clock(problem, kind, start):
-    plan = make_plan(pose(problem.data, kind), SETTINGS)
-    assert open_window(plan, problem.data, 4, {}, {}).start == start
+def test_a_model_restarts_on_recent_weeks_unless_it_reads_the_clock(problem):
+    assert design_of(problem, None).restarts
+    assert not design_of(pose(problem.data, Seasonal), None).restarts
 
 
 @pytest.mark.long
@@ -196,9 +196,129 @@ def test_a_model_that_reads_the_clock_forecasts_its_own_seasons():
     assert forecast.quantiles["cases"][:, 11] == pytest.approx(expected, rel=0.15)
 
 
-def test_by_default_the_varying_parameters_drift(problem):
-    settings = make_plan(problem, None).settings
-    assert (list(settings.drift), list(settings.reporting)) == (["beta", "fatality"], ["cases"])
+def test_by_default_transmission_drifts_and_so_does_the_share_of_deaths(problem):
+    design = design_of(problem, None)
+    assert list(design.walks) == ["beta"]
+    assert design.target_of("cases", is_leading=True).is_exact
+    assert isinstance(design.target_of("deceased", is_leading=False).share, epijax.Walk)
+
+
+def test_the_problems_own_walks_delays_and_shares_stand(problem):
+    targets = [epijax.Target("deceased", delay=12), epijax.Target("cases", share=0.4)]
+    design = design_of(problem.replace(targets=targets, walks={"beta": epijax.Walk(0.3)}), None)
+    assert design.walks == {"beta": epijax.Walk(0.3)}
+    assert design.target_of("deceased", is_leading=False).delay == 12
+    assert design.target_of("cases", is_leading=True).share == 0.4
+
+
+def reported(problem, **series):
+    data = dataclasses.replace(problem.data, series={**problem.data.series, **series})
+    return problem.replace(data=data)
+
+
+@pytest.mark.long
+class TestWithDefaultSettings:
+    def test_a_steady_model_prevails_on_its_own_data_and_follows_the_policy(self):
+        data = outbreak(step=0)
+        held, strict = (made(pose(data), settings=None, policy=x) for x in ({}, {"closure": 0.9}))
+        assert held.converged and not held.warnings
+        assert held.weights["steady"] > 0.9
+        for name, observed in outcomes(held, data).items():
+            assert held.quantiles[name][:, 11] == pytest.approx(observed, rel=0.15)
+            assert strict.quantiles[name][-1, 11] < 0.8 * held.quantiles[name][-1, 11]
+
+    def test_a_rise_goes_on_and_a_stated_policy_still_moves_it(self, problem):
+        days = np.arange(DAYS)
+        logs = np.sin(days / 9) * (days < 85) / 2 + 0.07 * np.maximum(days - 105, 0)
+        daily = 1000 * np.exp(np.minimum(logs, 3))
+        rising = reported(
+            problem, cases=daily.cumsum().round(), deceased=(daily / 100).cumsum().round()
+        )
+        held, strict = (made(rising, settings=None, policy=x) for x in ({}, {"closure": 0.9}))
+        assert held.weights["waves"] > 0.9
+        assert (held.quantiles["cases"][:, 11] > 1.2 * daily[118:125].sum()).all()
+        assert strict.quantiles["cases"][-1, 11] < 0.7 * held.quantiles["cases"][-1, 11]
+
+    def test_a_backlog_in_the_last_week_is_discounted_with_a_warning(self, problem):
+        cases, day = problem.data.series["cases"].copy(), (ORIGIN - START).days - 3
+        cases[day:] += 2 * (cases[day] - cases[day - 7])
+        clean, dumped = (made(x, settings=None) for x in (problem, reported(problem, cases=cases)))
+        assert dumped.quantiles["cases"][0, 11] == pytest.approx(
+            clean.quantiles["cases"][0, 11], rel=0.3
+        )
+        assert "cases for the week to 2021-05-09" in dumped.warnings[0]
+
+    def test_a_monday_may_follow_data_that_end_on_saturday(self, problem):
+        short = problem.replace(data=problem.data.between(None, "2021-05-08"))
+        monday, sunday = made(short, settings=None), epijax.forecast(short)
+        assert (monday.origin, monday.dates[0]) == (ORIGIN, dt.date(2021, 5, 15))
+        assert monday.quantiles["cases"] == pytest.approx(sunday.quantiles["cases"], rel=0.02)
+
+    def test_places_learn_together_and_one_may_fail(self, problem):
+        places = [dataclasses.replace(outbreak(x, 0.3), place=name) for x, name in enumerate("AB")]
+        places.append(dataclasses.replace(problem.data.between(None, "2021-03-01"), place="C"))
+        together, alone = (made(x, settings=None) for x in ([*map(pose, places)], pose(places[0])))
+        assert (list(together), list(together.failures)) == (["A", "B"], ["C"])
+        assert set(together.to_frame()["location"]) == {"A", "B"}
+        assert together["A"].scales != alone.scales
+        assert together["A"].quantiles["cases"][0, 11] == pytest.approx(
+            alone.quantiles["cases"][0, 11], rel=0.1
+        )
+        assert len(epijax.plot(together).axes) == 2
+
+    def test_admissions_are_a_share_of_cases_if_the_model_has_none(self, problem):
+        admitted = reported(problem, admissions=np.round(problem.data.series["cases"] / 300))
+        forecast = made(admitted, settings=None)
+        observed = outcomes(forecast, admitted.data)["admissions"]
+        assert forecast.quantiles["admissions"][0, 11] == pytest.approx(observed[0], rel=0.2)
+        assert set(forecast.to_hubverse()["target"]) == {"inc case", "inc death", "inc hosp"}
+
+
+class Weekly(Sird):
+    time_unit = "week"
+
+
+class Aged(Sird):
+    axes = {"age": ("young", "old")}
+    initial_infected: epijax.Scalar = epijax.parameter(1e4, "seed", bounds=(0, np.inf), axes="age")
+
+    def initial(self):
+        return super().initial() | {"deceased": 0 * self.initial_infected}
+
+    def step(self, t, state):
+        infected = state["infected"]
+        new = self.beta * self.contacts(t) * jnp.array([[0.8, 0.6], [0.2, 0.4]]) @ infected
+        return {
+            "infected": 0.8 * infected + new,
+            "cases": state["cases"] + new,
+            "deceased": state["deceased"] + self.fatality * jnp.array([0.05, 0.5]) * infected,
+        }
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "label"), [(Weekly(days=40), "cases"), (Aged(days=DAYS), "cases[old]")]
+)
+def test_models_in_weeks_and_with_groups_forecast_their_own_runs(model, label):
+    model = model.set(start_date=START, closure=0.5)
+    run = epijax.simulate(model)
+    ends = (run.dates - run.dates[0]).astype(float)
+    axes = {"age": ("young", "old")} if "[" in label else None
+    reports = {
+        x: Reports.of("total", ends, np.round(run[x]), axes=axes) for x in ("cases", "deceased")
+    }
+    data = epijax.Observations.from_reports(reports, START, population=1e9)
+    targets = [epijax.Target(name, error="scaled") for name in reports]
+    problem = epijax.Problem(
+        type(model)(closure=0.5), free=["beta", "fatality"], data=data, targets=targets
+    )
+    tested = epijax.backtest(problem, origins=["2021-06-08"])
+    scores = tested.scores.query("series == @label")
+    assert not tested.failures and len(scores) == 4
+    assert scores["median"].to_numpy() == pytest.approx(scores["observed"].to_numpy(), rel=0.1)
+    strict = epijax.forecast(problem, origin="2021-06-08", policy={"closure": 1})
+    assert strict.quantiles[label][-1, 11] < 0.8 * scores["median"].iloc[-1]
+    assert len(epijax.plot(strict).axes) == 2
 
 
 @pytest.mark.parametrize(
@@ -206,7 +326,7 @@ def test_by_default_the_varying_parameters_drift(problem):
     [
         ({"horizon": 0}, "horizon must be greater than or equal to 1"),
         ({"origin": "2021-01-10"}, "must lie from 2021-01-26"),
-        ({"origin": "2022-01-01"}, "the day after they end"),
+        ({"origin": "2022-01-01"}, "a week after they end"),
         ({"policy": {"closure": 2}}, "above its upper bound 1"),
         ({"policy": {"beta": 0.1}}, "beta is estimated"),
         ({"policy": {"closur": 0.1}}, "Did you mean 'closure'"),

@@ -3,17 +3,19 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import epijax
-from epijax.inference.forecast.priors import Walk
-from epijax.inference.forecast.reports import _delay
+from epijax.datasets.reports import Reports
+from epijax.inference.forecast.drift import Line, Waves
+from epijax.inference.forecast.learning import Rows, Scale, learn, pooled
 from epijax.inference.forecast.scores import (
     LEVELS,
     covers,
     flat_baseline,
     weighted_interval_score,
 )
-from epijax.inference.forecast.weeks import Signal, target_dates
+from epijax.inference.forecast.weeks import SATURDAY, history, irregularity, target_dates
 
 
 def test_the_score_is_the_weighted_sum_of_interval_scores():
@@ -58,29 +60,68 @@ def test_one_week_ahead_is_this_saturday_only_until_monday(day, saturday):
     assert target_dates(dt.date(2021, 5, day), 2) == [first, first + dt.timedelta(7)]
 
 
-def test_weeks_run_from_sunday_to_saturday_and_bridge_only_short_gaps():
+def test_weeks_run_from_sunday_to_saturday_and_nothing_is_interpolated():
     daily = np.arange(43.0)  # from a Saturday
     totals = daily.cumsum()
-    totals[7], totals[24:33] = np.nan, np.nan
+    totals[10], totals[24:33] = np.nan, np.nan
     data = epijax.Observations(dt.date(2021, 5, 1), {"deceased": totals})
-    _, weekly = Signal("deceased", "deceased", cumulative=True).history(data)
-    expected = [np.nan, 28.5, 76.5, daily[15:22].sum(), np.nan, np.nan, daily[36:43].sum()]
-    np.testing.assert_allclose(weekly, expected)
+    weeks = [daily[first : first + 7].sum() for first in range(1, 43, 7)]
+    expected = [np.nan, *weeks[:3], np.nan, np.nan, weeks[5]]
+    np.testing.assert_allclose(history(data, SATURDAY)[1]["deceased"], expected)
 
 
-def test_walks_have_the_stated_steps_momentum_and_reversion():
-    def weekly(walk):
-        return walk.loadings(71)[::7]
+def test_a_backlog_is_irregular_and_a_turn_is_not():
+    days = np.arange(1.0, 43)
+    steady = 1000 * np.tile([0.2, 1.4, 1.2, 1.1, 1.1, 1.0, 1.0], 6)
+    turned = steady * np.exp(0.1 * np.maximum(days - 35, 0))
+    dumped = steady + (days == 39) * (turned.sum() - steady.sum())
+    turn, backlog = (
+        irregularity(Reports.of("count", days, x, start=days - 1), np.array([35.0, 42.0]))
+        for x in (turned, dumped)
+    )
+    assert turn[0] == backlog[0] == 0
+    assert turn[1] < backlog[1] / 10
 
-    steps = np.diff(weekly(Walk(1.0, 0.2, momentum=0.5)), axis=0)
-    apart = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
-    np.testing.assert_allclose(steps @ steps.T, 0.04 * 0.5**apart, atol=1e-14)
-    values = weekly(Walk(1.0, 0.2, reversion=0.3))[:10]
-    np.testing.assert_allclose(values @ values.T, 1 + 0.04 * 0.7**apart / (1 - 0.7**2))
+
+def linear_rows(design, observed, scale):
+    def rows(point):
+        noise = Rows(design @ point - observed, design, scale, are_reports=True)
+        return {"noise": noise, "prior": Rows(point / 3, np.eye(len(point)) / 3, Scale(1.0))}
+
+    return rows
 
 
-@pytest.mark.parametrize("mean", [0, 0.5, 3, 14])
-def test_a_delay_loses_no_report_and_has_the_stated_mean(mean):
-    shares = _delay(mean)
-    assert shares.sum() == pytest.approx(1)
-    assert shares @ np.arange(len(shares)) == pytest.approx(mean, rel=0.01)
+def test_with_known_scales_the_posterior_and_marginal_likelihood_are_the_normal_ones():
+    rng = np.random.default_rng(0)
+    design, observed = rng.normal(size=(12, 3)), rng.normal(size=12)
+    found = learn(linear_rows(design, observed, Scale(0.5)), np.full(3, 4.0))
+    covariance = np.linalg.inv(design.T @ design / 0.25 + np.eye(3) / 9)
+    marginal = stats.multivariate_normal(cov=9 * design @ design.T + 0.25 * np.eye(12))
+    assert found.converged
+    assert found.point == pytest.approx(covariance @ design.T @ observed / 0.25, abs=0.02)
+    np.testing.assert_allclose(found.covariance, covariance)
+    assert found.log_likelihood - 6 * np.log(2 * np.pi) == pytest.approx(marginal.logpdf(observed))
+
+
+def test_the_noise_is_learnt_despite_a_wild_report_and_from_other_places():
+    rng = np.random.default_rng(0)
+    design, observed = rng.normal(size=(600, 2)), 0.3 * rng.standard_t(4, 600)
+    observed[0] = 1000
+    found = learn(linear_rows(design, observed, Scale(0.05, trust=2)), np.zeros(2))
+    assert found.scales["noise"] == pytest.approx(0.3, rel=0.12)
+    assert np.abs(found.point).max() < 0.05
+    few = linear_rows(design[1:4], observed[1:4], Scale(0.05, trust=2))
+    alone, helped = (learn(few, np.zeros(2), x).scales["noise"] for x in (None, pooled([found])))
+    assert abs(helped - 0.3) < abs(alone - 0.3)
+
+
+def test_the_slopes_of_the_waves_match_finite_differences():
+    logs, waves = np.random.default_rng(0).normal(5, 2, 12), Waves()
+    for of in (lambda x: waves.rows(x, 5.0)[:2], lambda x: waves.severity_steps(x, 5.0, 13)):
+        changes = [
+            of(Line(logs + step, np.eye(12)))[0] - of(Line(logs - step, np.eye(12)))[0]
+            for step in 1e-6 * np.eye(12)
+        ]
+        np.testing.assert_allclose(
+            of(Line(logs, np.eye(12)))[1].T, np.divide(changes, 2e-6), atol=1e-7
+        )

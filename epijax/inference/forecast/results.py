@@ -1,0 +1,129 @@
+"""What a forecast gives, and its tables in the forecast hubs' layouts."""
+
+import dataclasses
+import datetime as dt
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from epijax.datasets.geography import two_letter_code
+from epijax.datasets.observations import Observations
+from epijax.inference.forecast.scores import LEVELS, Quantiles
+from epijax.inference.forecast.weeks import series_of
+from epijax.model.base import Model
+from epijax.model.trajectory import Trajectory
+from epijax.solve.simulation import simulate
+
+T = TypeVar("T")
+
+_HUB_NAMES = {"deceased": "death", "cases": "case", "admissions": "hosp"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Forecast:
+    """Quantiles of the coming weeks.
+
+    Attributes:
+        origin: The forecast's date. Only data dated before it were used.
+        dates: The days on which the forecast weeks end.
+        quantiles: By series, a row for each week and a column for each of `levels`. Counts and
+            running totals are forecast as weekly counts. A series with groups has its total, and
+            each group as in `cases[old]`.
+        fitted: By series, the last days of the fitted weeks and the reports expected in them.
+        model: The most probable model, from the first fitted week to beyond the last forecast.
+        drifting: Its parameters that follow random walks.
+        lags: By parameter, the days from a change of policy to its effect.
+        converged: Whether the fit stopped on its tolerance.
+        data: What the forecast saw.
+        weights: How much each account of the drift counts.
+        scales: The standard deviations of noise and drift that were learnt, in the account that
+            counts most.
+        warnings: Reasons to distrust it.
+    """
+
+    origin: dt.date
+    dates: list[dt.date]
+    quantiles: dict[str, Quantiles]
+    fitted: dict[str, tuple[list[dt.date], Float[np.ndarray, " week"]]]
+    model: Model
+    drifting: tuple[str, ...]
+    lags: dict[str, int]
+    converged: bool
+    data: Observations
+    weights: dict[str, float]
+    scales: dict[str, float]
+    warnings: list[str]
+
+    levels = LEVELS
+
+    @functools.cached_property
+    def trajectory(self) -> Trajectory:
+        """The run of `model`, which knows nothing of reporting delays and shares."""
+        model = self.model
+        last = int(np.ceil(model.day_of(self.dates[-1])))
+        return simulate(model, days=last - model.first_day + 1)
+
+    def is_counted(self, name: str) -> bool:
+        """Whether a series is forecast as weekly counts, and not as a level."""
+        return self.data.reports(series_of(name)).kind != "stock"
+
+    def hub_target(self, name: str, ahead: int) -> str:
+        series = series_of(name)
+        if self.is_counted(name):
+            name = f"inc {_HUB_NAMES.get(series, series)}{name.removeprefix(series)}"
+        return f"{ahead} wk ahead {name}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """The COVID-19 forecast hubs' layout: a row for each series, week and level."""
+        rows = [
+            (self.origin, self.hub_target(name, ahead), date, self._location, "quantile", *pair)
+            for name, ahead, date, pair in self._rows()
+        ]
+        columns = ["forecast_date", "target", "target_end_date", "location", "type", "quantile"]
+        return pd.DataFrame(rows, columns=[*columns, "value"])
+
+    def to_hubverse(self) -> pd.DataFrame:
+        """The hubverse's model output: cases, deaths and admissions only, as whole counts."""
+        rows = [
+            (self.origin, f"inc {_HUB_NAMES[name]}", ahead, date, self._location, "quantile", *pair)
+            for name, ahead, date, pair in self._rows()
+            if name in _HUB_NAMES and self.is_counted(name)
+        ]
+        tasks = ["origin_date", "target", "horizon", "target_end_date", "location"]
+        table = pd.DataFrame(rows, columns=[*tasks, "output_type", "output_type_id", "value"])
+        return table.assign(value=table["value"].astype(float).round().astype("int64"))
+
+    @functools.cached_property
+    def _location(self) -> str:
+        return two_letter_code(self.data.place) or self.data.place or "unknown"
+
+    def _rows(self) -> Iterator[tuple[str, int, dt.date, tuple[float, float]]]:
+        for name, quantiles in self.quantiles.items():
+            for ahead, date in enumerate(self.dates, start=1):
+                for pair in zip(LEVELS, quantiles[ahead - 1], strict=True):
+                    yield name, ahead, date, pair
+
+    def __repr__(self) -> str:
+        return f"Forecast({', '.join(self.quantiles)}; {len(self.dates)} weeks from {self.origin})"
+
+
+class ByPlace(dict[str, T], Generic[T]):
+    """Results by the name of their place. `failures` says why a place has none."""
+
+    def __init__(self, results: Mapping[str, T], failures: Mapping[str, str]) -> None:
+        super().__init__(results)
+        self.failures = dict(failures)
+
+
+class Forecasts(ByPlace[Forecast]):
+    """Each place's forecast."""
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.concat([each.to_frame() for each in self.values()], ignore_index=True)
+
+    def to_hubverse(self) -> pd.DataFrame:
+        return pd.concat([each.to_hubverse() for each in self.values()], ignore_index=True)

@@ -1,0 +1,123 @@
+"""The charts, tables and page of a backtest."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epijax.inference.forecast.scoring import Backtest, Backtests
+from epijax.report.document import Chart, Report, Table, with_place
+from epijax.report.forecast import BANDS, by_place, days, draw_fan, draw_outcomes
+from epijax.report.style import GUIDE, date_axis, panels, styled, title, with_legend
+
+_HEADROOM = 2  # times the largest outcome, so that one wide band does not flatten the rest
+_HEADINGS = {
+    "horizon": "weeks ahead",
+    "wis": "WIS",
+    "baseline_wis": "baseline WIS",
+    "relative_wis": "relative WIS",
+    "coverage_50": "50% coverage",
+    "coverage_90": "90% coverage",
+    "relative_log_wis": "on logs",
+    "wis_ratio": "to other model",
+    "log_wis_ratio": "to other, on logs",
+}
+_CAPTION = (
+    "WIS is the weighted interval score; lower is better. A relative WIS of 1 is the flat "
+    "baseline's. On logs, counts are scored as log(1 + count)."
+)
+
+
+def backtest_report(subject: str, tested: Backtest, notes: Sequence[str]) -> Report:
+    scores, origins = tested.to_frame(), tested.origins
+    main, overall = scores.loc[tested.series], scores.xs("all", level="horizon")
+    return Report(
+        title=with_place(f"{subject}: backtest", tested.data.place, " for "),
+        lead=f"{tested.series.capitalize()}, from {len(origins)} origins between {origins[0]} and "
+        f"{origins[-1]}: {_verdict(overall.loc[tested.series])}",
+        blocks=[
+            Chart("Forecasts and outcomes", plot_backtest(tested), BANDS),
+            Table("Scores by weeks ahead", _score_table(main), _CAPTION, headline=True),
+            Table("Scores by series", _score_table(overall), headline=len(overall) > 1),
+        ],
+        warnings=[f"{origin}: {reason}" for origin, reason in tested.failures.items()],
+        notes=notes,
+    )
+
+
+def places_report(
+    subject: str, tested: Backtests, failures: Mapping[str, str], notes: Mapping[str, Sequence[str]]
+) -> Report:
+    scores, series = tested.to_frame(), next(iter(tested.values())).series
+    overall = scores.xs("all", level="place")
+    caption = f"{_CAPTION} Over places, each ratio is the geometric mean."
+    reasons = {x: [f"{date}: {text}" for date, text in tested[x].failures.items()] for x in tested}
+    return Report(
+        title=f"{subject}: backtests for {len(tested)} places",
+        lead=f"{series.capitalize()}: {_verdict(overall.loc[series])}",
+        blocks=[
+            Table("Scores by series", _score_table(overall), caption, headline=True),
+            Chart("Scores by place", plot_backtests(tested), "Left of the line is better."),
+            *(Table(f"{title(x)} by place", _score_table(scores.loc[x])) for x in overall.index),
+        ],
+        warnings=[f"{place}: {text}" for place, text in failures.items()] + by_place(reasons),
+        notes=by_place(notes),
+    )
+
+
+@styled
+def plot_backtest(tested: Backtest) -> Figure:
+    """Every forecast over what came to pass, and underneath each origin's mean score."""
+    figure, (upper, lower) = panels(2, columns=1, height=2.9)
+    made = [each for each in tested.forecasts if tested.series in each.quantiles]
+    highest = draw_outcomes(upper, made[0], tested.series, tested.data, slice(None))
+    for each in made:
+        draw_fan(upper, each, tested.series)
+    upper.set_ylim(0, min(upper.get_ylim()[1], _HEADROOM * highest or 1))
+
+    scores = tested.scores[tested.scores["series"] == tested.series]
+    labels = {"wis": "", "baseline_wis": "flat baseline", "against_wis": "other model"}
+    for column in scores.columns.intersection(list(labels)):
+        means = scores.groupby("forecast_date")[column].mean()
+        lower.plot(days(list(means.index)), means, "o-", ms=3, label=labels[column])
+    lower.set(title="Weighted interval score by origin", xlim=upper.get_xlim(), ylim=(0, None))
+    date_axis(lower)
+    return with_legend(figure)
+
+
+@styled
+def plot_backtests(tested: Backtests) -> Figure:
+    """Each place's score over that of the other model, or else of the baseline."""
+    scores = tested.to_frame()
+    is_against = "wis_ratio" in scores
+    ratios = ["wis_ratio", "log_wis_ratio"] if is_against else ["relative_wis", "relative_log_wis"]
+    names = [name for name in scores.index.unique("series") if "[" not in name]
+    figure, all_axes = panels(len(names), height=1.2 + 0.2 * len(tested))
+    for axes, name in zip(all_axes, names, strict=True):
+        own = scores.loc[name].iloc[::-1]
+        for column, label in zip(ratios, ("on counts", "on logs"), strict=True):
+            axes.plot(own[column], range(len(own)), "o", ms=4, label=label)
+        axes.axvline(1, color=GUIDE, lw=0.8)
+        axes.set_yticks(range(len(own)), list(own.index))
+        other = "other model" if is_against else "baseline"
+        axes.set(title=title(name), xlabel=f"WIS over the {other}'s")
+    return with_legend(figure)
+
+
+def _verdict(scores: pd.Series) -> str:
+    text = (
+        f"relative WIS {scores['relative_wis']:.3f}; the 90% intervals cover "
+        f"{scores['coverage_90']:.0%} and the 50% intervals {scores['coverage_50']:.0%}."
+    )
+    if scores.get("shared"):
+        text += (
+            f" On {scores['shared']:,.0f} shared targets the WIS is {scores['wis_ratio']:.3f} "
+            f"times the other model's, and {scores['log_wis_ratio']:.3f} times on logs."
+        )
+    return text
+
+
+def _score_table(scores: pd.DataFrame) -> pd.DataFrame:
+    shares = dict.fromkeys(scores.filter(regex="^relative|^coverage|ratio$"), 3)
+    table = scores.drop(columns="shared", errors="ignore").round(shares)
+    return table.reset_index().rename(columns=_HEADINGS)
