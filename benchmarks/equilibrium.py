@@ -72,7 +72,10 @@ def casadi_system(model):
 
 
 def casadi_solver(model):
-    """A function that gives the path. Calibration and the first guess are not in its time."""
+    """A function that gives the path. Calibration and the first guess are not in its time.
+
+    It has the paper's 14 equations a week. epijax's model puts the budgets into the other 11.
+    """
     x, mu, residuals, guess = casadi_system(model)
     residuals = casadi.substitute(residuals, mu, casadi.DM.zeros(mu.shape))
     slopes = casadi.jacobian(residuals, x)
@@ -80,11 +83,11 @@ def casadi_solver(model):
     # CasADi writes straight into these arrays, which is its quickest way.
     buffer, evaluate = casadi.Function("system", [x], [residuals, slopes]).buffer()
     path, values = guess.copy(), np.zeros_like(guess)
-    buffer.set_arg(0, memoryview(path))
-    buffer.set_res(0, memoryview(values))
-    buffer.set_res(1, memoryview(jacobian.data))
 
     def solve():
+        buffer.set_arg(0, memoryview(path))
+        buffer.set_res(0, memoryview(values))
+        buffer.set_res(1, memoryview(jacobian.data))
         path[:], step = guess, np.inf
         while np.abs(step).max() > STEP_TOLERANCE:
             evaluate()

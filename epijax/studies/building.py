@@ -115,7 +115,7 @@ def lag_of(study: Study) -> int:
 
 def configure(model: Model, settings: Mapping[str, Any]) -> Model:
     """Apply `[model.set]`, in which a table describes a schedule, a trigger or a file."""
-    changes = dict(_changes(_with_frame(model, settings), settings))
+    changes = dict(model_settings(_with_frame(model, settings), settings))
     return model.set(**changes)
 
 
@@ -127,7 +127,8 @@ def _with_frame(model: Model, settings: Mapping[str, Any]) -> Model:
     return model.set(**{k: x for k, x in frame.items() if k == "axes" or not isinstance(x, dict)})
 
 
-def _changes(model: Model, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def model_settings(model: Model, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A table like `[model.set]`, as `Model.set` takes it."""
     for name, value in settings.items():
         if not isinstance(value, dict) or name == "axes":
             yield name, value
@@ -136,7 +137,9 @@ def _changes(model: Model, settings: Mapping[str, Any]) -> Iterator[tuple[str, A
         elif "kind" in value or "file" in value:
             yield name, schedule_from(model, name, value)
         else:
-            yield from _changes(model, {f"{name}.{part}": item for part, item in value.items()})
+            yield from model_settings(
+                model, {f"{name}.{part}": item for part, item in value.items()}
+            )
 
 
 def schedule_from(model: Model, name: str, table: dict[str, Any]) -> Any:

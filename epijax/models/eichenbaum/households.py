@@ -64,39 +64,31 @@ class Households(Model):
 
     def equations(self, today: Values, tomorrow: Values) -> Values:
         s, i, r = self._people(today)
-        c_s, c_i, c_r = today["consumption_s"], today["consumption_i"], today["consumption_r"]
-        n_s, n_i, n_r = today["hours_s"], today["hours_i"], today["hours_r"]
-        rebate, price, beta = today["rebate"], 1 + self.tax, self._beta()
+        c_s, c_i, c_r = self._consumption(today)
+        n_s, n_i, n_r = _by_type(today, "hours")
+        u_s, u_i, u_r = _by_type(today, "value")
+        next_s, next_i, next_r = _by_type(tomorrow, "value")
         risk, recovery, death = self._chances(today)
+        beta, price = self._beta(), 1 + self.tax
 
-        spared = (1 - self.vaccine) * tomorrow["value_s"] + self.vaccine * tomorrow["value_r"]
-        uncured = (1 - recovery - death) * tomorrow["value_i"] + recovery * tomorrow["value_r"]
-        outlook_s = (1 - risk) * spared + risk * tomorrow["value_i"]
-        outlook_i = (1 - self.cure) * uncured + self.cure * tomorrow["value_r"]
+        spared = (1 - self.vaccine) * next_s + self.vaccine * next_r
+        uncured = (1 - recovery - death) * next_i + recovery * next_r
+        outlook_s = (1 - risk) * spared + risk * next_i
+        outlook_i = (1 - self.cure) * uncured + self.cure * next_r
         # What one more contact costs, and with it one more unit of consumption or hour of work.
-        fear = beta * (spared - tomorrow["value_i"]) * risk / self._contacts(today)
+        fear = beta * (spared - next_i) * risk / self._contacts(today)
         shopping = fear * self.share_consumption * c_i / NORMAL_CONSUMPTION**2
         working = fear * self.share_work * n_i / NORMAL_HOURS**2
+        surplus = self.tax * (s * c_s + i * c_i + r * c_r) - today["rebate"] * (s + i + r)
         return {
-            "budget of the susceptible": (price * c_s - WAGE * n_s - rebate) / NORMAL_CONSUMPTION,
-            "budget of the infected": (price * c_i - self.phi * WAGE * n_i - rebate)
-            / NORMAL_CONSUMPTION,
-            "budget of the recovered": (price * c_r - WAGE * n_r - rebate) / NORMAL_CONSUMPTION,
-            "budget of the government": (
-                self.tax * (s * c_s + i * c_i + r * c_r) - rebate * (s + i + r)
-            )
-            / NORMAL_CONSUMPTION,
-            "hours of the susceptible": (
-                WAGE * (1 / c_s - shopping) / price - working - THETA * n_s
-            )
-            * NORMAL_HOURS,
-            "hours of the infected": (self.phi * WAGE / (price * c_i) - THETA * n_i) * NORMAL_HOURS,
-            "hours of the recovered": (WAGE / (price * c_r) - THETA * n_r) * NORMAL_HOURS,
-            "value of the susceptible": _utility(c_s, n_s) + beta * outlook_s - today["value_s"],
-            "value of the infected": _utility(c_i, n_i) + beta * outlook_i - today["value_i"],
-            "value of the recovered": _utility(c_r, n_r)
-            + beta * tomorrow["value_r"]
-            - today["value_r"],
+            "government budget": surplus / NORMAL_CONSUMPTION,
+            "hours of the susceptible": (WAGE * (1 / c_s - shopping) / price - working) / THETA
+            - n_s,
+            "hours of the infected": self.phi * WAGE / (price * c_i) / THETA - n_i,
+            "hours of the recovered": WAGE / (price * c_r) / THETA - n_r,
+            "value of the susceptible": _utility(c_s, n_s) + beta * outlook_s - u_s,
+            "value of the infected": _utility(c_i, n_i) + beta * outlook_i - u_i,
+            "value of the recovered": _utility(c_r, n_r) + beta * next_r - u_r,
         }
 
     def baseline(self, t: Scalar) -> Mapping[str, ArrayLike]:
@@ -111,22 +103,27 @@ class Households(Model):
     def _chances(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
         """The weekly chances of infection, and for the infected of recovery and of death."""
 
+    def _earning_hours(self, today: Values) -> tuple[Scalar, Scalar, Scalar]:
+        n_s, n_i, n_r = _by_type(today, "hours")
+        return n_s, self.phi * n_i, n_r
+
+    def _consumption(self, today: Values) -> list[Scalar]:
+        """Each type spends its wages and the rebate."""
+        return [(WAGE * n + today["rebate"]) / (1 + self.tax) for n in self._earning_hours(today)]
+
     def _contacts(self, today: Values) -> Scalar:
         """Meetings between the susceptible and the infected, as a share of normal."""
-        shopping = today["consumption_s"] * today["consumption_i"] / NORMAL_CONSUMPTION**2
+        c_s, c_i, _ = self._consumption(today)
+        shopping = c_s * c_i / NORMAL_CONSUMPTION**2
         working = today["hours_s"] * today["hours_i"] / NORMAL_HOURS**2
         return 1 + self.share_consumption * (shopping - 1) + self.share_work * (working - 1)
 
     def _aggregates(self, today: Values) -> Values:
-        s, i, r = self._people(today)
-
-        def total(name: str, weight: Any = 1) -> Scalar:
-            return s * today[f"{name}_s"] + weight * i * today[f"{name}_i"] + r * today[f"{name}_r"]
-
+        people = jnp.stack(self._people(today))
         return {
-            "consumption": total("consumption"),
-            "hours": total("hours", self.phi),
-            "welfare": total("value"),
+            "consumption": people @ jnp.stack(self._consumption(today)),
+            "hours": people @ jnp.stack(self._earning_hours(today)),
+            "welfare": people @ jnp.stack(_by_type(today, "value")),
         }
 
     def _afterwards(self, recovery: Any, death: Any) -> dict[str, Any]:
@@ -141,9 +138,6 @@ class Households(Model):
             1 - beta * still_ill
         )
         return {
-            "consumption_s": NORMAL_CONSUMPTION,
-            "consumption_i": ill_consumption,
-            "consumption_r": NORMAL_CONSUMPTION,
             **dict.fromkeys(("hours_s", "hours_i", "hours_r"), NORMAL_HOURS),
             "rebate": 0.0,
             "value_s": healthy,
@@ -163,10 +157,7 @@ class EichenbaumEconomy(Households, ForwardLooking):
     """
 
     time_unit = "week"
-    unknowns = (
-        *(f"{choice}_{kind}" for choice in ("consumption", "hours", "value") for kind in "sir"),
-        "rebate",
-    )
+    unknowns = ("hours_s", "hours_i", "hours_r", "rebate", "value_s", "value_i", "value_r")
     rate_inputs = ("infection_risk", "recovery_rate", "death_rate")
 
     def rest(self) -> Mapping[str, ArrayLike]:
@@ -186,6 +177,10 @@ class EichenbaumEconomy(Households, ForwardLooking):
         # An illness that is over within the week lasts one week, and is as often fatal.
         ends = jnp.maximum(today["recovery_rate"] + today["death_rate"], 1)
         return today["infection_risk"], today["recovery_rate"] / ends, today["death_rate"] / ends
+
+
+def _by_type(period: Values, choice: str) -> list[Scalar]:
+    return [period[f"{choice}_{kind}"] for kind in "sir"]
 
 
 def _utility(consumption: Any, hours: Any) -> Scalar:

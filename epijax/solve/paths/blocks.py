@@ -68,6 +68,9 @@ def inverse(matrix: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
     size = len(matrix)
     if size <= 1:
         return 1 / matrix
+    if size == 2:
+        (a, b), (c, d) = matrix
+        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
     if size > _SMALL:
         return jnp.linalg.inv(matrix.T).T
     number = jnp.arange(size).reshape(size, *[1] * (matrix.ndim - 1))

@@ -1,6 +1,6 @@
 """`epijax simulate`: one scenario, or several side by side."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ from epijax.models import MODELS
 from epijax.report.simulate import extremes, simulation_report
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
-from epijax.studies.building import build_data, build_model, schedule_from
+from epijax.studies.building import build_data, build_model, model_settings
 from epijax.studies.folders import SUMMARY, file_name
 from epijax.studies.model_files import split_reference
 from epijax.studies.outcome import Outcome
@@ -59,14 +59,4 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
 
 def _news(study: Study, model: Model) -> dict[str, dict[str, Any]]:
     tables = study.simulate.news if study.simulate else {}
-    return {when: dict(_settings(model, table)) for when, table in tables.items()}
-
-
-def _settings(model: Model, table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in table.items():
-        if not isinstance(value, dict):
-            yield name, value
-        elif "kind" in value or "file" in value:
-            yield name, schedule_from(model, name, value)
-        else:
-            yield from _settings(model, {f"{name}.{part}": item for part, item in value.items()})
+    return {when: dict(model_settings(model, table)) for when, table in tables.items()}
