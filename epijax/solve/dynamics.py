@@ -14,6 +14,7 @@ from epijax.model.solvers import IMPLICIT
 from epijax.model.status import Outcome, Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
+from epijax.solve.equations import by_name
 from epijax.solve.integration import run_adaptive
 from epijax.solve.stepping import advance, begin, is_adaptive
 from epijax.solve.timetable import values_at
@@ -46,6 +47,20 @@ def run_dynamics_at(model: ContinuousModel, times: Array) -> tuple[Paths, Paths,
     return *_observed(model, times, rates, carries), carries
 
 
+def states_at(model: Model, times: Array) -> tuple[Array, Paths, Carry, Status]:
+    """The times, the schedules and the carries then. A stepped model gives its last step's."""
+    if is_adaptive(model):
+        carries = run_adaptive(model, times)._replace(switched={})
+        rates = jax.vmap(functools.partial(values_at, model))(times)
+    else:
+        days = model.first_day + jnp.arange(model.days, dtype=float)
+        index = jnp.floor(times).astype(int) - model.first_day
+        _, rates, carries = run_dynamics(model, days)
+        rates = {name: rates[name] for name in schedules(model)}
+        times, rates, carries = jax.tree.map(lambda x: x[index], (days, rates, carries))
+    return times, rates, carries, status_of(model, by_name(carries.state), None, times, carries)
+
+
 def status_of(
     model: Model,
     outputs: Paths,
@@ -64,7 +79,8 @@ def status_of(
         outcome = jnp.where(carries.stalled[index], Outcome.STALLED, outcome)
         time = jnp.where(carries.stalled[index], carries.reached[index], time)
     time, culprit = jax.lax.stop_gradient(time), jnp.argmax(broken[index])
-    return Status(outcome, time, culprit, jnp.zeros(()), tuple(watched), advice=_advice(model))
+    unit = model.time_unit
+    return Status(outcome, time, culprit, jnp.zeros(()), tuple(watched), unit, advice_for(model))
 
 
 def _observed(model: Model, times: Array, rates: Paths, carries: Carry) -> tuple[Paths, Paths]:
@@ -76,7 +92,7 @@ def _observed(model: Model, times: Array, rates: Paths, carries: Carry) -> tuple
     return outputs, rates | levels
 
 
-def _advice(model: Model) -> str:
+def advice_for(model: Model) -> str:
     """The end of a sentence that begins "Check the parameters"."""
     if not is_adaptive(model):
         remedy = ": try solver='adaptive'" if isinstance(model, ContinuousModel) else ""

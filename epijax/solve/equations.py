@@ -2,7 +2,7 @@
 
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 
 from epijax.model.base import Model
 from epijax.model.dynamics import ContinuousModel, DailyModel
@@ -32,8 +34,32 @@ def rate_of_change(model: ContinuousModel, t: Scalar, state: Any) -> Any:
     return _like(state, rates, model, "vector_field", lambda y: model.vector_field(t, y))
 
 
+@jax.jit(inline=True)  # so that the equations are traced once for all the stages of a step
+def flat_rate(t: Scalar, vector: Array, given: tuple[ContinuousModel, Any]) -> Array:
+    """The same for a flat state. `given` is the model, with any schedules, and some state."""
+    model, like = given
+    rates = jax.tree.leaves(rate_of_change(model.at(t), t, ravel_pytree(like)[1](vector)))
+    if not any(rate.ndim for rate in rates):
+        return jnp.stack(rates)
+    # XLA vectorises these updates, but not a concatenation that it has fused with arithmetic.
+    flat, offset = vector, 0
+    for rate in rates:
+        flat = jax.lax.dynamic_update_slice(flat, rate.ravel(), (offset,))
+        offset += rate.size
+    return flat
+
+
 def next_state(model: DailyModel, t: Scalar, state: Any) -> Any:
     return _like(state, explained(model, "step", t, state), model, "step")
+
+
+def change_of(model: Model, t: Scalar, state: Any) -> Any:
+    """The rate of change, or the change over a step."""
+    if isinstance(model, DailyModel):
+        return jax.tree.map(jnp.subtract, next_state(model, t, state), state)
+    if isinstance(model, ContinuousModel):
+        return rate_of_change(model, t, state)
+    raise InputError(f"{type(model).__name__} must inherit from ContinuousModel or DailyModel.")
 
 
 def constrained(model: Model, state: Any) -> Any:
@@ -44,6 +70,26 @@ def constrained(model: Model, state: Any) -> Any:
 
 def has_limits(model: Model) -> bool:
     return type(model).constrain is not Model.constrain
+
+
+def named(state: Any) -> Mapping[str, Any]:
+    if hasattr(state, "_asdict"):
+        return state._asdict()
+    if isinstance(state, Mapping):
+        return state
+    raise InputError("To name states, the model needs a state with names: a dict or a named tuple.")
+
+
+def replaced(state: Any, changes: Mapping[str, Any]) -> Any:
+    if not changes:
+        return state
+    return state._replace(**changes) if hasattr(state, "_replace") else {**state, **changes}
+
+
+def by_name(state: Any) -> dict[str, Any]:
+    """The arrays of any state."""
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(at, simple=True, separator=".") or "state": x for at, x in leaves}
 
 
 def explained(model: Model, method: str, *arguments: Any) -> Any:
@@ -68,7 +114,7 @@ def explained(model: Model, method: str, *arguments: Any) -> Any:
         frame = [each for each in frames if not each.filename.startswith(_LIBRARIES)][-1]
         parameters = {name: getattr(model, name) for name in declarations(model)}
         listed = {"parameters": {k: v for k, v in parameters.items() if eqx.is_array(v)}}
-        listed |= {"states": _by_name(arguments[-1])} if arguments else {}
+        listed |= {"states": by_name(arguments[-1])} if arguments else {}
         raise InputError(
             f"Shapes clash in {type(model).__name__}.{method}, at line {frame.lineno} of "
             f"{Path(frame.filename).name}{f' ({frame.line})' if frame.line else ''}: "
@@ -94,7 +140,7 @@ def _like(state: Any, given: Any, model: Model, method: str, rerun: Any = None) 
         raise InputError(_mismatch(owner, state, given)) from None
     results = []
     for index, ((name, held), entry) in enumerate(
-        zip(_by_name(state).items(), entries, strict=True)
+        zip(by_name(state).items(), entries, strict=True)
     ):
         if entry is None:
             raise InputError(f"{owner} gives None for the state '{name}'.")
@@ -118,7 +164,7 @@ def _varies(function: Callable[[Any], Any], state: Any, index: int) -> bool:
 
 
 def _mismatch(owner: str, state: Any, given: Any) -> str:
-    wanted, found = _by_name(state), _by_name(given)
+    wanted, found = by_name(state), by_name(given)
     if given is not None and type(given) is type(state):
         for name in (name for name in wanted if name not in found):
             return f"{owner} gives nothing for the state '{name}', of shape {wanted[name].shape}."
@@ -132,11 +178,6 @@ def _mismatch(owner: str, state: Any, given: Any) -> str:
 
 def _kind(tree: Any) -> str:
     return "single array" if eqx.is_array(tree) else type(tree).__name__
-
-
-def _by_name(state: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(at, simple=True, separator=".") or "state": x for at, x in leaves}
 
 
 def _shapes(kind: str, arrays: dict[str, Any]) -> str:

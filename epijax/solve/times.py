@@ -61,7 +61,9 @@ def guarded(model: Model, times: Times) -> tuple[Times, Status]:
     valid = jnp.all(jnp.diff(times) >= 0) & (times[0] >= model.first_day) & (times[-1] <= last)
     outcome = jnp.where(valid, Outcome.OK, Outcome.BAD_TIMES)
     advice = ". Give the model more days to go further." if on_grid else ""
-    status = Status(outcome, jnp.asarray(last), jnp.array(0), jnp.zeros(()), ("",), advice=advice)
+    status = Status(
+        outcome, jnp.asarray(last), jnp.array(0), jnp.zeros(()), ("",), model.time_unit, advice
+    )
     return jnp.where(valid, times, model.first_day), status
 
 

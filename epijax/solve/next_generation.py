@@ -1,0 +1,274 @@
+"""The reproduction number of any model, as the spectral radius of its next-generation matrix.
+
+The method is that of Diekmann, Heesterbeek and Metz (1990) and van den Driessche and Watmough
+(2002). F is the Jacobian of the new infections by the infected states, and V that of all their
+other flows. Then K = F V^-1 holds the infections of each kind that one case causes in all.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel, DailyModel
+from epijax.model.equilibrium import is_two_way
+from epijax.model.lookup import at_rest, with_rates, with_triggers
+from epijax.model.status import Outcome, Status
+from epijax.model.types import Numbers, Scalar, as_floats, is_traced
+from epijax.runtime.errors import ComputationError, InputError, unknown
+from epijax.solve.dynamics import states_at
+from epijax.solve.equations import change_of, explained, named, replaced
+from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
+from epijax.solve.stepping import begin
+from epijax.solve.times import checked_times, covering, guarded
+
+_SUSCEPTIBLE = ("susceptible", "susceptibles", "s")
+_SQUARINGS = 60  # the power of a matrix that this gives leaves only its dominant part
+_ROUNDING = 1e-9  # a negative entry up to this share of the largest is taken for nil
+_TRACE = 1e-12  # of infection, put in every infected state so that each kind is seen to spread
+
+_MISNAMED = (
+    "The next-generation matrix is undefined. Every case must leave the infected states in the "
+    "end, and the new infections must be part of their inflow, and grow with them. Check "
+    "`infected` and `new_infections`."
+)
+_RESTLESS = (
+    "The model comes to no rest without the disease, so it has no basic reproduction number. "
+    "Give a `time` for the number at that time of the run."
+)
+
+
+class _Disease(NamedTuple):
+    """What the user names. It is compiled in."""
+
+    sources: tuple[tuple[str, str | None], ...]
+    """Each infected state, and the state that its members were in before."""
+    new_infections: str | Callable[..., Any] | None
+
+    @property
+    def infected(self) -> list[str]:
+        return [name for name, _ in self.sources]
+
+    def inflows(self, model: Model, t: Scalar, state: Any) -> dict[str, Array]:
+        """The new infections, by the state that they enter."""
+        if self.new_infections is None:
+            given = explained(model, "new_infections", t, state)
+        elif callable(self.new_infections):
+            given = self.new_infections(model, t, state)
+        elif self.new_infections in (outputs := explained(model, "outputs", t, state)):
+            given = outputs[self.new_infections]
+        else:
+            raise unknown("output", self.new_infections, outputs)
+        flows = given if isinstance(given, Mapping) else {self.infected[0]: given}
+        for name, flow in flows.items():
+            if name not in self.infected:
+                raise unknown("infected state for new infections", name, self.infected)
+            if jnp.shape(flow) != (shape := named(state)[name].shape):
+                raise InputError(
+                    f"The new infections have shape {jnp.shape(flow)}, but enter the state "
+                    f"'{name}', which has shape {shape}."
+                )
+        return {name: jnp.asarray(flows[name], float) for name in self.infected if name in flows}
+
+    def cured(self, state: Any) -> Any:
+        """The state with everybody who is infected back where they came from."""
+        held = dict(named(state))
+        for name, source in self.sources:
+            cases, held[name] = held[name], jnp.zeros_like(held[name])
+            if source is not None:
+                extra = cases.ndim - held[source].ndim  # such as the stages of an illness
+                if extra < 0 or cases.shape[extra:] != held[source].shape:
+                    raise InputError(
+                        f"'{name}' has shape {cases.shape}, so its members cannot come from "
+                        f"'{source}', of shape {held[source].shape}."
+                    )
+                held[source] = held[source] + cases.sum(tuple(range(extra)))
+        return replaced(state, held)
+
+
+def reproduction_number(
+    model: Model,
+    infected: Sequence[str] | Mapping[str, str | None] | None = None,
+    new_infections: str | Callable[..., Any] | None = None,
+    *,
+    time: Numbers | None = None,
+) -> Float[Array, "*time"]:
+    """How many cases one case causes. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
+
+    Args:
+        model: A continuous or stepped model, whose state has names.
+        infected: The states that carry the disease. By default, the model's `infected_states`.
+            Their members come from `susceptible`; otherwise map each to the state that they come
+            from, or to None if it counts no people.
+        new_infections: The output that holds their rate, or a function of the model, the time
+            and the state. By default, the model's method `new_infections(t, state)`. They enter
+            the first infected state, unless they are a dict by state.
+        time: A time of the run, or several in order, for the effective number then. Without it,
+            the basic number: at rest without the disease, under the first day's parameters.
+
+    Raises:
+        ComputationError: If the run fails or never rests. Under `jit` or `vmap` it is NaN instead.
+    """
+    if not isinstance(model, ContinuousModel | DailyModel) or is_two_way(model):
+        raise InputError(
+            "reproduction_number takes an instance of a ContinuousModel or a DailyModel whose "
+            f"epidemic runs by itself, not {type(model).__name__}."
+        )
+    model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
+    disease = _disease(model, infected, new_infections)
+    statuses: tuple[Status, ...] = ()
+    if time is None:
+        number, defined, rests = _basic(model, disease)
+    else:
+        listed = time if np.ndim(time) else time[None] if is_traced(time) else [time]  # type: ignore[index]
+        times = checked_times(model, listed)
+        number, defined, statuses = _effective(covering(model, listed), disease, times)
+        number, rests = number if np.ndim(time) else number[0], jnp.array(True)
+    if not is_traced((defined, rests, [each.outcome for each in statuses])):
+        for message in filter(None, (each.message() for each in statuses)):
+            raise ComputationError(message)
+        if not rests:
+            raise ComputationError(_RESTLESS)
+        if not defined:
+            raise InputError(_MISNAMED)
+    return number
+
+
+def _disease(model: Model, infected: Any, new_infections: Any) -> _Disease:
+    infected = infected or getattr(model, "infected_states", None)
+    if not infected or not (new_infections or callable(getattr(model, "new_infections", None))):
+        raise InputError(
+            "Name the infected states and the new infections: as arguments, or in the model as "
+            "`infected_states` and a method `new_infections(t, state)`."
+        )
+    states = named(jax.eval_shape(begin, model).state)
+    listed = [infected] if isinstance(infected, str) else list(infected)
+    sources = infected.values() if isinstance(infected, Mapping) else ()
+    for name in {*listed, *sources} - {*states, None}:
+        raise unknown("state", name, states)
+    if not isinstance(infected, Mapping):
+        source = next((name for name in states if name.lower() in _SUSCEPTIBLE), None)
+        if source is None and len(states) > len(listed):
+            raise InputError(
+                "No state is called 'susceptible'. Say which state the members of each infected "
+                f"one come from, or None if they are not people: infected={{'{listed[0]}': ...}}."
+            )
+        infected = dict.fromkeys(listed, source)
+    return _Disease(tuple(infected.items()), new_infections)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _basic(model: Model, disease: _Disease) -> tuple[Scalar, Bool[Array, ""], Bool[Array, ""]]:
+    t = jnp.asarray(model.first_day, float)
+    present = at_rest(model, t)
+    state, rests = _disease_free(present, disease, t, disease.cured(begin(model).state))
+    number, defined = _number(present, disease, t, state, is_free=True)
+    return number * jnp.where(rests, 1.0, jnp.nan), defined, rests
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _effective(model: Model, disease: _Disease, times: Array) -> tuple[Array, Array, Any]:
+    def at_one_time(t: Scalar, rates: Any, state: Any, active: Any) -> tuple[Scalar, Array]:
+        present = with_triggers(with_rates(model, rates), active)
+        return _number(present, disease, t, state, is_free=False)
+
+    times, verdict = guarded(model, times)
+    times, rates, carries, status = states_at(model, times)
+    numbers, defined = jax.vmap(at_one_time)(times, rates, carries.state, carries.active)
+    ok = (verdict.outcome == Outcome.OK) & (status.outcome == Outcome.OK)
+    return numbers * jnp.where(ok, 1.0, jnp.nan), defined.all(), (verdict, status)
+
+
+def _disease_free(model: Model, disease: _Disease, t: Scalar, state: Any) -> tuple[Any, Array]:
+    """Where births, waning and the like bring the other states, and whether they rest there."""
+    others = {name: x for name, x in named(state).items() if name not in disease.infected}
+    start, unravel = ravel_pytree(others)
+    if not start.size:
+        return state, jnp.array(True)
+
+    def change(x: Vector, given: Any) -> Vector:
+        model, t, state, scale, matters = given
+        rates = named(change_of(model, t, replaced(state, unravel(x * scale))))
+        return matters * ravel_pytree({name: rates[name] for name in others})[0] / scale
+
+    def spread(x: Vector) -> Vector:
+        cases = {name: jnp.ones_like(named(state)[name]) for name in disease.infected}
+        return ravel_pytree(disease.inflows(model, t, replaced(state, unravel(x) | cases)))[0]
+
+    # A state that only counts, such as doses given, need not rest.
+    scale = jax.lax.stop_gradient(jnp.where(start.any(), jnp.abs(start).max(), 1.0))
+    moves = jax.jacfwd(change)(start / scale, (model, t, state, scale, 1.0))
+    matters = (moves != 0).any(axis=0) | (jax.jacfwd(spread)(start) != 0).any(axis=0)
+    equations = Equations(change, start / scale, (model, t, state, scale, matters))
+    x = solve(equations)
+    # A population that grows or dies out has its only rest point at nil.
+    remains = jnp.abs(matters * x).max() >= _ROUNDING * jnp.abs(matters * equations.start).max()
+    return replaced(state, unravel(x * scale)), equations.is_solved_by(x) & remains
+
+
+def _number(
+    model: Model, disease: _Disease, t: Scalar, state: Any, is_free: bool
+) -> tuple[Scalar, Bool[Array, ""]]:
+    """The spectral radius of K at one state, and whether that is a next-generation matrix."""
+    cases, unravel = ravel_pytree([named(state)[name] for name in disease.infected])
+    entered = disease.inflows(model, t, state).keys()
+    sizes = {name: named(state)[name].size for name in disease.infected}
+    entries = np.flatnonzero(np.repeat([name in entered for name in sizes], [*sizes.values()]))
+
+    def with_cases(state: Any, cases: Vector) -> Any:
+        return replaced(state, dict(zip(disease.infected, unravel(cases), strict=True)))
+
+    def new(cases: Vector, state: Any = state) -> Vector:
+        return ravel_pytree([*disease.inflows(model, t, with_cases(state, cases)).values()])[0]
+
+    def outflow(cases: Vector) -> Vector:
+        rates = named(change_of(model, t, with_cases(state, cases)))
+        return (-ravel_pytree([rates[x] for x in disease.infected])[0]).at[entries].add(new(cases))
+
+    nil = jnp.zeros_like(cases)
+    infections = jax.jacfwd(new)(nil, disease.cured(state))
+    if not is_free:
+        # During an epidemic the Jacobian would also count how cases swell the population that
+        # divides them. So it is taken with all cured, and scaled to the infections that do occur.
+        probe = cases + _TRACE * jax.lax.stop_gradient(jnp.where(cases.any(), cases.max(), 1.0))
+        expected = infections @ probe
+        share = (new(probe) - new(nil)) / jnp.where(expected > 0, expected, 1.0)
+        infections *= jnp.where(expected > 0, share, 1.0)[:, None]
+    durations = jnp.linalg.inv(jax.jacfwd(outflow)(cases))
+    defined = _is_nonnegative(infections) & _is_nonnegative(durations)
+    radius = _spectral_radius(infections @ durations[:, entries])
+    return radius * jnp.where(defined, 1.0, jnp.nan), defined
+
+
+def _is_nonnegative(matrix: Array) -> Bool[Array, ""]:
+    return jnp.isfinite(matrix).all() & (matrix >= -_ROUNDING * jnp.abs(matrix).max()).all()
+
+
+@jax.custom_jvp
+def _spectral_radius(matrix: Matrix) -> Scalar:
+    """Of a matrix with no negative entry. Unlike `eigvals`, it has a derivative if singular."""
+    return jnp.sum(_dominant_part(matrix).T * matrix)
+
+
+@_spectral_radius.defjvp
+def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    (matrix,), (direction,) = primals, tangents
+    return _spectral_radius(matrix), jnp.sum(_dominant_part(matrix).T * direction)
+
+
+def _dominant_part(matrix: Matrix) -> Matrix:
+    """The projection onto the dominant eigenvector, with trace 1."""
+
+    def squared(power: Matrix, _: None) -> tuple[Matrix, None]:
+        power = power @ power
+        return power / jnp.trace(power), None
+
+    # The shift parts the root from any of the same size, as when two hosts infect each other.
+    size = jax.lax.stop_gradient(jnp.where(matrix.any(), matrix.max(), 1.0))
+    return jax.lax.scan(squared, matrix / size + jnp.eye(len(matrix)), length=_SQUARINGS)[0]
