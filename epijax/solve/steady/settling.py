@@ -1,6 +1,5 @@
 """A model's dynamics at rest: run until little moves, then solve exactly."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,12 +8,15 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from epijax.model.axes import as_key, element_names, find_index, remaining, split_element
 from epijax.model.base import Model
-from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.lookup import with_triggers
+from epijax.model.parameters import dims_of
+from epijax.model.shapes import conformed
 from epijax.model.types import Scalar, Values
-from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.errors import unknown
 from epijax.solve.carry import Carry, observe
+from epijax.solve.equations import by_name, change_of, constrained, named, replaced
 from epijax.solve.loops import reversible
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
 from epijax.solve.stepping import advance, begin, for_step
@@ -22,6 +24,8 @@ from epijax.solve.stepping import advance, begin, for_step
 MAX_SETTLING_DAYS = 100_000
 # A day's change, as a share of the largest value so far. A growing seed never passes this test.
 _QUIET = 1e-12
+_BLOWN_UP = 1e100
+_RUNAWAY = 1e6  # a run that stalls after growing by so much is heading for infinity
 
 
 class Settled(NamedTuple):
@@ -32,6 +36,8 @@ class Settled(NamedTuple):
     """Of the daily change in the states that are not ignored, up to their scales."""
     residuals: Vector
     solved: Bool[Array, ""]
+    stalled: Bool[Array, ""]
+    """Whether the solver gave up on the way."""
 
 
 class _Run(NamedTuple):
@@ -44,13 +50,14 @@ class _Run(NamedTuple):
 def settle(model: Model, guess: Values | None, ignore: tuple[str, ...]) -> Settled:
     """Where the model ends up or, from a guess, the rest point that Newton's method finds."""
     first = begin(model)
-    for name in (*ignore, *(guess or ())):
-        if name not in _named(first.state):
-            raise unknown("state", name, _named(first.state))
+    for name in (*ignore, *(split_element(each)[0] for each in guess or ())):
+        if name not in named(first.state):
+            raise unknown("state", name, named(first.state))
+    stalled = jnp.array(False)
     if guess is None:
-        carry, peak = _run(model, first, ignore)
+        carry, peak, stalled = _run(model, first, ignore)
     else:
-        carry = first._replace(state=_replaced(first.state, guess))
+        carry = first._replace(state=_guessed(model, first.state, guess))
         peak = jnp.abs(_moving(carry.state, ignore)[0])
         peak = jnp.where(peak > 0, peak, jnp.abs(_moving(first.state, ignore)[0]))
     day = jnp.asarray(model.last_day + MAX_SETTLING_DAYS, float)
@@ -75,14 +82,15 @@ def settle(model: Model, guess: Values | None, ignore: tuple[str, ...]) -> Settl
         residuals = jnp.where(drift.any(), drift, residuals)
         solved &= ~drift.any()
     carry = carry._replace(state=unravel(x * scale))
-    return Settled(carry, day, jax.jacfwd(equations)(x), residuals, solved)
+    return Settled(carry, day, jax.jacfwd(equations)(x), residuals, solved, stalled)
 
 
-def state_labels(state: Any, ignore: tuple[str, ...]) -> list[str]:
+def state_labels(model: Model, state: Any, ignore: tuple[str, ...]) -> list[str]:
     """A name for each number in the states that are not ignored."""
-    leaves = jax.tree.leaves_with_path(_without(state, ignore))
-    names = [(jax.tree_util.keystr(path, simple=True, separator="."), x) for path, x in leaves]
-    return [name or "state" for name, leaf in names for _ in range(leaf.size)]
+    arrays = by_name(_without(state, ignore)).items()
+    return [
+        x for name, held in arrays for x in element_names(name, dims_of(model, name, held.shape))
+    ]
 
 
 def steady_outputs(model: Model, settled: Settled, ignore: tuple[str, ...]) -> Values:
@@ -90,34 +98,37 @@ def steady_outputs(model: Model, settled: Settled, ignore: tuple[str, ...]) -> V
     carry, present = settled.carry, model.at(settled.day)
 
     def outputs(held: dict[str, Any]) -> Values:
-        return observe(present, settled.day, carry._replace(state=_replaced(carry.state, held)))
+        return observe(present, settled.day, carry._replace(state=replaced(carry.state, held)))
 
-    held = {name: _named(carry.state)[name] for name in ignore}
+    held = {name: named(carry.state)[name] for name in ignore}
     if not jax.tree.leaves(held):
         return outputs(held)
     values, tangents = eqx.filter_jvp(outputs, (held,), (held,))
     return {name: value for name, value in values.items() if tangents[name] is None}
 
 
-def _run(model: Model, first: Carry, ignore: tuple[str, ...]) -> tuple[Carry, Vector]:
+def _run(model: Model, first: Carry, ignore: tuple[str, ...]) -> tuple[Carry, Vector, Array]:
     """Run to the last day and on until quiet. A run that blows up is set aside."""
 
     @reversible
-    def run(model: Model, first: Carry) -> tuple[Carry, Vector]:
+    def run(model: Model, first: Carry) -> tuple[Carry, Vector, Array]:
         def next_day(run: _Run) -> _Run:
             carry = advance(for_step(model, run.day), run.day, run.carry)
             before, after = (_moving(c.state, ignore)[0] for c in (run.carry, carry))
             peak = jnp.maximum(run.peak, jnp.abs(after))
             quiet = jnp.all(jnp.abs(after - before) <= _QUIET * peak) & (run.day > model.last_day)
-            lost = carry.stalled | ~jnp.all(peak < 1e100)
+            lost = carry.stalled | ~jnp.all(peak < _BLOWN_UP)
             late = run.day >= model.last_day + MAX_SETTLING_DAYS
-            return _Run(run.day + 1, carry._replace(stalled=lost), peak, quiet | lost | late)
+            return _Run(run.day + 1, carry, peak, quiet | lost | late)
 
         day, size = jnp.asarray(model.first_day, float), jnp.abs(_moving(first.state, ignore)[0])
         start = _Run(day, first, size, jnp.array(False))
         end = jax.lax.while_loop(lambda run: ~run.finished, next_day, start)
         kept = (first, size), (end.carry, end.peak)
-        return jax.tree.map(lambda a, b: jnp.where(end.carry.stalled, a, b), *kept)
+        blew_up = ~jnp.all(end.peak < _BLOWN_UP)
+        lost = end.carry.stalled | blew_up
+        carry, peak = jax.tree.map(lambda a, b: jnp.where(lost, a, b), *kept)
+        return carry, peak, end.carry.stalled & jnp.all(end.peak <= _RUNAWAY * size.max())
 
     return run(model, first)
 
@@ -131,36 +142,31 @@ def _counting(equations: Equations) -> Vector:
 
 def _daily_change(model: Model, day: Scalar, state: Any) -> Any:
     """The rate of change, or the change over a step. A state held at a limit has none."""
-    if isinstance(model, DailyModel):
-        return jax.tree.map(jnp.subtract, model.constrain(model.step(day, state)), state)
-    if not isinstance(model, ContinuousModel):
-        raise InputError(f"{type(model).__name__} must inherit from ContinuousModel or DailyModel.")
-    rates = model.vector_field(day, state)
+    rates = change_of(model, day, state)
     free = jax.tree.map(jnp.add, state, rates)
-    limited = model.constrain(free)
+    limited = constrained(model, free)
     return jax.tree.map(lambda v, a, b, x: jnp.where(a == b, v, b - x), rates, free, limited, state)
 
 
-def _named(state: Any) -> Mapping[str, Any]:
-    if hasattr(state, "_asdict"):
-        return state._asdict()
-    if isinstance(state, Mapping):
-        return state
-    raise InputError("guess and ignore need a state with names: a dict or a named tuple.")
-
-
-def _replaced(state: Any, changes: Mapping[str, Any]) -> Any:
-    if not changes:
-        return state
-    return state._replace(**changes) if hasattr(state, "_replace") else {**state, **changes}
+def _guessed(model: Model, state: Any, guess: Values) -> Any:
+    """The state with whole entries or their elements changed. One number serves an array."""
+    held = dict(named(state)) if guess else {}
+    for address, value in guess.items():
+        name, element = split_element(address)
+        dims = dims_of(model, name, held[name].shape)
+        index = None if element is None else find_index(name, element, dims)
+        held[name] = (
+            held[name].at[as_key(index)].set(conformed(address, value, remaining(dims, index)))
+        )
+    return replaced(state, held)
 
 
 def _without(state: Any, ignore: tuple[str, ...]) -> Any:
-    return _replaced(state, dict.fromkeys(ignore))
+    return replaced(state, dict.fromkeys(ignore))
 
 
 def _moving(state: Any, ignore: tuple[str, ...]) -> tuple[Vector, Any]:
     """The states that are not ignored as a vector, and the way back to a whole state."""
     vector, unravel = ravel_pytree(_without(state, ignore))
-    held = {name: _named(state)[name] for name in ignore}
-    return vector, lambda x: _replaced(unravel(x), held)
+    held = {name: named(state)[name] for name in ignore}
+    return vector, lambda x: replaced(unravel(x), held)

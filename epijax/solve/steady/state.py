@@ -8,17 +8,21 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from epijax.model.axes import Dims, as_key, element_names, find_index, split_element
 from epijax.model.base import Model
 from epijax.model.dynamics import DailyModel
 from epijax.model.equilibrium import is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import with_triggers
+from epijax.model.parameters import dims_of
 from epijax.model.selection import Selection
 from epijax.model.trajectory import in_usual_order
 from epijax.model.types import Values, as_floats, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
+from epijax.solve.dynamics import advice_for
 from epijax.solve.paths.economy import Stationary
 from epijax.solve.simulation import deviations
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
@@ -47,7 +51,7 @@ class _Verdict(eqx.Module):
 
 
 class SteadyState(eqx.Module):
-    """A model's outputs at rest, by name: `steady["infected"]`.
+    """A model's outputs at rest, by name: `steady["infected"]` or `steady["infected[old]"]`.
 
     Attributes:
         outputs: All of them. They are NaN if no steady state was found.
@@ -60,12 +64,16 @@ class SteadyState(eqx.Module):
     _economy: Float[Array, "3 m m"]
     _verdicts: tuple[_Verdict, ...]
     _is_daily: bool = eqx.field(static=True)
+    _dims: tuple[tuple[str, Dims], ...] = eqx.field(static=True)
     _varied: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def __getitem__(self, name: str) -> Float[Array, "*batch"]:
-        if name not in self.outputs:
-            raise unknown("output", name, self.outputs)
-        return self.outputs[name]
+    def __getitem__(self, name: str) -> Float[Array, "..."]:
+        output, element = (name, None) if name in self.outputs else split_element(name)
+        if output not in self.outputs:
+            raise unknown("output", output, self.outputs)
+        if element is None:
+            return self.outputs[name]
+        return self.outputs[output][as_key(find_index(output, element, dict(self._dims)[output]))]
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -74,7 +82,7 @@ class SteadyState(eqx.Module):
 
     @property
     def eigenvalues(self) -> Complex[Array, "*batch n"]:
-        """Of the vector field (rates per day) or the daily step (multipliers), dominant first."""
+        """Of the vector field (rates) or the step (multipliers), dominant first."""
         values = jnp.linalg.eigvals(self._jacobian) + self._is_daily
         return jnp.take_along_axis(values, jnp.argsort(-self._growth(values)), axis=-1)
 
@@ -110,17 +118,18 @@ class SteadyState(eqx.Module):
             verdict.check()
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each output: its `value`, and its derivative by each parameter."""
+        """One row for each output or element: its `value`, and its derivative by each parameter."""
         import pandas as pd
 
         if self.ok.ndim:
             raise InputError(
                 "This is a batch of steady states. Select one with jax.tree.map first."
             )
-        rows = {
-            name: [float(self[name]), *(float(self.derivatives[name][p]) for p in self._varied)]
-            for name in in_usual_order(self.outputs)
-        }
+        rows = {}
+        for name in in_usual_order(self.outputs):
+            columns = [self[name], *(self.derivatives[name][each] for each in self._varied)]
+            labels = element_names(name, dict(self._dims)[name])
+            rows |= dict(zip(labels, np.reshape(columns, (len(columns), -1)).T, strict=True))
         return pd.DataFrame.from_dict(rows, orient="index", columns=["value", *self._varied])
 
     def _growth(self, eigenvalues: Array) -> Array:
@@ -179,7 +188,10 @@ def _with_derivatives(
         return result.outputs, result
 
     rows, result = jax.jacfwd(outputs_at, has_aux=True)(varied.read(model))
-    table = {name: dict(zip(varied.labels, row, strict=True)) for name, row in rows.items()}
+    table = {
+        name: dict(zip(varied.labels, jnp.moveaxis(row, -1, 0), strict=True))
+        for name, row in rows.items()
+    }
     return dataclasses.replace(result, derivatives=table, _varied=tuple(varied.labels))
 
 
@@ -188,11 +200,15 @@ def _steady_state(model: Model, guess: Values | None, ignore: tuple[str, ...]) -
     settled = settle(model, guess, ignore)
     outputs = steady_outputs(model, settled, ignore)
     complaint = (
-        "the state '{}' keeps changing, by {:.3g} of its size a day. If it only counts something, "
-        "list it in `ignore`. Otherwise check the parameters, or give a `guess`."
+        f"the state '{{}}' keeps changing, by {{:.3g}} of its size a {model.time_unit}. If it only "
+        "counts something, list it in `ignore`. Otherwise check the parameters, or give a `guess`."
     )
-    labels = tuple(state_labels(settled.carry.state, ignore))
-    verdicts = [_Verdict(settled.solved, settled.residuals, labels, complaint)]
+    labels = tuple(state_labels(model, settled.carry.state, ignore))
+    stall = f"the solver stalled on the way. Check the parameters{advice_for(model)}"
+    verdicts = [
+        _Verdict(~settled.stalled, settled.residuals, labels, stall),
+        _Verdict(settled.solved, settled.residuals, labels, complaint),
+    ]
     blocks = jnp.zeros((3, 0, 0))
     if isinstance(model, ForwardLooking):
         present = with_triggers(model.at(settled.day), settled.carry.active)
@@ -204,7 +220,8 @@ def _steady_state(model: Model, guess: Values | None, ignore: tuple[str, ...]) -
     poison = jnp.where(jnp.all(jnp.stack([v.solved for v in verdicts])), 1.0, jnp.nan)
     outputs = {name: poison * value for name, value in outputs.items()}
     is_daily = isinstance(model, DailyModel)
-    return SteadyState(outputs, {}, settled.jacobian, blocks, tuple(verdicts), is_daily)
+    dims = tuple((name, dims_of(model, name, x.shape)) for name, x in sorted(outputs.items()))
+    return SteadyState(outputs, {}, settled.jacobian, blocks, tuple(verdicts), is_daily, dims)
 
 
 def _resting_economy(economy: Stationary) -> tuple[Values, Float[Array, "3 m m"], _Verdict]:
