@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from epijax.model.types import Scalar
 
-FEW = 64
-"""So many times are quicker to compare all at once than to search."""
+_FEW = 256  # times, which are quicker to compare all at once than to search
 
 
 class Curve(NamedTuple):
@@ -17,9 +16,10 @@ class Curve(NamedTuple):
 
     Attributes:
         at: The value at an instant. At a jump it is the new one.
-        jumps: The times at which the value or a derivative jumps, in any order.
+        jumps: The times at which the value or a derivative jumps.
         degree: Its degree between jumps, if it is a polynomial there.
         daily: Whether it may also jump at any whole day.
+        in_order: Whether the jumps are known to be sorted.
         inside: In place of `at`, where two jumps may meet with a value of their own between them.
     """
 
@@ -27,6 +27,7 @@ class Curve(NamedTuple):
     jumps: Float[Array, " jump"]
     degree: int | None = None
     daily: bool = False
+    in_order: bool = False
     inside: Callable[[Scalar], Array] | None = None
 
     @classmethod
@@ -36,8 +37,11 @@ class Curve(NamedTuple):
     @classmethod
     def steps(cls, values: Array, jumps: Float[Array, " jump"]) -> "Curve":
         """The first value until the first of the sorted jumps, and so forth."""
-        method = "compare_all" if len(jumps) <= FEW else "scan"
-        return cls(lambda t: values[jnp.searchsorted(jumps, t, "right", method=method)], jumps, 0)
+
+        def at(time: Scalar) -> Array:
+            return values[passed(jumps, time)]
+
+        return cls(at, jumps, degree=0, in_order=True)
 
     @classmethod
     def joined(cls, pick: Callable[..., Array], *parts: "Curve") -> "Curve":
@@ -48,5 +52,10 @@ class Curve(NamedTuple):
             jnp.concatenate([part.jumps for part in parts]),
             max(degrees) if len(degrees) == len(parts) else None,
             any(part.daily for part in parts),
-            lambda time: pick(*((part.inside or part.at)(time) for part in parts)),
+            inside=lambda time: pick(*((part.inside or part.at)(time) for part in parts)),
         )
+
+
+def passed(times: Float[Array, " time"], time: Scalar) -> Int[Array, ""]:
+    """How many of the sorted `times` have come."""
+    return jnp.sum(times <= time) if len(times) <= _FEW else jnp.searchsorted(times, time, "right")

@@ -126,6 +126,7 @@ class Window(Schedule):
             lambda time: level((self.start <= time) & (time < self.end)),
             jnp.stack([self.start, self.end]),
             degree=0,
+            in_order=True,
             inside=lambda time: level((self.start <= time) & (time <= self.end)),
         )
 

@@ -5,7 +5,6 @@ across, and limits on the state. It also compiles sooner, which is all that a sm
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -20,19 +19,24 @@ from epijax.model.types import Scalar, Values
 from epijax.solve.adjoints import both_ways, shielded
 from epijax.solve.carry import Carry, observe, seen_by
 from epijax.solve.control import CONTROL, Reach, Vector, one_day
-from epijax.solve.equations import constrained, rate_of_change
+from epijax.solve.equations import constrained, flat_rate
 from epijax.solve.loops import reversible
 
 FEW_NUMBERS = 64
 """With no more states and parameters, a segment's Jacobian is cheaper than a reverse pass."""
-_CHECKPOINTS = 16  # states kept for reverse mode in a segment
+_KEPT = 16  # checkpoints for reverse mode in a segment
 
 
 class Segment(NamedTuple):
-    """A stretch of time without a jump. An idle one is passed over."""
+    """A stretch of time without a jump.
+
+    Attributes:
+        idle: Whether it is passed over.
+        reach: Needed if it may be longer than a day.
+    """
 
     start: Scalar
-    end: Scalar
+    length: Scalar
     idle: Bool[Array, ""] | None = None
     reach: Reach | None = None
 
@@ -70,9 +74,8 @@ def reach_of(model: ContinuousModel, time: Scalar, carry: Carry) -> Reach:
     model, carry = jax.lax.stop_gradient((model, carry))
     if model.solver != "adaptive" and _method(model).is_implicit:
         return Reach(time, None)
-    state, unravel = ravel_pytree(carry.state)
-    present = with_triggers(model, carry.active)
-    return Reach.explicit(lambda y: _flat_rate(time, y, (present, unravel(y))), state, time)
+    state, given = ravel_pytree(carry.state)[0], (with_triggers(model, carry.active), carry.state)
+    return Reach.explicit(lambda y: flat_rate(time, y, given), state, time)
 
 
 def _integrate(
@@ -89,10 +92,12 @@ def _integrate(
     due = {name: _Due(none > 0, none) for name, none in grouped.items()}
     start = _Progress(nil, carry._replace(state=state), idle, due, nil, jnp.array(0))
     attempt = functools.partial(_attempt, model, segment, reverse)
-    if not reverse:
-        return jax.lax.while_loop(unfinished, attempt, start).carry
-    loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=_CHECKPOINTS)
-    return loop(unfinished, attempt, start).carry
+    if reverse:
+        end = eqxi.while_loop(unfinished, attempt, start, kind="checkpointed", checkpoints=_KEPT)
+    else:
+        end = jax.lax.while_loop(unfinished, attempt, start)
+    reached = jnp.where(carry.stalled, carry.reached, segment.start + end.elapsed)
+    return end.carry._replace(reached=reached)
 
 
 _by_jacobian, _by_adjoint = reversible(_integrate), both_ways(_integrate)
@@ -103,15 +108,12 @@ def _attempt(
 ) -> _Progress:
     """Make a switch if one is due. Otherwise try a step, which never passes the next one."""
     t, carry, day = segment.start + progress.elapsed, progress.carry, one_day(model)
-    velocity = rate_of_change(with_triggers(model, carry.active).at(t), t, carry.state)
-    pressures, rates = jax.jvp(
-        lambda t, state: _pressures(model, t, carry._replace(state=state)),
-        (t, carry.state),
-        (jnp.ones(()), velocity),
-    )
-    waits = {name: _wait(pressures[name], rates[name]) for name in pressures}
+    vector, unravel = ravel_pytree(carry.state)
+    slope = flat_rate(t, vector, (with_triggers(model, carry.active), carry.state))
+    velocity = unravel(slope) if carry.active else None
+    pressures, waits = _approach(model, t, carry, velocity) if carry.active else ({}, {})
     until_switch = [jnp.abs(wait).min() for wait in waits.values()]
-    result = _try_step(model, segment, reverse, progress, velocity, until_switch)
+    result = _try_step(model, segment, reverse, progress, slope, until_switch)
     for name, wait in waits.items():
         crossing = jnp.abs(wait) <= CONTROL.near_switch * day
         is_due, wait = crossing | (pressures[name] > 0), jnp.where(crossing, wait, 0.0)
@@ -120,17 +122,13 @@ def _attempt(
 
     most = CONTROL.steps_a_day if model.solver == "adaptive" else _method(model).steps_a_day
     too_short = ~(result.carry.step_size > CONTROL.smallest_step * day)
+    carry = result.carry._replace(stalled=(progress.attempts >= most) | too_short)
+    result = result._replace(carry=carry, attempts=progress.attempts + 1)
+    if segment.reach is None:
+        return result
     elapsed = jax.lax.stop_gradient(result.elapsed)
-    moved_on = elapsed >= progress.mark + day
-    carry = result.carry._replace(
-        stalled=(progress.attempts >= most) | too_short,
-        reached=jax.lax.stop_gradient(segment.start) + elapsed,
-    )
-    return result._replace(
-        carry=carry,
-        mark=jnp.where(moved_on, elapsed, progress.mark),
-        attempts=jnp.where(moved_on, 0, progress.attempts + 1),
-    )
+    anew = result._replace(mark=elapsed, attempts=jnp.array(0))
+    return _choose(elapsed >= progress.mark + day, anew, result)
 
 
 def _try_step(
@@ -138,17 +136,17 @@ def _try_step(
     segment: Segment,
     reverse: bool,
     progress: _Progress,
-    velocity: Any,
+    slope: Vector,
     until_switch: list[Scalar],
 ) -> _Progress:
     t, carry, day = segment.start + progress.elapsed, progress.carry, one_day(model)
-    remaining = segment.end - segment.start - progress.elapsed
+    remaining = segment.length - progress.elapsed
     even_share = remaining / jnp.maximum(jnp.ceil(remaining / carry.step_size), 1)
     size = jax.lax.stop_gradient(functools.reduce(jnp.minimum, until_switch, even_share))
     is_last = ~(size < remaining)
     size = jnp.where(is_last, remaining, size)
 
-    inputs = (with_triggers(model, carry.active), t, size, carry.state, velocity)
+    inputs = (with_triggers(model, carry.active), t, size, carry.state, slope)
     step = functools.partial(_runge_kutta, reverse=reverse)
     state, error = shielded(step, inputs) if reverse else step(*inputs)
     moved, error = carry._replace(state=state), jax.lax.stop_gradient(error)
@@ -174,39 +172,21 @@ def _try_step(
 
 
 def _runge_kutta(
-    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, velocity: Any, reverse: bool
+    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, slope: Vector, reverse: bool
 ) -> tuple[Any, Scalar]:
     """One step within the state's limits, and its error as a multiple of the tolerance."""
-    start, unravel = ravel_pytree(state)
+    (start, unravel), given = ravel_pytree(state), (model, state)
     if model.solver == "adaptive":
-        end, error = _tsit5(model, t, size, state, velocity)
+        from epijax.solve.tsit5 import stages  # which imports diffrax
+
+        end, error, _ = stages(lambda t, y: flat_rate(t, y, given), t, size, start, slope)
     else:
-        given = (model, jax.lax.stop_gradient(state))
-        end, error = _method(model, reverse).attempt(_flat_rate, given, t, size, start)
+        end, error = _method(model, reverse).attempt(flat_rate, given, t, size, start)
     allowed = model.atol + model.rtol * jnp.maximum(jnp.abs(start), jnp.abs(end))
     # NaN is replaced before the maximum, which does not propagate it on every device.
     ratios = jax.lax.stop_gradient(jnp.abs(error) / allowed)
     error = jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
     return constrained(model.at(t + size), unravel(end)), error
-
-
-def _tsit5(
-    model: ContinuousModel, t: Scalar, size: Scalar, state: Any, velocity: Any
-) -> tuple[Vector, Vector]:
-    """Written out over one flat vector, the stages compile to straight-line vector arithmetic."""
-    import diffrax
-
-    tableau, (start, unravel) = diffrax.Tsit5.tableau, ravel_pytree(state)
-    slopes = [ravel_pytree(velocity)[0]]
-    for node, weights in zip(tableau.c, tableau.a_lower, strict=True):
-        time, end = t + node * size, start + size * _weigh(weights, slopes)
-        slopes.append(ravel_pytree(rate_of_change(model.at(time), time, unravel(end)))[0])
-    return end, size * _weigh(tableau.b_error, slopes)
-
-
-def _weigh(weights: Any, slopes: Sequence[Array]) -> Array:
-    first, *others = (float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
-    return sum(others, first)
 
 
 def _method(model: ContinuousModel, reverse: bool = False) -> Any:
@@ -215,15 +195,22 @@ def _method(model: ContinuousModel, reverse: bool = False) -> Any:
     return Method.of(model, reverse)
 
 
-def _flat_rate(t: Scalar, vector: Vector, given: tuple[ContinuousModel, Any]) -> Vector:
-    model, like = given
-    return ravel_pytree(rate_of_change(model.at(t), t, ravel_pytree(like)[1](vector)))[0]
-
-
 def _pressures(model: ContinuousModel, t: Scalar, carry: Carry) -> Values:
     sharp = {name: rule for name, rule in triggers(model).items() if not rule.smooth}
     outputs = observe(model.at(t), t, carry) if sharp else {}
     return {n: x.pressure(carry.active[n], seen_by(x, model, outputs)) for n, x in sharp.items()}
+
+
+def _approach(
+    model: ContinuousModel, t: Scalar, carry: Carry, velocity: Any
+) -> tuple[Values, Values]:
+    """The pressure on each trigger, and the wait until its threshold."""
+    pressures, rates = jax.jvp(
+        lambda t, state: _pressures(model, t, carry._replace(state=state)),
+        (t, carry.state),
+        (jnp.ones(()), velocity),
+    )
+    return pressures, {name: _wait(pressures[name], rates[name]) for name in pressures}
 
 
 def _wait(pressure: Array, rate: Array) -> Array:

@@ -78,7 +78,7 @@ class Reach(NamedTuple):
         scale = jnp.exp(-logs[_POWER_ITERATIONS // 2 :].mean())
         return cls(start, jnp.where(jnp.isnan(scale), 0.0, scale))
 
-    def limit(self, proposed: Scalar, before: Scalar, time: Scalar, day: float) -> Scalar:
+    def limit(self, proposed: Scalar, before: Scalar, time: Scalar, day: Scalar | float) -> Scalar:
         scale = time - self.start if self.time_scale is None else self.time_scale
         longest = jnp.maximum(jnp.maximum(before, day), CONTROL.blind_share * scale)
         return jnp.minimum(proposed, longest)

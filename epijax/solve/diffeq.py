@@ -15,17 +15,19 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from epijax.model.curves import FEW
+from epijax.model.curves import passed
 from epijax.model.dynamics import ContinuousModel
 from epijax.model.types import Scalar
 from epijax.solve.adjoints import both_ways
 from epijax.solve.control import CONTROL, Reach, Vector, one_day
-from epijax.solve.equations import rate_of_change
+from epijax.solve.equations import flat_rate
 from epijax.solve.methods import Method
 from epijax.solve.timetable import Timetable, on_segment
 
 _CHECKPOINTS = 256  # states kept for reverse mode; a longer run recomputes some steps
-_SHORTEST_STRETCH = 1e-2  # days on diffrax's clock for a segment that is shorter, or has no length
+_SHORTEST_STRETCH = (
+    1e-2  # days' worth of diffrax's clock for a segment that is shorter, or has no length
+)
 _FIRST_STEP = 0.1  # days
 
 
@@ -37,24 +39,28 @@ class Solved(NamedTuple):
 
 
 class _Clock(NamedTuple):
-    """The knots on diffrax's clock, and the model's time that passes in a unit of it."""
+    """The knots on diffrax's clock, from 0 to 1, and the model's time in a unit of it."""
 
     timetable: Timetable
     edges: Float[Array, " knot"]
     paces: Float[Array, " segment"]
+    span: Scalar
+    """About the model's time that passes in all."""
 
     @classmethod
     def of(cls, timetable: Timetable, day: float) -> "_Clock":
         lengths = jnp.diff(timetable.knots)
         stretches = jnp.maximum(jax.lax.stop_gradient(lengths), _SHORTEST_STRETCH * day)
-        edges = jnp.append(0.0, jnp.cumsum(jnp.where(timetable.idle, 0.0, stretches)))
-        return cls(timetable, edges, lengths / stretches)
+        edges = jnp.append(0.0, jnp.cumsum(jnp.where(timetable.outside, 0.0, stretches)))
+        span = edges[-1]
+        return cls(
+            timetable, jnp.where(edges < span, edges / span, 1.0), span * lengths / stretches, span
+        )
 
     def segment(self, tick: Scalar) -> Int[Array, ""] | int:
         if len(self.paces) == 1:
             return 0
-        method = "compare_all" if len(self.paces) <= FEW else "scan_unrolled"
-        return self._within(jnp.searchsorted(self.edges, tick, side="right", method=method) - 1)
+        return self._within(passed(self.edges, tick) - 1)
 
     def time(self, segment: Any, tick: Scalar) -> Scalar:
         return self.timetable.knots[segment] + self.paces[segment] * (tick - self.edges[segment])
@@ -62,7 +68,7 @@ class _Clock(NamedTuple):
     def ticks(self, times: Float[Array, " time"]) -> Float[Array, " time"]:
         """A time that falls on a jump is read just before it."""
         knots = self.timetable.knots
-        segment = self._within(jnp.searchsorted(knots, times) - 1)
+        segment = self._within(jnp.searchsorted(knots, times) - 1) if len(knots) > 2 else 0
         pace = self.paces[segment]
         ticks = self.edges[segment] + (times - knots[segment]) / jnp.where(pace > 0, pace, jnp.inf)
         fixed = jax.lax.stop_gradient(ticks)
@@ -96,7 +102,7 @@ def solve_whole(
 @both_ways
 def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tuple[Array, ...]:
     model, edges = given.model, given.clock.edges
-    method, day = Method.of(model, reverse), one_day(model)
+    method, day = Method.of(model, reverse), one_day(model) / given.clock.span
     fixed, state, origin = *jax.lax.stop_gradient((given, start)), jnp.zeros(())
     if method.is_implicit:
         reach = Reach(origin, None)
@@ -105,7 +111,7 @@ def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tupl
     controller: Any = _Watchful(
         diffrax.PIDController(rtol=model.rtol, atol=model.atol), reach, day, method.steps_a_day
     )
-    jumps = jnp.where((edges > 0) & (edges < edges[-1]), edges, jnp.inf) if len(edges) > 2 else None
+    jumps = jnp.where((edges > 0) & (edges < 1), edges, jnp.inf) if len(edges) > 2 else None
     steps = None if method.interpolates_well else jax.lax.stop_gradient(ticks)
     if jumps is not None or steps is not None:
         controller = diffrax.ClipStepSizeController(controller, step_ts=steps, jump_ts=jumps)
@@ -114,7 +120,7 @@ def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tupl
         diffrax.ODETerm(_rate),
         method,
         t0=0.0,
-        t1=edges[-1],
+        t1=1.0,
         dt0=_FIRST_STEP * day,
         y0=start,
         args=given,
@@ -129,14 +135,13 @@ def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tupl
     return jnp.where(stalled[:, None], jax.lax.stop_gradient(final), states), stalled, last[0]
 
 
+@jax.jit(inline=True)
 def _rate(tick: Any, state: Vector, given: _Given) -> Vector:
     clock = given.clock
     segment = clock.segment(tick)
-    time = clock.time(segment, tick)
-    present = on_segment(given.model, clock.timetable.row(segment)).at(time)
-    rates = rate_of_change(present, time, ravel_pytree(given.like)[1](state))
-    flat = ravel_pytree(rates)[0]
-    return clock.paces[segment] * flat if clock.timetable.pieces else flat
+    present = on_segment(given.model, clock.timetable.row(segment))
+    flat = flat_rate(clock.time(segment, tick), state, (present, given.like))
+    return clock.paces[segment] * flat
 
 
 class _Memory(NamedTuple):
@@ -153,7 +158,7 @@ class _Watchful(diffrax.AbstractAdaptiveStepSizeController):
 
     inner: diffrax.PIDController
     reach: Reach
-    day: float = eqx.field(static=True)
+    day: Scalar
     steps_a_day: int = eqx.field(static=True)
 
     @property
@@ -184,8 +189,9 @@ class _Watchful(diffrax.AbstractAdaptiveStepSizeController):
             t0, t1, y0, y1, args, error, order, memory.inner
         )
         size = jnp.where(kept, jnp.maximum(end - start, memory.wanted), end - start)
-        allowed = self.atol + self.rtol * jnp.abs(y1)
-        is_blind = jnp.all(jnp.abs(error) < CONTROL.blind_error * allowed)
+        # The growth that is proposed tells the error, which would cost as much to measure again.
+        growth = min(CONTROL.blind_error ** (-1 / order), self.inner.factormax) * self.inner.safety
+        is_blind = end - start > growth * (t1 - t0)
         size = jnp.where(is_blind, self.reach.limit(size, memory.wanted, start, self.day), size)
 
         moved_on = start >= memory.mark + self.day

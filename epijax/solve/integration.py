@@ -18,6 +18,8 @@ from epijax.solve.timetable import Timetable, on_segment, outlines, values_at
 
 Times = Float[Array, " time"]
 
+_FEW_STATES = 10
+
 
 class _Stops(NamedTuple):
     """The times at which a step must end, from the model's first."""
@@ -32,10 +34,13 @@ def uses_own_loop(model: ContinuousModel, state: Any) -> bool:
     """Where diffrax's loop cannot serve, or where the time to compile is all that matters."""
     if triggers(model) or has_limits(model):
         return True
+    states = jax.tree.leaves(state)
+    if model.solver != "adaptive" or len(states) > _FEW_STATES or any(x.ndim for x in states):
+        return False
     leaves = jax.tree.leaves((model, state), is_leaf=is_schedule)
     numbers = sum(leaf.size for leaf in leaves if not is_schedule(leaf))
     numbers += sum(each.numbers for each in outlines(model).values())
-    return model.solver == "adaptive" and numbers <= FEW_NUMBERS
+    return numbers <= FEW_NUMBERS
 
 
 def needs_whole_days(model: Model) -> bool:
@@ -85,23 +90,31 @@ def _stops(model: Model, times: Times | None) -> _Stops:
 
 def _by_own_loop(model: ContinuousModel, first: Carry, stops: _Stops, is_daily: bool) -> Carry:
     """The carries at all the stops."""
-    timetable, start = Timetable.of(model, stops.times), jnp.asarray(model.first_day, float)
-    knots, has_jumps = timetable.knots, bool(timetable.pieces)
-    reach = None  # steps of at most a day need no other limit
-    if not is_daily:
+    # Each segment reports the carry at its start, so the last stop needs one more.
+    if is_daily:
+        extended = model.first_day + jnp.arange(model.days + 1, dtype=float)
+    else:
+        extended = jnp.append(stops.times, stops.times[-1])
+    timetable = Timetable.of(model, extended, whole=is_daily)
+    knots, places, has_jumps = timetable.knots, timetable.stops[:-1], bool(timetable.pieces)
+    reach, start = None, jnp.asarray(model.first_day, float)
+    if not is_daily:  # steps of at most a day need no other limit
         reach = reach_of(with_rates(model, values_at(model, start)), start, first)
-    is_whole = jnp.zeros(len(knots), bool).at[timetable.stops].set(stops.is_whole)
+    is_whole = None
+    if any(rule.smooth for rule in triggers(model).values()):
+        is_whole = jnp.zeros(len(knots), bool).at[places].set(stops.is_whole)[1:]
 
-    def next_segment(carry: Carry, row: Any) -> tuple[Carry, Carry]:
-        segment, pieces, ends_a_day = row
-        present = on_segment(model, pieces)
-        carry = integrate(present, segment._replace(reach=reach), carry)
-        reviewed = review_smooth(present, segment.end, carry)
-        if reviewed is not carry:
+    def next_segment(before: Carry, row: Any) -> tuple[Carry, Carry]:
+        time, length, idle, pieces, ends_a_day = row
+        present, length = on_segment(model, pieces), jnp.ones(()) if length is None else length
+        carry = integrate(present, Segment(time, length, idle, reach), before)
+        if ends_a_day is not None:
+            reviewed = review_smooth(present, time + length, carry)
             carry = jax.tree.map(lambda a, b: jnp.where(ends_a_day, a, b), reviewed, carry)
-        return carry, carry
+        return carry, before
 
-    segments = Segment(knots[:-1], knots[1:], timetable.idle if has_jumps else None)
-    _, later = jax.lax.scan(next_segment, first, (segments, timetable.pieces, is_whole[1:]))
-    carries = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
-    return jax.tree.map(lambda x: x[timetable.stops], carries) if has_jumps else carries
+    lengths = None if is_daily and not has_jumps else jnp.diff(knots)  # a constant compiles sooner
+    rows = knots[:-1], lengths, timetable.idle if has_jumps else None, timetable.pieces, is_whole
+    last, carries = jax.lax.scan(next_segment, first, rows)
+    carries = jax.tree.map(lambda x: x[places], carries) if has_jumps else carries
+    return carries._replace(reached=jnp.minimum(stops.times, last.reached))

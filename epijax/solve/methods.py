@@ -15,6 +15,7 @@ from epijax.model.solvers import DIFFRAX
 from epijax.model.types import Scalar
 from epijax.solve.adjoints import shielded
 from epijax.solve.control import CONTROL, Vector
+from epijax.solve.tsit5 import WrittenOut
 
 _HIGH_ORDER = 4
 _SHORTEST = 1e-30  # stands in for a step of no length
@@ -37,7 +38,7 @@ class Method(diffrax.AbstractAdaptiveSolver):
 
     @classmethod
     def of(cls, model: ContinuousModel, reverse: bool = False) -> "Method":
-        solver = "tsit5" if model.solver == "adaptive" else model.solver
+        solver = WrittenOut() if model.solver == "adaptive" else model.solver
         solver = getattr(diffrax, DIFFRAX[solver])() if isinstance(solver, str) else solver
         if not reverse and hasattr(_core(solver), "scan_kind"):
             # As diffrax's ForwardMode would, if it could see through this class.

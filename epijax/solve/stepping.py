@@ -10,11 +10,10 @@ from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.lookup import triggers, with_rates, with_triggers
 from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar
-from epijax.runtime.errors import InputError
 from epijax.solve.adaptive import Segment, integrate
 from epijax.solve.carry import Carry, observe, seen_by
-from epijax.solve.control import one_day
-from epijax.solve.equations import constrained, first_state, next_state, rate_of_change
+from epijax.solve.control import Reach, one_day
+from epijax.solve.equations import change_of, constrained, first_state, next_state
 from epijax.solve.timetable import Timetable, on_segment, values_at
 
 
@@ -54,11 +53,14 @@ def advance(model: Model, day: Scalar, carry: Carry) -> Carry:
         carry = carry._replace(state=constrained(present, _step(present, day, carry.state)))
         return review(model, day + 1, carry, triggers(model))
     timetable = Timetable.of(model, jnp.stack([day, day + 1]))
+    reach = None if model.time_unit == "day" else Reach(day, jnp.asarray(jnp.inf))
     if not timetable.pieces:
-        return review_smooth(model, day + 1, integrate(model, Segment(day, day + 1), carry))
+        carry = integrate(model, Segment(day, jnp.ones(()), reach=reach), carry)
+        return review_smooth(model, day + 1, carry)
 
     def next_segment(index: Any, carry: Carry) -> Carry:
-        segment = Segment(timetable.knots[index], timetable.knots[index + 1])
+        start, end = timetable.knots[index], timetable.knots[index + 1]
+        segment = Segment(start, end - start, reach=reach)
         return integrate(on_segment(model, timetable.row(index)), segment, carry)
 
     first, last = timetable.stops
@@ -86,6 +88,4 @@ def review(model: Model, day: Scalar, carry: Carry, rules: dict[str, Trigger]) -
 def _step(model: Model, day: Scalar, state: Any) -> Any:
     if isinstance(model, DailyModel):
         return next_state(model, day, state)
-    if isinstance(model, ContinuousModel):
-        return jax.tree.map(jnp.add, state, rate_of_change(model, day, state))
-    raise InputError(f"{type(model).__name__} must inherit from ContinuousModel or DailyModel.")
+    return jax.tree.map(jnp.add, state, change_of(model, day, state))

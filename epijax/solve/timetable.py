@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from epijax.model.base import Model
@@ -24,6 +25,8 @@ M = TypeVar("M", bound=Model)
 
 # A schedule is read this far inside its segment, as a share of the time: well clear of rounding.
 _MARGIN = 1e-12
+# So many comparisons take no time, and compile much sooner than a sort and a search.
+_FEW_PAIRS = 2**17
 
 
 class Outline(NamedTuple):
@@ -46,8 +49,8 @@ class Timetable(NamedTuple):
     pieces: dict[str, Any]
 
     @classmethod
-    def of(cls, model: Model, stops: Float[Array, " stop"]) -> "Timetable":
-        """From the first of the sorted `stops` to the last."""
+    def of(cls, model: Model, stops: Float[Array, " stop"], whole: bool = False) -> "Timetable":
+        """From the first of the sorted `stops` to the last. `whole` ones are 1 apart."""
         curves = {name: each.curve() for name, each in schedules(model).items()}
         if not curves:
             return cls(stops, jnp.arange(len(stops)), {})
@@ -55,27 +58,33 @@ class Timetable(NamedTuple):
         before, after = jax.lax.stop_gradient((stops[0] - 1, stops[-1] + 1))
         own = {n: jnp.clip(each.jumps - model.lead, before, after) for n, each in curves.items()}
         jumps = jnp.concatenate(list(own.values()))
-        order = jnp.argsort(jumps, stable=True)
-        places = jnp.arange(len(jumps)) + jnp.searchsorted(stops, jumps[order], side="right")
-        passed = jnp.cumsum(jnp.zeros(len(stops) + len(jumps), int).at[places].set(1))
-        stop_places = jnp.arange(len(stops)) + jnp.searchsorted(jumps[order], stops)
-        knots = jnp.zeros(len(passed)).at[places].set(jumps[order]).at[stop_places].set(stops)
+        if whole:
+            places = jnp.clip(jnp.floor(jumps) - stops[0] + 1, 0, len(stops)).astype(int)
+        else:
+            places = _count(stops, jumps, "right")
+        places += _ranks(jumps)
+        index = np.arange(len(stops) + len(jumps))
+        parts = jnp.split(places, np.cumsum([len(each) for each in own.values()])[:-1])
+        passed = {name: _count(part, index, "right") for name, part in zip(own, parts, strict=True)}
+        knots = stops[index - sum(passed.values())].at[places].set(jumps, unique_indices=True)
 
-        pieces, first, fixed = {}, 0, jax.lax.stop_gradient(knots) + model.lead
+        pieces, fixed = {}, jax.lax.stop_gradient(knots) + model.lead
         for name, curve in curves.items():
-            is_own = (first <= order) & (order < first + len(own[name]))
-            first += len(own[name])
-            interval = jnp.append(0, jnp.cumsum(is_own))[passed[:-1]]
-            edges = jnp.concatenate([before[None] - 1, jnp.sort(own[name]), after[None] + 1])
-            edges = jax.lax.stop_gradient(edges) + model.lead
-            pieces[name] = _pieces(curve, edges, interval, fixed, model.lead)
-        return cls(knots, stop_places, pieces)
+            times = jax.lax.stop_gradient(own[name] if curve.in_order else jnp.sort(own[name]))
+            edges = jnp.concatenate([before[None] - 1, times, after[None] + 1]) + model.lead
+            pieces[name] = _pieces(curve, edges, passed[name][:-1], fixed, model.lead)
+        return cls(knots, np.arange(len(stops)) + _count(jumps, stops, "left"), pieces)
 
     @property
-    def idle(self) -> Bool[Array, " segment"]:
+    def outside(self) -> Bool[Array, " segment"]:
         """Which segments lie outside the run."""
         index = jnp.arange(len(self.knots) - 1)
         return (index < self.stops[0]) | (index >= self.stops[-1])
+
+    @property
+    def idle(self) -> Bool[Array, " segment"]:
+        """Those too that have no length, unless a derivative by their ends is being taken."""
+        return self.outside | ((jnp.diff(self.knots) == 0) & ~_is_differentiated(self.knots))
 
     def row(self, index: Any) -> dict[str, Any]:
         return jax.tree.map(lambda column: column[index], self.pieces)
@@ -158,3 +167,26 @@ def _pieces(curve: Curve, edges: Array, interval: Array, knots: Array, lead: int
     if not curve.degree:
         return coefficients[0]
     return _Polynomial(jnp.stack(coefficients[::-1], axis=1), middles[interval] - lead)
+
+
+def _count(among: Array, values: Any, side: str) -> Array:
+    """How many of `among` lie below each value, or on the "right" side at it too."""
+    if len(among) * len(values) > _FEW_PAIRS:
+        return jnp.searchsorted(jnp.sort(among), values, side)
+    return jnp.sum(among <= values[:, None] if side == "right" else among < values[:, None], 1)
+
+
+def _ranks(times: Array) -> Array:
+    """Each one's place in their order, in which equal times keep theirs."""
+    if len(times) ** 2 > _FEW_PAIRS:
+        return jnp.argsort(jnp.argsort(times, stable=True))
+    is_earlier = np.tri(len(times), k=-1, dtype=bool)
+    return jnp.sum(jnp.where(is_earlier, times <= times[:, None], times < times[:, None]), 1)
+
+
+@jax.custom_jvp
+def _is_differentiated(values: Array) -> Bool[Array, ""]:
+    return jnp.array(False)
+
+
+_is_differentiated.defjvp(lambda *_: (jnp.array(True), np.zeros((), jax.dtypes.float0)))
