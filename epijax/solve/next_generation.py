@@ -25,8 +25,9 @@ from epijax.runtime.errors import ComputationError, InputError, unknown
 from epijax.solve.dynamics import states_at
 from epijax.solve.equations import change_of, explained, named, replaced
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
-from epijax.solve.stepping import begin
+from epijax.solve.stepping import begin, is_adaptive
 from epijax.solve.times import checked_times, covering, guarded
+from epijax.solve.timetable import values_at
 
 _SUSCEPTIBLE = ("susceptible", "susceptibles", "s")
 _SQUARINGS = 60  # the power of a matrix that this gives leaves only its dominant part
@@ -166,7 +167,7 @@ def _disease(model: Model, infected: Any, new_infections: Any) -> _Disease:
 @functools.partial(jax.jit, static_argnums=1)
 def _basic(model: Model, disease: _Disease) -> tuple[Scalar, Bool[Array, ""], Bool[Array, ""]]:
     t = jnp.asarray(model.first_day, float)
-    present = at_rest(model, t)
+    present = at_rest(with_rates(model, values_at(model, t)) if is_adaptive(model) else model, t)
     state, rests = _disease_free(present, disease, t, disease.cured(begin(model).state))
     number, defined = _number(present, disease, t, state, is_free=True)
     return number * jnp.where(rests, 1.0, jnp.nan), defined, rests
