@@ -21,6 +21,7 @@ from .model.dynamics import ContinuousModel as ContinuousModel
 from .model.dynamics import DailyModel as DailyModel
 from .model.equilibrium import EquilibriumModel as EquilibriumModel
 from .model.forward import ForwardLooking as ForwardLooking
+from .model.joining import couple as couple
 from .model.parameters import option as option
 from .model.parameters import parameter as parameter
 from .model.schedules import Piecewise as Piecewise

@@ -28,6 +28,9 @@ class ContinuousModel(Model):
     rtol: float = option(1e-9, "relative tolerance of the adaptive solver", bounds=(1e-14, 0.1))
     # Almost nil, because an epidemic grows from a seed that is tiny beside the other states.
     atol: float = option(1e-16, "absolute tolerance of the adaptive solver", bounds=(1e-300, 1e6))
+    steps_a_day: int = option(
+        2000, "attempted steps after which a day has stalled", bounds=(1, 1e9)
+    )
 
     @abc.abstractmethod
     def vector_field(self, t: Scalar, state: Any) -> Any:

@@ -120,7 +120,7 @@ def _attempt(
         switched, is_due = _switch(model, name, t, progress, velocity, is_due, wait)
         result = _choose(is_due, switched, result)
 
-    most = CONTROL.steps_a_day if model.solver == "adaptive" else _method(model).steps_a_day
+    most = model.steps_a_day * (1 if model.solver == "adaptive" else _method(model).patience)
     too_short = ~(result.carry.step_size > CONTROL.smallest_step * day)
     carry = result.carry._replace(stalled=(progress.attempts >= most) | too_short)
     result = result._replace(carry=carry, attempts=progress.attempts + 1)

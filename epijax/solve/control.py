@@ -24,8 +24,8 @@ class StepControl:
         factormin: The most that a step shrinks at once.
         factormax: The most that it grows at once.
         smallest_step: A run that needs a shorter one has stalled.
-        steps_a_day: So has a run that needs more attempts than this to move on by a day.
-        patience: How many times as many an implicit method has, or one of a low order.
+        patience: How many times the model's `steps_a_day` an implicit method may take, or one of
+            a low order.
         near_switch: A switch this close is reached by extrapolation, with an error of its square.
         least_share: A step that passed a switch is tried again with at least this share of it.
         blind_error: An error below this share of the tolerance says nothing of the time scale.
@@ -36,7 +36,6 @@ class StepControl:
     factormin: float = 0.2
     factormax: float = 5.0
     smallest_step: float = 1e-14
-    steps_a_day: int = 2_000
     patience: int = 25
     near_switch: float = 1e-7
     least_share: float = 0.01

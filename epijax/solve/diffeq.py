@@ -109,7 +109,10 @@ def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tupl
     else:
         reach = Reach.explicit(functools.partial(_rate, origin, given=fixed), state, origin)
     controller: Any = _Watchful(
-        diffrax.PIDController(rtol=model.rtol, atol=model.atol), reach, day, method.steps_a_day
+        diffrax.PIDController(rtol=model.rtol, atol=model.atol),
+        reach,
+        day,
+        method.patience * model.steps_a_day,
     )
     jumps = jnp.where((edges > 0) & (edges < 1), edges, jnp.inf) if len(edges) > 2 else None
     steps = None if method.interpolates_well else jax.lax.stop_gradient(ticks)

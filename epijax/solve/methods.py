@@ -59,9 +59,10 @@ class Method(diffrax.AbstractAdaptiveSolver):
         return self.error_order(_STILL)
 
     @property
-    def steps_a_day(self) -> int:
+    def patience(self) -> int:
+        """How many times the model's `steps_a_day` it may take."""
         is_quick = not self.is_implicit and self.order_of_error > _HIGH_ORDER
-        return CONTROL.steps_a_day * (1 if is_quick else CONTROL.patience)
+        return 1 if is_quick else CONTROL.patience
 
     @property
     def interpolation_cls(self) -> Any:  # type: ignore[override]

@@ -9,8 +9,10 @@ import optax
 from jaxtyping import Bool, Float
 
 from epijax.inference.descent import Descents, minimise
+from epijax.inference.fit.scouting import scout
 from epijax.inference.fit.uncertainty import Uncertainty, assess
 from epijax.inference.laws import Priors
+from epijax.inference.objective import Objective
 from epijax.inference.options import FIT, FitOptions
 from epijax.inference.problem import Problem
 from epijax.inference.starting import with_estimates
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
 _ROUND = 16  # starts in one task, and in each further round
 _MAX_ROUNDS = 12
 _LONGEST = 30_000  # iterations
+_SCOUTS = 4  # cheap descents for each start, where others would be stiff
+_SCOUTING, _GLANCE = 200, 10  # iterations
+_LEADERS = 8
 _NEARLY_ALL = 0.85
 _AGREEMENT = 1e-5  # relative difference between losses that count as the same optimum
 
@@ -160,12 +165,34 @@ def fit(
     if priors is not None:
         problem = problem.replace(priors={**(problem.priors or {}), **priors})
     rng, space = np.random.default_rng(seed), problem.space
-    search = _Multistart(problem, optimiser, steps, polish or optimiser is None)
+    search = _Multistart(problem.objective, space, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
         return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
     FitOptions.checked(starts=int(starts))
-    found = search.from_all(problem.starts(rng, int(starts)))
-    settled = _agreeing(found.loss) >= _NEARLY_ALL * starts or np.isinf(found.loss[0])
+    scouted = scout(problem, _SCOUTS * int(starts), rng) if search.polish else None
+    if scouted is None or not len(scouted.starts):
+        found = _explored(search, problem, problem.starts(rng, int(starts)), rng)
+        return _best_of(problem, search.finished(found))
+    hasty = dataclasses.replace(search, objective=scouted.objective, iterations=_SCOUTING)
+    found = _explored(hasty, problem, scouted.starts, rng)
+    # A few starts are made anywhere, in case the optimum is a stiff one.
+    anywhere = dataclasses.replace(search, iterations=_GLANCE).from_all(
+        problem.starts(rng, _LEADERS)
+    )
+    found = found.joined(anywhere).ranked()
+    leaders = dataclasses.replace(search, iterations=_SCOUTING).from_all(found.vector[:_LEADERS])
+    leaders = search.finished(leaders)
+    others = found.loss[_LEADERS:][np.isfinite(found.loss[_LEADERS:])]
+    best = _best_of(problem, leaders)
+    return dataclasses.replace(best, losses=np.sort([*best.losses, *np.fmax(others, best.loss)]))
+
+
+def _explored(
+    search: "_Multistart", problem: Problem, starts: np.ndarray, rng: np.random.Generator
+) -> Descents:
+    """Descents from the starts, and unless nearly all agree, from variations of the best."""
+    found = search.from_all(starts)
+    settled = _agreeing(found.loss) >= _NEARLY_ALL * len(starts) or np.isinf(found.loss[0])
     idle = 0
     for _ in range(_MAX_ROUNDS if search.polish and not settled else 0):
         before = found.loss[0]
@@ -173,7 +200,7 @@ def fit(
         idle = idle + 1 if _same(before, found.loss[0]) else 0
         if idle >= 2 and _agreeing(found.loss) >= 4:
             break
-    return _best_of(problem, search.finished(found))
+    return found
 
 
 def _best_of(problem: Problem, found: Descents) -> Fit:
@@ -190,10 +217,12 @@ def _best_of(problem: Problem, found: Descents) -> Fit:
 
 @dataclasses.dataclass(frozen=True)
 class _Multistart:
-    problem: Problem
+    objective: Objective
+    space: Box
     optimiser: optax.GradientTransformation | None
     steps: int
     polish: bool
+    iterations: int = 1000
 
     def from_all(self, starts: Float[np.ndarray, "start n"]) -> Descents:
         tasks = np.array_split(starts, -(-len(starts) // _ROUND))
@@ -203,19 +232,19 @@ class _Multistart:
         """If the best descent ran out of iterations, let the leading two go on for much longer."""
         if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
             return found
-        objective, space = self.problem.objective, self.problem.space
+        objective, space = self.objective, self.space
         onward = minimise(objective, space, found.vector[:2], max_iterations=_LONGEST)
         return onward.joined(found.take(slice(2, None))).ranked()
 
     def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
-        objective, space = self.problem.objective, self.problem.space
+        objective, space = self.objective, self.space
         if self.optimiser is not None:
             options = {"optimiser": self.optimiser, "max_iterations": self.steps}
             found = minimise(objective, space, starts, None, **options)
             if not self.polish:
                 return found
             starts = found.vector
-        return minimise(objective, space, starts)
+        return minimise(objective, space, starts, max_iterations=self.iterations)
 
 
 def _variations(found: Descents, problem: Problem, rng: np.random.Generator) -> np.ndarray:
