@@ -16,7 +16,7 @@ from epijax.model.axes import split_element
 from epijax.model.trajectory import ECONOMIC
 from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
-from epijax.report.fit_charts import group_panels
+from epijax.report.fit_charts import group_panels, time_axis
 from epijax.report.paths import economic_outputs, path_panels, shown
 
 _MOST_PANELS = 30
@@ -204,6 +204,7 @@ def _replicas(
     levels = np.nanquantile(replicas, [*QUANTILES.values()], axis=(0, 1))
     _fan(axes, dates, dict(zip(QUANTILES, levels, strict=True)), "predictive")
     style.draw_data(axes, dates, observed)
+    time_axis(axes, dates, "time")
     axes.set_title(style.title(name) + (f": {group}" if group else ""))
     if log and observed.min() >= 0 and observed.any():
         style.log_axis(axes, float(observed[observed > 0].min()) / 3)
