@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import pandas as pd
 
 from epijax.report.document import Chart, Report, Table
-from epijax.reproduce import flaschel, giuli_maugeri, kemp_benedict, lu
+from epijax.reproduce import eichenbaum, flaschel, giuli_maugeri, kemp_benedict, lu
 from epijax.reproduce.claims import RULE, Claim, Reproduction, Verdict
 from epijax.runtime.errors import unknown
 from epijax.runtime.progress import track
@@ -18,6 +18,7 @@ PAPERS: dict[str, Callable[[], Reproduction]] = {
     "flaschel": flaschel.reproduce,
     "lu": lu.reproduce,
     "kemp-benedict": kemp_benedict.reproduce,
+    "eichenbaum": eichenbaum.reproduce,
 }
 
 

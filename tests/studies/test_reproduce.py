@@ -4,7 +4,7 @@ import pytest
 
 from epijax import InputError
 from epijax.cli import main
-from epijax.reproduce import flaschel, giuli_maugeri, lu
+from epijax.reproduce import eichenbaum, flaschel, giuli_maugeri, lu
 from epijax.reproduce.claims import Claim
 from epijax.reproduce.papers import run_reproductions
 from epijax.studies.results import load_result
@@ -116,3 +116,11 @@ def test_lu():
     records = [claim.record() for claim in lu.reproduce().claims]
     assert not_reproduced(records) == ["Welfare under the printed utility"]
     assert records[-1]["computed"] == 4332
+
+
+@pytest.mark.long
+def test_eichenbaum():
+    records = [claim.record() for claim in eichenbaum.reproduce().claims]
+    assert not not_reproduced(records)
+    close = [each["reason"] for each in records if each["verdict"] == "close"]
+    assert (len(close), sum("cut off" in reason for reason in close)) == (7, 5)
