@@ -37,6 +37,7 @@ SEEDS = ("initial_exposed", "initial_infected")
 UNDER_WAY = 10
 """A running total from which on an epidemic is taken to have begun before the first day."""
 
+_LEAST_SHARE = 1e-6  # in place of one person
 _EARLY_DAYS = 9  # after the first
 _NOTICEABLE = 0.01  # of the population
 _NOT_RECOVERED = ("initial_infected", "initial_deceased")
@@ -287,7 +288,9 @@ class Start(Generic[M]):
         return share if isinstance(share, int | float) else None
 
     def guess(self, name: str) -> np.ndarray:
-        """The size of the outbreak in its first days."""
+        """The size of the outbreak in its first days. A share cannot be told from counts."""
+        if is_share(self._model, name):
+            return np.maximum(self._held(name), _LEAST_SHARE)
         for state, factor in _PER_REPORT.items():
             if (reports := self._reports(f"initial_{state}")) is not None:
                 first = max(self.time, reports.end[0])
@@ -300,7 +303,8 @@ class Start(Generic[M]):
 
     def _estimate(self, name: str, guess: np.ndarray) -> None:
         bounds: Any = declarations(self._model)[name].bounds
-        guess = np.clip(np.maximum(guess, 1), *ends_over(name, bounds, np.shape(guess)))
+        least = _LEAST_SHARE if is_share(self._model, name) else 1
+        guess = np.clip(np.maximum(guess, least), *ends_over(name, bounds, np.shape(guess)))
         self.estimated[name] = self._values[name] = guess
 
     def _declared(self, name: str) -> np.ndarray:
@@ -318,6 +322,12 @@ class Start(Generic[M]):
 
     def _any(self, name: str) -> bool:
         return name in declarations(self._model) and bool(self._value(name).any())
+
+
+def is_share(model: Model, name: str) -> bool:
+    """Whether an initial state is a share of the population, as its bounds show, and not people."""
+    bounds: Any = declarations(model)[name].bounds
+    return bool(np.all(np.asarray(bounds[1]) <= 1))
 
 
 def align(model: M, data: Observations) -> M:

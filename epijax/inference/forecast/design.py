@@ -14,7 +14,7 @@ from epijax.inference.forecast.policies import built_in_lag
 from epijax.inference.forecast.settings import USUAL_REVERSION, USUAL_STEP, ForecastSettings
 from epijax.inference.laws import Priors
 from epijax.inference.problem import Problem
-from epijax.inference.starting import SEEDS
+from epijax.inference.starting import SEEDS, is_share
 from epijax.inference.targets import Estimate, Target
 from epijax.inference.walks import Walk
 from epijax.model.addresses import Address
@@ -247,7 +247,7 @@ def _transmission(model: Model, rates: list[str], target: Target) -> dict[str, W
     selection = Selection(plain, [*rates, *fixed, *seeds])
     box, days = Box.of(plain, selection), max(round(_PROBE_DAYS / DAYS_IN[model.time_unit]), 4)
     middle = box.from_unit(np.full(selection.size, 0.5))
-    for name in seeds:
+    for name in (x for x in seeds if not is_share(model, x)):
         middle[selection.places(plain, name)] = 1.0
 
     def size(name: str, sign: int) -> float:
