@@ -69,9 +69,10 @@ class Program(NamedTuple):
             added = _peaks(excess) & ~active
             wrong = sum(map(np.count_nonzero, (outside, freed, dropped, added)))
             if not wrong:
-                errors = np.concatenate([excess, -excess[active], np.abs(duals.bounds[side == 0])])
-                exact = Answer(x, duals._replace(bounds=np.abs(side) * duals.bounds))
-                return exact if errors.max(initial=0) <= _TOLERANCE else None
+                # Rows that are nearly parallel may have cost the small system its accuracy.
+                pull = duals.bounds + times(self.rows[active].T, duals.rows[active])
+                errors = [excess, -excess[active], np.abs(self.hessian(x) + self.cost + pull)]
+                return Answer(x, duals) if np.concatenate(errors).max() <= _TOLERANCE else None
             record, setbacks = min(record, wrong), setbacks + (wrong >= record)
             side, active = np.where(freed, 0, side) + outside, active & ~dropped | added
             if setbacks > _SETBACKS or active.sum() > np.count_nonzero(side == 0):
@@ -92,11 +93,11 @@ class Program(NamedTuple):
         right = times(coupling, alone)
         right[rank:] -= self.room[active]
         weights = np.linalg.solve(system, right)
-        x = alone - inverse * times(coupling.T, weights)
+        pull = times(coupling.T, weights)
+        x = alone - inverse * pull
         prices = np.zeros(len(active))
         prices[active] = weights[rank:]
-        gradient = hessian(x) + self.cost + times(rows.T, weights[rank:])
-        return Answer(x, Duals(-gradient, prices))
+        return Answer(x, Duals(-np.abs(side) * (hessian.diagonal * x + self.cost + pull), prices))
 
     def _by_daqp(self, last: Duals, taken: Bool[np.ndarray, " row"]) -> Answer | None:
         """With only the rows that are `taken`, and then with any others that this breaks."""

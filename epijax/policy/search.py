@@ -26,7 +26,10 @@ _GAIN = 1e-5  # of the objective's size: less is no improvement, and no differen
 _WORTHWHILE = 1e-4  # a round of hops that gains less is the last
 _AGREEING = 3
 _DISTINCT = 0.05  # of a control's range
-_FIRST_STRIDE, _LAST_STRIDE = 0.1, 1e-4  # of a pattern search
+_KNOTS = 4  # random levels that a random start passes through
+_HOP, _JOLT = 0.1, 0.03  # of a control's range: the sizes of random moves from the best
+_DELAY = 0.03  # of a control's periods
+_FIRST_STRIDE, _LAST_STRIDE, _SHORTENING = 0.1, 1e-4, 0.7  # of a pattern search
 _CARRIED = 3  # optima of the central model that are followed up under all the draws
 
 
@@ -107,7 +110,8 @@ class Search:
         """Each control wanders between a few random levels."""
         unit = np.empty(self.size)
         for path in self.nlp.levers.paths:
-            unit[path] = np.interp(np.linspace(0, 3, len(path)), range(4), self.rng.random(4))
+            along = np.linspace(0, _KNOTS - 1, len(path))
+            unit[path] = np.interp(along, range(_KNOTS), self.rng.random(_KNOTS))
         return unit
 
     def promising(self, sample: list[np.ndarray], count: int) -> list[np.ndarray]:
@@ -125,14 +129,14 @@ class Search:
     def hops(self, unit: np.ndarray) -> list[np.ndarray]:
         """The same policy earlier and later, since timing is where near-equal optima differ."""
         if self.size <= FEW:
-            nearby = unit + 0.1 * self.rng.standard_normal((2 * _SAMPLES, self.size))
+            nearby = unit + _HOP * self.rng.standard_normal((2 * _SAMPLES, self.size))
             return self.promising(list(np.clip(nearby, 0, 1)), 2)
-        return [self._delayed(unit, share) for share in (-0.03, 0.03)]
+        return [self._delayed(unit, share) for share in (-_DELAY, _DELAY)]
 
     def _shaken(self, found: list[Solution]) -> list[np.ndarray]:
         """Where searches disagree, kinks and small cliffs have stopped them. These step clear."""
         leaders = [each.unit for each in sorted(found, key=lambda each: each.rank)[:_AGREEING]]
-        jolt = 0.03 * self.rng.standard_normal(self.size)
+        jolt = _JOLT * self.rng.standard_normal(self.size)
         return [np.mean(leaders, axis=0), np.clip(leaders[0] + jolt, 0, 1)]
 
     def _delayed(self, unit: np.ndarray, share: float) -> np.ndarray:
@@ -196,5 +200,5 @@ def refined(nlp: NonlinearProgram, near: Solution) -> Solution:
         # Directions off the axes, new each time, find the way along a ridge.
         moves = np.vstack([np.eye(size), rng.standard_normal((2 * size, size))])
         trial = _best([scored(x) for x in np.clip(best.unit + stride * np.r_[moves, -moves], 0, 1)])
-        best, stride = (trial, stride) if trial.rank < best.rank else (best, 0.7 * stride)
+        best, stride = (trial, stride) if trial.rank < best.rank else (best, _SHORTENING * stride)
     return best

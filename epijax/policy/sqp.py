@@ -4,6 +4,7 @@ It minimises the mean of the largest few terms, so that a peak and a tail risk h
 Limits are elastic: where they cannot be met, it finds the point that breaks them least.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from epijax.policy.curvature import Curvature, Paths, Vector, diagonal_from, nudged, times
 from epijax.policy.points import Evaluate, Point, Solution, size_of
-from epijax.policy.subproblem import TIGHT, Step, Subproblem
+from epijax.policy.subproblem import PENALTY_MARGIN, TIGHT, Step, Subproblem
 
 _MAX_ITERATIONS = 500
 _TOLERANCE = 1e-8  # on the gain that the next step promises, as a share of the objective's size
@@ -22,7 +23,7 @@ _BORROWED = 0.7  # of the curvature of a similar problem
 _BORROWED_RADIUS = 0.15
 
 _POLISHING_STEPS = 8
-_SETTLED = 1e-6  # of a control's range: a step that is not worth taking
+_SETTLED = 1e-5  # of a control's range: a step this short is the last, and needs no checking
 
 _PROBE_EVERY = 8  # steps
 _NEARLY_THERE = 1e-5  # of the objective's size: with less to gain, the diagonal stands
@@ -77,10 +78,11 @@ def polished(evaluate: Evaluate, solution: Solution, variation: float) -> Soluti
         return solution
     model, multipliers = Subproblem(point, variation, _BORROWED_RADIUS), solution.multipliers
     model.curvature = solution.curvature
-    model.penalty = max(model.penalty, 2 * multipliers.sum())
+    model.penalty = max(model.penalty, PENALTY_MARGIN * multipliers.sum())
     for _ in range(_POLISHING_STEPS):
         step = model.step(point)
         if np.abs(step.direction).max() <= _SETTLED:
+            point = dataclasses.replace(point, unit=_moved(point, step.direction))
             break
         trial = evaluate(_moved(point, step.direction), point)
         if trial is None or trial.violation > max(point.violation, TIGHT):

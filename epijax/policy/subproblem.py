@@ -22,7 +22,7 @@ _MAX_ROWS = 1_500
 # The penalty is steered as by Byrd, Nocedal and Waltz (2008).
 _LEAST_PENALTY, _MAX_PENALTY = 1e-3, 1e3  # times the objective's size, and its variation
 _PENALTY_GROWTH = 4
-_PENALTY_MARGIN = 1.5  # over the multipliers
+PENALTY_MARGIN = 1.5  # over the multipliers
 _POOR_AMENDS = 0.1  # a step that removes less of the violation has its penalty examined
 _FAIR_AMENDS = 1 / 3  # of what could be removed
 
@@ -99,7 +99,7 @@ class Subproblem:
                 self.penalty *= _PENALTY_GROWTH
                 step = solve(self.penalty)
         if step.violation <= _NONE:
-            needed = max(_PENALTY_MARGIN * step.multipliers.sum(), _LEAST_PENALTY * self.size)
+            needed = max(PENALTY_MARGIN * step.multipliers.sum(), _LEAST_PENALTY * self.size)
             self.penalty = max(needed, (needed + self.penalty) / 2)
         predicted = tail_mean(point.terms + times(point.slopes, step.direction), point.tail)
         return step._replace(
