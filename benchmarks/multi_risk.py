@@ -23,12 +23,13 @@ TARGETING = {
     "semi": (["young", "middle"], [0, 0, 1]),
     "full": (False, [0, 1, 2]),
 }
-# The weights of the costs, and the caps on the loss and on deaths. A cap of 1 never binds, and
-# lets the three problems share one compiled program.
+# The weights of the costs, and the caps on the loss and on deaths. A cap that never binds lets
+# the three problems share one compiled program. IPOPT is spared it.
+SLACK = 1
 PROBLEMS = {
-    "safety": ((1, 0, 0), 1, 0.001),
-    "economy": ((0, 1, 0), 0.1, 1),
-    "weighted": ((1, 0, 35), 1, 1),
+    "safety": ((1, 0, 0), SLACK, 0.001),
+    "economy": ((0, 1, 0), 0.1, SLACK),
+    "weighted": ((1, 0, 35), SLACK, SLACK),
 }
 OPTIMA = {
     "uniform": (0.254284, 0.00712790, 0.288492),
@@ -58,14 +59,16 @@ def measure():
         local(*PROBLEMS["safety"])
         for (name, problem), optimum in zip(PROBLEMS.items(), OPTIMA[targeting], strict=True):
             our_time, found = _timed(local, *problem)
-            their_time, theirs = _timed(peer.solve, LEVEL, *problem)
+            weights, *caps = problem
+            caps = [np.inf if cap == SLACK else cap for cap in caps]
+            their_time, theirs = _timed(peer.solve, LEVEL, weights, *caps)
             what = f"Multi-risk policy: {name}, {targeting}"
             yield speed_up(what, our_time, their_time, "IPOPT", at_least=1)
             excesses.append(found / theirs - 1)
             # Only full targeting has several optima, which the global search tells apart.
             errors.append((ours(*problem) if targeting == "full" else found) / optimum - 1)
         for cap, optimum in zip(CAPS, FRONTIERS.get(targeting, ()), strict=False):
-            errors.append(local((1, 0, 0), 1, cap) / optimum - 1)
+            errors.append(local((1, 0, 0), SLACK, cap) / optimum - 1)
     yield Figure("Largest excess of one solve over IPOPT's", 100 * max(excesses), "%", at_most=0.1)
     what = f"Largest error of {len(errors)} objectives against the reference"
     yield Figure(what, 100 * np.abs(errors).max(), "%", at_most=0.01)

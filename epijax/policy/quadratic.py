@@ -17,7 +17,7 @@ from epijax.policy.curvature import Curvature, Vector, times
 FAR = 1e30
 """A bound that is none."""
 
-_SMALL = 40  # unknowns, up to which DAQP is quickest
+_SMALL = 40  # unknowns, up to which DAQP is quickest, as it is if they are fewer than the rank
 _TOLERANCE = 1e-9
 _MAX_PIVOTS = 20
 _SETBACKS = 3  # rounds of pivots that may fail to set a record
@@ -48,7 +48,7 @@ class Program(NamedTuple):
 
     def solve(self, last: Duals) -> Answer | None:
         """`last` are the multipliers of a similar program, or nil."""
-        if len(self.cost) <= _SMALL:
+        if len(self.cost) <= max(_SMALL, len(self.hessian.signs)):
             return self._by_daqp(last, np.ones(len(self.room), bool))
         suspects = last.rows > 0
         with contextlib.suppress(np.linalg.LinAlgError):

@@ -50,3 +50,12 @@ def test_the_optimal_tax(variant):
     for found, text in zip(figures, OUTCOMES[variant].split(), strict=True):
         last_digit = 10.0 ** -len(text.partition(".")[2])
         assert 100 * found == pytest.approx(float(text), abs=last_digit)
+
+
+def test_the_command_reports_in_weeks(cli):
+    run = cli("optimise", "eichenbaum-policy", "--out", "out")
+    assert run.code == 0, run.err
+    result = epijax.load_result("out")
+    assert result.tables["policy"]["week"].tolist() == list(range(250))
+    nothing = result.summary["comparisons"]["doing nothing"]["objective"]
+    assert nothing == pytest.approx(-8282.571189, abs=1e-6)
