@@ -9,7 +9,6 @@ class MultiRisk(epijax.ContinuousModel):
 
     axes = {"age": ("young", "middle", "old")}
     days = 547  # days 0 to 546, when a vaccine and a cure arrive
-    solver = "tsit5"
 
     lockdown: Scalar = parameter(0, "share locked down", bounds=(0, [0.7, 0.7, 1]), axes="age")
     shares: Scalar = parameter([0.53, 0.26, 0.21], "sizes of the groups", bounds=(0, 1), axes="age")
