@@ -23,7 +23,7 @@ _BORROWED = 0.7  # of the curvature of a similar problem
 _BORROWED_RADIUS = 0.15
 
 _POLISHING_STEPS = 8
-_SETTLED = 1e-5  # of a control's range: a step this short is the last, and needs no checking
+_SETTLED = 1e-6  # of a control's range: a step this short is the last, and needs no checking
 
 _PROBE_EVERY = 8  # steps
 _NEARLY_THERE = 1e-5  # of the objective's size: with less to gain, the diagonal stands
@@ -156,7 +156,7 @@ class _Descent:
 
     def _is_last(self, step: Step) -> bool:
         mended = self.point.violation - step.violation
-        return step.solved and step.gain <= self._negligible() and mended <= TIGHT
+        return bool(step.solved and step.gain <= self._negligible() and mended <= TIGHT)
 
     def _learn(self, step: Step, trial: Point) -> None:
         self.model.curvature = self.model.curvature.updated(step.secant(self.point, trial))
