@@ -117,7 +117,7 @@ def derivatives(form: Form, leaves: list[Array], given: Given, plan: Plan) -> tu
         jacobians = _jacobians(linear, found, values, isinstance(model, ForwardLooking))
 
     terms, slopes = found.objective, jacobians.objective
-    if form.peak is not None:
+    if found.peak is not None:
         terms, slopes = terms + found.peak, slopes + jacobians.peak
     excess, rows = [jnp.zeros(0)], [jnp.zeros((0, len(values)))]
     for gauge, reached, jacobian in zip(given.gauges, found.limits, jacobians.limits, strict=True):
@@ -193,4 +193,4 @@ def _jacobians(linear: Any, found: _Blocks, values: Array, has_economy: bool) ->
         else:
             (rows,) = jax.vmap(jax.linear_transpose(apply, values))(jnp.eye(ends[-1]))
         jacobians |= zip(indices, jnp.split(rows, ends[:-1]), strict=True)
-    return structure.unflatten([jacobians[index] for index in range(len(blocks))])
+    return jax.tree.unflatten(structure, [jacobians[index] for index in range(len(blocks))])

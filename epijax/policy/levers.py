@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -118,7 +118,7 @@ class Levers:
             level = jnp.broadcast_to(default, shape)[as_key(index)]
             under, constant = overlaid(held, shape), Window(level, 0, 0, otherwise=level)
             layered = Overlay(under.values, (*under.layers, constant), (*under.indices, index))
-            idle = layered if is_timed(held) else held.at[as_key(index)].set(level)
+            idle: Any = layered if is_timed(held) else held.at[as_key(index)].set(level)
             model = dataclasses.replace(model, **{field: idle})
         return model
 

@@ -110,6 +110,7 @@ class _Descent:
     ) -> None:
         self.evaluate, self.point, self.variation, self.paths = evaluate, point, variation, paths
         self.radius = _WITH_PATHS if paths else Radius()
+        self.since_probe = math.inf
         self._restart(None)
         if borrowed is not None:
             self.model.curvature = self.model.curvature.towards(borrowed, _BORROWED)
