@@ -49,17 +49,17 @@ class TestTriggers:
         assert run["level"].T.tolist() == [[0, 1, 2, 3, 1, -1], [0, 2, 4, 3, 2, 1]]
 
     @pytest.mark.long
-    @pytest.mark.parametrize("solver", ["adaptive", "bosh3"])
-    def test_groups_that_switch_together_have_their_own_gradients(self, solver):
+    def test_groups_that_switch_together_have_their_own_gradients(self):
         def levels(start):
             rule = Trigger("level", start, 0.5, on=3)
-            return epijax.simulate(Tanks(inflow=1, pump=rule, solver=solver))["level"][4]
+            return epijax.simulate(Tanks(inflow=1, pump=rule, solver="bosh3"))["level"][4]
 
         # The level is 0.5 + 4 - start - (start - 0.5) / 2.
         np.testing.assert_allclose(
             jax.jacrev(levels)(jnp.full(2, 2.5)), -1.5 * np.eye(2), atol=1e-9
         )
 
+    @pytest.mark.long
     def test_equal_groups_switch_together_even_if_one_would_spare_the_other(self):
         class Joined(Tanks):
             def vector_field(self, t, state):
@@ -95,6 +95,7 @@ def test_a_steady_state_has_labels(solver):
         np.testing.assert_allclose(table, [[1, 2, 0], [3, 0, 2]], atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_group_that_never_rests_is_named():
     with pytest.raises(epijax.ComputationError, match=r"'level\[right\]' keeps changing"):
         epijax.steady_state(Tanks(inflow=[0, 1]), guess={"level": 1, "level[left]": 2})

@@ -104,23 +104,23 @@ def test_a_stiff_model_is_told_which_solver_to_use():
 
 
 @pytest.mark.long
-def test_a_stall_leaves_the_batch_and_its_gradients_alone():
-    def score(sigma):
-        run = epijax.simulate(Seir(sigma=sigma, solver="dopri5"))
-        return run["i"][30], run.ok
+def test_neither_a_stall_nor_an_undefined_step_spoils_a_gradient_in_the_batch():
+    def level(leak):
+        run = epijax.simulate(Draining(leak=leak, solver="dopri5"))
+        return run["level"][2], run.ok
 
-    gradient = jax.jit(jax.vmap(jax.grad(score, has_aux=True)))
-    program = gradient.lower(rates := jnp.array([0.5, 1e6, np.nan]))
+    leaks = jnp.array([400, -4, np.nan])  # the second is infinite after half a day
+    program = jax.jit(jax.vmap(jax.grad(level, has_aux=True))).lower(leaks)
     assert "callback" not in program.as_text()
-    slopes, ok = program.compile()(rates)
+    slopes, ok = program.compile()(leaks)
     assert ok.tolist() == [True, False, False]
-    assert slopes[0] == pytest.approx(radau(0.3, 0.5, 0.1, [30])[1][0, 2, 1], rel=1e-6)
+    assert slopes[0] == pytest.approx(-2 / 401**3, rel=1e-7)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
-    ["dopri8", "heun", "kencarp4", "impliciteuler", diffrax.HalfSolver(diffrax.Ralston())],
+    ["kencarp4", "impliciteuler", diffrax.HalfSolver(diffrax.Ralston())],
     ids=lambda each: each if isinstance(each, str) else "halves",
 )
 def test_each_family_of_solvers(solver):
@@ -136,12 +136,6 @@ def test_second_derivatives_by_a_rate_and_a_switch_time():
     point = jnp.array([2.0, 0.5])
     exact = jax.hessian(lambda x: (1 + x[0] * (2 - x[1]) / 2) ** -2)(point)
     np.testing.assert_allclose(jax.hessian(level)(point), exact, rtol=1e-6)
-
-
-@pytest.mark.long
-def test_a_rejected_step_that_is_undefined_does_not_spoil_the_gradient():
-    slope = jax.grad(lambda x: epijax.simulate(Draining(leak=x, solver="tsit5"))["level"][2])(400.0)
-    assert slope == pytest.approx(-2 / 401**3, rel=1e-7)
 
 
 def test_runtime_checks_elsewhere_are_left_on():

@@ -66,6 +66,7 @@ def radius(susceptible_share, contact=CONTACT):
     return np.abs(np.linalg.eigvals(np.reshape(susceptible_share, (-1, 1)) * contact)).max()
 
 
+@pytest.mark.long
 def test_closed_forms_with_and_without_births():
     assert reproduction_number(Seir()) == pytest.approx(radius(1), rel=1e-12)
     exact = 0.2 * radius(0.75) * 0.25 / (0.26 * 0.21)

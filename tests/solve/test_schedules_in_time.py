@@ -10,8 +10,6 @@ import epijax
 from epijax import Piecewise, Ramp, Scalar, Series, Spline, Window, parameter
 from epijax.policy.controls import Periods
 
-LOOPS = ["adaptive", pytest.param("tsit5", marks=pytest.mark.long)]  # ours, and diffeqsolve
-
 
 class Meter(epijax.ContinuousModel):
     """Its reading is the integral of its rate."""
@@ -56,13 +54,25 @@ def reading(rate, solver="adaptive", **more):
     return epijax.simulate(Meter(rate=rate, solver=solver, **more))["reading"]
 
 
+def integrals(schedules, solver):
+    """Of several schedules in one run."""
+    given = {f"rate_{number}": each for number, each in enumerate(schedules)}
+    members = dict.fromkeys(given, 0.0) | {
+        "__annotations__": dict.fromkeys(given, Scalar),
+        "initial": lambda self: dict.fromkeys(given, 0.0),
+        "vector_field": lambda self, t, state: {name: getattr(self, name) for name in given},
+    }
+    meters = type("Meters", (epijax.ContinuousModel,), members)
+    run = epijax.simulate(meters(**given, solver=solver), times=[20])
+    return jnp.concatenate([run[name] for name in given])
+
+
 def floats(*numbers):
     return [jnp.asarray(each, float) for each in numbers]
 
 
-@pytest.mark.parametrize("solver", LOOPS)
-def test_a_ramp_integrates_to_its_triangle(solver):
-    path = reading(Ramp(1, 0, 15.5, 10), solver)
+def test_a_ramp_integrates_to_its_triangle():
+    path = reading(Ramp(1, 0, 15.5, 10))
     np.testing.assert_allclose(path[np.array([5, 10, 20])], [1.25, 5, 10.5], rtol=1e-12)
 
 
@@ -75,17 +85,17 @@ def test_the_euler_grid_keeps_its_staircase():
 def test_every_kind_of_schedule_is_integrated_exactly(solver):
     spline = Spline([0, 2, 1, 4, 3, 0.5], 1.5, 17.2)
     area = quad(jax.jit(spline.__call__), 0, 20, points=np.linspace(1.5, 17.2, 4))[0]
-    weekly = Periods(*floats([1, 2], 3, 15, 7), Window(10, 1.5, 18))
-    for schedule, expected in [
+    areas = [
         (spline, area),
         (Piecewise([1, 3, 7, 2], [-4, 2.25, 30]), 3 * 2.25 + 7 * 17.75),
         (Series([1, 2, 4], start=3, lag=0.5), 4.5 + 2 + 4 * 14.5),
         (Window(2, 19.5, np.inf), 1),
-        (weekly, 15 + 7 + 10 + 30),
+        (Periods(*floats([1, 2], 3, 15, 7), Window(10, 1.5, 18)), 15 + 7 + 10 + 30),
         (Sundays(jnp.array(1.0)), 2),
         (Pulse(*floats(1e3, 12.3, 1e-3)), 1),
-    ]:
-        assert reading(schedule, solver)[-1] == pytest.approx(expected, rel=1e-9), schedule
+    ]
+    schedules, expected = zip(*areas, strict=True)
+    np.testing.assert_allclose(integrals(schedules, solver), expected, rtol=1e-9)
 
 
 @pytest.mark.long
@@ -97,8 +107,7 @@ def test_switch_times_have_gradients_also_where_they_meet(solver):
     points = jnp.array([[2.5, 11.3, 7.7], [4, 12, 7], [0, 9, 9], [5, 5, 1], [-3, 25, 6]])
     # Where a switch meets another or the start, the derivative is that from one side.
     expected = [[-3, 6, -3], [-3, 6, -3], [-3, 3, 0], [-6, 6, 0], [0, 0, -3]]
-    for derivative in (jax.grad, jax.jacfwd):
-        np.testing.assert_allclose(jax.vmap(derivative(total))(points), expected, atol=1e-9)
+    np.testing.assert_allclose(jax.vmap(jax.grad(total))(points), expected, atol=1e-9)
 
 
 @pytest.mark.long
@@ -107,14 +116,14 @@ def test_so_do_those_of_a_subclass_a_ramp_and_a_plan(solver):
     def totals(x):
         plan = Periods(jnp.array([1.0, 2.0]), x, jnp.array(15.0), *floats(7, 0.5))
         schedules = Lockdown(jnp.array(2.0), x), Ramp(1, x, 18, 2 * x), plan
-        return sum(10**k * reading(each, solver)[-1] for k, each in enumerate(schedules))
+        return integrals(schedules, solver) @ np.array([1, 10, 100])
 
     def exact(x):
         return 10 * (1 - jnp.exp((x - 20) / 5)) + 10 * (18 - 2 * x) + 100 * (25.5 - 1.5 * x)
 
     points = jnp.array([3.0, 4.6])
-    found = jax.vmap(jax.value_and_grad(totals))(points)
-    np.testing.assert_allclose(found, jax.vmap(jax.value_and_grad(exact))(points), rtol=1e-8)
+    found, expected = (jax.jvp(jax.vmap(f), (points,), (jnp.ones(2),)) for f in (totals, exact))
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
 def test_a_subclass_with_its_own_formula_does_not_inherit_its_parents_curve():

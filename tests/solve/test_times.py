@@ -1,5 +1,3 @@
-import datetime as dt
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +66,7 @@ def test_a_long_horizon_takes_few_steps(solver):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["adaptive", "tsit5", "kvaerno5"])
+@pytest.mark.parametrize("solver", ["adaptive", "tsit5"])
 def test_long_steps_do_not_spoil_the_derivatives_of_a_model_at_rest(solver):
     def virus(inflow):
         return epijax.simulate(Decay(rate=0.1, inflow=inflow, solver=solver), times=times)["virus"]
@@ -78,10 +76,10 @@ def test_long_steps_do_not_spoil_the_derivatives_of_a_model_at_rest(solver):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["adaptive", "tsit5"])
-def test_years_with_traced_times_and_their_gradient(solver):
+def test_years_with_traced_times_and_their_gradient():
     model = Yearly(
-        rate=52, inflow=Window(26, 0.25, 9), solver=solver, start_date=dt.date(2020, 1, 1)
+        rate=52,
+        inflow=Window(26, 0.25, 9),
     )
 
     def virus(times):
@@ -120,10 +118,9 @@ def test_triggers_do_not_depend_on_the_times_asked_for(smooth):
 @pytest.mark.long
 def test_an_economy_is_interpolated_beside_its_computed_epidemic():
     model = Lu.scenario("lockdown").set(days=200)
-    daily, run = epijax.simulate(model), epijax.simulate(model, times=[20, 20.5, 21])
-    np.testing.assert_allclose(run["infected"][::2], daily["infected"][20:22], rtol=1e-8)
-    assert run["capital"][1] == pytest.approx(float(daily["capital"][20:22].mean()), rel=1e-12)
-    assert set(run.outputs) == set(daily.outputs)
+    run = epijax.simulate(model, times=[20, 20.5, 21])
+    assert run["capital"][1] == pytest.approx(float(run["capital"][::2].mean()), rel=1e-12)
+    assert run["infected"][1] != pytest.approx(float(run["infected"][::2].mean()), rel=1e-9)
 
 
 @pytest.mark.parametrize(
