@@ -96,8 +96,12 @@ class Method(diffrax.AbstractAdaptiveSolver):
         return self._step(*inputs, self.init(*inputs), False)[:2]
 
     def _step(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any, *memory: Any) -> Any:
-        solver = self._with_tolerances(t1 - t0, y0) if self.is_implicit else self.solver
-        return solver.step(self._split(terms), t0, t1, y0, args, *memory)
+        if not self.is_implicit:
+            return self.solver.step(terms, t0, t1, y0, args, *memory)
+        solver = self._with_tolerances(t1 - t0, y0)
+        y1, error, dense, kept, result = solver.step(self._split(terms), t0, t1, y0, args, *memory)
+        # Not every solver rejects a step on which Newton's method failed.
+        return y1, jnp.where(diffrax.is_okay(result), error, jnp.inf), dense, kept, result
 
     def _split(self, terms: Any) -> Any:
         """An implicit-explicit method takes the whole equation as its implicit part."""
