@@ -46,6 +46,7 @@ from .runtime.errors import InputError as InputError
 from .runtime.setup import keep_compilations as keep_compilations
 from .sensitivity.result import Sweep as Sweep
 from .sensitivity.sweep import sweep as sweep
+from .solve.next_generation import reproduction_number as reproduction_number
 from .solve.simulation import simulate as simulate
 from .solve.steady.state import SteadyState as SteadyState
 from .solve.steady.state import steady_state as steady_state

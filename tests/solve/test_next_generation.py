@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import epijax
-from epijax import Scalar, Window, parameter
-from epijax.solve.next_generation import reproduction_number
+from epijax import Scalar, Window, parameter, reproduction_number
 
 CONTACT = np.array([[2.0, 0.5], [1.0, 0.7]])
 
