@@ -28,7 +28,7 @@ _Map: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 # process. This one acts only on the thread that traces a solve, and is part of `jit`'s cache key.
 _unchecked = jax.make_user_context(False)
 _check = _errors._error
-_errors._error = lambda x, *more, **named: x if _unchecked.value else _check(x, *more, **named)
+vars(_errors)["_error"] = lambda x, *a, **k: x if _unchecked.value else _check(x, *a, **k)
 
 
 def both_ways(solve: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,6 +49,7 @@ def both_ways(solve: Callable[..., Any]) -> Callable[..., Any]:
 
 def deferred_tangents(solve: Callable[..., Any], primals: Any, tangents: Any, result: Any) -> Any:
     """The tangents of `result`, which is `solve(*primals)`. Those of fixed inputs are None."""
+    structure: Any
     point, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
     moving = [index for index, each in enumerate(directions) if each is not None]
@@ -68,7 +69,7 @@ def deferred_tangents(solve: Callable[..., Any], primals: Any, tangents: Any, re
         return jax.vjp(near, *(point[index] for index in moving))[1](list(vector))
 
     linear = _Linear(forward, backward, len(point), tuple(map(jax.typeof, floats)))
-    return layout.unflatten(linear(point, [directions[index] for index in moving]))
+    return jax.tree.unflatten(layout, linear(point, [directions[index] for index in moving]))
 
 
 def shielded(step: Callable[..., Any], inputs: Any) -> Any:

@@ -108,12 +108,9 @@ def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tupl
         reach = Reach(origin, None)
     else:
         reach = Reach.explicit(functools.partial(_rate, origin, given=fixed), state, origin)
-    controller: Any = _Watchful(
-        diffrax.PIDController(rtol=model.rtol, atol=model.atol),
-        reach,
-        day,
-        method.patience * model.steps_a_day,
-    )
+    pid: Any = diffrax.PIDController(rtol=model.rtol, atol=model.atol)
+    most = method.patience * model.steps_a_day
+    controller: Any = _Watchful(pid.rtol, pid.atol, pid.norm, pid, reach, day, most)
     jumps = jnp.where((edges > 0) & (edges < 1), edges, jnp.inf) if len(edges) > 2 else None
     steps = None if method.interpolates_well else jax.lax.stop_gradient(ticks)
     if jumps is not None or steps is not None:
@@ -159,27 +156,19 @@ class _Memory(NamedTuple):
 class _Watchful(diffrax.AbstractAdaptiveStepSizeController):
     """A controller that gives up as soon as a run stalls, however long its horizon."""
 
-    inner: diffrax.PIDController
+    rtol: Any
+    atol: Any
+    norm: Any
+    inner: Any
+    """diffrax's `PIDController`, which chooses the steps."""
     reach: Reach
     day: Scalar
     steps_a_day: int = eqx.field(static=True)
 
-    @property
-    def rtol(self) -> Any:  # type: ignore[override]
-        return self.inner.rtol
-
-    @property
-    def atol(self) -> Any:  # type: ignore[override]
-        return self.inner.atol
-
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
-        return self.inner.norm
-
     def wrap(self, direction: Any) -> "_Watchful":
         return self
 
-    def init(self, terms: Any, t0: Any, *more: Any) -> tuple[Any, _Memory]:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, *more: Any) -> tuple[Any, _Memory]:
         t1, inner = self.inner.init(terms, t0, *more)
         return t1, _Memory(inner, jnp.asarray(t1 - t0), t0, jnp.array(0))
 

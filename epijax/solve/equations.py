@@ -133,7 +133,8 @@ def _economic_names(model: Model) -> set[str]:
 
 def _like(state: Any, given: Any, model: Model, method: str, rerun: Any = None) -> Any:
     """What a method gave, as floats, if it has an entry of the right shape for each state."""
-    owner, structure = f"{type(model).__name__}.{method}", jax.tree.structure(state)
+    owner = f"{type(model).__name__}.{method}"
+    structure: Any = jax.tree.structure(state)
     try:
         entries = structure.flatten_up_to(given)
     except (ValueError, TypeError):
@@ -157,8 +158,10 @@ def _like(state: Any, given: Any, model: Model, method: str, rerun: Any = None) 
 def _varies(function: Callable[[Any], Any], state: Any, index: int) -> bool:
     """Whether one entry of the result depends on the state, as a sum taken by mistake would."""
 
+    structure: Any = jax.tree.structure(state)
+
     def entry(state: Any) -> Any:
-        return jnp.asarray(jax.tree.structure(state).flatten_up_to(function(state))[index], float)
+        return jnp.asarray(structure.flatten_up_to(function(state))[index], float)
 
     return eqx.filter_jvp(entry, (state,), (state,))[1] is not None
 

@@ -127,10 +127,11 @@ def reproduction_number(
     if time is None:
         number, defined, rests = _basic(model, disease)
     else:
-        listed = time if np.ndim(time) else time[None] if is_traced(time) else [time]  # type: ignore[index]
+        is_one = not (isinstance(time, Sequence) or getattr(time, "ndim", 0))
+        listed: Any = [time] if is_one else time
         times = checked_times(model, listed)
         number, defined, statuses = _effective(covering(model, listed), disease, times)
-        number, rests = number if np.ndim(time) else number[0], jnp.array(True)
+        number, rests = number[0] if is_one else number, jnp.array(True)
     if not is_traced((defined, rests, [each.outcome for each in statuses])):
         for message in filter(None, (each.message() for each in statuses)):
             raise ComputationError(message)

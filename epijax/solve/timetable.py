@@ -73,7 +73,7 @@ class Timetable(NamedTuple):
             times = jax.lax.stop_gradient(own[name] if curve.in_order else jnp.sort(own[name]))
             edges = jnp.concatenate([before[None] - 1, times, after[None] + 1]) + model.lead
             pieces[name] = _pieces(curve, edges, passed[name][:-1], fixed, model.lead)
-        return cls(knots, np.arange(len(stops)) + _count(jumps, stops, "left"), pieces)
+        return cls(knots, _count(jumps, stops, "left") + np.arange(len(stops)), pieces)
 
     @property
     def outside(self) -> Bool[Array, " segment"]:
@@ -189,4 +189,6 @@ def _is_differentiated(values: Array) -> Bool[Array, ""]:
     return jnp.array(False)
 
 
-_is_differentiated.defjvp(lambda *_: (jnp.array(True), np.zeros((), jax.dtypes.float0)))
+@_is_differentiated.defjvp
+def _is_differentiated_jvp(primals: Any, tangents: Any) -> Any:
+    return jnp.array(True), np.zeros((), jax.dtypes.float0)

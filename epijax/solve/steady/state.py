@@ -125,7 +125,7 @@ class SteadyState(eqx.Module):
             raise InputError(
                 "This is a batch of steady states. Select one with jax.tree.map first."
             )
-        rows = {}
+        rows: dict[str, np.ndarray] = {}
         for name in in_usual_order(self.outputs):
             columns = [self[name], *(self.derivatives[name][each] for each in self._varied)]
             labels = element_names(name, dict(self._dims)[name])
