@@ -127,7 +127,7 @@ def reproduction_number(
     if time is None:
         number, defined, rests = _basic(model, disease)
     else:
-        is_one = not (isinstance(time, Sequence) or getattr(time, "ndim", 0))
+        is_one = not (isinstance(time, Sequence) or getattr(time, "ndim", 0) > 0)
         listed: Any = [time] if is_one else time
         times = checked_times(model, listed)
         number, defined, statuses = _effective(covering(model, listed), disease, times)
