@@ -24,10 +24,12 @@ class Known(dict[str, Any]):
         raise unknown("quantity of a period", name, self)
 
 
+def _entries(known: Known) -> tuple[Any, Any]:
+    return [(jax.tree_util.DictKey(name), x) for name, x in known.items()], tuple(known)
+
+
 jax.tree_util.register_pytree_with_keys(
-    Known,
-    lambda known: ([(jax.tree_util.DictKey(n), x) for n, x in known.items()], tuple(known)),
-    lambda names, values: Known(zip(names, values, strict=True)),
+    Known, _entries, lambda names, values: Known(zip(names, values, strict=True))
 )
 
 

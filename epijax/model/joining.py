@@ -244,11 +244,12 @@ def _joined_fields(
     for name in feedback:  # no longer declared, so that no verb can set or vary it
         metadata = {key: x for key, x in own[name].metadata.items() if key != "epijax"}
         fields[name] = _copy(own[name], metadata=metadata)
-    axes, more = epidemic().axes, _fields(economy)["axes"].default
-    for name in axes.keys() & more.keys():  # type: ignore[union-attr]
-        if axes[name] != more[name]:  # type: ignore[index]
+    theirs: Any = _fields(economy)["axes"]
+    axes, more = epidemic().axes, theirs.default
+    for name in axes.keys() & more.keys():
+        if axes[name] != more[name]:
             raise InputError(f"The two blocks give the axis '{name}' different labels.")
-    return fields | {"axes": _copy(_fields(Model)["axes"], default=Axes({**axes, **more}))}  # type: ignore[dict-item]
+    return fields | {"axes": _copy(theirs, default=Axes({**axes, **more}))}
 
 
 def _copy(field: dataclasses.Field[Any], **changes: Any) -> Any:

@@ -177,8 +177,8 @@ class LuEconomy(ForwardLooking):
         steady = super().baseline(t)
         return {name: steady[name] for name in _DEVIATING}
 
-    def _normal_employment(self) -> ArrayLike:
-        return 1.0
+    def _normal_employment(self) -> Scalar:
+        return jnp.ones(())
 
     def _motion(self, now: Values) -> Values:
         k, c = now["capital"], now["consumption"]
@@ -217,7 +217,7 @@ class Lu(LuEconomy, _Seir):
 
     scenarios: ClassVar = {"steady-state": {}, "lockdown": _lockdown}
 
-    def _normal_employment(self) -> ArrayLike:
+    def _normal_employment(self) -> Scalar:
         return 1 - self._endemic().infected
 
 

@@ -135,7 +135,8 @@ def _run(
 @functools.partial(jax.jit, static_argnums=2)
 def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> Trajectory:
     times, verdict = guarded(model, times)
-    outputs, switched, statuses = {}, None, [verdict]
+    outputs: Paths = {}
+    switched, statuses = None, [verdict]
     if is_adaptive(model) and not is_two_way(model):
         outputs, rates, carries = run_dynamics_at(model, times)
         outputs, switched = rates | outputs, carries.switched

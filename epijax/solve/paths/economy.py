@@ -126,7 +126,9 @@ def daily_economy(
 ) -> Paths:
     """The economy's outputs on each day that is reported. They hold throughout a period."""
     length = model.economy_period
-    shown = jax.tree.map(lambda x: x[: math.ceil(model.days / length)], (yesterday, today, periods))
+    shown: tuple[Paths, Paths, Period] = jax.tree.map(
+        lambda x: x[: math.ceil(model.days / length)], (yesterday, today, periods)
+    )
     paths = jax.vmap(economy, in_axes=(0, 0, 0, None))(*shown, final)
     return {name: jnp.repeat(path, length, axis=0)[: model.days] for name, path in paths.items()}
 

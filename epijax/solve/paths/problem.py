@@ -124,4 +124,4 @@ def _from_rows(rows: Rows, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     parts = zip(jnp.split(rows, ends[:-1]), leaves, strict=True)
-    return structure.unflatten([part.T.reshape(-1, *leaf.shape) for part, leaf in parts])
+    return jax.tree.unflatten(structure, [part.T.reshape(-1, *leaf.shape) for part, leaf in parts])

@@ -26,5 +26,5 @@ def sparsity(function: Callable[..., Any], *arguments: Any) -> Bool[np.ndarray, 
     leaves = np.zeros((len(program.outvars), len(program.invars)), bool)
     for row, variable in zip(leaves, program.outvars, strict=True):
         row[list(sources([variable]))] = True
-    rows, columns = ([v.aval.size for v in each] for each in (program.outvars, program.invars))  # type: ignore[attr-defined]
+    rows, columns = ([v.aval.size for v in each] for each in (program.outvars, program.invars))
     return leaves.repeat(rows, axis=0).repeat(columns, axis=1)

@@ -73,7 +73,7 @@ def factorise(
 
     def earlier(slope: Array, rows: Array) -> tuple[Array, _Recursion]:
         (stock_lag, stock_lead), (own_lag, own_lead) = (
-            jnp.hsplit(part, [size]) for part in jnp.vsplit(rows, [size])
+            (part[:, :size], part[:, size:]) for part in (rows[:size], rows[size:])
         )
         feedback = inverse(jnp.eye(len(leading)) + product(slope, stock_lead))
         rule = -product(feedback, product(slope, stock_lag))
