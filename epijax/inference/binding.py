@@ -55,7 +55,12 @@ class Binder:
         index, since = map(self.timeline.positions, (reports.end, reports.start))
         values, lower, upper = map(_table, (reports.values, reports.lower, reports.upper))
         measure = _measure(series)
-        rows = {"index": index[:, None], "since": since[:, None], "base": 0.0, "factor": 1.0}
+        rows: dict[str, Any] = {
+            "index": index[:, None],
+            "since": since[:, None],
+            "base": 0.0,
+            "factor": 1.0,
+        }
         if measure == "mean":
             rows["since"] = np.minimum(since, index - 1)[:, None]
         elif measure == "total" and target.form == "level":
@@ -168,7 +173,7 @@ class Binder:
             people = people[as_key(find_index("population", element, dims))]
         if sums is not None and people.size == len(sums):
             return people.ravel() @ sums
-        if sums is None and (element is None or np.ndim(own)):
+        if sums is None and (element is None or getattr(own, "ndim", 0)):
             return people.sum()
         raise InputError(
             f"A survey of {series.target.output} by group needs each group's population. Give the "
@@ -253,11 +258,8 @@ def _limits(target: Target, lower: np.ndarray, upper: np.ndarray) -> Limits | No
 def _made(
     target: Target, measure: Measure, error: ErrorModel, grid: np.ndarray, **parts: Any
 ) -> Term:
-    weights = np.full(len(parts["observed"]), float(target.weight))
-    term = Term(
-        target.label, target.output, measure, error, _number(grid), weights=weights, **parts
-    )  # type: ignore[arg-type]
-    return jax.device_put(term)
+    parts["weights"] = np.full(len(parts["observed"]), float(target.weight))
+    return jax.device_put(Term(target.label, target.output, measure, error, _number(grid), **parts))
 
 
 def _table(values: np.ndarray) -> np.ndarray:

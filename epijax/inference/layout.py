@@ -19,6 +19,7 @@ from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError, unknown
 
 _INSIDE = 1e-9  # of the typical range; on a bound itself, a prior may have no density
+_POSITIVE, _UNBOUNDED = np.array([[0], [np.inf]]), np.array([[-np.inf], [np.inf]])
 _OPEN_ENDED = ("Beta", "Gamma", "Weibull", "LogNormal", "InverseGamma", "Chi2")
 
 
@@ -86,7 +87,7 @@ class Layout:
         bounds, log = space.bounds[:, site.span].reshape(2, -1, width), space.log[first]
         limits = np.array([bounds[0].min(axis=0), bounds[1].max(axis=0)])
         confined = not isinstance(walk, Walk) and not log.any()
-        limits = np.where(log, [[0], [np.inf]], [[-np.inf], [np.inf]] if confined else limits)
+        limits = np.where(log, _POSITIVE, _UNBOUNDED if confined else limits)
         walk, level = walk if isinstance(walk, Walk) else Walk(walk), None
         if walk.reversion:
             ranges = (tuple(x[:, first].reshape(2, *site.shape[1:])) for x in space[2:4])

@@ -50,8 +50,7 @@ class Objective(eqx.Module):
 
     def run(self, model: Model) -> Trajectory:
         """The outputs that the terms read."""
-        when = {} if self.times is None else {"times": self.times}
-        return simulate(model, outputs=self.outputs, **when)
+        return simulate(model, outputs=self.outputs, times=self.times)
 
     def predict(self, vector: Vector) -> list[Points]:
         """Each term's expected values. They are NaN if the model cannot be solved."""

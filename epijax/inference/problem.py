@@ -176,7 +176,8 @@ class Problem:
             chosen, left_out = scored(target, reports, data, start.time)
             series[number] = Series(target, reports, chosen, start.is_offset(target, reports))
             self.notes += regrouped + left_out
-        needed = [x for each in series.values() for r in each[1:3] for x in (r.start, r.end)]  # type: ignore[attr-defined]
+        used = [r for each in series.values() for r in (each.reported, each.scored)]
+        needed = [times for each in used for times in (each.start, each.end)]
         even = any(
             x.target.delay or x.target.weekday or x.scored.tested is not None
             for x in series.values()

@@ -86,7 +86,7 @@ def _piecewise(model: Model, name: str, days: list[float]) -> Piecewise:
         raise InputError(f"{name} is not a number or a schedule, so it cannot vary by segment.")
     if not isinstance(held, Schedule):
         level = np.asarray(held)[as_key(address.entry)]
-        return Piecewise(repeated(level, (len(days) + 1, *level.shape)), days)  # type: ignore[arg-type]
+        return Piecewise(repeated(level, (len(days) + 1, *level.shape)), days)
     edges = np.array([model.first_day, *days, model.last_day])
     return Piecewise(daily_values(held, (edges[:-1] + edges[1:]) // 2), days)
 

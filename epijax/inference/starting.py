@@ -91,6 +91,9 @@ class Start(Generic[M]):
         self._is_elsewhere = "population" in self._values and not np.allclose(
             self._values["population"], self._held("population")
         )
+        # A fit of the economy alone builds on the first day that the epidemic's fit had.
+        is_economic = bool(targets) and all(each.form == "quarterly" for each in targets)
+        self._is_settled = is_economic and model.start_date == self._model.start_date
         if "population" in self._free:
             self._values.clear()
         states = dict.fromkeys(["exposed", *COUNTED, *data.series, *self._targets])
@@ -99,6 +102,9 @@ class Start(Generic[M]):
             self._fill()
         elif data.start is not None and self._open:
             self.notes.append(f"The model starts on {self._when}, from its own initial values.")
+        held = [x for x in SEEDS if x not in (*self._open, *self._free)]
+        if held := [x for x in held if self._model._origins.get(x) == "fit"]:
+            self.notes.append(f"{' and '.join(held)}: an earlier fit is kept, unless you free it.")
         self.model = assigned(self._model, "data", **self._values)
 
     def is_offset(self, target: Target, reports: Reports) -> bool:
@@ -172,7 +178,9 @@ class Start(Generic[M]):
             seed = next((x for x in declared if x in self._open), declared[0])
             self._estimate(seed, self.guess(seed))
         elif exposed in left and is_late:
-            if self._targets and all(each.error == "share" for each in self._targets.values()):
+            if self._targets and all(
+                x.error == "share" or x.form == "quarterly" for x in self._targets.values()
+            ):
                 self.doubts.append(
                     f"The epidemic is under way on {self._when}, but the default objective holds "
                     f"{exposed} at {np.sum(self._values[exposed]):g}, which biases the first "
@@ -228,7 +236,8 @@ class Start(Generic[M]):
         if not isinstance(declarations(self._model).get(name), Parameter) or name in self._free:
             return False
         source = origin(self._model, name)
-        return source != "user" and (source != "fit" or self._is_elsewhere)
+        is_kept = source == "fit" or (source == "data" and self._is_settled)
+        return source != "user" and (not is_kept or self._is_elsewhere)
 
     def _is_late(self) -> bool:
         """Whether the epidemic was under way before the first day."""
@@ -275,7 +284,9 @@ class Start(Generic[M]):
     ) -> np.ndarray:
         """Reports of a state as a parameter: whole, over its own groups and within its bounds."""
         shape, state = np.shape(self._held(name)), state or name.removeprefix("initial_")
-        people = self._value("population") if "population" in declarations(self._model) else 1
+        people = (
+            self._value("population") if "population" in declarations(self._model) else np.ones(())
+        )
         like = people if np.shape(people) == shape else np.ones(shape)
         dims = dims_of(self._model, name, shape)
         values = spread_over(np.asarray(values), dims_of_reports(reports), dims, like, state)

@@ -36,8 +36,9 @@ def group_panels(count: int) -> tuple[Figure, list[Axes]]:
 def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figure:
     """Each target's data against the fit, with the residuals underneath; or else each group's."""
     problem, terms = best.problem, best.problem.objective.terms
+    vector: Any = best.vector
     curves = [
-        {"fit": mean} | {k: term.predict(run, best.vector) for k, run in (others or {}).items()}
+        {"fit": mean} | {k: term.predict(run, vector) for k, run in (others or {}).items()}
         for term, mean in zip(terms, best.uncertainty.predictions, strict=True)
     ]
     if len(terms) > 4 or any(term.groups for term in terms):

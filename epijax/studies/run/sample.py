@@ -93,6 +93,6 @@ def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.nda
 
 
 def _mean_trajectory(bands: pd.DataFrame) -> pd.DataFrame:
-    calendar = list(bands.columns[1 : bands.columns.get_loc("mean")])  # type: ignore[misc]
+    calendar = list(bands.columns[1 : bands.columns.get_loc("mean")])
     wide = bands.pivot(index=calendar, columns="output", values="mean")
     return wide[bands["output"].unique()].rename_axis(columns=None).reset_index()

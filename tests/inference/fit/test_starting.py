@@ -39,6 +39,16 @@ def test_values_from_one_window_do_not_stand_in_another():
     assert (later.model.start_date, later.model.initial_infected) == (LATE, 2 * INFECTED[70])
 
 
+def test_an_earlier_fits_seed_stands_on_its_own_day_alone():
+    problem = posed(Seir(), {"cases": CASES}, [Target("cases", error="log")])
+    fitted = epijax.Fit(problem, np.array([0.3, 5, 70]), 0.0, True, np.zeros(1)).model
+    again, later = (
+        problem.replace(model=fitted, data=problem.data.between(start)) for start in (None, LATE)
+    )
+    assert (again.free, again.model.initial_infected) == (["beta"], 70)
+    assert later.free == problem.free
+
+
 def test_a_state_that_the_data_do_not_measure_keeps_the_models_value():
     class Immune(Seir):
         initial_recovered = 4e5
