@@ -1,14 +1,12 @@
 """`python -m benchmarks.forecast_hub FOLDER` scores forecasts against the European hub's ensemble.
 
 FOLDER holds the hub's files that docs/forecasting.md lists. A pass over its 16 countries and 37
-origins takes a minute or two, so this is not among the benchmarks that run by default.
+origins takes a few minutes, so this is not among the benchmarks that run by default.
 """
 
 import argparse
-import dataclasses
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,6 @@ import pandas as pd
 import epijax
 from epijax.datasets.hubs import Anomalies, ModelOutput
 from epijax.datasets.vintages import Vintages
-from epijax.inference.forecast import design
 from epijax.inference.forecast.scores import MEDIAN
 from epijax.inference.forecast.scoring import over_places
 from epijax.inference.forecast.weeks import WEEK, outcomes
@@ -112,55 +109,14 @@ def halves(scores):
     }
 
 
-def candidates():
-    """Coarse alternatives to the numbers that matter most."""
-    usual = design.WAVES
-    changes = {
-        "as shipped": {},
-        "growth fades simply": {"persistence": 0.7, "turning": 0.0},
-        "no pull": {"pull": (0.0, 0.0)},
-        "twice the pull": {"pull": tuple(2 * x for x in usual.waves.pull)},
-        "severity unrelated to waves": {"milder_with_growth": 0.0, "milder_with_height": 0.0},
-    }
-    return {
-        name: dataclasses.replace(usual, waves=dataclasses.replace(usual.waves, **change))
-        for name, change in changes.items()
-    }
-
-
-def cross_validate(hub):
-    """Score each half with the candidate that did best, on counts and logs, in the other half."""
-    scores = {}
-    for name, account in candidates().items():
-        with mock.patch.object(design, "WAVES", account):
-            scores[name] = scores_of(hub.backtest("italy")[0])
-        row(name, scores[name])
-
-    def loss(name, part):
-        table = over_places(scores[name][halves(scores[name])[part]]).xs("all", level="place")
-        return np.log(table[["wis_ratio", "log_wis_ratio"]].to_numpy()).sum()
-
-    parts = list(halves(scores["as shipped"]))
-    for label, pair in (("countries", parts[:2]), ("time", parts[2:])):
-        chosen = {
-            held: min(scores, key=lambda x: loss(x, other)) for held, other in (pair, pair[::-1])
-        }
-        held_out = [scores[name][halves(scores[name])[part]] for part, name in chosen.items()]
-        row(f"held out by {label} ({' and '.join(chosen.values())})", pd.concat(held_out))
-
-
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.forecast_hub")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--countries", default="all", metavar="A,B")
-    parser.add_argument("--cross-validate", action="store_true", help="five passes, and no more")
     given = parser.parse_args()
     keep_compilations()
     hub = Hub(given.folder, given.countries)
     print("| | deaths | on logs | 90% cover | cases | on logs | 90% cover |\n" + "|---" * 7 + "|")
-    if given.cross_validate:
-        cross_validate(hub)
-        return
     remarks = [
         report("italy, each country alone", *hub.backtest("italy")),
         report("italy, together", *hub.backtest("italy", together=True)),

@@ -23,6 +23,7 @@ _DEGREES = 4
 _UPDATES = 3  # of the scales, for each linearisation
 _MAX_ROUNDS, _MAX_HALVINGS = 100, 8
 _LONGEST_STEP = 1.0
+_STALLED = 0.98  # of the misfit; if a step leaves more, the rest is noise
 _TOLERANCE = 0.02  # of a step's squared length, in posterior standard deviations
 
 
@@ -143,13 +144,11 @@ def learn(
         reach = max(np.abs(step).max() / _LONGEST_STEP, 1)
         is_near |= bool(reach == 1)
         for shorter in step / reach / 2 ** np.arange(_MAX_HALVINGS)[:, None]:
-            trial = rows_at(point + shorter)
-            if (
-                _are_finite(trial)
-                and precisions @ (_residuals(trial) ** 2 - stack.residuals**2) < 0
-            ):
+            trial, misfit = rows_at(point + shorter), precisions @ stack.residuals**2
+            if _are_finite(trial) and (left := precisions @ _residuals(trial) ** 2) < misfit:
                 point = point + shorter
                 stack.move_to(trial)
+                is_near |= bool(left > _STALLED * misfit)
                 is_near |= bool(np.abs(shorter).max() < _LONGEST_STEP / 2)
                 break
         else:  # At a kink of the model no step helps, though the linearised one promises to.

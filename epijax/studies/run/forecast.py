@@ -1,11 +1,14 @@
 """`epijax forecast`: a study's settings as objects, and its findings."""
 
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from epijax.datasets.hubs import HubFile
-from epijax.datasets.observations import Observations
+from epijax.datasets.observations import Dated, Observations
 from epijax.datasets.roles import Reading
 from epijax.datasets.vintages import Vintages
 from epijax.inference.forecast.design import ADMITTED
@@ -167,6 +170,10 @@ def _problem(study: Study, data: Observations) -> Problem:
         if "admissions" not in output_names(build_model(study, data)):
             target |= {"output": "cases", "series": "admissions", "share": ADMITTED}
         study = study.changed({("fit", "targets"): [target]})
+    if study.inputs and not data.policy:
+        none = {x.index: Dated(data.window[0], np.zeros(1)) for x in study.inputs.values()}
+        note = "There is no policy index, so policy counts as 0 until now; --policy gives one."
+        data = dataclasses.replace(data, policy=none, notes=(*data.notes, note))
     return build_problem(study, data)
 
 
