@@ -163,6 +163,10 @@ def _unwindowed(study: Study) -> Study:
 
 def _problem(study: Study, data: Observations) -> Problem:
     """With no search for breaks or a lag, which would see all the data."""
+    if study.inputs and not data.policy:
+        none = {x.index: Dated(data.window[0], np.zeros(1)) for x in study.inputs.values()}
+        note = "There is no policy index, so policy counts as 0 until now; --policy gives one."
+        data = dataclasses.replace(data, policy=none, notes=(*data.notes, note))
     section = required(study.fit, "fit")
     stated = [*section.targets, *(section.otherwise.targets if section.otherwise else ())]
     if "admissions" in data.series and not any(each.is_in(data) for each in stated):
@@ -170,10 +174,6 @@ def _problem(study: Study, data: Observations) -> Problem:
         if "admissions" not in output_names(build_model(study, data)):
             target |= {"output": "cases", "series": "admissions", "share": ADMITTED}
         study = study.changed({("fit", "targets"): [target]})
-    if study.inputs and not data.policy:
-        none = {x.index: Dated(data.window[0], np.zeros(1)) for x in study.inputs.values()}
-        note = "There is no policy index, so policy counts as 0 until now; --policy gives one."
-        data = dataclasses.replace(data, policy=none, notes=(*data.notes, note))
     return build_problem(study, data)
 
 

@@ -225,3 +225,15 @@ def test_several_places_are_scored_against_another_model(cli):
     assert list(table)[-4:] == ["location", "output_type", "output_type_id", "value"]
     assert table["value"].dtype == int and len(table) == 2 * 2 * 4 * 23
     assert table["value"].tolist() == tested.query("origin_date == '2021-05-10'")["value"].tolist()
+
+
+@pytest.mark.long
+def test_a_ready_made_study_forecasts_admissions_alone_to_the_files_end(cli):
+    table = truth()[["date", "new_deaths"]].rename(columns={"new_deaths": "new_admissions"})
+    table.assign(date=DATES + pd.Timedelta(weeks=52), region="Dale").to_csv("a.csv", index=False)
+    options = ("--region", "Dale", "--population", 5e6, "--json", "--out", "run")
+    summary = cli("forecast", "italy", "--cases", "a.csv", *options).summary
+    assert summary["forecast_date"] == "2022-07-17"
+    expected = 30 * np.exp(np.sin((np.arange(196, 203) - 18) / 25)).sum()  # the curve goes on
+    assert summary["median"]["admissions"][0] == pytest.approx(expected, rel=0.2)
+    assert any("no policy index" in note for note in summary["notes"])
