@@ -75,7 +75,7 @@ class Delay(eqx.Module):
         earlier = jnp.where(self.under_way, _trend(events, -lags[:0:-1]), resting)
         sources = jnp.concatenate([earlier, events])
         if weights.ndim == 1:
-            return jax.vmap(lambda x: jnp.convolve(x, weights, "valid"), 1, 1)(sources)
+            return _convolved(weights, sources)
         # An event keeps the delay of its own day, so none is lost.
         origins = np.arange(len(events))[:, None] - lags
         weights = weights[-len(events) :][origins.clip(min=0), lags]
@@ -143,6 +143,29 @@ def gamma_weights(mean: Float[Array | np.ndarray, "*time"], lags: int) -> Float[
     series = sum((_SHAPE - j) * reach**j / math.factorial(j) for j in range(_SHAPE))
     weights = xp.diff(scale * xp.exp(-reach) * series - np.minimum(steps, 0), n=2)
     return weights / weights.sum(axis=-1, keepdims=True)
+
+
+@jax.custom_jvp
+def _convolved(weights: Float[Array, " lag"], path: Path) -> Path:
+    """At each time that has all its lags. As products of blocks with one Toeplitz matrix, a
+    Jacobian takes a tenth of the time that it does by gathering each time's lags."""
+    size, times = len(weights), len(path) - len(weights) + 1
+    count = -(-times // size)
+    blocks = jnp.pad(path, [(0, (count + 1) * size - len(path)), (0, 0)]).reshape(
+        count + 1, size, -1
+    )
+    lags = np.arange(size)[:, None] + size - 1 - np.arange(2 * size)
+    toeplitz = jnp.where((lags >= 0) & (lags < size), weights[lags.clip(0, size - 1)], 0)
+    sums = jnp.einsum("ij,njg->nig", toeplitz, jnp.hstack([blocks[:-1], blocks[1:]]))
+    return sums.reshape(count * size, -1)[:times]
+
+
+@_convolved.defjvp
+def _convolved_jvp(primals: tuple[Array, Path], tangents: tuple[Array, Path]) -> tuple[Path, Path]:
+    (weights, path), (by_weights, by_path) = primals, tangents
+    lagged = path[np.arange(len(weights) - 1, len(path))[:, None] - np.arange(len(weights))]
+    change = _convolved.fun(weights, by_path) + jnp.einsum("tlg,l->tg", lagged, by_weights)
+    return _convolved(weights, path), change
 
 
 def _trend(events: Path, steps: Int[np.ndarray, " step"]) -> Float[Array, "step group"]:
