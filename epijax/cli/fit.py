@@ -4,6 +4,7 @@ from typing import Annotated, TypeAlias
 
 from typer import Option
 
+from epijax.cli.joint import Together
 from epijax.cli.options import Data, Output, Source, flags_of
 from epijax.cli.terminal import deliver
 from epijax.inference.options import FitOptions
@@ -16,16 +17,22 @@ def fit(
     data: Data,
     output: Output,
     flags: FitFlags,
+    together: Together,
     profile: Annotated[
         list[str] | None, Option(metavar="NAME|all", help="Add profile likelihoods.")
     ] = None,
 ) -> None:
     """Fit a model to data, for one place or many."""
+    from epijax.studies.places import is_joint, study_for_each_place
     from epijax.studies.run.fit import run_fit
-    from epijax.studies.run.places import run_places, study_for_each_place
+    from epijax.studies.run.places import run_places
 
     own = [*flags.changes(), (("fit", "profiles"), "--profile", profile)]
-    loaded = source.load(*data.changes(), *own)
+    loaded = source.load(*data.changes(), *together.changes(), *own)
+    if is_joint(loaded):
+        from epijax.studies.run.joint import run_joint
+
+        return deliver("fit", source.study, output, lambda _: run_joint(loaded))
     places = study_for_each_place(loaded)
     run = (lambda _: run_places(loaded, places)) if places else (lambda _: run_fit(loaded))
-    deliver("fit", source.study, output, run)
+    return deliver("fit", source.study, output, run)

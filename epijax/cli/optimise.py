@@ -28,6 +28,7 @@ def optimise(
     ] = None,
 ) -> None:
     """Choose the policy with the lowest cost, within limits."""
+    from epijax.studies.places import is_joint
     from epijax.studies.run.optimise import run_optimise
     from epijax.studies.study import load_study, required
 
@@ -46,4 +47,7 @@ def optimise(
         (("optimise", "uncertainty", "file"), "--posterior", posterior and posterior.absolute()),
     ]
     loaded = source.load(*data.changes(), *own)
-    deliver("optimise", source.study, output, lambda _: run_optimise(loaded))
+    run = run_optimise
+    if is_joint(loaded):
+        from epijax.studies.run.joint_policy import run_joint_policy as run
+    deliver("optimise", source.study, output, lambda _: run(loaded))

@@ -15,6 +15,7 @@ from epijax.datasets.reports import Reports
 from epijax.inference.binding import Binder, Series, matched
 from epijax.inference.descent import evaluate
 from epijax.inference.intervals import reports_of, scored
+from epijax.inference.joint.problem import JointProblem
 from epijax.inference.laws import Priors, log_normal
 from epijax.inference.layout import Layout
 from epijax.inference.nuisances import as_likelihood, reporting_of, with_spread
@@ -51,7 +52,7 @@ class Problem:
     Args:
         model: Any model.
         free: The parameters to estimate. All the values of a schedule are free; `mu[2]` frees one.
-        data: The observations.
+        data: The observations. A list of several places' makes a `JointProblem`.
         targets: What to score. By default, the squared errors of `infected` and `deceased` as
             shares of the population.
         breaks: The first days of segments 2, 3 and so on, on which the `varying` are constant.
@@ -63,6 +64,10 @@ class Problem:
         priors: As for `sample`. Given any, or `{}`, every value has a prior and the loss is the
             negative log posterior.
         until: The model and its walks run on to this date or time, past the data.
+        shared: With several places, the values that are the same in all of them.
+        pooled: Those that vary around an estimated mean. The rest are each place's own.
+        total: Observations of the sum over the places, such as a national survey.
+        total_targets: What to score of that sum.
 
     Attributes:
         free: The parameters that are estimated: those `stated`, and any that the data leave open.
@@ -71,6 +76,11 @@ class Problem:
         space: The vector of all free values, with their bounds.
         sites: Where each name lies in that vector.
     """
+
+    def __new__(cls, *model: Any, **arguments: Any) -> Any:
+        if isinstance(arguments.get("data"), list | tuple):
+            return JointProblem(cls, *model, **arguments)
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -85,7 +95,13 @@ class Problem:
         walks: Mapping[str, Walk | float] | None = None,
         priors: Priors | None = None,
         until: When | None = None,
+        shared: Sequence[str] = (),
+        pooled: Sequence[str] = (),
+        total: Observations | None = None,
+        total_targets: Sequence[Target] = (),
     ) -> None:
+        if shared or pooled or total or total_targets:
+            raise InputError("Sharing, pooling and totals need several places: make data a list.")
         self.data, self.priors = data, None if priors is None else dict(priors)
         self.targets = list(targets or _default_targets(data))
         free, walks = [free] if isinstance(free, str) else list(free), dict(walks or {})
@@ -137,24 +153,28 @@ class Problem:
             vector[: objective.selection.size] = objective.selection.read(model)
         return float(evaluate(objective, vector[None])[0])
 
-    def starts(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
+    def starts(
+        self, rng: np.random.Generator, count: int, space: Box | None = None
+    ) -> Float[np.ndarray, "count n"]:
         """Random vectors in the typical ranges. Each `Walk` begins as a constant."""
-        vectors = self.space.draw(rng, count)
+        vectors = (space or self.space).draw(rng, count)
         for prior in self.objective.priors:
             if (steps := prior.steps) and not steps.confined:
                 first = vectors[:, (steps.level or prior.site).span][:, : steps.groups]
                 vectors[:, prior.site.span] = np.tile(first, prior.site.shape[0])
         return vectors
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those that would pose this problem again."""
+        given = {"data": self.data, "targets": self.targets, "priors": self.priors}
+        return self._arguments | given | {"model": self._unwalked, "varying": self.varying}
+
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some of its arguments changed."""
-        arguments: dict[str, Any] = self._arguments | {
-            "model": self._unwalked,
-            "data": self.data,
-            "targets": self.targets,
-            "varying": None if changes.keys() & {"free", "walks"} else self.varying,
-            "priors": self.priors,
-        }
+        arguments = self.arguments
+        if changes.keys() & {"free", "walks"}:
+            arguments["varying"] = None
         if "walks" in changes and "free" not in changes:
             drifting = [x for x, walk in (changes["walks"] or {}).items() if isinstance(walk, Walk)]
             arguments["varying"] = [name for name in self.varying if name not in drifting]

@@ -58,7 +58,7 @@ def fit_report(
             *_estimate_blocks(best, reference, inputs),
             *_search_blocks(result),
             *_uncertainty_blocks(best, profiles),
-            *_economy_blocks(result),
+            *economy_blocks(result.final.trajectory, result.economy, data.quarterly),
         ],
         warnings=result.warnings,
         notes=result.notes,
@@ -129,14 +129,15 @@ def _uncertainty_blocks(best: Fit, profiles: Sequence[Profile]) -> Iterator[Bloc
         yield Table("95% profile intervals", table, headline=True)
 
 
-def _economy_blocks(result: Calibration) -> Iterator[Block]:
-    run = result.final.trajectory
-    if economy := result.economy:
+def economy_blocks(
+    run: Trajectory, economy: Fit | None, accounts: Mapping[str, Mapping[str, float]]
+) -> Iterator[Block]:
+    if economy:
         yield Chart("National accounts and fit", plot_fit(economy))
         yield Table("Estimates for the economy", estimates(economy, {}), headline=True)
     if outputs := economic_outputs(run.outputs)[:3]:
         yield Chart("The economy that follows", plot_paths({"fit": run}, outputs))
-    growth, errors = growth_rates(run, result.best.problem.data.quarterly)
+    growth, errors = growth_rates(run, accounts)
     if len(growth):
         yield Table("Growth on the quarter before, %", growth, headline=bool(errors))
 

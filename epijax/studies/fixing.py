@@ -10,6 +10,7 @@ from epijax.studies.study import Study
 
 _ESTIMATING = {"fit", "sample", "forecast"}
 _BY_PARAMETER = {"free", "also_free", "varying", "profiles", "bounds", "walks", "priors"}
+_BY_PARAMETER |= {"shared", "pooled"}
 
 
 def holding(study: Study, names: Iterable[str]) -> Study:

@@ -56,7 +56,12 @@ def build_setting(study: Study) -> Setting:
     else:
         data = build_data(study) if study.data else None
         setting = Setting(build_model(study, data), data)
-    if uncertainty is None:
+    return with_ranges(study, setting)
+
+
+def with_ranges(study: Study, setting: Setting) -> Setting:
+    """With draws from the ranges that the study gives, beside any from a posterior."""
+    if (uncertainty := required(study.optimise, "optimise").uncertainty) is None:
         return setting
     draws = {**(setting.draws or {}), **_from_ranges(setting.model, uncertainty, study.seed)}
     if not draws:

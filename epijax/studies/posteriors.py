@@ -10,7 +10,8 @@ from epijax.inference.sample.sample import sample
 from epijax.inference.targets import Target
 from epijax.runtime.errors import InputError
 from epijax.studies.folders import read_summary
-from epijax.studies.problems import build_problem, calibrate, searches
+from epijax.studies.places import is_joint
+from epijax.studies.problems import build_problem, calibrate, load_problem, searches
 from epijax.studies.schema.sampling import SampleSection
 from epijax.studies.study import Study, load_study, required
 
@@ -51,8 +52,10 @@ def sampled_problem(study: Study) -> Problem:
 
 def posed_again(folder: Path) -> Problem:
     """The problem whose posterior is stored in a result folder."""
-    problem, hashes = sampled_problem(load_study(folder)), read_summary(folder)["data_hashes"]
-    if sorted(problem.data.sources.values()) != sorted(hashes.values()):
+    study, hashes = load_study(folder), read_summary(folder)["data_hashes"]
+    problem = load_problem(folder) if is_joint(study) else sampled_problem(study)
+    data = problem.data if isinstance(problem.data, list) else [problem.data]
+    if {x for each in data for x in each.sources.values()} != set(hashes.values()):
         raise InputError(
             f"The data have changed since {folder} was made. Restore them, or sample again."
         )

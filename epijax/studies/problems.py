@@ -13,6 +13,7 @@ from epijax.inference.fit.breaks import find_breaks
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.profiles import fit_lags
+from epijax.inference.joint.pools import BETWEEN
 from epijax.inference.problem import Problem
 from epijax.inference.segments import as_break
 from epijax.model.base import Model
@@ -20,6 +21,7 @@ from epijax.model.parameters import declarations, field_name
 from epijax.model.schedules import Spline
 from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data, build_model
+from epijax.studies.places import is_joint, joint_problem, read_places
 from epijax.studies.schema.common import DataSection
 from epijax.studies.schema.fitting import Estimation, FitSection, Reference
 from epijax.studies.study import Overrides, Study, load_study, required
@@ -38,6 +40,8 @@ def load_problem(study: str | Path, **options: Any) -> Problem:
         for key, value in options.items()
     }
     loaded = load_study(study, overrides)
+    if is_joint(loaded):
+        return joint_problem(loaded, read_places(loaded), build_problem)  # type: ignore[return-value]
     return calibrate(loaded).best.problem if searches(loaded) else build_problem(loaded)
 
 
@@ -53,9 +57,14 @@ def build_problem(study: Study, data: Observations | None = None) -> Problem:
         )
     estimation = _suited(section, data)
     walks = {name: step for name, step in section.walks.items() if name in estimation.free}
-    priors = None if section.priors is None else {k: x.law() for k, x in section.priors.items()}
+    laws = {k: x.law() for k, x in (section.priors or {}).items() if not k.endswith(BETWEEN)}
+    priors = None if section.priors is None else laws
     breaks = _breaks(section, model)
     problem = _pose(model, data, estimation, breaks=breaks, walks=walks, priors=priors)
+    if section.is_joint:
+        problem.notes.append(
+            "This place is fitted alone: nothing is pooled, and no survey is used."
+        )
     if missing := [each.output for each in section.targets if not each.is_in(data)]:
         labels = " and ".join(target.label for target in problem.targets)
         problem.notes.append(f"The data have no {' or '.join(missing)}, so the fit is to {labels}.")

@@ -9,8 +9,10 @@ import optax
 from jaxtyping import Bool, Float
 
 from epijax.inference.descent import Descents, minimise
+from epijax.inference.fit.joint import fit_joint
 from epijax.inference.fit.scouting import scout
 from epijax.inference.fit.uncertainty import Uncertainty, assess
+from epijax.inference.joint.problem import JointProblem
 from epijax.inference.laws import Priors
 from epijax.inference.objective import Objective
 from epijax.inference.options import FIT, FitOptions
@@ -151,7 +153,8 @@ def fit(
     """Find the values with the lowest loss. The model's present values play no part.
 
     Args:
-        problem: What to fit.
+        problem: What to fit. One of several places gives a `JointFit`, which sets out from each
+            place's own best fit out of `starts`.
         starts: How many random starts to make. Unless nearly all agree, further rounds vary
             the best so far. Or an array of starting vectors, which are then the only ones.
         seed: The same seed gives the same result.
@@ -164,6 +167,10 @@ def fit(
     """
     if priors is not None:
         problem = problem.replace(priors={**(problem.priors or {}), **priors})
+    if isinstance(problem, JointProblem):
+        if optimiser is not None or not isinstance(starts, int | np.integer):
+            raise InputError("A joint fit takes a number of starts, and no optimiser.")
+        return fit_joint(problem, FitOptions.checked(starts=int(starts)).starts, seed)
     rng, space = np.random.default_rng(seed), problem.space
     search = _Multistart(problem.objective, space, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):

@@ -98,7 +98,9 @@ def linearise(density: Density, point: Float[np.ndarray, " n"]) -> Any:
     return jax.device_get(_linearise(density, point))
 
 
-_linearise = jax.jit(Density.linearise)
+@jax.jit
+def _linearise(density: Density, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+    return density.linearise(point)
 
 
 def _removed_limits(prior: Prior) -> Float[np.ndarray, "2 size"]:

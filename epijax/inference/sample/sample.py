@@ -9,12 +9,14 @@ from jaxtyping import Float
 
 from epijax.inference.descent import evaluate
 from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.joint.problem import JointProblem
 from epijax.inference.laws import Priors
 from epijax.inference.options import SAMPLE, Method, SampleOptions
 from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import Chains, joined
 from epijax.inference.sample.density import Density, Mode, find_mode
 from epijax.inference.sample.diagnostics import MIN_ESS
+from epijax.inference.sample.joint import JointSampling
 from epijax.inference.sample.laplace import draw_laplace, laplace_loss
 from epijax.inference.sample.model import NumPyroModel, numpyro_model, with_priors
 from epijax.inference.sample.nuts import MAX_DEPTH
@@ -69,6 +71,26 @@ def sample(
         method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance
     )
     Seed.checked(seed=seed)
+    if isinstance(problem, JointProblem):
+        joint = JointSampling.of(problem, start, priors, method, seed)
+        if method == "laplace":
+            return joint.laplace(chains * (draws or _ROUND))
+        density, mode, result = joint.density, joint.mode, joint.posterior
+    else:
+        density, mode = _peak(problem, start, priors, seed)
+        result = functools.partial(_posterior, problem, density, mode, method, seed)
+    if method != "nuts":
+        return result(0, _approximate(density, mode, method, chains * (draws or _ROUND), seed))
+
+    folder = None if checkpoint is None else Checkpoint(Path(checkpoint))
+    running = Chains.around(density, mode, chains, seed, checkpoint=folder)
+    running.warm_up(warmup, acceptance or _ACCEPTANCE)
+    return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
+
+
+def _peak(
+    problem: Problem, start: Fit | None, priors: Priors | None, seed: int
+) -> tuple[Density, Mode]:
     posed = with_priors(problem, priors)
     density, space = Density(numpyro_model(posed)), posed.space
     start = start or fit(problem, seed=seed)
@@ -77,15 +99,8 @@ def sample(
         space.labels,
     ):
         raise InputError("start must be a fit of this problem, with the same parameters.")
-    mode = find_mode(density, space, np.append(start.vector, space.present[len(start.vector) :]))
-    result = functools.partial(_posterior, problem, density, mode, method, seed)
-    if method != "nuts":
-        return result(0, _approximate(density, mode, method, chains * (draws or _ROUND), seed))
-
-    folder = None if checkpoint is None else Checkpoint(Path(checkpoint))
-    running = Chains.around(density, mode, chains, seed, checkpoint=folder)
-    running.warm_up(warmup, acceptance or _ACCEPTANCE)
-    return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
+    vector = np.append(start.vector, space.present[len(start.vector) :])
+    return density, find_mode(density, space, vector)
 
 
 def _run_nuts(

@@ -13,8 +13,8 @@ from epijax.inference.forecast.scoring import Backtest
 from epijax.report.backtest import backtest_report, places_report
 from epijax.runtime.errors import InputError
 from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.places import study_for_each_place
 from epijax.studies.run.forecast import notes, problems_of, settings_of, sources_of, vintages_of
-from epijax.studies.run.places import study_for_each_place
 from epijax.studies.schema.forecasting import BacktestSection
 from epijax.studies.study import Study
 

@@ -24,8 +24,8 @@ from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
 from epijax.studies.building import build_data, build_model, schedule_from
 from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.places import study_for_each_place
 from epijax.studies.problems import build_problem
-from epijax.studies.run.places import study_for_each_place
 from epijax.studies.schema.common import DataSection
 from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
 from epijax.studies.study import Study, load_study, required
@@ -144,6 +144,8 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
         found.append("The model has no admissions, so they are taken as a share of its cases.")
     if made.dates[0].weekday() != SATURDAY:
         found.append(f"Weeks end on {made.dates[0]:%A}, as the reports do, and not on Saturday.")
+    if section.is_joint:
+        found.append("A forecast pools its drift and noise, but estimates other values by place.")
     if section.breaks or section.segments:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")
     return found

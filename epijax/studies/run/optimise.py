@@ -12,13 +12,17 @@ from epijax.report import optimise as page
 from epijax.report.document import Report, with_place
 from epijax.solve.simulation import simulate
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.policy_setting import build_controls, build_setting, comparisons
+from epijax.studies.policy_setting import Setting, build_controls, build_setting, comparisons
 from epijax.studies.schema.policy import OptimiseSection
 from epijax.studies.study import Study, required
 
 
 def run_optimise(study: Study) -> Outcome:
-    section, setting = required(study.optimise, "optimise"), build_setting(study)
+    return optimised(study, build_setting(study))[1]
+
+
+def optimised(study: Study, setting: Setting) -> tuple[Policy, Outcome]:
+    section = required(study.optimise, "optimise")
     (controls, notes), published = build_controls(study, setting), comparisons(study, setting)
     cvar = section.uncertainty.cvar if section.uncertainty else None
     policy = optimise(
@@ -38,7 +42,8 @@ def run_optimise(study: Study) -> Outcome:
     scores = {page.policy_label(policy): policy.score} | compared
     blocks = list(page.policy_blocks(policy, runs, scores))
     tables = {"trajectory": policy.trajectory.to_frame(), "policy": policy.to_frame()}
-    findings, warnings = _findings(policy, compared), [*policy.warnings, *setting.warnings]
+    findings = _findings(policy, compared)
+    warnings = [*section.warnings, *policy.warnings, *setting.warnings]
     if setting.draws:
         tables["draws"] = _draws(policy, scores)
         notes.append("The paths, and any frontier, are those of the model's own parameters.")
@@ -60,7 +65,7 @@ def run_optimise(study: Study) -> Outcome:
     lead = page.policy_lead(policy, section.objective, cvar)
     report = Report(with_place(study.title, place), lead, blocks, warnings, notes)
     failure = "The search did not converge." if policy.feasible else "The problem is infeasible."
-    return Outcome(
+    return policy, Outcome(
         study, findings, tables, report, sources, failure=None if policy.converged else failure
     )
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from epijax.datasets import places
 from epijax.datasets.observations import Observations
 from epijax.inference.fit.calibration import Calibration
 from epijax.model.base import Model
@@ -21,24 +20,6 @@ class _Task(NamedTuple):
     study: Study
     data: Observations
     kind: type[Model]
-
-
-def study_for_each_place(study: Study) -> dict[str, Study]:
-    """Empty unless the study's region or country is `all`, or several joined by commas."""
-    data = study.data
-    for kind in ("region", "country") if data else ():
-        given = getattr(data, kind) or ""
-        if data and given.casefold() == "all":
-            country = data.country if kind == "region" else None
-            names = places(data.cases, kind, country=country, columns=data.columns)
-        elif "," in given:
-            names = [name.strip() for name in given.split(",") if name.strip()]
-        else:
-            continue
-        if data and data.population:
-            raise InputError("--population is for one place. Leave it out, or fit one at a time.")
-        return {name: study.changed({("data", kind): name}) for name in names}
-    return {}
 
 
 def run_places(study: Study, studies: dict[str, Study]) -> Outcome:

@@ -32,9 +32,11 @@ def run_sample(study: Study, folder: Path) -> Outcome:
     saved = workspace(folder) / POSTERIOR
     posterior.save(saved)
     failure = " ".join(["The posterior is not to be used.", *posterior.faults])
+    breaks, data = posterior.problem.breaks, posterior.problem.data
+    posed = {"breaks": breaks, "place": data.place, "start": data.start, "end": data.end}
     return Outcome(
         study,
-        _findings(posterior),
+        posterior_findings(posterior) | posed,
         tables,
         report,
         posterior.problem.data.sources,
@@ -43,9 +45,9 @@ def run_sample(study: Study, folder: Path) -> Outcome:
     )
 
 
-def _findings(posterior: Posterior) -> dict[str, Any]:
+def posterior_findings(posterior: Posterior) -> dict[str, Any]:
     """A posterior's entries in the summary. Values are by name, as a list by segment."""
-    table, problem, samples = posterior.to_frame(), posterior.problem, posterior.samples
+    table, samples = posterior.to_frame(), posterior.samples
     names = [name for name, values in samples.items() for _ in range(values[0, 0].size)]
     by_name = table.drop(columns="prior").groupby(np.array(names), sort=False).agg(list).to_dict()
     chains, draws = next(iter(samples.values())).shape[:2]
@@ -62,10 +64,6 @@ def _findings(posterior: Posterior) -> dict[str, Any]:
         "parameters": by_name.pop("mean"),
         **by_name,
         "checks": posterior.checks().to_dict("index"),
-        "breaks": problem.breaks,
-        "place": problem.data.place,
-        "start": problem.data.start,
-        "end": problem.data.end,
     }
 
 

@@ -36,6 +36,7 @@ class DataSection(Section):
     region: str | None = None
     default_country: str | None = None
     population: Positive | None = None
+    populations: dict[str, Positive] = {}
     start: Date | None = None
     end: Date | None = None
     window: tuple[Date, Date] | None = None
@@ -48,7 +49,10 @@ class DataSection(Section):
     def reading(self) -> dict[str, Any]:
         """The arguments of `datasets.load` that say which counts to read, and how."""
         keys = ("cases", "country", "region", "population", "columns", "by", "weeks", "keep_zeros")
-        return {key: getattr(self, key) for key in keys}
+        place = (self.region or self.country or "").casefold()
+        named = (x for name, x in self.populations.items() if name.casefold() == place)
+        people = {"population": self.population or next(named, None)}
+        return {key: getattr(self, key) for key in keys} | people
 
 
 class Input(Section):

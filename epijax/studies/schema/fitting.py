@@ -12,6 +12,7 @@ from epijax.inference.walks import Walk
 from epijax.runtime.errors import unknown
 from epijax.runtime.options import Section
 from epijax.studies.schema.common import Date, Positive, Range
+from epijax.studies.schema.joint import Jointly
 from epijax.studies.schema.priors import PriorSection
 
 
@@ -49,7 +50,7 @@ class Reference(Section):
     rmse: dict[str, list[float]] = {}
 
 
-class FitSection(Estimation, FitOptions):
+class FitSection(Estimation, FitOptions, Jointly):
     breaks: list[Date] | Literal["auto"] | None = None
     default_breaks: list[Date] | None = None
     segments: PositiveInt | None = None

@@ -51,3 +51,4 @@ class OptimiseSection(OptimiseOptions):
     compare: list[str] | None = None
     frontier: bool = False
     uncertainty: UncertaintySection | None = None
+    warnings: list[str] = []
