@@ -18,7 +18,7 @@ from epijax.inference.joint.arrow import Arrow, Columns, Flat, Inverse
 from epijax.inference.joint.landscape import Landscape, LogSds, Reading, Scoring
 from epijax.runtime.errors import ComputationError
 
-_MAX_ITERATIONS = 1000
+_MAX_ITERATIONS = 500
 _MAX_REJECTIONS = 25
 _MAX_PASSES = 4
 _MAX_CORRECTIONS = 4
@@ -26,9 +26,10 @@ _GOOD = 0.75  # share of the promised gain, from which a step needs no correctio
 _FAIR = 0.5  # and at which the damping stays as it is
 _NEAR = 5  # gain still promised for each place
 _FIRST_STEP = 0.5  # of the scale
-_NEGLIGIBLE = 1e-5  # of a log density
+_LEAST_DAMPING = 1e-3  # of the largest, so that it can rise in time when it is needed
+_NEGLIGIBLE = 1e-6  # of a log density, for each value
 _NEGLIGIBLE_SHARE = 1e-11  # of a sum of squares
-_AT_A_KINK = 1e3  # how much more may be promised, where no step at all gains anything
+_AT_A_KINK = 100  # how much more may be promised, where no step at all gains anything
 _EXACT = 1e-20  # a sum of squares that is all rounding
 _FIRST_SDS = (0.05, 1.0)  # as shares of their priors' scale
 
@@ -114,7 +115,9 @@ def search(landscape: Landscape, start: Flat, log_sds: LogSds | None = None) -> 
     is_density = all(t.error.is_likelihood for t in landscape.problem.objectives[0].terms)
     for iteration in range(_MAX_ITERATIONS):
         promised = -now.gradient @ now.newton / 2
-        negligible = _NEGLIGIBLE if is_density else _NEGLIGIBLE_SHARE * now.loss + _EXACT
+        negligible = (
+            _NEGLIGIBLE * len(start) if is_density else _NEGLIGIBLE_SHARE * now.loss + _EXACT
+        )
         # Far from the mode, the places' differences say little of the pools.
         if len(now.log_sds) and promised < _NEAR * len(damping) and not rejections:
             step, before = _scoring_step(now.scoring), step
@@ -125,6 +128,7 @@ def search(landscape: Landscape, start: Flat, log_sds: LogSds | None = None) -> 
                 now = Optimum.at(landscape, now.reading, now.log_sds + pace * (moved - now.log_sds))
         if promised <= negligible or rejections >= _MAX_REJECTIONS:
             return Found(now, bool(promised <= _AT_A_KINK * negligible), iteration)
+        damping = np.maximum(damping, _LEAST_DAMPING * damping.max())
         trial = _tried(now, damping)
         reading = landscape.read(trial.point) if trial.gain > 0 else None
         if reading and np.isfinite(reading.loss):
