@@ -111,7 +111,7 @@ def forest_panels(best: JointFit) -> dict[str, pd.DataFrame]:
 def drifting(best: JointFit) -> dict[str, list[np.ndarray]]:
     """The path in each place of each estimate that changes over time. A pool's mean comes last."""
     problem, paths = best.problem, {}
-    mean = best.means
+    mean, pooled = best.means, [name.partition("[")[0] for name in problem.pooled]
     for place, vector in zip(
         [*problem.places, problem.places[0]], [*best.vectors, mean], strict=True
     ):
@@ -119,7 +119,7 @@ def drifting(best: JointFit) -> dict[str, list[np.ndarray]]:
         model, times = objective.model_at(vector), np.asarray(objective.terms[0].grid)
         for entry in objective.selection.entries:
             if isinstance(held := getattr(model, entry.address.field), Schedule):
-                found[entry.name] = daily_values(held, times)
+                found[entry.address.field] = daily_values(held, times)
         for term in objective.terms:
             for source in (
                 term.reporting.share,
@@ -128,7 +128,7 @@ def drifting(best: JointFit) -> dict[str, list[np.ndarray]]:
                 if isinstance(source, Drifting):
                     found[source.site.name] = np.asarray(source.joins) @ source.site.read(vector)
         for name, path in found.items():
-            if path.shape == times.shape and (vector is not mean or name in problem.pooled):
+            if path.shape == times.shape and (vector is not mean or name in pooled):
                 paths.setdefault(name, []).append(np.asarray(path))
     return paths
 
