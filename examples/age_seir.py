@@ -22,6 +22,7 @@ class AgeSeir(epijax.ContinuousModel):
     """An SEIR epidemic by age, with contacts at home, at school, at work and elsewhere."""
 
     axes = {"age": AGES}
+    infected_states = ("exposed", "infected")
     rtol = 1e-7
 
     population: Scalar = by_age(PEOPLE, "inhabitants", bounds=(1, 1e10))
@@ -42,12 +43,12 @@ class AgeSeir(epijax.ContinuousModel):
         susceptible = self.population - exposed - infected
         return {"susceptible": susceptible, "exposed": exposed, "infected": infected, "cases": none}
 
-    def infections(self, state):
+    def new_infections(self, t, state):
         contacts = self.household + (1 - self.school_closure) * self.school
         contacts += (1 - self.distancing) * (self.work + self.community)
         return self.beta * state["susceptible"] * (contacts @ (state["infected"] / self.population))
 
     def vector_field(self, t, state):
-        new, onsets = self.infections(state), self.sigma * state["exposed"]
+        new, onsets = self.new_infections(t, state), self.sigma * state["exposed"]
         infected = onsets - self.gamma * state["infected"]
         return {"susceptible": -new, "exposed": new - onsets, "infected": infected, "cases": onsets}

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 import tomllib
 from pathlib import Path
@@ -101,6 +102,24 @@ def test_a_users_model_goes_through_every_verb(cli, verb):
     summary = cli(verb, subject, "--out", "out", "--json").summary
     assert summary.get("converged", True)
     assert epijax.load_result("out").trajectory["output_deviation"].min() < 0
+
+
+@pytest.mark.long
+def test_the_tutorials_commands_run_and_give_its_figures(cli):
+    page = ROOT / "docs" / "tutorial.md"
+    assert blocks(page, "toml") == [text(ROOT / "examples" / "town" / "study.toml")]
+    shutil.copytree(ROOT / "examples" / "town", "examples/town")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        run = cli(*shlex.split(line)[1:])
+        assert run.code == 0, run.err
+    estimates = epijax.load_result("results/town-fit").summary["parameters"]
+    for name, printed, error in re.findall(r"^\| `(\w+)` \| (\S+) \| (\S+) ", text(page), re.M):
+        assert estimates[name][0] == pytest.approx(float(printed), abs=float(error) / 2)
+    held, stricter = (
+        epijax.load_result(f"results/town-{name}").summary["median"]["cases"][-1]
+        for name in ("forecast", "stricter")
+    )
+    assert stricter < held
 
 
 def executed(path, folder, monkeypatch):

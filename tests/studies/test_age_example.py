@@ -37,6 +37,10 @@ def test_the_synthetic_rates_come_back(tmp_path, monkeypatch, capsys):
     rates = best.to_frame().filter(regex="beta|distancing", axis=0)
     misses = (rates["estimate"] - (BETA + DISTANCING)) / rates["standard_error"]
     assert np.abs(misses).max() < 3
+    first = best.model.at(0)
+    contacts = first.household + first.school + first.work + first.community
+    radius = np.abs(np.linalg.eigvals(first.beta[:, None] * contacts)).max() / first.gamma
+    assert epijax.reproduction_number(best.model) == pytest.approx(radius)
 
 
 @pytest.mark.long
