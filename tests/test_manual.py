@@ -69,7 +69,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_study_reference_is_right_and_complete(tmp_path):
-    whole, settings = blocks(ROOT / "docs" / "studies.md", "toml")
+    whole, settings, *_ = blocks(ROOT / "docs" / "studies.md", "toml")
     (tmp_path / "study.toml").write_text(whole)
     assert load_study(tmp_path / "study.toml").data.region == "Lazio"
     (tmp_path / "incubation.csv").write_text("date,value\n2020-02-24,0.3\n2020-03-01,0.4\n")
