@@ -1,5 +1,6 @@
 """The command line: arguments to a study, progress, and exit codes."""
 
+import atexit
 import gc
 import os
 import sys
@@ -11,6 +12,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 0, with 2 for bad input, or with 1 when a computation fails."""
     # Importing and tracing make millions of long-lived objects, not worth searching for garbage.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     from epijax.cli.app import app
     from epijax.runtime.setup import keep_compilations
 

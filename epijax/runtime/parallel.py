@@ -1,5 +1,6 @@
 """Many independent computations: over this machine's devices, and as tasks."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -118,6 +119,23 @@ def run_tasks(
     if workers := current_cluster():
         return track(workers.map(function, tasks), what, len(tasks))
     return track((_in_threads if threads else map)(function, tasks), what, len(tasks))
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(*calls: Callable[[], object]) -> Iterator[None]:
+    """While the block runs, make these calls on another core, only for the programs they compile.
+
+    Their errors are dropped, since the call that needs a result will meet and report them.
+    """
+
+    def make_all() -> None:
+        for call in calls if cores() > 1 else ():
+            with contextlib.suppress(Exception):
+                call()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(make_all)
+        yield
 
 
 def _in_threads(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:

@@ -20,6 +20,8 @@ from epijax.model.base import Model
 from epijax.model.parameters import declarations, field_name
 from epijax.model.schedules import Spline
 from epijax.runtime.errors import InputError
+from epijax.runtime.parallel import compiling_meanwhile
+from epijax.solve.simulation import simulate
 from epijax.studies.building import build_data, build_model
 from epijax.studies.places import is_joint, joint_problem, read_places
 from epijax.studies.schema.common import DataSection
@@ -75,7 +77,8 @@ def calibrate(study: Study, data: Observations | None = None) -> Calibration:
     """Fit a study, finding its lag and breaks where it asks for that."""
     section, seed = required(study.fit, "fit"), study.seed
     problem = build_problem(study, data)
-    result = Calibration(fit(problem, starts=section.starts, seed=seed))
+    with compiling_meanwhile(lambda: simulate(problem.model)):  # for the report
+        result = Calibration(fit(problem, starts=section.starts, seed=seed))
     if _searches_lag(study):
         result = _with_best_lag(result, study)
     if _searches_breaks(section):
