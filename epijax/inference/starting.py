@@ -84,10 +84,7 @@ class Start(Generic[M]):
         self.doubts: list[str] = []
         self._values, self.notes = population_of(self._model, data)
         self._when = data.when(self.time)
-        usual = default(model, "start_date")
-        self._is_moved = (
-            usual is not None and data.start is not None and usual != self._model.start_date
-        )
+        self._is_moved = self._has_left_home()
         self._is_elsewhere = "population" in self._values and not np.allclose(
             self._values["population"], self._held("population")
         )
@@ -162,7 +159,11 @@ class Start(Generic[M]):
         is_seeded = any(x in self._free or (x not in self._open and self._any(x)) for x in declared)
         if infected in left and not is_seeded and self._measures_epidemic():
             if self._is_moved or not leads_back(self._model, self._data, self.time):
-                for name in (x for x in SEEDS if x in left):
+                # Early on, only each day's own count can tell the exposed from the infected.
+                by_day = any(x.form in ("daily", "counts") for x in self._targets.values())
+                for name in (
+                    x for x in SEEDS if x in left and (x == infected or is_late or by_day)
+                ):
                     self._estimate(name, self.guess(name))
                 return
             self.notes.append(
@@ -231,6 +232,15 @@ class Start(Generic[M]):
         return float(
             self._value("population").sum() if has_own else self._data.population or np.inf
         )
+
+    def _has_left_home(self) -> bool:
+        """Whether the declared initial values belong to another date, or to another place on it."""
+        model, usual = self._model, default(self._model, "start_date")
+        if usual is None or self._data.start is None:
+            return False
+        people = self._values.get("population")
+        is_abroad = people is not None and not np.allclose(people, default(model, "population"))
+        return usual != model.start_date or (is_abroad and usual >= self._data.start)
 
     def _is_open(self, name: str) -> bool:
         if not isinstance(declarations(self._model).get(name), Parameter) or name in self._free:

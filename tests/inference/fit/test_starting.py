@@ -92,6 +92,14 @@ def test_the_population_and_the_first_state_are_checked_together():
     assert (model.population, model.initial_infected) == (5e6, 300)
 
 
+def test_a_models_own_first_state_does_not_follow_it_to_another_place():
+    model, days = GiuliMaugeri(), np.arange(9.0)
+    data = Observations(model.start_date, {"cases": 80_000 + 500 * days}, 1.4e9)
+    problem = Problem(model, free="b", data=data, targets=TOTALS[1:])
+    assert problem.model.initial_deceased == 0
+    assert problem.model.initial_recovered + problem.model.initial_infected == 80_000
+
+
 def test_a_total_from_another_series_sets_its_state():
     data = Observations(START, {"cumulative": 5000 + 10.0 * np.arange(5)}, 5e7)
     targets = [Target("deceased", series="cumulative", error="scaled")]
