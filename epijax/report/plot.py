@@ -15,7 +15,7 @@ from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.optimise import Policy
 from epijax.report.backtest import plot_backtest, plot_backtests
-from epijax.report.fit import plot_fit, plot_profiles
+from epijax.report.fit_charts import plot_fit, plot_profiles
 from epijax.report.forecast import plot_forecast, plot_places
 from epijax.report.joint import plot_joint
 from epijax.report.joint_sample import plot_joint_posterior
