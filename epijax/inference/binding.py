@@ -173,7 +173,7 @@ class Binder:
             people = people[as_key(find_index("population", element, dims))]
         if sums is not None and people.size == len(sums):
             return people.ravel() @ sums
-        if sums is None and (element is None or getattr(own, "ndim", 0)):
+        if sums is None and (element is None or getattr(own, "ndim", 0) > 0):
             return people.sum()
         raise InputError(
             f"A survey of {series.target.output} by group needs each group's population. Give the "

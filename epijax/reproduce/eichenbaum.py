@@ -71,7 +71,7 @@ _PLOTTED = ("infected", "susceptible", "deceased", "consumption_deviation")
 
 
 def reproduce() -> Reproduction:
-    plain = simulate(Eichenbaum(share_consumption=0, share_work=0))
+    plain = simulate(Eichenbaum().set(share_consumption=0, share_work=0))
     runs = {name: simulate(Eichenbaum.scenario(name)) for name in _VARIANTS}
     optimal = {name: _optimal(Eichenbaum.scenario(name)) for name in _OPTIMAL}
     claims = [*_claims("Plain SIR", _PLAIN_SIR, plain)]
