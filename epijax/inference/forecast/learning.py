@@ -20,6 +20,8 @@ Point = Float[np.ndarray, " n"]
 Column = Float[np.ndarray, " row"]
 
 _DEGREES = 4
+_ELSEWHERE = 0.5
+"""The most that other places count, beside a scale's prior: they go through the same waves."""
 _UPDATES = 3  # of the scales, for each linearisation
 _MAX_ROUNDS, _MAX_HALVINGS = 100, 8
 _LONGEST_STEP = 1.0
@@ -73,7 +75,8 @@ class _Stack:
         self.is_learnt = np.isfinite(trust)
         self.trust = np.where(self.is_learnt, trust, 1.0)
         squares, freedom = np.array([elsewhere.get(name, (0, 0)) for name in rows]).T
-        self.usual = (self.trust * usual**2 + squares) / (self.trust + freedom)
+        heeded = _ELSEWHERE * self.trust / np.maximum(freedom, _ELSEWHERE * self.trust)
+        self.usual = (self.trust * usual**2 + heeded * squares) / (self.trust + heeded * freedom)
         self.variances, self.weights = self.usual, np.ones(len(self.kind))
         self.is_report = np.array([each.are_reports for each in rows.values()])[self.kind]
         self.move_to(rows)
