@@ -20,7 +20,7 @@ Point = Float[np.ndarray, " n"]
 Column = Float[np.ndarray, " row"]
 
 _DEGREES = 4
-_ELSEWHERE = 0.5
+_ELSEWHERE = 0.2
 """The most that other places count, beside a scale's prior: they go through the same waves."""
 _UPDATES = 3  # of the scales, for each linearisation
 _MAX_ROUNDS, _MAX_HALVINGS = 100, 8
