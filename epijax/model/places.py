@@ -55,7 +55,8 @@ def apart(whole: Model) -> Model:
 
 
 def _same(values: Sequence[Any]) -> bool:
-    (leaves, structure), *others = map(jax.tree.flatten, values)
+    flat: list[Any] = [jax.tree.flatten(each) for each in values]
+    (leaves, structure), *others = flat
     return all(s == structure and all(map(np.array_equal, x, leaves)) for x, s in others)
 
 
@@ -119,7 +120,7 @@ def _stratified(kind: type[Model], arrays: tuple[str, ...], summed: frozenset[st
     members |= {"parts": (kind, arrays)}
     for name, declared in declarations(kind).items():
         if name in arrays and isinstance(declared, Parameter) and declared.axes:
-            stated = {k: x for k, x in vars(declared).items() if k != "optional"}
+            stated: Any = {k: x for k, x in vars(declared).items() if k != "optional"}
             members[name] = parameter(0, **stated | {"axes": (PLACE, *declared.axes)})
             members["__annotations__"][name] = Any
     return type(kind)(f"{kind.__name__}Places", (kind,), members)  # type: ignore[misc]

@@ -45,9 +45,14 @@ class JointFit:
 
     @property
     def loss(self) -> float:
-        """That of all places and priors, with each pooled value's normal density."""
+        """The sum over places and priors. With pools it is what their standard deviations
+        minimise: the negative log marginal posterior by Laplace, up to a constant."""
+        optimum = self.optimum
+        if not self.problem.pooled:
+            return optimum.loss
         sizes = len(self.problem.places) * self.problem.roles.members.sum(axis=0)
-        return self.optimum.loss + float(sizes @ self.optimum.log_sds)
+        pools = sizes @ optimum.log_sds + self.problem.common.pools_loss(optimum.log_sds)
+        return optimum.loss + float(pools) - optimum.inverse.log_volume
 
     @property
     def vectors(self) -> Float[np.ndarray, "place n"]:

@@ -61,6 +61,12 @@ class Inverse:
         self._sums_root = _inverse_root(np.eye(pulls.shape[1]) + arrow.sums.T @ pulls)
         self._pulls = pulls @ self._sums_root
 
+    @property
+    def log_volume(self) -> float:
+        """Half the log determinant of the inverse."""
+        roots = (self._roots, self._common_root, self._sums_root)
+        return float(sum(np.log(np.einsum("...ii->...i", root)).sum() for root in roots))
+
     def solve(self, right: np.ndarray) -> np.ndarray:
         """For a vector, or for each column of a matrix."""
         columns = right.reshape(len(right), -1)

@@ -130,6 +130,7 @@ class Common(eqx.Module):
         losses = [term.weights * term.losses(*rest) for term, *rest in self._by_term(sums)]
         return _joined(losses).sum()
 
+    @jax.jit
     def pools_loss(self, log_sds: Vector) -> Scalar:
         """The negative log prior of the logarithms of the standard deviations."""
         sds = jnp.exp(log_sds)

@@ -20,6 +20,7 @@ def test_the_blocks_give_what_the_dense_matrix_does(local, common, sums):
 
     np.testing.assert_allclose(arrow.times(np.eye(size)), dense, atol=1e-12)
     np.testing.assert_allclose(inverse.solve(np.eye(size)), exact, atol=1e-12)
+    assert inverse.log_volume == pytest.approx(np.linalg.slogdet(exact)[1] / 2)
     second = np.r_[local : 2 * local, places * local : size]
     np.testing.assert_allclose(inverse.by_place()[1], exact[np.ix_(second, second)], atol=1e-12)
     np.testing.assert_allclose(np.cov(inverse.draw(rng, 100_000)), exact, atol=0.02 * exact.max())

@@ -180,7 +180,6 @@ def test_pooling_beats_separate_fits_and_its_intervals_cover():
         sds.append(best.pools.loc["beta", "sd"])
         assert best.converged
     together, alone = np.mean(errors, axis=0)
-    print(together, alone, np.mean(sds), np.mean(covered))
     assert together < 0.8 * alone
     assert np.mean(sds) == pytest.approx(sd, rel=0.12)
     assert 0.85 < np.mean(covered) < 0.95

@@ -59,7 +59,6 @@ def test_the_posterior_is_that_of_a_numpyro_model_written_by_hand(best, tmp_path
     for name in ("beta", "gamma", "beta mean", "beta between places"):
         ours, theirs = np.concatenate(posterior.samples[name]), peer.get_samples()[name]
         ours, theirs = (np.quantile(np.log(x), [0.1, 0.5, 0.9], axis=0) for x in (ours, theirs))
-        print(name, np.abs(ours - theirs).max(0) / (theirs[2] - theirs[0]))
         assert (np.abs(ours - theirs) < 0.08 * (theirs[2] - theirs[0])).all(), name
 
     assert posterior.draws(5)["beta"].shape == (5, 4)
