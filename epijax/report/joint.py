@@ -110,7 +110,7 @@ def forest_panels(best: JointFit) -> dict[str, pd.DataFrame]:
 
 def drifting(best: JointFit) -> dict[str, list[np.ndarray]]:
     """The path in each place of each estimate that changes over time. A pool's mean comes last."""
-    problem, paths = best.problem, {}
+    problem, paths = best.problem, dict[str, list[np.ndarray]]()
     mean, pooled = best.means, [name.partition("[")[0] for name in problem.pooled]
     for place, vector in zip(
         [*problem.places, problem.places[0]], [*best.vectors, mean], strict=True

@@ -13,8 +13,8 @@ from epijax.report.places import MOST_PANELS, plot_forest, small_multiples
 
 def joint_posterior_report(title: str, posterior: JointPosterior, bands: pd.DataFrame) -> Report:
     problem, table = posterior.problem, posterior.to_frame()
-    is_own = [name in problem.sites and name not in problem.shared for name in posterior.samples]
-    is_own = np.repeat(is_own, [x[0, 0].size for x in posterior.samples.values()])
+    by_place = [name in problem.sites and name not in problem.shared for name in posterior.samples]
+    is_own = np.repeat(by_place, [x[0, 0].size for x in posterior.samples.values()])
     blocks: list[Block] = []
     if len(common := table[~is_own].reset_index()):
         blocks.append(Table("Shared values and pools", common, headline=len(common) <= MOST_ROWS))

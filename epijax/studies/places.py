@@ -80,7 +80,8 @@ def joint_problem(
         )
     priors = None if section.priors is None else {k: x.law() for k, x in section.priors.items()}
     surveys = [survey for survey in section.surveys if _applies(survey, each, notes)]
-    arguments = each[0].arguments | {
+    arguments: dict[str, Any] = each[0].arguments
+    arguments |= {
         "model": [problem.arguments["model"] for problem in each],
         "data": list(data),
         "priors": priors,

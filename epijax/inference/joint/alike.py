@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -29,8 +29,8 @@ def alike(objectives: Sequence[Objective]) -> list[Objective]:
 
 def median(trees: Sequence[T]) -> T:
     """Of each number in pytrees that differ little, such as default priors scaled to the data."""
-    structure = jax.tree.structure(trees[0])
-    same = [tree for tree in trees if jax.tree.structure(tree) == structure]
+    structure: Any = jax.tree.structure(trees[0])
+    same = [tree for tree in trees if structure == jax.tree.structure(tree)]
     return jax.tree.map(lambda *x: np.median(x, axis=0).astype(np.asarray(x[0]).dtype), *same)
 
 
@@ -39,7 +39,7 @@ def _padded(models: list[Model]) -> list[Model]:
     series = [{k: x for k, x in schedules(m).items() if type(x) is Series} for m in models]
     longest = max((len(x.values) for each in series for x in each.values()), default=0)
 
-    def padded(short: Series) -> Series:
+    def padded(short: Any) -> Series:
         rows = np.minimum(np.arange(longest), len(short.values) - 1)
         return dataclasses.replace(short, values=np.asarray(short.values)[rows])
 

@@ -28,7 +28,9 @@ class Draws(NamedTuple):
 
 
 def draw(optimum: Optimum, rng: np.random.Generator, count: int) -> Draws:
-    points, log_sds, dropped = [], [], 0
+    points: list[np.ndarray] = []
+    log_sds: list[np.ndarray] = []
+    dropped = 0
     while len(points) < count:
         errors, pools = optimum.draw(rng, _BATCH)
         moved, settled = _bent(optimum, errors)

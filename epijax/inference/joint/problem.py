@@ -70,7 +70,8 @@ class JointProblem:
         shared, pooled = ([x] if isinstance(x, str) else list(x) for x in (shared, pooled))
         self.data, self.total, self.total_targets = list(data), total, list(total_targets)
         self.priors, self._pose = each.get("priors"), pose
-        self._arguments = each | {"model": model, "data": data, "shared": shared, "pooled": pooled}
+        self._arguments: dict[str, Any] = dict(each)
+        self._arguments |= {"model": model, "data": data, "shared": shared, "pooled": pooled}
         self._arguments |= {"total": total, "total_targets": total_targets}
         models = [model] * len(data) if isinstance(model, Model) else list(model)
         _check(models, self.data, pooled, total, self.total_targets)
@@ -241,7 +242,7 @@ def population_of(place: Place) -> float:
 def _part(term: Term, weight: float) -> Term:
     """A place is its `weight` of those whom a survey stands for, and of a total already reached."""
     factor = np.asarray(term.factor) * (weight if hasattr(term.error, "tested") else 1)
-    return dataclasses.replace(term, base=np.asarray(term.base) * weight, factor=factor)  # type: ignore[arg-type]
+    return dataclasses.replace(term, base=np.asarray(term.base) * weight, factor=factor)
 
 
 def _check(

@@ -72,7 +72,8 @@ class Optimum:
     def scoring(self) -> Scoring:
         if not len(self.log_sds):
             places = len(self.landscape.positions)
-            return Scoring(*map(np.zeros, [0, (0, 0), (0, 0), (len(self.point), 0), (places, 0)]))
+            shapes = [(0,), (0, 0), (0, 0), (len(self.point), 0), (places, 0)]
+            return Scoring(*(np.zeros(shape) for shape in shapes))
         return self.landscape.scoring(self.point, self.log_sds, self.inverse)
 
     @functools.cached_property
@@ -130,8 +131,7 @@ def search(landscape: Landscape, start: Flat, log_sds: LogSds | None = None) -> 
             return Found(now, bool(promised <= _AT_A_KINK * negligible), iteration)
         damping = np.maximum(damping, _LEAST_DAMPING * damping.max())
         trial = _tried(now, damping)
-        reading = landscape.read(trial.point) if trial.gain > 0 else None
-        if reading and np.isfinite(reading.loss):
+        if trial.gain > 0 and np.isfinite((reading := landscape.read(trial.point)).loss):
             now, rejections = Optimum.at(landscape, reading, now.log_sds), 0
             damping = damping * np.maximum(1 - (2 * trial.quality - 1) ** 3, 0.2)
         else:

@@ -83,7 +83,7 @@ class JointDensity(eqx.Module):
 
     def loss(self, point: Vector) -> Scalar:
         point, log_sds, stretch = self.centred(point)
-        by_place, sums = point[self.positions], 0
+        by_place, sums = point[self.positions], jnp.zeros(())
         logs = self.members @ log_sds
         loss = jnp.sum((by_place @ self.differences.T / jnp.exp(logs)) ** 2 / 2 + logs) - stretch
         for places, blocks in self.groups:
@@ -112,7 +112,7 @@ class JointPosterior(Posterior):
         return self._pose if isinstance(self._pose, JointProblem) else self._pose()  # type: ignore[operator, return-value]
 
     @property
-    def model(self) -> Model:  # type: ignore[override]
+    def model(self) -> Model:
         raise InputError("A joint posterior has a model for each place. Use `models`.")
 
     @property
@@ -184,7 +184,7 @@ class JointSampling:
 
         optimum, roles = self.fit.optimum, self.fit.problem.roles
         point = np.append(optimum.point, optimum.log_sds)
-        loss, gradient, _ = linearise(self.density, point)
+        loss, gradient, _ = linearise(self.density, point)  # type: ignore[arg-type]
         scale = np.ones(len(point))
         scale[optimum.landscape.entries] = roles.scale
         curvature = optimum.arrow.times(np.eye(len(optimum.point)))
