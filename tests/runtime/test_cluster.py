@@ -71,7 +71,8 @@ class Workers:
         options = "--no-nanny --nthreads 1 --host 127.0.0.1 --no-dashboard"
         command = [sys.executable, "-m", "dask", "worker", self.address, *options.split()]
         command += ["--dashboard-address", "127.0.0.1:0", "--local-directory", self.folder]
-        bare = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+        flags = [flag for flag in os.environ["XLA_FLAGS"].split() if "while_loop" not in flag]
+        bare = os.environ | {"XLA_FLAGS": " ".join(flags)}  # without what importing epijax adds
         while len(self.processes) < 2:
             process = subprocess.Popen(
                 command, cwd=self.folder, env=bare, stderr=subprocess.DEVNULL
