@@ -105,7 +105,8 @@ def _observed(result: JointCalibration, name: str) -> Float[np.ndarray, "place t
 
 def _largest_moves(result: JointCalibration, name: str) -> pd.DataFrame:
     """Stretches that do not overlap, in order of time."""
-    path, run, rows = _observed(result, name).mean(axis=0), result.trajectory, {}
+    path, run = _observed(result, name).mean(axis=0), result.trajectory
+    rows: dict[int, tuple[object, ...]] = {}
     sizes, times = (
         np.abs(path[_STRETCH:] - path[:-_STRETCH]),
         run.times if run.dates is None else run.dates,

@@ -19,9 +19,8 @@ def joint_posterior(study: Study, best: JointFit, checkpoint: Path | None = None
     section = study.sample or SampleSection()
     options = section.model_dump(include={"method", "draws", "chains", "warmup", "acceptance"})
     options |= {"priors": {name: prior.law() for name, prior in section.priors.items()}}
-    posterior: Any = sample(
-        best.problem, start=best, seed=study.seed, checkpoint=checkpoint, **options
-    )  # type: ignore[arg-type]
+    options |= {"problem": best.problem, "start": best}
+    posterior: Any = sample(seed=study.seed, checkpoint=checkpoint, **options)
     return posterior
 
 
