@@ -114,7 +114,8 @@ def test_a_cluster_takes_the_blocks_and_changes_nothing(uneven, monkeypatch):
     )
     here = fit(problem, starts=2)
     monkeypatch.setattr("epijax.inference.joint.landscape._WORTH_SPREADING", 0)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    local |= {"scheduler_port": 0, "worker_dashboard_address": "127.0.0.1:0", "processes": False}
     with (
         distributed.Client(n_workers=1, threads_per_worker=1, **local) as client,
         epijax.cluster(client),
