@@ -29,6 +29,8 @@ _Map: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 _unchecked = jax.make_user_context(False)
 _check = _errors._error
 vars(_errors)["_error"] = lambda x, *a, **k: x if _unchecked.value else _check(x, *a, **k)
+# The reverse adjoint has no derivative itself, so second derivatives are forward ones throughout.
+_second_order = jax.make_user_context(False)
 
 
 def both_ways(solve: Callable[..., Any]) -> Callable[..., Any]:
@@ -65,8 +67,11 @@ def deferred_tangents(solve: Callable[..., Any], primals: Any, tangents: Any, re
         return jax.jvp(near, [point[index] for index in moving], list(vector))[1]
 
     def backward(point: Sequence[Array], vector: Sequence[Array]) -> Sequence[Array]:
-        near = functools.partial(solve_near, point, True)
-        return jax.vjp(near, *(point[index] for index in moving))[1](list(vector))
+        near = functools.partial(solve_near, point, not _second_order.value)
+        moved = [point[index] for index in moving]
+        if _second_order.value:
+            return jax.jacfwd(lambda x: sum(map(jnp.vdot, vector, near(*x))))(moved)
+        return jax.vjp(near, *moved)[1](list(vector))
 
     linear = _Linear(forward, backward, len(point), tuple(map(jax.typeof, floats)))
     return jax.tree.unflatten(layout, linear(point, [directions[index] for index in moving]))
@@ -169,7 +174,8 @@ def _differentiate(operands: Sequence[Array], tangents: Sequence[Any], *, linear
             changed = dict(zip(moving, moved, strict=True))
             return linear.apply(*linear.split([changed.get(i, x) for i, x in enumerate(point)]))
 
-        return jax.jvp(near, [point[index] for index in moving], list(vector))[1]
+        with _second_order(True):
+            return jax.jvp(near, [point[index] for index in moving], list(vector))[1]
 
     second = _Linear(forward, None, len(operands), linear.results)
     return linear(*linear.split(operands)), second(operands, [tangents[i] for i in moving])

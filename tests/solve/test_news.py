@@ -56,7 +56,7 @@ def test_giuli_maugeri_keeps_its_past_and_its_baseline():
     for name in ("exposed", "consumption", "output_deviation"):
         np.testing.assert_allclose(run[name][:60], plain[name][:60], rtol=1e-10)
         assert abs(run[name][60] / plain[name][60] - 1) > 1e-4
-    assert run["capital"][60] == pytest.approx(plain["capital"][60], rel=1e-12)
+    assert run["capital"][60] == pytest.approx(float(plain["capital"][60]), rel=1e-12)
     np.testing.assert_allclose(run["output"] / (1 + run["output_deviation"]), 15.637857132106)
 
 

@@ -117,7 +117,9 @@ def test_a_cluster_takes_the_blocks_and_changes_nothing(uneven, monkeypatch):
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     local |= {"scheduler_port": 0, "worker_dashboard_address": "127.0.0.1:0", "processes": False}
     with (
-        distributed.Client(n_workers=1, threads_per_worker=1, **local) as client,
+        distributed.Client(
+            n_workers=1, threads_per_worker=1, set_as_default=False, **local
+        ) as client,
         epijax.cluster(client),
     ):
         there = fit(problem, starts=2)
