@@ -2,6 +2,7 @@
 
 import datetime as dt
 import functools
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -226,6 +227,10 @@ class Problem:
                 f"{points} observations cannot determine {values} values. Widen the window, or use "
                 "fewer segments or free parameters."
             )
+
+
+# Otherwise `help` and editors would show the arguments of `__new__`, which only picks the class.
+Problem.__new__.__signature__ = inspect.signature(Problem.__init__)  # type: ignore[attr-defined]
 
 
 def _default_targets(data: Observations) -> list[Target]:
