@@ -29,7 +29,9 @@ class Enough(BaseException):
 
 
 def lower_for_cuda(program, *arguments):
-    exported = jax.export.export(program, platforms=["cuda"])(*arguments)
+    exported = jax.export.export(getattr(program, "jitted", program), platforms=["cuda"])(
+        *arguments
+    )
     assert exported.platforms == ("cuda",)
     calls = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
     assert not [name for name in calls if "callback" in name or "lapack" in name]

@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 
+from epijax.runtime import setup
 from epijax.runtime.errors import EpijaxError, InputError
 
 
@@ -14,9 +15,9 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     from epijax.cli.app import app
-    from epijax.runtime.setup import keep_compilations
 
-    keep_compilations()
+    # With arguments this is a call from Python, in a process that is not ours.
+    setup.begin_command() if arguments is None else setup.keep_compilations()
     try:
         app(arguments, prog_name="epijax")
     except Exception as error:

@@ -5,6 +5,7 @@ from typing import Annotated, TypeAlias
 
 from typer import Option
 
+from epijax.cli.joint import Together
 from epijax.cli.options import Data, Output, Source, flags_of, keys, parse_value
 from epijax.cli.terminal import deliver
 from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
@@ -21,6 +22,7 @@ def forecast(
     data: Data,
     output: Output,
     flags: ForecastFlags,
+    together: Together,
     origin: Annotated[
         str | None, Option(metavar="DATE", help="Use data before it [default: all of them].")
     ] = None,
@@ -40,7 +42,7 @@ def forecast(
     own = flags.changes() + keys(
         "forecast", origin=origin, lag=data.lag, vintages=_anchored(vintages)
     )
-    loaded = source.load(*data.changes(), *own)
+    loaded = source.load(*data.changes(), *together.changes(), *own)
     paths = (text.rpartition("=") for text in future_policy or [])
     loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
     deliver("forecast", source.study, output, lambda _: run_forecast(loaded))
@@ -51,6 +53,7 @@ def backtest(
     data: Data,
     output: Output,
     flags: BacktestFlags,
+    together: Together,
     first_origin: Annotated[
         str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
     ] = None,
@@ -72,7 +75,7 @@ def backtest(
         *keys("backtest", against=_anchored(against), anomalies=_anchored(anomalies)),
         *keys("forecast", lag=data.lag, vintages=_anchored(vintages)),
     ]
-    loaded = source.load(*data.changes(), *own)
+    loaded = source.load(*data.changes(), *together.changes(), *own)
     deliver("backtest", source.study, output, lambda _: run_backtest(loaded))
 
 

@@ -1,5 +1,6 @@
 """Policy indices from 0 to 1: OxCGRT's own, and the Modified Stringency Index."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -85,10 +86,16 @@ def _modified_stringency(
 
 def _pinned_index(name: str, code: str, log: Provenance) -> Calendar | None:
     """One index from a country's row in each of the wide files of `PINNED[name]`."""
-    files = {part: log.pinned(file) for part, file in PINNED[name].items()}
-    if not all(has_country(table, code) for table in files.values()):
+    return _index_from(name, code, *map(log.pinned, PINNED[name].values()))
+
+
+@functools.lru_cache(maxsize=len(PINNED))  # all regions of a country have the same
+def _index_from(name: str, code: str, *files: Table) -> Calendar | None:
+    if not all(has_country(table, code) for table in files):
         return None
-    tables = {part: select(table, Place(code))[0] for part, table in files.items()}
+    tables = {
+        x: select(table, Place(code))[0] for x, table in zip(PINNED[name], files, strict=True)
+    }
     first, *others = tables.values()
     for table in others:
         if table.header != first.header and table.dates() != first.dates():

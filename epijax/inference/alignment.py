@@ -106,7 +106,8 @@ def population_of(model: Model, data: Observations) -> tuple[dict[str, Any], lis
     people = data.populations if data.populations is not None else data.population
     if people is None or "population" not in declarations(model):
         return {}, []
-    present, total = np.asarray(model.at(model.first_day).population), np.sum(people)  # type: ignore[attr-defined]
+    held = model.population  # type: ignore[attr-defined]
+    present, total = np.asarray(held(model.first_day) if callable(held) else held), np.sum(people)
     if origin(model, "population") in ("user", "fit"):
         note = f"The population stays {present.sum():,.0f}, as set; the data give {total:,.0f}."
         return {}, [] if np.isclose(present.sum(), total) else [note]

@@ -1,13 +1,11 @@
 """A model, which of its values are free, and what they are scored against."""
 
 import datetime as dt
-import functools
 import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -41,7 +39,7 @@ from epijax.model.quarters import growth_outputs
 from epijax.model.selection import Bounds, Selection
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.simulation import output_names, simulate
+from epijax.solve.simulation import outline, output_names
 
 
 class Problem:
@@ -147,12 +145,16 @@ class Problem:
 
     def loss(self, model: Model | None = None) -> float:
         """The loss at the problem's present values, or at those of a model of the same shape."""
+        objective, vector = self._posed_at(model)
+        return float(evaluate(objective, vector[None])[0])
+
+    def _posed_at(self, model: Model | None) -> tuple[Objective, Float[np.ndarray, " n"]]:
         vector = self.space.present.copy()
         objective = self.objective
         if model is not None:
             objective = eqx.tree_at(lambda o: o.model, objective, model)
             vector[: objective.selection.size] = objective.selection.read(model)
-        return float(evaluate(objective, vector[None])[0])
+        return objective, vector
 
     def starts(
         self, rng: np.random.Generator, count: int, space: Box | None = None
@@ -190,7 +192,7 @@ class Problem:
             i: reports_of(t, data) for i, t in enumerate(self.targets) if t.form != "quarterly"
         }
         outputs = _needed_outputs(model, self.targets)
-        run, series = _shapes(model, outputs), {}
+        run, series = outline(model, outputs), {}
         for number, reports in reported.items():
             target = self.targets[number]
             reports, regrouped = matched(target, reports, run.dims(target.output))
@@ -264,11 +266,6 @@ def _is_under_way(reports: Reports, time: float) -> bool:
         level >= UNDER_WAY
         and (reports.kind == "stock" or np.nansum(reports.counts().values[:1]) > 2)
     )
-
-
-def _shapes(model: Model, outputs: tuple[str, ...]) -> Any:
-    """A trajectory with no numbers, for its axes. The search reuses the trace that this makes."""
-    return jax.eval_shape(functools.partial(simulate, outputs=outputs), model)
 
 
 def _needed_outputs(model: Model, targets: list[Target]) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ class Origins:
     """By field name. It takes no part in comparisons, so it never causes a new trace."""
 
     def __init__(self, known: dict[str, Origin] | None = None) -> None:
-        self._known = known or {}
+        self._known = dict(sorted((known or {}).items()))  # the same pickle in every process
 
     def get(self, field: str) -> Origin | None:
         return self._known.get(field)

@@ -2,7 +2,6 @@
 
 import datetime as dt
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -47,8 +46,10 @@ def quarterly_growth(trajectory: Trajectory, name: str) -> Float[Array, " quarte
     edges = (3 * (_quarter_of(start) + np.arange(count + 1))).astype("M8[M]").astype("M8[D]")
     dates = start + np.arange(len(path))
     within = (edges[:-1, None] <= dates) & (dates < edges[1:, None])
-    means = before + (within / np.diff(edges).astype(int)[:, None]) @ (path - before)
-    return 100 * (means / jnp.concatenate([before[None], means])[:-1] - 1)
+    # The first row is the quarter before. With no call to JAX, NumPy's arrays compile nothing.
+    shares = np.vstack([np.zeros(len(path)), within / np.diff(edges).astype(int)[:, None]])
+    means = before + shares @ (path - before)
+    return 100 * (means[1:] / means[:-1] - 1)
 
 
 def _quarter_of(dates: np.ndarray | np.datetime64) -> Int[np.ndarray, "..."]:

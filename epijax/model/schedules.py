@@ -14,6 +14,7 @@ from epijax.model.axes import Index, as_key
 from epijax.model.curves import Curve
 from epijax.model.types import Numbers, Scalar, as_floats, is_traced, same_shape
 from epijax.runtime.errors import InputError
+from epijax.runtime.programs import program
 
 
 class Schedule(eqx.Module):
@@ -252,7 +253,7 @@ def is_schedule(node: Any) -> bool:
     return isinstance(node, Schedule)
 
 
-@jax.jit
+@program()
 def daily_values(held: Schedule | Scalar, days: Float[ArrayLike, " n"]) -> Float[Array, "n ..."]:
     """The values of a schedule, or of a plain number, on some days."""
     return jax.vmap(held if isinstance(held, Schedule) else lambda _: held)(days)

@@ -17,6 +17,7 @@ from epijax.model.summaries import Measure, as_reduction, measure, parts
 from epijax.model.trajectory import Trajectory
 from epijax.policy.levers import disorder
 from epijax.policy.switches import blended
+from epijax.runtime.programs import program
 from epijax.solve.paths.periods import Plan
 from epijax.solve.simulation import simulate, simulate_from
 from epijax.solve.stepping import is_adaptive
@@ -95,7 +96,7 @@ class Case(NamedTuple):
     """How many of the rows each limit has."""
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=(0,), hot=True)
 def derivatives(form: Form, leaves: list[Array], given: Given, plan: Plan) -> tuple[Case, Plan]:
     """The objective and the limits, with their derivatives by the unit box."""
     (model, write), values, chain = jax.tree.unflatten(form.tree, leaves), given.values, given.chain
@@ -136,7 +137,7 @@ def no_plan(model: Model) -> Plan:
     return jax.tree.map(lambda x: jnp.asarray(np.full(x.shape, np.nan)), _plan.eval_shape(model))
 
 
-@jax.jit
+@program()
 def _plan(model: Model) -> Plan:
     return simulate_from(model, None)[1]
 

@@ -1,7 +1,6 @@
 """What the user asks for, checked and posed, and any policy's exact score under it."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -19,6 +18,7 @@ from epijax.policy.levers import Levers, attach
 from epijax.policy.points import tail_mean
 from epijax.policy.program import Limit, NonlinearProgram
 from epijax.runtime.errors import InputError
+from epijax.runtime.programs import program
 from epijax.solve.simulation import simulate
 
 Controls: TypeAlias = str | Control | Sequence[str | Control]
@@ -197,11 +197,11 @@ def _check_measures(model: Model, nlp: NonlinearProgram) -> None:
             )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(static=(1,))
 def _measured(model: Model, keys: tuple[Measure, ...]) -> list[jax.Array]:
     return _measures(model, simulate(model), keys)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static=(2,))
 def _measures(model: Model, run: Trajectory, keys: tuple[Measure, ...]) -> list[jax.Array]:
     return [measure(key, model, run) for key in keys]

@@ -2,7 +2,6 @@
 
 import base64
 import dataclasses
-import io
 import numbers
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +11,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from epijax.report.style import as_svg
+
 MOST_ROWS = 40  # of estimates in the terminal
-_SVG_METADATA = ("Creator", "Date", "Format", "Type")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,9 +48,7 @@ class Chart:
     caption: str = ""
 
     def data_uri(self) -> str:
-        image = io.BytesIO()
-        self.figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
-        return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+        return "data:image/svg+xml;base64," + base64.b64encode(as_svg(self.figure)).decode()
 
 
 Block = Table | Chart

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Protocol
 
+import jax
 import numpy as np
 import pandas as pd
 
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile
+from epijax.inference.fit.uncertainty import judge
 from epijax.inference.segments import as_break
 from epijax.model.parameters import field_name
 from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
@@ -86,13 +88,14 @@ def places_report(
 def _estimate_blocks(
     best: Fit, reference: Reference | None, inputs: Sequence[str]
 ) -> Iterator[Block]:
-    others, errors, caption = {}, rmse_by_segment(best), ""
+    others, predicted, errors, caption = {}, {}, rmse_by_segment(best), ""
     if reference:
         model = best.model.set(**reference.values)
-        others[f"{reference.label} values"] = simulate(model, times=best.problem.objective.times)
-        caption = f"The {reference.label} values give a loss of {best.problem.loss(model):.8g}."
+        label, (loss, means) = f"{reference.label} values", judge(best.problem, model)
+        others[label], predicted[label] = simulate(model, times=best.problem.objective.times), means
+        caption = f"The {label} give a loss of {loss:.8g}."
         errors = errors.assign(**{f"{n}, {reference.label}": v for n, v in reference.rmse.items()})
-    yield Chart("Data and fit", plot_fit(best, others))
+    yield Chart("Data and fit", plot_fit(best, predicted))
     fields = [entry.address.field for entry in best.problem.objective.selection.entries]
     fields += [field_name(best.model, name) for name in inputs[:1]]
     if rates := [name for name in dict.fromkeys(fields) if name in best.trajectory]:
@@ -189,7 +192,7 @@ def growth_rates(
     """Quarterly growth in per cent, with the accounts' under it, and the RMSE between the two."""
     names = [name for name in ACCOUNTS if f"{name}_deviation" in trajectory]
     periods = quarters(trajectory.start_date, len(trajectory.days)) if trajectory.start_date else []
-    rows, errors = {}, {}
+    rows, errors, trajectory = {}, {}, jax.device_get(trajectory)
     for name in names if periods else []:
         rows[name] = np.asarray(quarterly_growth(trajectory, name))
         levels = accounts.get(name, {})

@@ -11,7 +11,6 @@ from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import THRESHOLD, Profile
 from epijax.inference.reporting import Drifting
 from epijax.inference.terms import Term
-from epijax.model.trajectory import Trajectory
 from epijax.report import style
 
 _MOST_BREAKS = 14  # that are marked
@@ -33,14 +32,14 @@ def group_panels(count: int) -> tuple[Figure, list[Axes]]:
 
 
 @style.styled
-def plot_fit(best: Fit, others: Mapping[str, Trajectory] | None = None) -> Figure:
-    """Each target's data against the fit, with the residuals underneath; or else each group's."""
+def plot_fit(best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None) -> Figure:
+    """Each target's data against the fit, with the residuals underneath; or else each group's.
+
+    `others` are further predictions for each target, by their label.
+    """
     problem, terms = best.problem, best.problem.objective.terms
-    vector: Any = best.vector
-    curves = [
-        {"fit": mean} | {k: term.predict(run, vector) for k, run in (others or {}).items()}
-        for term, mean in zip(terms, best.uncertainty.predictions, strict=True)
-    ]
+    predictions = {"fit": best.uncertainty.predictions, **(others or {})}
+    curves = [{label: x[at] for label, x in predictions.items()} for at in range(len(terms))]
     if len(terms) > 4 or any(term.groups for term in terms):
         return _plot_groups(best, curves)
     figure, all_axes = style.panels(2 * len(terms), columns=len(terms))

@@ -10,6 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from epijax.model.axes import split_element
@@ -32,6 +33,7 @@ COLOURS = (
 DATA = "#555555"
 GUIDE = "#bbbbbb"
 _LEGEND_WIDTH = 140  # characters
+_SVG_METADATA = ("Creator", "Date", "Format", "Type")
 
 _SETTINGS: Any = {
     "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
@@ -77,6 +79,34 @@ class _StyledFigure(Figure):
         return image.getvalue()
 
 
+class _DateLocator(dates.AutoDateLocator):
+    """Laying out a figure asks for the same ticks a dozen times, and they are slow to find."""
+
+    _last: tuple[Any, Any] = None, None
+
+    def __call__(self) -> Any:
+        if self._last[0] != (limits := self.viewlim_to_dt()):
+            self._last = limits, super().__call__()
+        return self._last[1]
+
+
+@styled
+def as_svg(figure: Figure) -> bytes:
+    """Laid out beforehand, since `savefig` would draw the figure an extra time to do that."""
+    image, engine, dpi = io.BytesIO(), figure.get_layout_engine(), figure.dpi
+    try:
+        FigureCanvasSVG(figure)
+        figure.dpi = FigureCanvasSVG.fixed_dpi
+        if engine:
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
+    finally:
+        figure.set_layout_engine(engine)
+        figure.dpi = dpi
+    return image.getvalue()
+
+
 def panels(count: int, *, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
     """A page-wide figure with `count` axes, each `height` inches tall."""
     columns = 2 if count == 4 and columns == 3 else min(columns, count)
@@ -110,7 +140,7 @@ def group_colours(count: int) -> list[Any]:
 
 
 def date_axis(axes: Axes) -> None:
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    locator = _DateLocator(minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
 

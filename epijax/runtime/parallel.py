@@ -1,6 +1,5 @@
 """Many independent computations: over this machine's devices, and as tasks."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from epijax.runtime.cluster import current_cluster
+from epijax.runtime.programs import Program
 from epijax.runtime.progress import track
 from epijax.runtime.setup import cores
 
@@ -74,7 +74,7 @@ def map_devices(
 
 
 @functools.lru_cache(maxsize=256)
-def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block: int) -> Any:
+def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block: int) -> Program:
     """`map_devices` compiled. It takes the items by device, the blocks used, and `shared`."""
 
     @jax.jit
@@ -105,7 +105,8 @@ def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block
     sharded = jax.shard_map(
         one_device, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=_VECTOR_LOOPS if block > 1 else None)
+    options = _VECTOR_LOOPS if block > 1 else None
+    return Program(sharded, hot=True, options=options, identity=(function, len(devices), block))
 
 
 def run_tasks(
@@ -119,23 +120,6 @@ def run_tasks(
     if workers := current_cluster():
         return track(workers.map(function, tasks), what, len(tasks))
     return track((_in_threads if threads else map)(function, tasks), what, len(tasks))
-
-
-@contextlib.contextmanager
-def compiling_meanwhile(*calls: Callable[[], object]) -> Iterator[None]:
-    """While the block runs, make these calls on another core, only for the programs they compile.
-
-    Their errors are dropped, since the call that needs a result will meet and report them.
-    """
-
-    def make_all() -> None:
-        for call in calls if cores() > 1 else ():
-            with contextlib.suppress(Exception):
-                call()
-
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(make_all)
-        yield
 
 
 def _in_threads(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:

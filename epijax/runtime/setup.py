@@ -6,6 +6,10 @@ through JAX's own environment variables or `XLA_FLAGS` always stands.
 
 import contextlib
 import os
+import threading
+import time
+from collections.abc import Mapping
+from typing import Any
 
 from epijax.runtime.bundled import cache_directory
 from epijax.runtime.errors import InputError, unknown
@@ -14,6 +18,11 @@ from epijax.runtime.errors import InputError, unknown
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _MAX_CPU_DEVICES = 64
+_LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
+_FULL_LEVEL = 3
+
+IMPORTED = time.time()
+_command = threading.Event()
 
 
 def configure() -> None:
@@ -52,6 +61,46 @@ def keep_compilations() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def begin_command() -> None:
+    """Suit JAX to a process that runs one command, in which most programs run once.
+
+    Those compile three times sooner without optimisation. `compiler_options` restores it.
+    """
+    keep_compilations()
+    if _opted_out():
+        return
+    _command.set()
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _LEVEL not in flags and _EMITTERS not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_hasty_flags()}".strip()
+
+
+def is_command() -> bool:
+    return _command.is_set()
+
+
+def compiler_options(*, hot: bool, own: Mapping[str, Any]) -> dict[str, Any]:
+    """For a program of epijax's, less any that the user has set."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    users = flags.removesuffix(_hasty_flags())
+    options = {_EMITTERS: False} | ({_LEVEL: _FULL_LEVEL} if hot and users != flags else {})
+    options = options | dict(own) if hot else dict(own)
+    if _opted_out() or not _has_old_emitters():
+        options.pop(_EMITTERS, None)
+    return {name: value for name, value in options.items() if name not in users}
+
+
+def _hasty_flags() -> str:
+    return f"--{_LEVEL}=0" + f" --{_EMITTERS}=false" * _has_old_emitters()
+
+
+def _has_old_emitters() -> bool:
+    """They compile in half the time, and later releases of XLA abort at their name."""
+    import jaxlib
+
+    return str(jaxlib.__version__).startswith("0.10.")
 
 
 def choose_device(name: str) -> None:

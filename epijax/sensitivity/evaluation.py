@@ -19,7 +19,7 @@ from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
 from epijax.solve.integration import advances_as_simulated
-from epijax.solve.simulation import simulate
+from epijax.solve.simulation import outline, simulate
 from epijax.solve.stepping import begin, is_adaptive
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
@@ -95,7 +95,7 @@ def _run(
     else:
         run = simulate(model, outputs=outputs)
         # A function may look at the shape of an output whose values it never reads.
-        whole = jax.eval_shape(simulate, model)
+        whole = outline(model)
         unread = {name: jnp.zeros(path.shape) for name, path in whole.outputs.items()}
         run = dataclasses.replace(run, outputs=unread | run.outputs, _dims=whole._dims)
         values, ok = jnp.stack([measure(each, model, run) for each in outcomes]), run.ok
@@ -120,7 +120,7 @@ def _evaluator(
     streams = all(each and _is_daily(each.output, model, daily) for each in reductions)
     if streams and advances_as_simulated(model):
         return Evaluator(selection, reductions, None, size)
-    run = jax.eval_shape(simulate, model)
+    run = outline(model)
     read = [output for name, each in named for output in _outputs_read(name, each, model, run)]
     return Evaluator(selection, outcomes, tuple(dict.fromkeys(read or [*daily][:1])), size)
 

@@ -18,6 +18,7 @@ from epijax.model.status import Outcome, Status
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.programs import program
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
@@ -64,10 +65,10 @@ def simulate(
     if news:
         model = with_news(model, news, max(last_day, model.last_day))
     if times is None:
-        trajectory, _ = _simulate(model, int(days or model.days), _names(outputs))
+        trajectory, _ = _simulate(model, int(days or model.days), _names(outputs), None)
     else:
         trajectory = _simulate_at(model, checked, _names(outputs))
-    if not is_traced(trajectory.ok):
+    if not is_traced([each.outcome for each in trajectory._statuses]):
         jax.lax.stop_gradient(trajectory).check()
     return trajectory
 
@@ -84,7 +85,15 @@ def simulate_from(
 
 def output_names(model: Model) -> list[str]:
     """Everything that `simulate` reports for a model."""
-    return list(jax.eval_shape(simulate, model).outputs)
+    return list(outline(model).outputs)
+
+
+def outline(model: Model, outputs: Sequence[str] | None = None) -> Trajectory:
+    """The trajectory with shapes in place of numbers. A run reuses the trace that this makes."""
+    floats = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(float)), model
+    )
+    return _simulate.eval_shape(floats, model.days, _names(outputs), None)[0]
 
 
 def deviations(model: Model, day: Scalar, outputs: Values) -> Values:
@@ -98,9 +107,9 @@ def _names(outputs: Sequence[str] | None) -> tuple[str, ...] | None:
     return None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@program(static=(1, 2))
 def _simulate(
-    model: Model, reported: int, names: tuple[str, ...] | None, plan: Plan = None
+    model: Model, reported: int, names: tuple[str, ...] | None, plan: Plan
 ) -> tuple[Trajectory, Plan]:
     days = model.first_day + jnp.arange(model.days, dtype=float)
     outputs, switched, statuses, plan = _run(model, days, names, plan)
@@ -132,7 +141,7 @@ def _run(
     return outputs, carries.switched, statuses, plan
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static=(2,))
 def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> Trajectory:
     times, verdict = guarded(model, times)
     outputs: Paths = {}
@@ -145,7 +154,7 @@ def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> T
         outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
     has_more = set(names) - outputs.keys() if names else isinstance(model, ForwardLooking)
     if has_more or not outputs:
-        daily, _ = _simulate(model, model.days, names)
+        daily, _ = _simulate(model, model.days, names, None)
         outputs = interpolated(model, daily, times) | outputs
         switched = switched or until(model, daily, times)
         statuses += daily._statuses

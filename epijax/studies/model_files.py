@@ -15,6 +15,7 @@ from types import ModuleType
 from epijax.model.base import Model
 from epijax.models import MODELS
 from epijax.runtime.errors import EpijaxError, InputError, unknown
+from epijax.runtime.store import note_foreign_code
 
 _PREFIX = "_epijax_model_"
 
@@ -82,6 +83,7 @@ def _import(path: Path) -> ModuleType:
     if not path.is_file() or specification is None or specification.loader is None:
         raise InputError(f"There is no model file {path}.")
     module = sys.modules[name] = importlib.util.module_from_spec(specification)
+    note_foreign_code()
     try:
         specification.loader.exec_module(module)
     except EpijaxError:

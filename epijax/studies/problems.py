@@ -13,6 +13,7 @@ from epijax.inference.fit.breaks import find_breaks
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.profiles import fit_lags
+from epijax.inference.fit.uncertainty import judge
 from epijax.inference.joint.pools import BETWEEN
 from epijax.inference.problem import Problem
 from epijax.inference.segments import as_break
@@ -20,7 +21,7 @@ from epijax.model.base import Model
 from epijax.model.parameters import declarations, field_name
 from epijax.model.schedules import Spline
 from epijax.runtime.errors import InputError
-from epijax.runtime.parallel import compiling_meanwhile
+from epijax.runtime.programs import meanwhile
 from epijax.solve.simulation import simulate
 from epijax.studies.building import build_data, build_model
 from epijax.studies.places import is_joint, joint_problem, read_places
@@ -77,7 +78,7 @@ def calibrate(study: Study, data: Observations | None = None) -> Calibration:
     """Fit a study, finding its lag and breaks where it asks for that."""
     section, seed = required(study.fit, "fit"), study.seed
     problem = build_problem(study, data)
-    with compiling_meanwhile(lambda: simulate(problem.model)):  # for the report
+    with meanwhile(lambda: simulate(problem.model), lambda: judge(problem)):  # for the report
         result = Calibration(fit(problem, starts=section.starts, seed=seed))
     if _searches_lag(study):
         result = _with_best_lag(result, study)

@@ -87,6 +87,7 @@ def quarter_in(cell: str) -> str | None:
     return None
 
 
+@functools.lru_cache(maxsize=4096)
 def looks_like_date(cell: str) -> bool:
     """Whether a cell has the shape of a date or a quarter, be it a possible one or not."""
     return len(cell) < 60 and bool(_readings(cell) or quarter_in(cell))

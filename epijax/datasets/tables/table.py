@@ -56,10 +56,17 @@ class Table:
     def keys(self) -> tuple[str, ...]:
         return tuple(map(fold, self.header))
 
+    @functools.cached_property
+    def _by_key(self) -> dict[str, list[int]]:
+        columns: dict[str, list[int]] = {}
+        for index, key in enumerate(self.keys):
+            columns.setdefault(key, []).append(index)
+        return columns
+
     def find(self, names: Iterable[str]) -> int | None:
         """The column with the first of these folded names that the table has."""
         for name in names:
-            found = [index for index, key in enumerate(self.keys) if key == name]
+            found = self._by_key.get(name, [])
             if any(self.texts(index) != self.texts(found[0]) for index in found[1:]):
                 raise InputError(
                     f"{self.name} has {len(found)} different columns named "

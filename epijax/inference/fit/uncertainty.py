@@ -11,6 +11,8 @@ from epijax.inference.objective import Objective, Vector
 from epijax.inference.priors import prior_curvature
 from epijax.inference.problem import Problem
 from epijax.inference.reporting import Estimated
+from epijax.model.base import Model
+from epijax.runtime.programs import program
 
 _COLLINEAR = 0.95
 _AUTOCORRELATED = 0.5
@@ -94,12 +96,18 @@ def assess(
     return uncertainty
 
 
+def judge(problem: Problem, model: Model | None = None) -> tuple[float, list[np.ndarray]]:
+    """`Problem.loss` and each target's predictions, from the program that `assess` compiles."""
+    local = jax.device_get(_linearise(*problem._posed_at(model)))
+    return float(local.loss), local.means
+
+
 def autocorrelation(residuals: Float[np.ndarray, " point"]) -> float:
     """The correlation of each residual with the one before."""
     return float(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300))
 
 
-@jax.jit
+@program()
 def _linearise(objective: Objective, vector: Vector) -> _Local:
     means, jacobian = objective.sensitivities(vector)
     points = [(t, mean, t.noise(vector)) for t, mean in zip(objective.terms, means, strict=True)]

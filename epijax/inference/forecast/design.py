@@ -71,6 +71,10 @@ class Design:
     def lags(self) -> dict[str, Any]:
         return {**self.built_in_lags, **by_field(self.model, self.settings.lags)}
 
+    def holds_later(self, name: str) -> bool:
+        """What is said of the first state is for the data's first day, and not for a restart."""
+        return not (self.restarts and name.startswith("initial_"))
+
     def target_of(self, name: str, is_leading: bool) -> Target:
         """With a drifting share and an estimated delay, where the user has said nothing."""
         target = self.targets[name]

@@ -15,15 +15,17 @@ from epijax.datasets.tables.reader import Tabular
 from epijax.datasets.vintages import Revisions, Vintages, known_before
 from epijax.inference.forecast.design import Design, design_of
 from epijax.inference.forecast.drift import Account
-from epijax.inference.forecast.learning import Learnt, Point, learn, pooled
+from epijax.inference.forecast.learning import Learnt, Point, learn
 from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.policies import Path, as_schedules
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.rows import Linearised, Reported
 from epijax.inference.forecast.scores import LEVELS, Quantiles
 from epijax.inference.forecast.settings import ForecastSettings
+from epijax.inference.forecast.together import Common, learn_together
 from epijax.inference.forecast.weeks import DAY, WEEK, last_weekday, target_dates
 from epijax.inference.forecast.window import open_window
+from epijax.inference.joint.problem import JointProblem
 from epijax.inference.problem import Problem
 from epijax.runtime.errors import ComputationError, EpijaxError, InputError
 
@@ -42,6 +44,7 @@ class Case(NamedTuple):
 
     design: Design
     revisions: Revisions | None
+    common: Common
 
 
 class _Fitted(NamedTuple):
@@ -71,11 +74,11 @@ def forecast(
     """Fit drifting rates to the recent weeks, and let them drift on.
 
     It gives a `Forecast`, or for several places a mapping from each to its own. They learn the
-    sizes of drift and noise together.
+    sizes of drift and noise together, and the values that a joint problem shares or pools.
 
     Args:
-        problem: The model, the data, what is free and how it is reported; or one for each place.
-            Its breaks play no part.
+        problem: The model, the data, what is free and how it is reported; or a joint problem, or
+            one for each place. Its breaks play no part.
         horizon: How many weeks ahead.
         origin: The forecast's date, up to a week after the data end. By default the day after.
         policy: By parameter, its value from the origin on: a number, one for each week, or a
@@ -100,7 +103,7 @@ def forecast(
 
 
 def is_one_place(problem: Problem | Sequence[Problem]) -> bool:
-    return not (isinstance(problem, list | tuple) or hasattr(problem, "places"))
+    return not isinstance(problem, list | tuple | JointProblem)
 
 
 def cases_of(
@@ -116,7 +119,10 @@ def cases_of(
         raise InputError("Give a problem for each place, and each one's data a `place` of its own.")
     if vintages is not None and not isinstance(vintages, Vintages):
         vintages = Vintages(vintages)
-    return {x.data.place: Case(x, vintages.of(x.data) if vintages else None) for x in designs}
+    common = Common.of(problem) if isinstance(problem, JointProblem) else Common()
+    return {
+        x.data.place: Case(x, vintages.of(x.data) if vintages else None, common) for x in designs
+    }
 
 
 def forecast_places(
@@ -129,14 +135,13 @@ def forecast_places(
             fitted[place] = _fit(case, origin, horizon, policy)
         except EpijaxError as error:
             results[place] = error
+    for account in dict.fromkeys(x for each in fitted.values() for x in each.fits):
+        if len(alike := [each for each in fitted.values() if account in each.fits]) > 1:
+            places, fits = [x.linearised for x in alike], [x.fits[account] for x in alike]
+            together = learn_together(places, fits, account, next(iter(cases.values())).common)
+            for each, fit in zip(alike, together, strict=True):
+                each.fits[account] = fit
     for place, own in fitted.items():
-        if others := [each for name, each in fitted.items() if name != place]:
-            fits = {}
-            for account, fit in own.fits.items():
-                elsewhere = pooled([x.fits[account] for x in others if account in x.fits])
-                rows = functools.partial(own.linearised.rows, account=account)
-                fits[account] = learn(rows, fit.point, elsewhere)
-            own = own._replace(fits=fits)
         try:
             results[place] = _predict(own, seed)
         except EpijaxError as error:

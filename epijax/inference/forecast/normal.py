@@ -30,6 +30,19 @@ class Normals(NamedTuple):
     means: Float[np.ndarray, " value"]
     sds: Float[np.ndarray, " value"]
 
+    def of(self, at: Int[np.ndarray, " some"]) -> Float[np.ndarray, "2 some"]:
+        """The means and standard deviations of some entries of the point."""
+        return np.array([self.means, self.sds])[:, np.searchsorted(self.at, at)]
+
+
+class Tie(NamedTuple):
+    """A joint normal law from other places, in place of some values' own."""
+
+    at: Int[np.ndarray, " value"]
+    means: Float[np.ndarray, " value"]
+    root: Float[np.ndarray, "value value"]
+    """Of the precision: it turns differences from the means into standard normal ones."""
+
 
 def normals(design: Design, window: Window, transform: Transform, account: Account) -> Normals:
     """Each has the central two thirds of its prior, or a known centre and standard deviation."""
@@ -38,7 +51,7 @@ def normals(design: Design, window: Window, transform: Transform, account: Accou
     ranges = np.transpose([_central_by_default(*value) for value in each])
     sds, own = np.full(len(space.labels), np.nan), np.ones(len(space.labels), bool)
     walks = {prior.site.name: prior.steps for prior in window.held.priors if prior.steps}
-    given = {name: law for name, law in design.priors.items() if _holds_later(design, name)}
+    given = {name: law for name, law in design.priors.items() if design.holds_later(name)}
 
     def around(site: Site, centre: Any, sd: float) -> None:
         ranges[:, site.span], sds[site.span] = centre, sd
@@ -62,12 +75,12 @@ def normals(design: Design, window: Window, transform: Transform, account: Accou
                 given[posed.name] = design.priors[stated[0]]
     for name, site in problem.sites.items():
         if (law := given.get(name.removesuffix(" level"))) is not None:
-            ranges[:, site.span], sds[site.span] = _central_of(law, site), np.nan
+            ranges[:, site.span], sds[site.span] = central_of(law, site), np.nan
         for at, label in enumerate(site.labels if name not in walks and site.shape else ()):
             if label in given:
                 element = Site(label, site.offset + at)
                 ranges[:, element.span], sds[element.span] = (
-                    _central_of(given[label], element),
+                    central_of(given[label], element),
                     np.nan,
                 )
         if steps := walks.get(name):
@@ -77,11 +90,6 @@ def normals(design: Design, window: Window, transform: Transform, account: Accou
     low, high = transform.points(np.clip(ranges, *(space.bounds + margin)))
     sds = np.where(np.isnan(sds), np.maximum((high - low) / 2, _LEAST_SD), sds)
     return Normals(np.flatnonzero(own), ((low + high) / 2)[own], sds[own])
-
-
-def _holds_later(design: Design, name: str) -> bool:
-    """A prior on the first state is for the data's first day, and not for a restart."""
-    return not (design.restarts and name.startswith("initial_"))
 
 
 def _only_hint(problem: Problem, site: Site) -> np.ndarray | None:
@@ -109,7 +117,7 @@ def _central_by_default(bounds: np.ndarray, typical: np.ndarray, log: bool) -> n
     return np.asarray(np.clip(np.exp(ends) if kind.startswith("Log") else ends, *typical))
 
 
-def _central_of(law: Law, site: Site) -> np.ndarray:
+def central_of(law: Law, site: Site) -> np.ndarray:
     """A law with a value for each segment of a schedule is read at its first."""
     draws = np.asarray(distribution(law).sample(jax.random.key(0), (_DRAWS,))).reshape(_DRAWS, -1)
     ends, size = np.quantile(draws, _CENTRAL, axis=0), math.prod(site.shape)

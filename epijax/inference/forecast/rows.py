@@ -12,7 +12,7 @@ from epijax.inference.forecast import drift
 from epijax.inference.forecast.design import Design
 from epijax.inference.forecast.drift import Account, Line
 from epijax.inference.forecast.learning import Point, Rows, Scale
-from epijax.inference.forecast.normal import normals
+from epijax.inference.forecast.normal import Tie, normals
 from epijax.inference.forecast.weeks import by_week, irregularity, labels
 from epijax.inference.forecast.window import Window, site_of
 from epijax.inference.objective import Objective
@@ -20,6 +20,7 @@ from epijax.inference.targets import Target
 from epijax.inference.terms import Term
 from epijax.inference.walks import Walk
 from epijax.model.box import Transform
+from epijax.runtime.programs import program
 
 _SEVERE = ("deceased", "admissions", "hospitalised", "icu")
 _LEAST_SCALE = 1e-4
@@ -78,7 +79,7 @@ class Linearised:
             if (site := site_of(term, "share"))
         }
         self.usual = self._usual_level()
-        self._priors = {
+        self.priors = {
             account: normals(design, window, self.transform, account) for account in design.accounts
         }
 
@@ -87,7 +88,9 @@ class Linearised:
         objective = self._planned if planned else self._held
         return Line(*map(np.asarray, _expected(objective, self._transform, point)))
 
-    def rows(self, point: Point, account: Account, until: float = math.inf) -> dict[str, Rows]:
+    def rows(
+        self, point: Point, account: Account, until: float = math.inf, tie: Tie | None = None
+    ) -> dict[str, Rows]:
         """With the reports up to a time."""
         whole, weeks, rows = self.at(point), len(self.window.ends), {}
         for label, each in self.reported.items():
@@ -110,13 +113,17 @@ class Linearised:
             rows[f"{name} step"] = Rows(shocks, slopes, scale)
         if account.waves and self.design.walks:
             rows["growth step"] = account.waves.rows(leading, self.usual)
-        at, centres, sds = self._priors[account]
-        slopes = np.eye(len(point))[at] / sds[:, None]
-        return rows | {"priors": Rows((point[at] - centres) / sds, slopes, Scale(1.0))}
+        at, centres, sds = self.priors[account]
+        residuals, slopes = (point[at] - centres) / sds, np.eye(len(point))[at] / sds[:, None]
+        if tie is not None:
+            tied = np.searchsorted(at, tie.at)
+            residuals[tied] = tie.root @ (point[tie.at] - tie.means)
+            slopes[np.ix_(tied, tie.at)] = tie.root
+        return rows | {"priors": Rows(residuals, slopes, Scale(1.0))}
 
     def start(self, account: Account, shift: float = 0.0) -> Point:
         """The priors' centres, with the drifting rates so many standard deviations from theirs."""
-        at, centres, sds = self._priors[account]
+        at, centres, sds = self.priors[account]
         point, reach = np.zeros((2, len(self.transform.below)))
         point[at], reach[at] = centres, sds
         for prior in self.window.held.priors:
@@ -167,7 +174,7 @@ class Linearised:
         )
 
 
-@jax.jit
+@program(hot=True)
 def _expected(objective: Objective, transform: Transform, point: Array) -> tuple[Array, Array]:
     def everything(point: Array) -> tuple[Array, Array]:
         vector = transform.values(point)

@@ -19,6 +19,7 @@ from epijax.model.box import Transform
 from epijax.model.types import Scalar
 from epijax.runtime.cluster import current_cluster
 from epijax.runtime.parallel import map_devices
+from epijax.runtime.programs import program
 
 _PLACES_A_TASK = 8
 
@@ -130,17 +131,17 @@ class Common(eqx.Module):
         losses = [term.weights * term.losses(*rest) for term, *rest in self._by_term(sums)]
         return _joined(losses).sum()
 
-    @jax.jit
+    @program()
     def pools_loss(self, log_sds: Vector) -> Scalar:
         """The negative log prior of the logarithms of the standard deviations."""
         sds = jnp.exp(log_sds)
         return -sum((prior.log_density(*prior.parts(sds)) for prior in self.pools), log_sds.sum())
 
-    @jax.jit
+    @program()
     def loss(self, common: Vector, sums: Points) -> Scalar:
         return self.prior_loss(common) + self.sums_loss(sums)
 
-    @jax.jit
+    @program()
     def expand(self, common: Vector, sums: Points) -> tuple[Array, ...]:
         """The loss; its gradient and curvature in the common values; and the same in the sums."""
         (prior, gradient), along = jax.linearize(jax.value_and_grad(self.prior_loss), common)
@@ -148,7 +149,7 @@ class Common(eqx.Module):
         weights = _joined([term.curvature(*rest) for term, *rest in self._by_term(sums)])
         return prior + loss, gradient, jax.vmap(along)(jnp.eye(len(common)))[1], slopes, weights
 
-    @jax.jit
+    @program()
     def expand_pools(self, log_sds: Vector) -> tuple[Vector, Vector]:
         """The first and second derivatives of `pools_loss`."""
         return jax.jvp(jax.grad(self.pools_loss), (log_sds,), (jnp.ones_like(log_sds),))

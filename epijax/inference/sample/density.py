@@ -23,6 +23,7 @@ from epijax.inference.sample.model import NumPyroModel
 from epijax.model.box import Box, Transform
 from epijax.model.types import Scalar, as_floats
 from epijax.runtime.errors import ComputationError
+from epijax.runtime.programs import program
 
 _SCALES = ("LogNormal", "LogUniform", "Gamma", "InverseGamma", "Weibull")
 _INSIDE = 1e-9  # of the typical range; on a bound itself, a prior may have no density
@@ -98,7 +99,7 @@ def linearise(density: Density, point: Float[np.ndarray, " n"]) -> Any:
     return jax.device_get(_linearise(density, point))
 
 
-@jax.jit
+@program()
 def _linearise(density: Density, point: Vector) -> tuple[Scalar, Vector, Matrix]:
     return density.linearise(point)
 

@@ -32,6 +32,7 @@ from epijax.model.base import Model
 from epijax.model.places import PLACE
 from epijax.model.types import Scalar
 from epijax.runtime.errors import InputError
+from epijax.runtime.programs import program
 
 MEAN = " mean"
 """Ends the name of a pool's mean."""
@@ -259,6 +260,6 @@ def _predictive(problem: JointProblem, vectors: np.ndarray, seed: int) -> dict[s
     return {group: xr.merge(each) for group, each in groups.items() if group != "prior"}
 
 
-@jax.jit
+@program()
 def _centred(density: JointDensity, points: Float[Array, "chain draw n"]) -> Any:
     return jax.vmap(jax.vmap(density.centred))(points)

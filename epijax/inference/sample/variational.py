@@ -18,6 +18,7 @@ from epijax.inference.sample.density import Density, Mode
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.model import random_keys
 from epijax.model.types import Scalar
+from epijax.runtime.programs import program
 
 _STEPS = 8000
 _LEARNING_RATE = optax.cosine_decay_schedule(0.005, _STEPS)
@@ -52,7 +53,7 @@ def draw_variational(
     return jax.device_get(_learn_and_draw(density, frame, random_keys(rng, 2), count))
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@program(static=(3,), hot=True)
 def _learn_and_draw(density: Density, frame: _Frame, keys: PRNGKeyArray, count: int) -> Any:
     place = functools.partial(frame.place, bounds=jnp.clip(density.bounds, -1e30, 1e30))
 

@@ -14,7 +14,14 @@ from epijax.report.backtest import backtest_report, places_report
 from epijax.runtime.errors import InputError
 from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.places import study_for_each_place
-from epijax.studies.run.forecast import notes, problems_of, settings_of, sources_of, vintages_of
+from epijax.studies.run.forecast import (
+    notes,
+    problems_of,
+    settings_of,
+    sources_of,
+    together,
+    vintages_of,
+)
 from epijax.studies.schema.forecasting import BacktestSection
 from epijax.studies.study import Study
 
@@ -29,7 +36,7 @@ def run_backtest(study: Study) -> Outcome:
         offered = [date for date in against.dates if vintages.dates[0] <= date] or offered
     origins = {x: origins_of(section, each.data, offered) for x, each in problems.items()}
     tested = backtest(
-        list(problems.values()),
+        together(study, problems),
         horizon=section.horizon,
         origins=sorted(set().union(*origins.values())),
         series=section.series,

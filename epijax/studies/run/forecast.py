@@ -24,7 +24,7 @@ from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
 from epijax.studies.building import build_data, build_model, schedule_from
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.places import study_for_each_place
+from epijax.studies.places import is_joint, joint_problem, study_for_each_place
 from epijax.studies.problems import build_problem
 from epijax.studies.schema.common import DataSection
 from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
@@ -61,7 +61,7 @@ def run_forecast(study: Study) -> Outcome:
     ):
         raise InputError("A dated policy needs places whose data begin together. Give --start.")
     made = forecast(
-        list(problems.values()),
+        together(study, problems),
         horizon=section.horizon,
         origin=section.origin,
         policy=policy,
@@ -110,6 +110,18 @@ def problems_of(study: Study) -> tuple[dict[str, Problem], dict[str, str]]:
     return problems, failures
 
 
+def together(study: Study, problems: Mapping[str, Problem]) -> Any:
+    """The places' joint problem if the study has one, and otherwise a list of their own."""
+    if not (is_joint(study) and len(problems) > 1):
+        return list(problems.values())
+    unsearched = {"breaks": None, "segments": None, "surveys": []}
+    study = study.model_copy(
+        update={"fit": required(study.fit, "fit").model_copy(update=unsearched), "data": None}
+    )
+    data = [each.data for each in problems.values()]
+    return joint_problem(study, data, lambda _, own: problems[own.place])
+
+
 def vintages_of(study: Study) -> Vintages | None:
     file, data = study.forecast and study.forecast.vintages, study.data or DataSection()
     return Vintages(file, Reading.of(data.columns, None, data.weeks)) if file else None
@@ -144,8 +156,11 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
         found.append("The model has no admissions, so they are taken as a share of its cases.")
     if made.dates[0].weekday() != SATURDAY:
         found.append(f"Weeks end on {made.dates[0]:%A}, as the reports do, and not on Saturday.")
-    if section.is_joint:
-        found.append("A forecast pools its drift and noise, but estimates other values by place.")
+    if is_joint(study):
+        found.append(
+            "What the study shares or pools is learnt from all places' recent weeks. A value that "
+            "drifts is tied only at the start of those weeks, and surveys play no part."
+        )
     if section.breaks or section.segments:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")
     return found

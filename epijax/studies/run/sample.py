@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,7 +10,7 @@ from epijax.inference.sample.posterior import Posterior
 from epijax.model.axes import split_element
 from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
-from epijax.solve.simulation import simulate
+from epijax.solve.simulation import outline
 from epijax.studies.folders import POSTERIOR, check_folder, workspace
 from epijax.studies.outcome import Outcome
 from epijax.studies.posteriors import posterior_of
@@ -81,7 +80,7 @@ def _bands(posterior: Posterior) -> tuple[pd.DataFrame, list[str]]:
 
 def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.ndarray]:
     """As `cautions` takes them: each output whole, with time first."""
-    means, shapes = _mean_trajectory(bands), jax.eval_shape(simulate, posterior.model).outputs
+    means, shapes = _mean_trajectory(bands), outline(posterior.model).outputs
     arrays = {name: means[name].to_numpy() for name in means}
     for name, path in shapes.items():
         if path.ndim > 1:

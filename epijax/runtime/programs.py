@@ -1,0 +1,144 @@
+"""`jax.jit` for the verbs' own programs, which a user waits for longer than for their arithmetic.
+
+In a command, a program is compiled once whichever thread asks, and is kept in the `Store`.
+"""
+
+import collections
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from epijax.runtime import setup
+from epijax.runtime.store import Store
+
+with jax.ensure_compile_time_eval():
+    _UNTRACED = get_opaque_trace_state()
+
+_in_compiler = threading.Event()
+
+
+class Program:
+    """A function that is compiled for each structure and shape of its positional arguments.
+
+    Args:
+        static: The positions of hashable arguments that are compiled in.
+        hot: Whether it runs for long enough to repay the compiler's optimisations in a command.
+        options: Further ones for the compiler.
+        identity: What tells it from other programs on disk, if its function's name does not.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        static: tuple[int, ...] = (),
+        hot: bool = False,
+        options: Mapping[str, Any] | None = None,
+        identity: object = None,
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self.jitted = jax.jit(function, static_argnums=static)
+        self._function, self._static, self._hot, self._options = function, static, hot, options
+        self._identity = identity or (function.__module__, function.__qualname__)
+        self._ready: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if get_opaque_trace_state() != _UNTRACED:  # part of a larger program, with its options
+            return self.jitted(*arguments)
+        if not setup.is_command() or jax.config.values["jax_disable_jit"]:
+            return self._outermost(*arguments)
+        signature, leaves = self._split(arguments)
+        if signature not in self._ready:
+            with self._locks[signature]:
+                if signature not in self._ready:
+                    lower = functools.partial(self._lower, signature, leaves)
+                    self._ready[signature] = Store(self._identity, signature).executable(lower)
+                    _in_compiler.set()
+        executable, structure = self._ready[signature]
+        return jax.tree.unflatten(structure, executable(*leaves))
+
+    def __get__(self, instance: object, kind: type | None = None) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
+    def eval_shape(self, *arguments: Any) -> Any:
+        """The result with no numbers. A later call reuses the trace that this makes."""
+        if get_opaque_trace_state() != _UNTRACED or not setup.is_command():
+            return self.jitted.eval_shape(*arguments)
+        store = Store(self._identity, self._split(arguments)[0])
+        return store.shapes(lambda: self.jitted.eval_shape(*arguments))
+
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        return self._jit(self._function, static_argnums=self._static)
+
+    def _jit(self, function: Callable[..., Any], **settings: Any) -> Any:
+        options = setup.compiler_options(hot=self._hot, own=self._options or {})
+        return jax.jit(function, compiler_options=options, **settings)
+
+    def _split(self, arguments: tuple[Any, ...]) -> tuple["_Signature", list[Any]]:
+        numbers = [None if at in self._static else x for at, x in enumerate(arguments)]
+        leaves, structure = jax.tree.flatten(numbers)
+        types = tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
+        return _Signature(tuple(arguments[at] for at in self._static), structure, types), leaves
+
+    def _lower(
+        self, signature: "_Signature", leaves: list[Any], mark: str
+    ) -> tuple[jax.stages.Lowered, Any]:
+        """From leaves to leaves, with the result's structure apart, as Equinox's do not pickle."""
+        structures = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            arguments = jax.tree.unflatten(signature.structure, leaves)
+            for at, value in zip(self._static, signature.static, strict=True):
+                arguments[at] = value
+            results, structure = jax.tree.flatten(self.jitted(*arguments))
+            structures.append(structure)
+            return results
+
+        flat.__name__ = self._function.__name__ + mark
+        lowered = self._jit(flat).lower(*leaves)
+        _in_compiler.set()
+        return lowered, structures[0]
+
+
+class _Signature(NamedTuple):
+    """All of the arguments that a compiled program depends on."""
+
+    static: tuple[Any, ...]
+    structure: Any
+    types: tuple[Any, ...]
+
+
+def program(**settings: Any) -> Callable[[Callable[..., Any]], Program]:
+    """`Program` as a decorator."""
+    return functools.partial(Program, **settings)
+
+
+@contextlib.contextmanager
+def meanwhile(*calls: Callable[[], object]) -> Iterator[None]:
+    """Make these calls on another core of a command, only for what they import and compile.
+
+    They begin once the block has traced its first program, since Python runs one thread at a time.
+    Their errors are dropped: the call that needs a result will meet and report them.
+    """
+
+    def make_all() -> None:
+        _in_compiler.wait()
+        for call in calls if setup.is_command() and setup.cores() > 1 else ():
+            with contextlib.suppress(Exception):
+                call()
+
+    _in_compiler.clear()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(make_all)
+        try:
+            yield
+        finally:
+            _in_compiler.set()

@@ -1,0 +1,182 @@
+"""Compiled programs on disk, found without tracing them again.
+
+JAX's own cache finds a program by its text, and making that text takes most of a command's second
+run. This one goes by all that the text can depend on: epijax's source, the libraries' versions,
+JAX's settings, the machine, and the arguments' structure. Code of the user's could depend on
+anything, so once any has run, only JAX's cache serves.
+"""
+
+import atexit
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import io
+import os
+import pickle
+import platform
+import sys
+import threading
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from epijax.runtime import setup
+
+_SOURCE = Path(__file__).resolve().parent.parent
+_LIBRARIES = (
+    *("jax", "jaxlib", "numpy", "scipy", "equinox"),
+    *("diffrax", "optimistix", "lineax", "optax", "numpyro"),
+)
+_VARIABLES = ("XLA_", "JAX_", "EQX_")
+_CHECKSUM = hashlib.sha256().digest_size
+
+_foreign_code = threading.Event()
+_unwritten: dict[Path, Callable[[], Any]] = {}
+
+
+def note_foreign_code() -> None:
+    """Say that a user's code is about to run in this process."""
+    _foreign_code.set()
+
+
+class _Executable(NamedTuple):
+    serialised: tuple[Any, ...]
+    devices: list[int]
+    calls_lapack: bool
+    result: Any
+    """With zeros for its leaves."""
+
+
+class Store:
+    """The files of one program. Whatever goes wrong with them only costs time."""
+
+    def __init__(self, *description: Any) -> None:
+        self._stem = None
+        if folder := _folder():
+            with contextlib.suppress(Exception):  # a function with no name cannot be pickled
+                name = hashlib.sha256(_surroundings() + _spelt_out(description)).hexdigest()
+                self._stem = folder / f"epijax-{name}"
+
+    def shapes(self, make: Callable[[], Any]) -> Any:
+        with contextlib.suppress(Exception):
+            return self._read(".shapes")
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), make()
+        )
+        self._write(".shapes", lambda: shapes)
+        return shapes
+
+    def executable(
+        self, lower: Callable[[str], tuple[jax.stages.Lowered, Any]]
+    ) -> tuple[jax.stages.Compiled, Any]:
+        """A program from leaves to leaves, and the structure of its result.
+
+        `lower` adds the text that it is given to the program's name.
+        """
+        is_storable = self._stem is not None
+        with contextlib.suppress(Exception):
+            if is_storable := (stored := self._read(".program")) is not None:
+                return _loaded(stored)
+        # A program that comes out of JAX's cache cannot be stored again, so it must not be found.
+        mark = f"_{uuid.uuid4().hex}" * is_storable
+        lowered, structure = lower(mark)
+        compiled = lowered.compile()
+
+        def record() -> _Executable | None:
+            assert self._stem is not None
+            for copy in self._stem.parent.glob(f"*{mark}*"):
+                copy.unlink()
+            with contextlib.suppress(Exception):
+                return _Executable(
+                    serialised=serialize(compiled),
+                    devices=[x.id for x in compiled.output_shardings[0].device_set],
+                    calls_lapack="@lapack" in lowered.as_text(),
+                    result=jax.tree.unflatten(structure, [0] * structure.num_leaves),
+                )
+            return None
+
+        if is_storable:
+            self._write(".program", record)
+        return compiled, structure
+
+    def _read(self, suffix: str) -> Any:
+        assert self._stem is not None
+        stored = self._stem.with_suffix(suffix).read_bytes()
+        if hashlib.sha256(stored[_CHECKSUM:]).digest() != stored[:_CHECKSUM]:
+            raise ValueError("The file is damaged.")
+        return pickle.loads(stored[_CHECKSUM:])
+
+    def _write(self, suffix: str, make: Callable[[], Any]) -> None:
+        if self._stem is not None:
+            _unwritten[self._stem.with_suffix(suffix)] = make
+
+
+def _folder() -> Path | None:
+    """That of JAX's cache, if programs can be kept there."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    is_wanted = jax.config.values["jax_enable_compilation_cache"] and not _foreign_code.is_set()
+    if is_wanted and folder and os.access(folder, os.W_OK) and jax.default_backend() == "cpu":
+        return Path(folder)
+    return None
+
+
+@atexit.register
+def _write_all() -> None:
+    """A file that was edited during the command no longer says what the command ran."""
+    with contextlib.suppress(OSError):
+        if not _unwritten or any(x.stat().st_ctime >= setup.IMPORTED for x in _source_files()):
+            return
+        for path, make in _unwritten.items():
+            with contextlib.suppress(Exception):
+                content, aside = pickle.dumps(make()), path.with_suffix(f".{os.getpid()}.tmp")
+                aside.write_bytes(hashlib.sha256(content).digest() + content)
+                aside.replace(path)
+
+
+def _loaded(record: _Executable) -> tuple[jax.stages.Compiled, Any]:
+    if record.calls_lapack:
+        _link_lapack()
+    devices = [each for each in jax.local_devices() if each.id in record.devices]
+    compiled = deserialize_and_load(*record.serialised, execution_devices=devices)
+    return compiled, jax.tree.structure(record.result)
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+
+
+class _Speller(pickle.Pickler):
+    def persistent_id(self, value: Any) -> Any:
+        return sorted(map(_spelt_out, value)) if isinstance(value, set | frozenset) else None
+
+
+def _spelt_out(value: Any) -> bytes:
+    """The same bytes in every process: sets are sorted, and no object stands for an earlier one."""
+    stream = io.BytesIO()
+    pickler = _Speller(stream)
+    pickler.fast = True
+    pickler.dump(value)
+    return stream.getvalue()
+
+
+@functools.cache
+def _surroundings() -> bytes:
+    source = [(str(path.relative_to(_SOURCE)), path.read_bytes()) for path in _source_files()]
+    versions = [sys.version, *map(importlib.metadata.version, _LIBRARIES)]
+    variables = sorted(pair for pair in os.environ.items() if pair[0].startswith(_VARIABLES))
+    machine = (*platform.uname()[:5], np.show_config("dicts")["SIMD Extensions"])
+    settings = repr((versions, variables, sorted(jax.config.values.items()), machine))
+    return hashlib.sha256(_spelt_out((source, settings, jax.local_device_count()))).digest()
+
+
+@functools.cache
+def _source_files() -> list[Path]:
+    return sorted(_SOURCE.rglob("*.py"))
