@@ -77,7 +77,8 @@ class Observations:
             object.__setattr__(self, "times", np.arange(self.days, dtype=float))
         if len(self.times) != self.days:
             raise InputError(f"There are {len(self.times)} times for {self.days} values.")
-        object.__setattr__(self, "reported", {name: self.reports(name) for name in series})
+        object.__setattr__(self, "reported", {name: self._derived(name) for name in series})
+        object.__setattr__(self, "_agreed", {name: x.tobytes() for name, x in series.items()})
 
     @classmethod
     def from_reports(
@@ -130,6 +131,10 @@ class Observations:
         """One series as it was reported: its kind, times, values, limits and groups."""
         if name not in self.series:
             raise unknown("series", name, self.series)
+        is_unchanged = self.series[name].tobytes() == vars(self)["_agreed"].get(name)
+        return self.reported[name] if is_unchanged else self._derived(name)
+
+    def _derived(self, name: str) -> Reports:
         values, known = self.series[name], self.reported.get(name)
         if known is None or known.values.shape[1:] != values.shape[1:]:
             return Reports.of(_kind_of(name), self.times, values)

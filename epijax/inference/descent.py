@@ -104,6 +104,7 @@ def descend(
     optimiser: optax.GradientTransformation | None = None,
     tolerance: float = 1e-10,
     max_iterations: int = 1000,
+    hot: bool = True,
 ) -> Descents:
     """Minimise from each start, by Gauss-Newton or by the given optimiser.
 
@@ -115,7 +116,7 @@ def descend(
     settings = _Settings(
         typical[0], typical[1] - typical[0], np.float64(tolerance), np.int64(max_iterations)
     )
-    return Descents(*map_devices(function, batch, objective, settings))
+    return Descents(*map_devices(function, batch, objective, settings, hot=hot))
 
 
 def evaluate(objective: Loss, vectors: Float[np.ndarray, "start n"]) -> Float[np.ndarray, " start"]:

@@ -36,7 +36,7 @@ class Parameter:
     axes: tuple[str, ...] | None = None
 
     def check(self, name: str, value: Any) -> None:
-        if value is None or is_traced(value):
+        if value is None or self._allows_number(value) or is_traced(value):
             return
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value)):
             raise InputError(f"{name} must be a finite number.")
@@ -49,6 +49,14 @@ class Parameter:
                 raise InputError(f"{name} = {number:g} is below its lower bound {end:g}.")
             for number, end in zip(numbers[numbers > upper], upper[numbers > upper], strict=True):
                 raise InputError(f"{name} = {number:g} is above its upper bound {end:g}.")
+
+    def _allows_number(self, value: Any) -> bool:
+        """A quick pass for the usual case, since every copy of a model checks all its values."""
+        lower, upper = self.bounds
+        is_known = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+        if not (is_known and not value.shape and np.isscalar(lower) and np.isscalar(upper)):
+            return False
+        return math.isfinite(number := float(value)) and lower <= number <= upper
 
 
 def ends_over(name: str, ends: Ends, shape: Shape, index: Index | None = None) -> np.ndarray:

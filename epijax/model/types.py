@@ -20,6 +20,8 @@ Paths: TypeAlias = dict[str, Float[Array, " day"]]
 
 def as_floats(value: Any) -> Float[Array, "..."]:
     """A strongly typed float array. Python numbers as leaves would cause new traces."""
+    if isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type:
+        return value
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)
     return jax.device_put(np.asarray(value, float))

@@ -15,6 +15,7 @@ from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers
 from epijax.model.summaries import Measure, as_reduction, measure, parts
 from epijax.model.trajectory import Trajectory
+from epijax.model.types import as_floats
 from epijax.policy.levers import disorder
 from epijax.policy.switches import blended
 from epijax.runtime.programs import program
@@ -134,7 +135,7 @@ def derivatives(form: Form, leaves: list[Array], given: Given, plan: Plan) -> tu
 
 def no_plan(model: Model) -> Plan:
     """A plan that says nothing, in the shape of the model's own, so that one program serves."""
-    return jax.tree.map(lambda x: jnp.asarray(np.full(x.shape, np.nan)), _plan.eval_shape(model))
+    return jax.tree.map(lambda x: as_floats(np.full(x.shape, np.nan)), _plan.eval_shape(model))
 
 
 @program()

@@ -104,7 +104,7 @@ def plot_policy(policy: Policy, others: Mapping[str, Trajectory] | None = None) 
         axes.lines[0].set(zorder=3, linewidth=2)
         # A suppressed epidemic would be a flat line beside a free one, except on a log scale.
         top = axes.get_ylim()[1]
-        if name in health and 0 < (peak := float(run.total(name).max())) < top / 20:
+        if name in health and 0 < (peak := float(np.max(np.asarray(run.total(name))))) < top / 20:
             log_axis(axes, peak / 300, 2 * top)
         every_group = guides.get(split_element(name)[0], []) if _is_parameter(policy, name) else []
         for level in {*guides.get(name, []), *every_group}:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.inference.sample.bands import QUANTILES
-from epijax.inference.sample.posterior import Posterior, flat_draws
+from epijax.inference.sample.posterior import Posterior, flat_draws, quantiles_of
 from epijax.inference.sample.storage import group_coordinate
 from epijax.model.axes import split_element
 from epijax.model.trajectory import ECONOMIC
@@ -106,7 +106,7 @@ def plot_posterior(posterior: Posterior) -> Figure:
     for axes, (log, each) in zip(all_axes, panels, strict=False):
         _replicas(axes, posterior, "posterior_predictive", *each, log=log)
         expected = _points(posterior, "posterior_expected", *each)
-        path = np.nanmedian(expected, axis=(0, 1))
+        path = quantiles_of(expected, [0.5])[0]
         axes.plot(expected[f"{each[0]} date"], path, color="C0", label="model, median")
     return style.with_legend(figure)
 
@@ -201,7 +201,7 @@ def _replicas(
 ) -> None:
     observed, replicas = (_points(posterior, x, name, group) for x in ("observed_data", part))
     dates = observed[f"{name} date"].to_numpy()
-    levels = np.nanquantile(replicas, [*QUANTILES.values()], axis=(0, 1))
+    levels = quantiles_of(replicas, [*QUANTILES.values()])
     _fan(axes, dates, dict(zip(QUANTILES, levels, strict=True)), "predictive")
     style.draw_data(axes, dates, observed)
     time_axis(axes, dates, "time")

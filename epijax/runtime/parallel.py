@@ -33,6 +33,7 @@ def map_devices(
     *shared: PyTree,
     block: int | None = None,
     room: int | None = None,
+    hot: bool = True,
 ) -> PyTree:
     """`function(item, *shared)` for each item along the batch's first axis, on every device.
 
@@ -42,13 +43,16 @@ def map_devices(
     Args:
         block: How many items a device takes in step. By default, what suits the device.
         room: The items that the program has room for. It then serves batches of any size.
+        hot: As for a `Program`.
     """
     size = len(jax.tree.leaves(batch)[0])
     room = room or size
     block = block or _usual_block(room)
     if size > room:
         pieces = [
-            map_devices(function, _rows(batch, start, room), *shared, block=block, room=room)
+            map_devices(
+                function, _rows(batch, start, room), *shared, block=block, room=room, hot=hot
+            )
             for start in range(0, size, room)
         ]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
@@ -69,12 +73,16 @@ def map_devices(
 
     # NumPy arrays reach several devices sooner than arrays that are on one of them.
     batch, shared = jax.tree.map(np.asarray, (batch, shared))
-    results = device_program(function, devices, block)(jax.tree.map(dealt, batch), used, shared)
+    results = device_program(function, devices, block, hot)(
+        jax.tree.map(dealt, batch), used, shared
+    )
     return jax.tree.map(lambda table: gathered(np.asarray(table)), results)
 
 
 @functools.lru_cache(maxsize=256)
-def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block: int) -> Program:
+def device_program(
+    function: Callable[..., Any], devices: tuple[Any, ...], block: int, hot: bool
+) -> Program:
     """`map_devices` compiled. It takes the items by device, the blocks used, and `shared`."""
 
     @jax.jit
@@ -100,13 +108,15 @@ def device_program(function: Callable[..., Any], devices: tuple[Any, ...], block
         results = jax.lax.fori_loop(0, used, store, empty)
         return jax.tree.map(lambda x: x.reshape(1, count * block, *x.shape[2:]), results)
 
-    split, whole = PartitionSpec("device"), PartitionSpec()
-    mesh = Mesh(np.array(devices), ("device",))
-    sharded = jax.shard_map(
-        one_device, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
-    )
+    spread = one_device
+    if len(devices) > 1:  # without a mesh, traces that were made elsewhere serve here too
+        split, whole = PartitionSpec("device"), PartitionSpec()
+        mesh = Mesh(np.array(devices), ("device",))
+        spread = jax.shard_map(
+            one_device, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
+        )
     options = _VECTOR_LOOPS if block > 1 else None
-    return Program(sharded, hot=True, options=options, identity=(function, len(devices), block))
+    return Program(spread, hot=hot, options=options, identity=(function, len(devices), block, hot))
 
 
 def run_tasks(

@@ -9,18 +9,27 @@ import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from epijax.runtime import setup
+from epijax.runtime.checkpoints import digest
 from epijax.runtime.store import Store
+
+T = TypeVar("T")
 
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
 _in_compiler = threading.Event()
+_is_ahead = ContextVar("is_ahead", default=False)
+
+
+class _Compiled(Exception):
+    """Ends a call that was made only for its program."""
 
 
 class Program:
@@ -61,6 +70,8 @@ class Program:
                     lower = functools.partial(self._lower, signature, leaves)
                     self._ready[signature] = Store(self._identity, signature).executable(lower)
                     _in_compiler.set()
+            if _is_ahead.get():
+                raise _Compiled
         executable, structure = self._ready[signature]
         return jax.tree.unflatten(structure, executable(*leaves))
 
@@ -69,10 +80,23 @@ class Program:
 
     def eval_shape(self, *arguments: Any) -> Any:
         """The result with no numbers. A later call reuses the trace that this makes."""
+
+        def shapes() -> Any:
+            found = self.jitted.eval_shape(*arguments)
+            return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), found)
+
+        return self._recalled("shapes", shapes, arguments)
+
+    def fingerprint(self, *arguments: Any) -> str:
+        """Equal only for programs with the same equations."""
+        return self._recalled(
+            "text", lambda: digest(self.jitted.lower(*arguments).as_text()), arguments
+        )
+
+    def _recalled(self, kind: str, make: Callable[[], T], arguments: tuple[Any, ...]) -> T:
         if get_opaque_trace_state() != _UNTRACED or not setup.is_command():
-            return self.jitted.eval_shape(*arguments)
-        store = Store(self._identity, self._split(arguments)[0])
-        return store.shapes(lambda: self.jitted.eval_shape(*arguments))
+            return make()
+        return Store(self._identity, self._split(arguments)[0]).recalled(kind, make)
 
     @functools.cached_property
     def _outermost(self) -> Any:
@@ -85,7 +109,7 @@ class Program:
     def _split(self, arguments: tuple[Any, ...]) -> tuple["_Signature", list[Any]]:
         numbers = [None if at in self._static else x for at, x in enumerate(arguments)]
         leaves, structure = jax.tree.flatten(numbers)
-        types = tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
+        types = tuple(map(_type_of, leaves))
         return _Signature(tuple(arguments[at] for at in self._static), structure, types), leaves
 
     def _lower(
@@ -116,6 +140,11 @@ class _Signature(NamedTuple):
     types: tuple[Any, ...]
 
 
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    known = leaf if hasattr(leaf, "dtype") else jax.typeof(leaf)
+    return known.shape, known.dtype, getattr(known, "weak_type", False)
+
+
 def program(**settings: Any) -> Callable[[Callable[..., Any]], Program]:
     """`Program` as a decorator."""
     return functools.partial(Program, **settings)
@@ -123,13 +152,14 @@ def program(**settings: Any) -> Callable[[Callable[..., Any]], Program]:
 
 @contextlib.contextmanager
 def meanwhile(*calls: Callable[[], object]) -> Iterator[None]:
-    """Make these calls on another core of a command, only for what they import and compile.
+    """On another core of a command, make each call as far as the first program that it compiles.
 
-    They begin once the block has traced its first program, since Python runs one thread at a time.
+    They begin once the block has traced a program, since Python runs one thread at a time.
     Their errors are dropped: the call that needs a result will meet and report them.
     """
 
     def make_all() -> None:
+        _is_ahead.set(True)
         _in_compiler.wait()
         for call in calls if setup.is_command() and setup.cores() > 1 else ():
             with contextlib.suppress(Exception):

@@ -20,13 +20,15 @@ import threading
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from epijax.runtime import setup
+
+T = TypeVar("T")
 
 _SOURCE = Path(__file__).resolve().parent.parent
 _LIBRARIES = (
@@ -37,7 +39,8 @@ _VARIABLES = ("XLA_", "JAX_", "EQX_")
 _CHECKSUM = hashlib.sha256().digest_size
 
 _foreign_code = threading.Event()
-_unwritten: dict[Path, Callable[[], Any]] = {}
+_unwritten: dict[Path, bytes] = {}
+_marks: list[str] = []
 
 
 def note_foreign_code() -> None:
@@ -63,14 +66,12 @@ class Store:
                 name = hashlib.sha256(_surroundings() + _spelt_out(description)).hexdigest()
                 self._stem = folder / f"epijax-{name}"
 
-    def shapes(self, make: Callable[[], Any]) -> Any:
+    def recalled(self, kind: str, make: Callable[[], T]) -> T:
+        """Some small fact about the program, of which `make` needs a trace."""
         with contextlib.suppress(Exception):
-            return self._read(".shapes")
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), make()
-        )
-        self._write(".shapes", lambda: shapes)
-        return shapes
+            return self._read(f".{kind}")  # type: ignore[no-any-return]
+        self._write(f".{kind}", fact := make())
+        return fact
 
     def executable(
         self, lower: Callable[[str], tuple[jax.stages.Lowered, Any]]
@@ -88,21 +89,9 @@ class Store:
         lowered, structure = lower(mark)
         compiled = lowered.compile()
 
-        def record() -> _Executable | None:
-            assert self._stem is not None
-            for copy in self._stem.parent.glob(f"*{mark}*"):
-                copy.unlink()
-            with contextlib.suppress(Exception):
-                return _Executable(
-                    serialised=serialize(compiled),
-                    devices=[x.id for x in compiled.output_shardings[0].device_set],
-                    calls_lapack="@lapack" in lowered.as_text(),
-                    result=jax.tree.unflatten(structure, [0] * structure.num_leaves),
-                )
-            return None
-
         if is_storable:
-            self._write(".program", record)
+            _marks.append(mark)
+            self._write(".program", _record(lowered, compiled, structure))
         return compiled, structure
 
     def _read(self, suffix: str) -> Any:
@@ -112,9 +101,10 @@ class Store:
             raise ValueError("The file is damaged.")
         return pickle.loads(stored[_CHECKSUM:])
 
-    def _write(self, suffix: str, make: Callable[[], Any]) -> None:
-        if self._stem is not None:
-            _unwritten[self._stem.with_suffix(suffix)] = make
+    def _write(self, suffix: str, content: Any) -> None:
+        with contextlib.suppress(Exception):
+            assert self._stem is not None
+            _unwritten[self._stem.with_suffix(suffix)] = pickle.dumps(content)
 
 
 def _folder() -> Path | None:
@@ -132,11 +122,27 @@ def _write_all() -> None:
     with contextlib.suppress(OSError):
         if not _unwritten or any(x.stat().st_ctime >= setup.IMPORTED for x in _source_files()):
             return
-        for path, make in _unwritten.items():
-            with contextlib.suppress(Exception):
-                content, aside = pickle.dumps(make()), path.with_suffix(f".{os.getpid()}.tmp")
-                aside.write_bytes(hashlib.sha256(content).digest() + content)
-                aside.replace(path)
+        for path, content in _unwritten.items():
+            aside = path.with_suffix(f".{os.getpid()}.tmp")
+            aside.write_bytes(hashlib.sha256(content).digest() + content)
+            aside.replace(path)
+        for mark in _marks:  # JAX's own copy would never be found again
+            for copy in path.parent.glob(f"*{mark}*"):
+                copy.unlink()
+
+
+def _record(
+    lowered: jax.stages.Lowered, compiled: jax.stages.Compiled, structure: Any
+) -> _Executable | None:
+    """None if it cannot be stored. One that sorts can be only until it first runs."""
+    with contextlib.suppress(Exception):
+        return _Executable(
+            serialised=serialize(compiled),
+            devices=[x.id for x in compiled.output_shardings[0].device_set],
+            calls_lapack="@lapack" in lowered.as_text(),
+            result=jax.tree.unflatten(structure, [0] * structure.num_leaves),
+        )
+    return None
 
 
 def _loaded(record: _Executable) -> tuple[jax.stages.Compiled, Any]:

@@ -58,7 +58,9 @@ class Evaluator:
 
     def at(self, points: Float[np.ndarray, "run factor"], model: Model, room: int) -> np.ndarray:
         """Many runs on every device, `room` at a time."""
-        return map_devices(self, points, model, block=self.block(model, room), room=room)
+        return map_devices(
+            self, points, model, block=self.block(model, room), room=room, hot=room > 1
+        )
 
     def block(self, model: Model, room: int) -> int:
         """How many runs a device takes in step."""

@@ -3,13 +3,13 @@
 import dataclasses
 import importlib.metadata
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from epijax.model.base import Model
 from epijax.model.box import Box
 from epijax.runtime.checkpoints import digest
+from epijax.runtime.programs import program
 from epijax.sensitivity.designs import Design
 from epijax.sensitivity.evaluation import Evaluator
 
@@ -53,8 +53,13 @@ class Experiment:
     def fingerprint(self) -> str:
         """Equal only for sweeps with equal results. It covers the equations as they compile."""
         design, factors = self.design, self.factors
-        program = jax.jit(self.evaluator).lower(factors.present, self.model).as_text()
+        equations = _evaluate.fingerprint(self.evaluator, factors.present, self.model)
         settings = (design.name, design.runs, design.seed, self.part_size)
         version = importlib.metadata.version("epijax")
-        described = repr((program, settings, factors.labels, self.columns, version))
+        described = repr((equations, settings, factors.labels, self.columns, version))
         return digest(described, factors.typical, factors.log, self.model)
+
+
+@program(static=(0,))
+def _evaluate(evaluator: Evaluator, point: Float[Array, " factor"], model: Model) -> Array:
+    return evaluator(point, model)

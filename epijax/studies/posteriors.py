@@ -1,14 +1,23 @@
 """A study's `[sample]` section as a problem with priors, and its posterior."""
 
+from collections.abc import Callable
 from pathlib import Path
+
+import numpy as np
 
 from epijax.inference.fit.multistart import fit
 from epijax.inference.problem import Problem
+from epijax.inference.sample.bands import BAND_DRAWS, credible_bands
+from epijax.inference.sample.chains import compile_segment
+from epijax.inference.sample.density import Density
+from epijax.inference.sample.diagnostics import import_arviz
 from epijax.inference.sample.model import numpyro_model
 from epijax.inference.sample.posterior import Posterior
+from epijax.inference.sample.predictive import compile_replicas
 from epijax.inference.sample.sample import sample
 from epijax.inference.targets import Target
 from epijax.runtime.errors import InputError
+from epijax.runtime.programs import meanwhile
 from epijax.studies.folders import read_summary
 from epijax.studies.places import is_joint
 from epijax.studies.problems import build_problem, calibrate, load_problem, searches
@@ -16,17 +25,33 @@ from epijax.studies.schema.sampling import SampleSection
 from epijax.studies.study import Study, load_study, required
 
 
-def posterior_of(study: Study, checkpoint: Path | None = None) -> Posterior:
-    """Fit the study and sample it. Whether that `converged` is for the caller to check."""
+def posterior_of(
+    study: Study, checkpoint: Path | None = None, *, for_report: bool = False
+) -> Posterior:
+    """Fit the study and sample it. Whether that `converged` is for the caller to check.
+
+    With `for_report`, the programs of its bands and checks are compiled meanwhile.
+    """
     section = study.sample or SampleSection()
     priors = {name: prior.law() for name, prior in section.priors.items()}
     problem = sampled_problem(study)
-    numpyro_model(problem, priors=priors)  # refuses bad priors before the fit
-    start = fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
+    model = numpyro_model(problem, priors=priors)  # refuses bad priors before the fit
+    later: list[Callable[[], object]] = []
+    if section.method == "nuts":
+        later += [lambda: compile_segment(Density(model), section.chains), import_arviz]
+    if for_report:
+        draws = np.ones((BAND_DRAWS, problem.objective.selection.size))
+        chains = section.chains if section.method == "nuts" else 1
+        later += [
+            lambda: credible_bands(problem, draws, None),
+            lambda: compile_replicas(model, chains),
+        ]
     options = section.model_dump(include={"method", "draws", "chains", "warmup", "acceptance"})
-    return sample(
-        problem, start=start, priors=priors, seed=study.seed, checkpoint=checkpoint, **options
-    )
+    with meanwhile(*later):
+        start = fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
+        return sample(
+            problem, start=start, priors=priors, seed=study.seed, checkpoint=checkpoint, **options
+        )
 
 
 def sampled_problem(study: Study) -> Problem:

@@ -25,6 +25,7 @@ from epijax.model.calendar import DAYS_IN
 from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.parameters import Parameter, declarations, field_name
+from epijax.model.schedules import daily_values
 from epijax.model.selection import Bounds, Selection
 from epijax.model.triggers import Trigger
 from epijax.runtime.errors import InputError, unknown
@@ -98,7 +99,9 @@ def design_of(problem: Problem, settings: ForecastSettings | None) -> Design:
 
     # Break dates may have been chosen on later data, so the walks take the segments' place.
     replaced = [name for name in (*bounds, *walks) if is_schedule(getattr(model, name, None))]
-    model = dataclasses.replace(model, **{n: getattr(model, n)(model.first_day) for n in replaced})
+    first = np.array([model.first_day], float)
+    levels = {x: np.asarray(daily_values(getattr(model, x), first))[0] for x in replaced}
+    model = dataclasses.replace(model, **levels)
     schedules = [name for name in declarations(model) if is_schedule(getattr(model, name))]
     _check_names("policy to lag", by_field(model, settings.lags), schedules)
     targets = _targets(problem, settings)

@@ -69,7 +69,11 @@ class Forecast:
 
     def is_counted(self, name: str) -> bool:
         """Whether a series is forecast as weekly counts, and not as a level."""
-        return self.data.reports(series_of(name)).kind != "stock"
+        return self._kinds[series_of(name)] != "stock"
+
+    @functools.cached_property
+    def _kinds(self) -> dict[str, str]:
+        return {name: self.data.reports(name).kind for name in self.data.series}
 
     def hub_target(self, name: str, ahead: int) -> str:
         series = series_of(name)

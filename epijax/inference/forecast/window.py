@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from epijax.datasets.observations import Observations
@@ -201,7 +200,7 @@ def _with_points(term: Term, model: Model, edges: np.ndarray) -> Term:
     groups = max(len(term.groups), 1)
     return dataclasses.replace(
         term.padded(groups * len(index)),
-        since=jnp.asarray(np.tile(since, groups)),
-        index=jnp.asarray(np.tile(index, groups)),
-        group=jnp.asarray(np.repeat(np.arange(groups), len(index))),
+        since=np.tile(since, groups),
+        index=np.tile(index, groups),
+        group=np.repeat(np.arange(groups), len(index)),
     )

@@ -195,12 +195,15 @@ class Stack:
 
 
 def _on_devices(method: Callable[..., PyTree], scale: Scale, room: int | None, task: Any) -> PyTree:
-    return map_devices(_unpacked(method), task, scale, room=room)
+    return map_devices(_Unpacked(method), task, scale, room=room)
 
 
-@functools.cache
-def _unpacked(method: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return lambda item, scale: method(*item, scale)
+@dataclasses.dataclass(frozen=True)
+class _Unpacked:
+    method: Callable[..., PyTree]
+
+    def __call__(self, item: tuple[Any, ...], scale: Scale) -> PyTree:
+        return self.method(*item, scale)
 
 
 def _joined(parts: Sequence[Points]) -> Float[Array, " point"]:

@@ -1,7 +1,7 @@
 """Credible bands: any output of the model, the economy included, under many draws."""
 
-import functools
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from epijax.runtime.errors import ComputationError
 from epijax.runtime.parallel import map_devices
 from epijax.solve.simulation import simulate
 
+BAND_DRAWS = 400
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
@@ -23,7 +24,7 @@ def credible_bands(
     problem: Problem, vectors: Float[np.ndarray, "draw n"], outputs: Sequence[str] | None
 ) -> pd.DataFrame:
     names = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
-    runs: Trajectory = map_devices(_runner(names), vectors, problem.objective)
+    runs: Trajectory = map_devices(_Runner(names), vectors, problem.objective, hot=False)
     solved = np.asarray(runs.ok)
     if not solved.any():
         message = "The model fails at every draw."
@@ -46,9 +47,9 @@ def credible_bands(
     return bands
 
 
-@functools.cache
-def _runner(outputs: tuple[str, ...] | None) -> Callable[..., Trajectory]:
-    def run(vector: Vector, objective: Objective) -> Trajectory:
-        return simulate(objective.model_at(vector), outputs=outputs)
+@dataclasses.dataclass(frozen=True)
+class _Runner:
+    outputs: tuple[str, ...] | None
 
-    return run
+    def __call__(self, vector: Vector, objective: Objective) -> Trajectory:
+        return simulate(objective.model_at(vector), outputs=self.outputs)

@@ -99,6 +99,14 @@ class Chains:
         return Transition(*(column[:, :count] for column in rows))
 
 
+def compile_segment(density: Density, count: int) -> None:
+    """For `meanwhile`."""
+    size, keys = density.bounds.shape[1], random_keys(np.random.default_rng(0), count)
+    points = np.zeros((count, size))
+    state = Chain(points, np.zeros(count), points, keys, _tuner(_FIRST_STEP, count))
+    _run(state, density, Segment(np.eye(size), np.eye(size), *map(np.asarray, (0, 0, False, 0.0))))
+
+
 def _run(state: Chain, density: Density, segment: Segment) -> tuple[Chain, Transition]:
     """A segment of every chain: on this machine's devices, or each as a task on a cluster."""
     if (workers := current_cluster()) is None:

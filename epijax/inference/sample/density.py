@@ -85,7 +85,7 @@ def find_mode(density: Density, space: Box, start: Float[np.ndarray, " n"]) -> M
     scale, bounds = np.where(density.transform.changes, 2.0, width), np.asarray(density.bounds)
     inner = bounds + np.outer([_INSIDE, -_INSIDE], scale)
     typical = point + np.outer([-0.5, 0.5], scale)
-    found = descend(density, point[None], inner, typical)
+    found = descend(density, point[None], inner, typical, hot=False)
     if np.isinf(found.loss[0]):
         raise ComputationError(
             "The posterior has no density at the fit, or at the nearest values that the priors "

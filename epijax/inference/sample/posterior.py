@@ -14,7 +14,7 @@ from jaxtyping import Float
 from epijax.inference.fit.uncertainty import autocorrelation
 from epijax.inference.problem import Problem
 from epijax.inference.sample import diagnostics
-from epijax.inference.sample.bands import credible_bands
+from epijax.inference.sample.bands import BAND_DRAWS, credible_bands
 from epijax.inference.sample.storage import as_arviz, read_groups, write_groups
 from epijax.model.base import Model
 from epijax.runtime.errors import InputError
@@ -111,6 +111,10 @@ class Posterior:
     def checks(self) -> pd.DataFrame:
         """For each target: how much of the data lies in the predictive bands, and the lag-1
         autocorrelation of the residuals, which should be near 0."""
+        return self._checks.copy()
+
+    @functools.cached_property
+    def _checks(self) -> pd.DataFrame:
         groups, rows = self._groups, {}
         for name, observed in groups["observed_data"].items():
             residuals = np.concatenate(groups["posterior_residuals"][name].to_numpy())
@@ -123,7 +127,9 @@ class Posterior:
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("target")
 
-    def bands(self, outputs: Sequence[str] | None = None, *, count: int = 400) -> pd.DataFrame:
+    def bands(
+        self, outputs: Sequence[str] | None = None, *, count: int = BAND_DRAWS
+    ) -> pd.DataFrame:
         """The mean and quantiles of outputs over `count` draws: a row for each output and day.
 
         Draws at which the model fails are left out, and counted in the frame's `attrs["failed"]`.
@@ -189,7 +195,17 @@ def flat_draws(arrays: Mapping[Any, Any]) -> Float[np.ndarray, "chain draw n"]:
     return np.dstack([np.reshape(np.asarray(x), (*x.shape[:2], -1)) for x in arrays.values()])
 
 
+def quantiles_of(
+    replicas: xr.DataArray, shares: Sequence[float]
+) -> Float[np.ndarray, "share point"]:
+    """Over the draws at which the model could be solved."""
+    rows = np.concatenate(replicas.to_numpy())
+    solved = rows[~np.isnan(rows).all(axis=1)]
+    is_whole = len(solved) and not np.isnan(solved).any()
+    return np.quantile(solved, shares, axis=0) if is_whole else np.nanquantile(rows, shares, axis=0)
+
+
 def _within(replicas: xr.DataArray, observed: xr.DataArray, level: float) -> float:
     shares = [(1 - level) / 2, (1 + level) / 2]
-    lower, upper = np.nanquantile(replicas, shares, axis=(0, 1))
+    lower, upper = quantiles_of(replicas, shares)
     return float(np.mean((lower <= observed.to_numpy()) & (observed.to_numpy() <= upper)))

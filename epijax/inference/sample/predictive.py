@@ -23,7 +23,7 @@ def predictive_groups(
     """ArviZ's groups for the checks. Data are replicated for evenly spaced draws of each chain."""
     rng, chains = np.random.default_rng([seed, 1]), len(vectors)
     kept = np.unique(np.linspace(0, vectors.shape[1] - 1, -(-_REPLICATES // chains)).astype(int))
-    prior = map_devices(_from_prior, random_keys(rng, chains * len(kept)), model)
+    prior = map_devices(_from_prior, random_keys(rng, chains * len(kept)), model, hot=False)
     terms = dict(zip(model.data_names, model.objective.terms, strict=True))
     dates = {f"{name} date": term.dates(model.objective.model) for name, term in terms.items()}
     for name, term in terms.items():
@@ -44,7 +44,7 @@ def predictive_groups(
                 },
                 coords,
             )
-            for part in map_devices(_replicate, (flat, random_keys(rng, len(flat))), model)
+            for part in _replicas(model, flat, rng)
         ]
 
     observed = {name: (f"{name} date", np.asarray(term.observed)) for name, term in terms.items()}
@@ -54,6 +54,16 @@ def predictive_groups(
         "prior_predictive": replicated(prior, range(len(prior)))[0],
         "observed_data": xr.Dataset(observed, dates),
     }
+
+
+def compile_replicas(model: NumPyroModel, chains: int) -> None:
+    """For `meanwhile`."""
+    size = sum(prior.bounds.shape[1] for prior in model.priors)
+    _replicas(model, np.ones((chains * -(-_REPLICATES // chains), size)), np.random.default_rng(0))
+
+
+def _replicas(model: NumPyroModel, vectors: np.ndarray, rng: np.random.Generator) -> Any:
+    return map_devices(_replicate, (vectors, random_keys(rng, len(vectors))), model)
 
 
 def _from_prior(key: PRNGKeyArray, model: NumPyroModel) -> Vector:

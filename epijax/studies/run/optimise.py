@@ -1,15 +1,18 @@
 """`epijax optimise`: the policy, what it is compared with, and its frontier."""
 
+import functools
 from typing import Any
 
 import pandas as pd
 
 from epijax.model.base import Model
 from epijax.policy.frontier import Frontier, frontier
+from epijax.policy.levers import attach
 from epijax.policy.optimise import Policy, optimise
 from epijax.policy.problem import Score
 from epijax.report import optimise as page
 from epijax.report.document import Report, with_place
+from epijax.runtime.programs import meanwhile
 from epijax.solve.simulation import simulate
 from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.policy_setting import Setting, build_controls, build_setting, comparisons
@@ -25,17 +28,20 @@ def optimised(study: Study, setting: Setting) -> tuple[Policy, Outcome]:
     section = required(study.optimise, "optimise")
     (controls, notes), published = build_controls(study, setting), comparisons(study, setting)
     cvar = section.uncertainty.cvar if section.uncertainty else None
-    policy = optimise(
-        setting.model,
-        controls,
-        section.objective,
-        at_most=section.at_most,
-        at_least=section.at_least,
-        draws=setting.draws,
-        cvar=cvar,
-        starts=section.starts,
-        seed=study.seed,
-    )
+    attached, levers = attach(setting.model, controls)
+    shown = [levers.released(setting.model), *published.values(), attached]
+    with meanwhile(*(functools.partial(simulate, each) for each in shown)):
+        policy = optimise(
+            setting.model,
+            controls,
+            section.objective,
+            at_most=section.at_most,
+            at_least=section.at_least,
+            draws=setting.draws,
+            cvar=cvar,
+            starts=section.starts,
+            seed=study.seed,
+        )
     others = {page.NOTHING: policy.problem.levers.released(setting.model), **published}
     runs = {label: simulate(model) for label, model in others.items()}
     compared = {label: policy.problem.score(model) for label, model in others.items()}

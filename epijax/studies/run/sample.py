@@ -19,7 +19,7 @@ from epijax.studies.study import Study
 
 def run_sample(study: Study, folder: Path) -> Outcome:
     check_folder(folder, (POSTERIOR, "estimates.csv", "bands.csv", "checks.csv"))
-    posterior = posterior_of(study, workspace(folder))
+    posterior = posterior_of(study, workspace(folder), for_report=True)
     bands, warnings = _bands(posterior)
     report = posterior_report(study.title, posterior, bands, warnings)
     tables = {

@@ -12,6 +12,7 @@ from epijax.model.parameters import field_name
 from epijax.model.schedules import Piecewise
 from epijax.report.sweep import sweep_report
 from epijax.runtime.errors import EpijaxError, InputError
+from epijax.runtime.programs import meanwhile
 from epijax.sensitivity.result import Sweep
 from epijax.sensitivity.sweep import sweep
 from epijax.solve.simulation import simulate
@@ -30,16 +31,18 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     section, file = required(study.sweep, "sweep"), workspace(folder) / RUNS
     check_folder(folder, (RUNS, *(f"{name}.csv" for name in _TABLES)))
     data = build_data(study) if study.data or study.inputs or section.centre == "fit" else None
-    result = sweep(
-        central_model(study, data),
-        {name: None if extent == "typical" else extent for name, extent in section.vary.items()},
-        section.outcomes,
-        design=section.design,
-        samples=section.samples,
-        log=section.log,
-        seed=study.seed,
-        file=file,
-    )
+    model = central_model(study, data)
+    with meanwhile(lambda: simulate(model)):
+        result = sweep(
+            model,
+            {name: None if x == "typical" else x for name, x in section.vary.items()},
+            section.outcomes,
+            design=section.design,
+            samples=section.samples,
+            log=section.log,
+            seed=study.seed,
+            file=file,
+        )
     notes = [*(data.notes if data else ())]
     if result.resumed:
         notes.append(f"{result.resumed:,} runs were taken over from an interrupted sweep.")
