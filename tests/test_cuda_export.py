@@ -116,8 +116,8 @@ def test_fit(lowered, problem):
 def test_sweep_in_the_blocks_of_an_accelerator(lowered, monkeypatch, outcome, design):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model = GiuliMaugeri.scenario("m1")
-    names = lowered(lambda: epijax.sweep(model, ["eta", "mu"], outcome, design=design), "Evaluator")
-    assert names == ["Evaluator"]
+    names = lowered(lambda: epijax.sweep(model, ["eta", "mu"], outcome, design=design), "_AtRow")
+    assert names == ["_AtRow"]
 
 
 @pytest.mark.long

@@ -54,7 +54,12 @@ class Parameter:
         """A quick pass for the usual case, since every copy of a model checks all its values."""
         lower, upper = self.bounds
         is_known = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-        if not (is_known and not value.shape and np.isscalar(lower) and np.isscalar(upper)):
+        if not (
+            is_known
+            and not value.shape
+            and isinstance(lower, int | float)
+            and isinstance(upper, int | float)
+        ):
             return False
         return math.isfinite(number := float(value)) and lower <= number <= upper
 

@@ -16,6 +16,8 @@ from epijax.runtime.errors import InputError, unknown
 
 # XLA otherwise dispatches a small loop operation by operation, at ten times the cost.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# LLVM otherwise leaves a loop over many arrays scalar, rather than check that none overlap.
+_WIDE_LOOPS = "-vectorize-memory-check-threshold=2000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _MAX_CPU_DEVICES = 64
 _LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
@@ -37,7 +39,9 @@ def configure() -> None:
 
     flags = os.environ.get("XLA_FLAGS", "")
     if _EXTRA_OPTIONS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_WHOLE_LOOPS}".strip()
+        # LLVM exits at an option that it does not know, so this goes only to those that do.
+        options = ",".join([_WHOLE_LOOPS, *[_WIDE_LOOPS] * (_jaxlib() <= (0, 12))])
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={options}".strip()
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
     if jax.config.values["jax_num_cpu_devices"] < 0 and "host_platform_device_count" not in flags:
@@ -98,9 +102,18 @@ def _hasty_flags() -> str:
 
 def _has_old_emitters() -> bool:
     """They compile in half the time, and later releases of XLA abort at their name."""
+    return _jaxlib() == (0, 10)
+
+
+def _jaxlib() -> tuple[int, ...]:
     import jaxlib
 
-    return str(jaxlib.__version__).startswith("0.10.")
+    return tuple(map(int, jaxlib.__version__.split(".")[:2]))
+
+
+def has_wide_loops() -> bool:
+    """Whether a loop with several results is still vector arithmetic."""
+    return _WIDE_LOOPS in os.environ.get("XLA_FLAGS", "")
 
 
 def choose_device(name: str) -> None:

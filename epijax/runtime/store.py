@@ -49,7 +49,7 @@ def note_foreign_code() -> None:
 
 
 class _Executable(NamedTuple):
-    serialised: tuple[Any, ...]
+    serialised: tuple[bytes, Any, Any]
     devices: list[int]
     calls_lapack: bool
     result: Any
@@ -69,7 +69,7 @@ class Store:
     def recalled(self, kind: str, make: Callable[[], T]) -> T:
         """Some small fact about the program, of which `make` needs a trace."""
         with contextlib.suppress(Exception):
-            return self._read(f".{kind}")  # type: ignore[no-any-return]
+            return self._read(f".{kind}")
         self._write(f".{kind}", fact := make())
         return fact
 

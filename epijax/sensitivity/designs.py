@@ -49,10 +49,10 @@ class Sobol(Design):
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         super().__init__(width, samples, seed)
-        self._sequence = SobolSequence(seed, width, self.groups)
+        self.sequence = SobolSequence.of(seed, width, self.groups)
 
     def points(self, groups: range) -> Points:
-        return self._sequence[groups]
+        return self.sequence.rows(groups)
 
 
 class Derivatives(Sobol):
@@ -101,14 +101,14 @@ class Saltelli(Design):
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         super().__init__(width, samples, seed)
-        self._sequence = SobolSequence(seed, 2 * width, self.groups)
+        self.sequence = SobolSequence.of(seed, 2 * width, self.groups)
 
     @property
     def group(self) -> int:
         return self.width + 2
 
     def points(self, groups: range) -> Points:
-        a, b = np.hsplit(self._sequence[groups], 2)
+        a, b = np.hsplit(self.sequence.rows(groups), 2)
         points, each = np.repeat(a[:, None], self.group, axis=1), np.arange(self.width)
         points[:, 1 + each, each] = points[:, -1] = b
         return points.reshape(-1, self.width)

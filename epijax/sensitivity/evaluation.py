@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,10 +18,14 @@ from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, as_reduction, measure
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
+from epijax.runtime.setup import has_wide_loops
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
 from epijax.solve.integration import advances_as_simulated
 from epijax.solve.simulation import outline, simulate
 from epijax.solve.stepping import begin, is_adaptive
+
+Points = Callable[[Array], Float[Array, " factor"]]
+"""A pytree that makes the vector of a row of the design."""
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
 _LEAST_BLOCK = 64  # below which the loop costs more than the cache saves
@@ -48,7 +53,8 @@ class Evaluator:
 
     def __call__(self, vector: Float[Array, " factor"], model: Model) -> Float[Array, " column"]:
         """The outcomes, then any derivatives, outcome by outcome. All NaN if the run fails."""
-        run = functools.partial(_run, self.selection, self.outcomes, self.outputs, model)
+        in_block = self._strides(model)
+        run = functools.partial(_run, self.selection, self.outcomes, self.outputs, in_block, model)
         if self.derivatives:
             slopes, (values, ok) = jax.jacfwd(run, has_aux=True)(vector)
             values = jnp.concatenate([values, slopes.ravel()])
@@ -56,11 +62,17 @@ class Evaluator:
             _, (values, ok) = run(vector)
         return jnp.where(ok & jnp.isfinite(values).all(), values, jnp.nan)
 
-    def at(self, points: Float[np.ndarray, "run factor"], model: Model, room: int) -> np.ndarray:
-        """Many runs on every device, `room` at a time."""
-        return map_devices(
-            self, points, model, block=self.block(model, room), room=room, hot=room > 1
-        )
+    def at(
+        self, items: np.ndarray, model: Model, room: int, points: Points | None = None
+    ) -> np.ndarray:
+        """Many runs on every device, `room` at a time: at vectors, or at these rows of `points`."""
+        function, shared = (self, []) if points is None else (_AtRow(self), [points])
+        block = self.block(model, room)
+        return map_devices(function, items, model, *shared, block=block, room=room, hot=room > 1)
+
+    def _strides(self, model: Model) -> bool:
+        is_stepped = not (self.derivatives or is_adaptive(model))
+        return is_stepped and jax.default_backend() == "cpu" and has_wide_loops()
 
     def block(self, model: Model, room: int) -> int:
         """How many runs a device takes in step."""
@@ -82,18 +94,27 @@ class Evaluator:
         return size if jax.default_backend() == "cpu" else 16 * size
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@dataclasses.dataclass(frozen=True)
+class _AtRow:
+    evaluator: Evaluator
+
+    def __call__(self, row: Array, model: Model, points: Points) -> Float[Array, " column"]:
+        return self.evaluator(points(row), model)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _run(
     selection: Selection,
     outcomes: tuple[Any, ...],
     outputs: tuple[str, ...] | None,
+    in_block: bool,
     model: Model,
     vector: Float[Array, " factor"],
 ) -> tuple[Array, tuple[Array, Array]]:
     """The outcomes, and for `jacfwd` to pass through, the same with whether the run succeeded."""
     model = selection.write(model, vector)
     if outputs is None:
-        values, ok = reduce_run(model, selection, outcomes)
+        values, ok = reduce_run(model, selection, outcomes, in_block=in_block)
     else:
         run = simulate(model, outputs=outputs)
         # A function may look at the shape of an output whose values it never reads.

@@ -3,15 +3,18 @@
 import dataclasses
 import importlib.metadata
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.model.base import Model
-from epijax.model.box import Box
+from epijax.model.box import Box, Ranges
 from epijax.runtime.checkpoints import digest
 from epijax.runtime.programs import program
-from epijax.sensitivity.designs import Design
+from epijax.sensitivity.designs import Design, Sobol
 from epijax.sensitivity.evaluation import Evaluator
+from epijax.sensitivity.sequences import SobolSequence
 
 Results = Float[np.ndarray, "run column"]
 
@@ -45,7 +48,14 @@ class Experiment:
         return self.factors.from_unit(self.design.points(part))
 
     def run(self, part: range) -> Results:
-        return self.evaluate(self.points(part))
+        if not isinstance(self.design, Sobol):
+            return self.evaluate(self.points(part))
+        # Making these points on the host and moving them would take half as long as the runs.
+        box = self.factors
+        logs = tuple(box.log.tolist())
+        points = _SobolPoints(self.design.sequence, box.warped(box.typical), box.typical, logs)
+        rows = np.arange(part.start, part.stop, dtype=np.uint32)
+        return self.evaluator.at(rows, self.model, self.part_size, points)
 
     def evaluate(self, points: Float[np.ndarray, "run factor"]) -> Results:
         return self.evaluator.at(points, self.model, self.part_size)
@@ -58,6 +68,21 @@ class Experiment:
         version = importlib.metadata.version("epijax")
         described = repr((equations, settings, factors.labels, self.columns, version))
         return digest(described, factors.typical, factors.log, self.model)
+
+
+class _SobolPoints(eqx.Module):
+    """`Experiment.points`, a row at a time and on the device."""
+
+    sequence: SobolSequence
+    warped: Ranges
+    typical: Ranges
+    log: tuple[bool, ...] = eqx.field(static=True)
+
+    def __call__(self, row: Array) -> Float[Array, " factor"]:
+        values = self.sequence.row(row) * (self.warped[1] - self.warped[0]) + self.warped[0]
+        if any(self.log):
+            values = jnp.where(np.array(self.log), jnp.exp(values), values)
+        return jnp.clip(values, *self.typical)
 
 
 @program(static=(0,))

@@ -3,11 +3,15 @@
 Any stretch of a design can then be made on its own, on any machine, in bounded memory.
 """
 
+import functools
+import operator
+from typing import Any, NamedTuple
+
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 _BITS = 32
-_TABLE_BITS = 8
+_BYTE = 8
 _ROUNDS = 6
 
 
@@ -41,14 +45,20 @@ def _feistel(numbers: np.ndarray, keys: np.ndarray, half: int) -> np.ndarray:
     return (left << half) | right
 
 
-class SobolSequence:
+class SobolSequence(NamedTuple):
     """SciPy's scrambled Sobol points, which SciPy itself can only step through.
 
     Row i is the first point XOR one direction for each set bit of i. That is another order than
     SciPy's, but every power of two of rows holds the same points.
+
+    Attributes:
+        tables: What each value of each byte of i contributes.
     """
 
-    def __init__(self, seed: int, width: int, length: int) -> None:
+    tables: UInt32[np.ndarray, "byte width value"]
+
+    @classmethod
+    def of(cls, seed: int, width: int, length: int) -> "SobolSequence":
         from scipy.stats import qmc
 
         engine = qmc.Sobol(width, bits=_BITS, rng=np.random.default_rng(seed))
@@ -56,22 +66,29 @@ class SobolSequence:
         def draw() -> np.ndarray:
             return (engine.random(1)[0] * 2.0**_BITS).astype(np.uint32)
 
-        first = draw()
-        directions = []
-        for bit in range(max((length - 1).bit_length(), _TABLE_BITS)):
+        first, tables = draw(), np.zeros((_BITS // _BYTE, width, 2**_BYTE), np.uint32)
+        for bit in range((length - 1).bit_length()):
             # In SciPy's order, point 2^(b+1) - 1 differs from the first by direction b alone.
             engine.fast_forward(2**bit - 1)
-            directions.append(draw() ^ first)
-        self._directions = np.array(directions)
-        self._low = first[:, None] ^ self._combined(np.arange(2**_TABLE_BITS))
+            table, filled = tables[bit // _BYTE], 2 ** (bit % _BYTE)
+            table[:, filled : 2 * filled] = table[:, :filled] ^ (draw() ^ first)[:, None]
+        tables[0] ^= first[:, None]
+        return cls(tables)
 
-    def __getitem__(self, rows: range) -> Float[np.ndarray, "row width"]:
-        size = 2**_TABLE_BITS
-        high = self._combined(np.arange(rows.start - rows.start % size, rows.stop, size))
+    def rows(self, rows: range) -> Float[np.ndarray, "row width"]:
+        size = 2**_BYTE
+        high = self._digits(np.arange(rows.start - rows.start % size, rows.stop, size), 1)
         # Stored column by column, because NumPy is slow along a short axis.
-        columns = (high[:, :, None] ^ self._low[:, None]).reshape(len(high), -1)
+        columns = (high[:, :, None] ^ self.tables[0][:, None]).reshape(len(high), -1)
         return (columns[:, rows.start % size :][:, : len(rows)] * 2.0**-_BITS).T
 
-    def _combined(self, numbers: np.ndarray) -> Int[np.ndarray, "width number"]:
-        bits = (numbers >> np.arange(len(self._directions))[:, None] & 1).astype(np.uint32)
-        return np.bitwise_xor.reduce(self._directions[:, :, None] * bits[:, None])
+    def row(self, number: UInt32[Array, ""]) -> Float[Array, " width"]:
+        """For compiled code."""
+        return self._digits(number, 0).astype(float) * 2.0**-_BITS
+
+    def _digits(self, numbers: Any, first_byte: int) -> Any:
+        parts = (
+            self.tables[byte][:, (numbers >> _BYTE * byte) % 2**_BYTE]
+            for byte in range(first_byte, len(self.tables))
+        )
+        return functools.reduce(operator.xor, parts)

@@ -5,8 +5,8 @@ steps are looked up once for each stretch of days between their steps. The daily
 with the model's own equations.
 """
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,16 @@ from epijax.model.schedules import Piecewise, Schedule, Window
 from epijax.model.selection import Selection
 from epijax.model.summaries import path_of
 from epijax.model.trajectory import Trajectory
-from epijax.model.types import Scalar, Values
+from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
 from epijax.solve.simulation import deviations
 from epijax.solve.stepping import advance, begin
 
 _Progress: TypeAlias = tuple[Carry, list[Tally]]
+T = TypeVar("T")
+
+_STRIDE = 4  # days
+_REGISTERS = 12
 
 
 def daily_outputs(model: Model) -> dict[str, Shape]:
@@ -42,9 +46,9 @@ def daily_outputs(model: Model) -> dict[str, Shape]:
 
 
 def reduce_run(
-    model: Model, varied: Selection, reductions: Sequence[Reduction]
+    model: Model, varied: Selection, reductions: Sequence[Reduction], *, in_block: bool
 ) -> tuple[Float[Array, " outcome"], Bool[Array, ""]]:
-    """The reductions of one run, and whether it succeeded."""
+    """The reductions of one run, and whether it succeeded. `in_block` is for a CPU's vectors."""
     timed, lead = schedules(model), model.lead
     days = model.first_day + jnp.arange(model.days, dtype=float)
     fixed, stepped, moving = _by_variation(timed, varied)
@@ -67,14 +71,19 @@ def reduce_run(
     def one_stretch(number: Int[Array, ""], progress: _Progress) -> _Progress:
         held = _look_up(stepped, model.first_day + edges[number].astype(float))
 
-        def one_day(index: Int[Array, ""], progress: _Progress) -> _Progress:
+        def one_day(index: Int[Array, ""], progress: _Progress, row: Values) -> _Progress:
             before, tallies = progress
             day = model.first_day + index.astype(float)
-            rates = held | _look_up(moving, day) | {n: x[index] for n, x in timetable.items()}
+            rates = held | _look_up(moving, day) | row
             after = advance(with_rates(model, rates), day - lead, before)
             return after, noted(tallies, rates, day, after if lead else before)
 
-        return jax.lax.fori_loop(edges[number], edges[number + 1], one_day, progress)
+        start, stop = edges[number], edges[number + 1]
+        if in_block and not moving and _is_small(model, progress):
+            start, progress = _in_strides(one_day, start, stop, progress, timetable)
+        return jax.lax.fori_loop(
+            start, stop, lambda i, now: one_day(i, now, _row(timetable, i)), progress
+        )
 
     # A day's rates serve its outputs and one step, so the first or the last day is left over.
     carry, tallies = first, [each.start() for each in reductions]
@@ -92,6 +101,54 @@ def reduce_run(
     ]
     ends = jnp.stack([read(last, each.output) for each in reductions])
     return jnp.stack(values), jnp.isfinite(ends).all() & ~carry.stalled
+
+
+def _is_small(model: Model, progress: _Progress) -> bool:
+    """Whether all that passes from day to day fits in a processor's registers."""
+    numbers = jax.tree.leaves((progress[0].state, progress[1]))
+    is_plain = all(not x.ndim and x.dtype.kind == "f" for x in numbers) and not triggers(model)
+    return is_plain and len(numbers) <= _REGISTERS
+
+
+def _in_strides(
+    one_day: Callable[[Array, _Progress, Values], _Progress],
+    start: Int[Array, ""],
+    stop: Int[Array, ""],
+    progress: _Progress,
+    timetable: Paths,
+) -> tuple[Int[Array, ""], _Progress]:
+    """Several days for each pass over a block's memory, and the first day that is left over."""
+    one_day = jax.jit(one_day, inline=True)  # traced once
+
+    def rows_from(index: Array) -> list[Values]:
+        return [_row(timetable, index + ahead) for ahead in range(_STRIDE)]
+
+    def stride(now: tuple[Array, _Progress, list[Values]]) -> tuple[Array, _Progress, list[Values]]:
+        index, progress, rows = now
+        for ahead, row in enumerate(rows):
+            progress = one_day(index + ahead, progress, row)
+        carry, tallies = progress
+        state, tallies = _in_one_pass((carry.state, tallies))
+        # The rows are read a stride early, since a look-up inside the pass stops its vectorisation.
+        return index + _STRIDE, (carry._replace(state=state), tallies), rows_from(index + _STRIDE)
+
+    first = start, progress, rows_from(start)
+    return jax.lax.while_loop(lambda now: now[0] + _STRIDE <= stop, stride, first)[:2]
+
+
+def _in_one_pass(numbers: T) -> T:
+    """The same numbers, which XLA then computes in one loop, and not in a loop for each.
+
+    Its only loop with several results is a reduction, here of each number and its copy.
+    """
+    leaves, structure = jax.tree.flatten(numbers)
+    pairs = [jnp.broadcast_to(x, (2,)) for x in leaves]
+    nothing = [jnp.zeros((), x.dtype) for x in leaves]
+    return jax.tree.unflatten(structure, jax.lax.reduce(pairs, nothing, lambda _, x: x, [0]))
+
+
+def _row(timetable: Paths, index: Int[Array, ""]) -> Values:
+    return {name: values[index] for name, values in timetable.items()}
 
 
 def _by_variation(timed: dict[str, Schedule], varied: Selection) -> list[dict[str, Schedule]]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from epijax.datasets.observations import Observations
@@ -200,7 +201,7 @@ def _with_points(term: Term, model: Model, edges: np.ndarray) -> Term:
     groups = max(len(term.groups), 1)
     return dataclasses.replace(
         term.padded(groups * len(index)),
-        since=np.tile(since, groups),
-        index=np.tile(index, groups),
-        group=np.repeat(np.arange(groups), len(index)),
+        since=jax.device_put(np.tile(since, groups)),
+        index=jax.device_put(np.tile(index, groups)),
+        group=jax.device_put(np.repeat(np.arange(groups), len(index))),
     )

@@ -114,7 +114,7 @@ def together(study: Study, problems: Mapping[str, Problem]) -> Any:
     """The places' joint problem if the study has one, and otherwise a list of their own."""
     if not (is_joint(study) and len(problems) > 1):
         return list(problems.values())
-    unsearched = {"breaks": None, "segments": None, "surveys": []}
+    unsearched: dict[str, Any] = {"breaks": None, "segments": None, "surveys": []}
     study = study.model_copy(
         update={"fit": required(study.fit, "fit").model_copy(update=unsearched), "data": None}
     )
