@@ -1,6 +1,6 @@
 import atexit
 import gc
-import importlib.metadata
+import importlib
 import json
 import os
 import shutil
@@ -18,11 +18,8 @@ if "EPIJAX_CACHE_DIR" not in os.environ:
 # Workers, notebooks and subprocesses inherit this, so one run compiles each program once.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{os.environ['EPIJAX_CACHE_DIR']}/compiled")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-# Most of the tests' time is compilation, which these halve. Later releases of XLA refuse the last.
-_QUICK = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _QUICK.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+os.environ.setdefault("XLA_FLAGS", "--xla_llvm_disable_expensive_passes=true")
+importlib.import_module("epijax.runtime.setup").compile_hastily()  # most of the tests' time
 gc.set_threshold(200_000)  # as the command line does, since tracing makes many lasting objects
 
 DATA_DIR = os.environ.get("EPIJAX_DATA_DIR")

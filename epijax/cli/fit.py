@@ -24,8 +24,6 @@ def fit(
 ) -> None:
     """Fit a model to data, for one place or many."""
     from epijax.studies.places import is_joint, study_for_each_place
-    from epijax.studies.run.fit import run_fit
-    from epijax.studies.run.places import run_places
 
     own = [*flags.changes(), (("fit", "profiles"), "--profile", profile)]
     loaded = source.load(*data.changes(), *together.changes(), *own)
@@ -33,6 +31,10 @@ def fit(
         from epijax.studies.run.joint import run_joint
 
         return deliver("fit", source.study, output, lambda _: run_joint(loaded))
-    places = study_for_each_place(loaded)
-    run = (lambda _: run_places(loaded, places)) if places else (lambda _: run_fit(loaded))
-    return deliver("fit", source.study, output, run)
+    if places := study_for_each_place(loaded):
+        from epijax.studies.run.places import run_places
+
+        return deliver("fit", source.study, output, lambda _: run_places(loaded, places))
+    from epijax.studies.run.fit import run_fit
+
+    return deliver("fit", source.study, output, lambda _: run_fit(loaded))

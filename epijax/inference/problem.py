@@ -13,6 +13,7 @@ from epijax.datasets.observations import Observations, When
 from epijax.datasets.reports import Reports
 from epijax.inference.binding import Binder, Series, matched
 from epijax.inference.descent import evaluate
+from epijax.inference.first_reports import UNDER_WAY
 from epijax.inference.intervals import reports_of, scored
 from epijax.inference.joint.problem import JointProblem
 from epijax.inference.laws import Priors, log_normal
@@ -27,7 +28,7 @@ from epijax.inference.segments import (
     varying_among,
     with_walks,
 )
-from epijax.inference.starting import UNDER_WAY, Start
+from epijax.inference.starting import Start
 from epijax.inference.targets import Target
 from epijax.inference.terms import Term
 from epijax.inference.timeline import Timeline

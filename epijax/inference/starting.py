@@ -23,26 +23,20 @@ from epijax.inference.alignment import (
     origin,
     population_of,
 )
-from epijax.inference.groups import dims_of_reports, spread_over
+from epijax.inference.first_reports import UNDER_WAY, FirstReports, held, total_by
 from epijax.inference.targets import Target
 from epijax.inference.timeline import first_time
 from epijax.model.addresses import Address
 from epijax.model.base import Model
-from epijax.model.parameters import Parameter, declarations, dims_of, ends_over
+from epijax.model.parameters import Parameter, declarations, ends_over
 from epijax.model.types import as_floats
 
 M = TypeVar("M", bound=Model)
 
 SEEDS = ("initial_exposed", "initial_infected")
-UNDER_WAY = 10
-"""A running total from which on an epidemic is taken to have begun before the first day."""
-
 _LEAST_SHARE = 1e-6  # in place of one person
-_EARLY_DAYS = 9  # after the first
 _NOTICEABLE = 0.01  # of the population
 _NOT_RECOVERED = ("initial_infected", "initial_deceased")
-_PER_REPORT = {"infected": 1, "cases": 1, "admissions": 20, "deceased": 100}
-"""How many were infected for each one reported: only the scale on which to look for a seed."""
 
 
 class Remainder(eqx.Module):
@@ -86,22 +80,24 @@ class Start(Generic[M]):
         self._when = data.when(self.time)
         self._is_moved = self._has_left_home()
         self._is_elsewhere = "population" in self._values and not np.allclose(
-            self._values["population"], self._held("population")
+            self._values["population"], held(self._model, "population")
         )
         # A fit of the economy alone builds on the first day that the epidemic's fit had.
         is_economic = bool(targets) and all(each.form == "quarterly" for each in targets)
         self._is_settled = is_economic and model.start_date == self._model.start_date
         if "population" in self._free:
             self._values.clear()
+        people = self._value("population") if "population" in declarations(model) else np.ones(())
+        self._first = FirstReports(self._model, data, self._targets, self.time, people)
         states = dict.fromkeys(["exposed", *COUNTED, *data.series, *self._targets])
         self._open = [name for x in states if self._is_open(name := f"initial_{x}")]
         if self.time >= data.times[0] or self._is_moved:
             self._fill()
         elif data.start is not None and self._open:
             self.notes.append(f"The model starts on {self._when}, from its own initial values.")
-        held = [x for x in SEEDS if x not in (*self._open, *self._free)]
-        if held := [x for x in held if self._model._origins.get(x) == "fit"]:
-            self.notes.append(f"{' and '.join(held)}: an earlier fit is kept, unless you free it.")
+        kept = [x for x in SEEDS if x not in (*self._open, *self._free)]
+        if kept := [x for x in kept if self._model._origins.get(x) == "fit"]:
+            self.notes.append(f"{' and '.join(kept)}: an earlier fit is kept, unless you free it.")
         self.model = assigned(self._model, "data", **self._values)
 
     def is_offset(self, target: Target, reports: Reports) -> bool:
@@ -117,7 +113,7 @@ class Start(Generic[M]):
 
     def _fill(self) -> None:
         for name in self._open:
-            if (given := self._given(name)) is not None:
+            if (given := self._first.given(name)) is not None:
                 self._values[name] = given
         left = [name for name in self._open if name not in self._values]
         for name in left:
@@ -126,7 +122,7 @@ class Start(Generic[M]):
             self._fill_state(name)
         self._fill_seeds(left)
         name = "initial_recovered"
-        if name in left and self._reports(name) is None and not self._any(name):
+        if name in left and self._first.of(name) is None and not self._any(name):
             self._fill_recovered()
         elif name not in declarations(self._model):
             self._check_immunity()
@@ -139,13 +135,15 @@ class Start(Generic[M]):
 
     def _fill_state(self, name: str) -> None:
         """A state that the data measure, but not on the first day."""
-        if (reports := self._reports(name)) is None:
+        if (reports := self._first.of(name)) is None:
             return
         if reports.kind == "stock":
             if name.removeprefix("initial_") in self._targets:
-                self._estimate(name, self._spread(name, reports, np.nan_to_num(reports.values[0])))
+                self._estimate(
+                    name, self._first.as_parameter(name, reports, np.nan_to_num(reports.values[0]))
+                )
             return
-        self._values[name] = self._spread(name, reports, _total_by(reports, self.time))
+        self._values[name] = self._first.as_parameter(name, reports, total_by(reports, self.time))
         if (total := np.sum(self._values[name])) > 0:
             self.notes.append(
                 f"The data have no {name.removeprefix('initial_')} on {self._when}, so {name} is "
@@ -155,9 +153,9 @@ class Start(Generic[M]):
     def _fill_seeds(self, left: list[str]) -> None:
         exposed, infected = SEEDS
         declared = [name for name in SEEDS if name in declarations(self._model)]
-        is_late = self._is_late()
+        is_late = self._first.is_late()
         is_seeded = any(x in self._free or (x not in self._open and self._any(x)) for x in declared)
-        if infected in left and not is_seeded and self._measures_epidemic():
+        if infected in left and not is_seeded and self._first.measures_epidemic():
             if self._is_moved or not leads_back(self._model, self._data, self.time):
                 # Early on, only each day's own count can tell the exposed from the infected.
                 by_day = any(x.form in ("daily", "counts") for x in self._targets.values())
@@ -192,24 +190,24 @@ class Start(Generic[M]):
 
     def _fill_recovered(self) -> None:
         """From the earlier cases, if the data count them."""
-        name, reports = "initial_recovered", self._reports("initial_cases")
+        name, reports = "initial_recovered", self._first.of("initial_cases")
         if reports is None or (reports.kind == "count" and not np.any(reports.offset)):
-            if self._is_late():
+            if self._first.is_late():
                 is_large = self.guess(name).sum() > _NOTICEABLE**2 * self._people()
                 (self.doubts if is_large else self.notes).append(
                     f"The data do not say how many had recovered by {self._when}, so {name} is 0. "
                     "If many were immune, transmission comes out too low: set it."
                 )
             return
-        cases = self._spread(name, reports, _total_by(reports, self.time), "cases")
+        cases = self._first.as_parameter(name, reports, total_by(reports, self.time), "cases")
         if cases.sum() < UNDER_WAY:
             return
         others = [x for x in _NOT_RECOVERED if x in declarations(self._model)]
-        others = [x for x in others if np.shape(self._held(x)) == cases.shape]
+        others = [x for x in others if np.shape(held(self._model, x)) == cases.shape]
         self._values[name] = np.maximum(cases - sum(self._value(x) for x in others), 0)
         if {*others} & {*self._free, *self.estimated}:
             self.remainder = Remainder(as_floats(cases), tuple(others))
-        is_whole = self._share("cases") not in (None, 1)
+        is_whole = self._first.share("cases") not in (None, 1)
         self.notes.append(
             f"Of the {cases.sum():,.0f} cases by {self._when}, those who are not infected or dead "
             f"are taken as {name}." + ("" if is_whole else " Unreported ones are not among them.")
@@ -217,9 +215,9 @@ class Start(Generic[M]):
 
     def _check_immunity(self) -> None:
         """A model that starts afresh with the data should not forget a large earlier wave."""
-        reports = self._reports("initial_cases") or self._reports("initial_recovered")
+        reports = self._first.of("initial_cases") or self._first.of("initial_recovered")
         if reports is not None and "initial_infected" in declarations(self._model):
-            earlier = _total_by(reports, self.time).sum() - self._value("initial_infected").sum()
+            earlier = total_by(reports, self.time).sum() - self._value("initial_infected").sum()
             if earlier > _NOTICEABLE * self._people():
                 self.doubts.append(
                     f"About {earlier:,.0f} had recovered by {self._when}, but the model has no "
@@ -249,78 +247,12 @@ class Start(Generic[M]):
         is_kept = source == "fit" or (source == "data" and self._is_settled)
         return source != "user" and (not is_kept or self._is_elsewhere)
 
-    def _is_late(self) -> bool:
-        """Whether the epidemic was under way before the first day."""
-        if self._model.start_date and self._model.start_date == default(self._model, "start_date"):
-            return False
-        found = {x: self._reports(f"initial_{x}") for x in (*COUNTED, "cases")}
-        totals = {x: np.sum(_total_by(r, self.time)) for x, r in found.items() if r is not None}
-        infected = totals.pop("infected", 0)
-        if "cases" in totals:
-            totals["cases"] -= infected
-        return bool(max(totals.values(), default=infected / UNDER_WAY) >= UNDER_WAY)
-
-    def _measures_epidemic(self) -> bool:
-        return self._data.start is not None or any(x in self._data.series for x in _PER_REPORT)
-
-    def _reports(self, name: str) -> Reports | None:
-        """The series that measures the state of `initial_X`."""
-        state = name.removeprefix("initial_")
-        target = self._targets.get(state) or Target(state)
-        series, element = target.series_in(self._data)
-        if element or series not in self._data.series:
-            return None
-        reports = self._data.reports(series)
-        return reports if len(reports) and reports.tested is None else None
-
-    def _given(self, name: str) -> np.ndarray | None:
-        """The state as it is reported on the first day itself, if it is."""
-        reports, target = self._reports(name), self._targets.get(name.removeprefix("initial_"))
-        if reports is None:
-            return None
-        if (
-            reports.kind == "stock"
-            and target
-            and (target.delay or self._share(target.output) is None)
-        ):
-            return None
-        today = reports.levels()[reports.end == self.time]
-        if not len(today) or np.isnan(today).any():
-            return None
-        return self._spread(name, reports, today.mean(axis=0))
-
-    def _spread(
-        self, name: str, reports: Reports, values: np.ndarray, state: str | None = None
-    ) -> np.ndarray:
-        """Reports of a state as a parameter: whole, over its own groups and within its bounds."""
-        shape, state = np.shape(self._held(name)), state or name.removeprefix("initial_")
-        people = (
-            self._value("population") if "population" in declarations(self._model) else np.ones(())
-        )
-        like = people if np.shape(people) == shape else np.ones(shape)
-        dims = dims_of(self._model, name, shape)
-        values = spread_over(np.asarray(values), dims_of_reports(reports), dims, like, state)
-        bounds: Any = declarations(self._model)[name].bounds
-        return np.clip(values / (self._share(state) or 1), *ends_over(name, bounds, shape))
-
-    def _share(self, state: str) -> float | None:
-        """The part of a state that is reported, if that is known."""
-        share = self._targets[state].share if state in self._targets else 1.0
-        return share if isinstance(share, int | float) else None
-
     def guess(self, name: str) -> np.ndarray:
         """The size of the outbreak in its first days. A share cannot be told from counts."""
         if is_share(self._model, name):
-            return np.maximum(self._held(name), _LEAST_SHARE)
-        for state, factor in _PER_REPORT.items():
-            if (reports := self._reports(f"initial_{state}")) is not None:
-                first = max(self.time, reports.end[0])
-                before, after = (_total_by(reports, first + x) for x in (0, _EARLY_DAYS))
-                early = (
-                    np.fmax(before, abs(after - before)) if state == "infected" else after - before
-                )
-                return np.maximum(self._spread(name, reports, factor * early, state), 1)
-        return np.maximum(self._declared(name), 1)
+            return np.maximum(held(self._model, name), _LEAST_SHARE)
+        early = self._first.early_size(name)
+        return np.maximum(self._declared(name) if early is None else early, 1)
 
     def _estimate(self, name: str, guess: np.ndarray) -> None:
         bounds: Any = declarations(self._model)[name].bounds
@@ -330,16 +262,12 @@ class Start(Generic[M]):
 
     def _declared(self, name: str) -> np.ndarray:
         """The model's own value, unless that belongs to another day."""
-        shape, bounds = np.shape(self._held(name)), declarations(self._model)[name].bounds
+        shape, bounds = np.shape(held(self._model, name)), declarations(self._model)[name].bounds
         usual = 0.0 if self._is_moved else np.asarray(default(self._model, name), float)
         return np.clip(np.broadcast_to(usual, shape), *ends_over(name, bounds, shape))  # type: ignore[arg-type]
 
-    def _held(self, name: str) -> Any:
-        held = getattr(self._model, name)
-        return held(self._model.first_day) if callable(held) else held
-
     def _value(self, name: str) -> np.ndarray:
-        return np.asarray(self._values.get(name, self._held(name)))
+        return np.asarray(self._values.get(name, held(self._model, name)))
 
     def _any(self, name: str) -> bool:
         return name in declarations(self._model) and bool(self._value(name).any())
@@ -359,22 +287,3 @@ def align(model: M, data: Observations) -> M:
 def with_estimates(model: M, names: Sequence[str]) -> M:
     """The same model, whose estimates of its first state stand in a later fit to the same data."""
     return dataclasses.replace(model, _origins=model._origins.noting(names, "fit"))
-
-
-def _total_by(reports: Reports, time: float) -> np.ndarray:
-    """Each group's level at a time, on straight lines between and just before its reports."""
-    levels = reports.levels().reshape(len(reports), -1)
-    offsets = np.broadcast_to(np.ravel(reports.offset), levels.shape[1:])
-
-    def of_group(level: np.ndarray, offset: float) -> float:
-        times, level = reports.end[seen := np.isfinite(level)], level[seen]
-        if not len(level) or (time < times[0] and (offset or reports.kind == "count")):
-            return offset
-        if time < times[0] < times[-1] and reports.kind == "total":
-            later = np.searchsorted(times, times[0], "right")
-            slope = max((level[later] - level[0]) / (times[later] - times[0]), 0)
-            return max(level[0] - slope * (times[0] - time), 0)
-        return float(np.interp(time, times, level))
-
-    found = [of_group(*each) for each in zip(levels.T, offsets, strict=True)]
-    return np.reshape(found, reports.values.shape[1:])

@@ -158,17 +158,23 @@ def meanwhile(*calls: Callable[[], object]) -> Iterator[None]:
     Their errors are dropped: the call that needs a result will meet and report them.
     """
 
+    waiting = collections.deque(calls if setup.is_command() and setup.cores() > 1 else ())
+
     def make_all() -> None:
         _is_ahead.set(True)
         _in_compiler.wait()
-        for call in calls if setup.is_command() and setup.cores() > 1 else ():
+        while waiting:
             with contextlib.suppress(Exception):
-                call()
+                waiting.popleft()()
 
     _in_compiler.clear()
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(2) as pool:
         pool.submit(make_all)
         try:
             yield
+        except BaseException:
+            waiting.clear()
+            raise
         finally:
             _in_compiler.set()
+        pool.submit(make_all)  # the block's own core is free now

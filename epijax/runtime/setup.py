@@ -68,14 +68,15 @@ def keep_compilations() -> None:
 
 
 def begin_command() -> None:
-    """Suit JAX to a process that runs one command, in which most programs run once.
-
-    Those compile three times sooner without optimisation. `compiler_options` restores it.
-    """
+    """Suit JAX to a process that runs one command, in which most programs run once."""
     keep_compilations()
-    if _opted_out():
-        return
-    _command.set()
+    if not _opted_out():
+        _command.set()
+        compile_hastily()
+
+
+def compile_hastily() -> None:
+    """Without optimisation programs compile three times sooner. `compiler_options` restores it."""
     flags = os.environ.get("XLA_FLAGS", "")
     if _LEVEL not in flags and _EMITTERS not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_hasty_flags()}".strip()

@@ -5,14 +5,16 @@ import importlib.metadata
 import platform
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from epijax.datasets.sources import registry
-from epijax.report.document import Report
 from epijax.studies.folders import write_result
 from epijax.studies.study import Study
+
+if TYPE_CHECKING:
+    from epijax.report.document import Report
 
 _PACKAGES = ("epijax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpyro", "numpy")
 
@@ -33,7 +35,7 @@ class Outcome:
     study: Study | None
     findings: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame]
-    report: Report
+    report: "Report"
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
     attachments: Mapping[str, Path] = dataclasses.field(default_factory=dict)
     failure: str | None = None

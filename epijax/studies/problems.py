@@ -2,6 +2,8 @@
 
 import dataclasses
 import datetime as dt
+import functools
+import importlib
 import math
 from pathlib import Path
 from typing import Any
@@ -78,7 +80,8 @@ def calibrate(study: Study, data: Observations | None = None) -> Calibration:
     """Fit a study, finding its lag and breaks where it asks for that."""
     section, seed = required(study.fit, "fit"), study.seed
     problem = build_problem(study, data)
-    with meanwhile(lambda: simulate(problem.model), lambda: judge(problem)):  # for the report
+    charts = functools.partial(importlib.import_module, "epijax.report.fit")
+    with meanwhile(lambda: simulate(problem.model), lambda: judge(problem), charts):
         result = Calibration(fit(problem, starts=section.starts, seed=seed))
     if _searches_lag(study):
         result = _with_best_lag(result, study)

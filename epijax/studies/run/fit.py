@@ -7,7 +7,6 @@ import numpy as np
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile, profile
-from epijax.report.fit import correlations, fit_report, growth_rates, rmse_by_segment
 from epijax.runtime.progress import track
 from epijax.studies.outcome import Outcome
 from epijax.studies.problems import calibrate, reference_of
@@ -19,6 +18,9 @@ NOT_CONVERGED = "The fit did not converge."
 
 def run_fit(study: Study) -> Outcome:
     result = calibrate(study)
+    # Only now, so that Matplotlib loads during the fit.
+    from epijax.report.fit import correlations, fit_report, growth_rates
+
     best, data, run = result.best, result.best.problem.data, result.final.trajectory
     found = findings(study, result)
     if profiles := _profiles(best, required(study.fit, "fit").profiles):
@@ -37,6 +39,8 @@ def run_fit(study: Study) -> Outcome:
 
 def findings(study: Study, result: Calibration) -> dict[str, Any]:
     """A fit's entries in the summary."""
+    from epijax.report.fit import rmse_by_segment
+
     best, fits, data = result.best, result.fits, result.best.problem.data
     errors = [f.problem.objective.selection.split(f.uncertainty.standard_errors) for f in fits]
     found = {
