@@ -100,7 +100,7 @@ def as_svg(figure: Figure) -> bytes:
         if engine:
             engine.execute(figure)
         figure.set_layout_engine(None)
-        figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
+        figure.savefig(image, format="svg", dpi=dpi, metadata=dict.fromkeys(_SVG_METADATA))
     finally:
         figure.set_layout_engine(engine)
         figure.dpi = dpi

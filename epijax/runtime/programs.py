@@ -61,7 +61,7 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         if get_opaque_trace_state() != _UNTRACED:  # part of a larger program, with its options
             return self.jitted(*arguments)
-        if not setup.is_command() or jax.config.values["jax_disable_jit"]:
+        if not setup.is_command() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._outermost(*arguments)
         signature, leaves = self._split(arguments)
         if signature not in self._ready:
