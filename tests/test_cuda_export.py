@@ -61,6 +61,7 @@ def lowered(monkeypatch):
                     raise Enough
                 return jax.tree.map(made_up, results)
 
+            call.eval_shape = program.eval_shape
             return call
 
         def lowering_each(make):

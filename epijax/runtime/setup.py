@@ -89,7 +89,7 @@ def is_command() -> bool:
 def compiler_options(*, hot: bool, own: Mapping[str, Any]) -> dict[str, Any]:
     """For a program of epijax's, less any that the user has set."""
     flags = os.environ.get("XLA_FLAGS", "")
-    users = flags.removesuffix(_hasty_flags())
+    users = flags.replace(_hasty_flags(), "")
     options = {_EMITTERS: False} | ({_LEVEL: _FULL_LEVEL} if hot and users != flags else {})
     options = options | dict(own) if hot else dict(own)
     if _opted_out() or not _has_old_emitters():

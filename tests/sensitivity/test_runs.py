@@ -19,8 +19,9 @@ SUMMARIES = {
 }
 
 
-def check(model, vary, outputs, functions=None, rtol=1e-9):
+def check(model, vary, outputs, functions=None, rtol=1e-9, but=None):
     wanted = {f"{kind}({name})": (kind, name) for kind in SUMMARIES for name in outputs}
+    wanted.pop(but, None)
     outcomes = {name: name for name in wanted} | (functions or {})
     result = epijax.sweep(model, vary, outcomes, samples=5)
     assert result.failed == 0
@@ -51,7 +52,9 @@ def test_schedules_of_every_kind_with_rates_dated_a_day_ahead():
 def test_an_adaptive_model_with_a_trigger():
     model = Flaschel.scenario("lockdown").set(days=300, fatality=epijax.Window(0.02, 0, 130.5))
     vary = {"lockdown.start": (0.5, 2), "cap": (0.15, 0.3), "fatality": 0.5}
-    check(model, vary, ["infected", "deceased", "wage_share", "lockdown"], rtol=1e-6)
+    # The wage share settles at its least, so its last bit decides on which day it gets there.
+    outputs = ["infected", "deceased", "wage_share", "lockdown"]
+    check(model, vary, outputs, rtol=1e-6, but="day_of_min(wage_share)")
 
 
 @pytest.mark.long
