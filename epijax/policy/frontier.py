@@ -26,7 +26,7 @@ from epijax.runtime.parallel import run_tasks
 
 _UNLIMITED = 1e100
 _STARTS = 4
-_BATCH = 4  # gaps that are split in one round
+_BATCH = 8  # gaps that are split in one round
 _NARROW = 1e-3  # a gap this narrow, as a share of its level, is a jump in the frontier
 _MAX_SWEEPS = 10
 
@@ -207,7 +207,7 @@ class _Curve:
         for index in np.argsort(-lengths):
             (low, high), (across, down) = places[index : index + 2, 0], gaps[index]
             wide = high - low > _NARROW * min(abs(high), np.ptp(places[:, 0]))
-            if wide and lengths[index] > longest / 1.5:
+            if wide and lengths[index] > longest / 2:  # it would outlast the halves of the longest
                 longest, steep = max(longest, lengths[index]), down > across and low > 0
                 levels.append(math.sqrt(low * high) if steep else float(low + high) / 2)
         return levels
