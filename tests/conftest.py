@@ -20,7 +20,7 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{os.environ['EPIJAX_CACHE_D
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("XLA_FLAGS", "--xla_llvm_disable_expensive_passes=true")
 importlib.import_module("epijax.runtime.setup").compile_hastily()  # most of the tests' time
-gc.set_threshold(200_000)  # as the command line does, since tracing makes many lasting objects
+gc.set_threshold(200_000)  # since tracing makes many lasting objects
 
 DATA_DIR = os.environ.get("EPIJAX_DATA_DIR")
 

@@ -12,7 +12,7 @@ from epijax.runtime.errors import EpijaxError, InputError
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0, with 2 for bad input, or with 1 when a computation fails."""
     # Importing and tracing make millions of long-lived objects, not worth searching for garbage.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     from epijax.cli.app import app
 
