@@ -6,6 +6,8 @@ environment. `BENCHMARK_VERBS="fit sweep"` times only those.
 
 import os
 
+import numpy as np
+
 from benchmarks.harness import Figure, first_and_second_run, speed_up
 
 SUBJECTS = {
@@ -20,15 +22,17 @@ SUBJECTS = {
 A_THIRD_QUICKER = 1.5
 
 
-def measure():
+def measure(repeats=2):
     other = os.environ.get("BENCHMARK_AGAINST")
     for verb in os.environ.get("BENCHMARK_VERBS", "").split() or SUBJECTS:
         command = ("-m", "epijax", verb, SUBJECTS[verb], "--quiet")
-        ours = first_and_second_run(*command)
-        theirs = other and first_and_second_run(*command, checkout=other)
+        sides = [{}, {"checkout": other}] if other else [{}]
+        runs = [[first_and_second_run(*command, **side) for side in sides] for _ in range(repeats)]
+        ours, *theirs = np.min(runs, axis=0)
         for run, which in enumerate(("first", "second")):
             what, (seconds, memory) = f"`epijax {verb} {SUBJECTS[verb]}`, {which} run", ours[run]
             if theirs:
-                yield speed_up(what, seconds, theirs[run][0], "the other checkout", A_THIRD_QUICKER)
+                peer = theirs[0][run][0]
+                yield speed_up(what, seconds, peer, "the other checkout", A_THIRD_QUICKER)
             else:
                 yield Figure(what, seconds, " s", detail=f"{memory:.0f} MB")

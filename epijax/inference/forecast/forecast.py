@@ -20,7 +20,7 @@ from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.policies import Path, as_schedules
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.rows import Linearised, Reported
-from epijax.inference.forecast.scores import LEVELS, Quantiles
+from epijax.inference.forecast.scores import Quantiles, quantiles_of
 from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.together import Common, learn_together
 from epijax.inference.forecast.weeks import DAY, WEEK, last_weekday, target_dates
@@ -265,9 +265,9 @@ def _quantiles(
 ) -> Quantiles:
     draws = np.maximum(np.exp(np.minimum(logs, np.log(_LARGEST))) - reported.offset, 0)
     if not reported.are_counts:
-        return np.quantile(draws, LEVELS, axis=1).T
+        return quantiles_of(draws)
     draws = np.minimum(_counted(draws, rng), population or _LARGEST)
-    return np.quantile(draws, LEVELS, axis=1).T.round()
+    return quantiles_of(draws).round()
 
 
 @functools.cache

@@ -34,6 +34,13 @@ def log_score(quantiles: Quantiles, observed: Weekly) -> Weekly:
     return weighted_interval_score(*(np.log1p(np.maximum(x, 0)) for x in (quantiles, observed)))
 
 
+def quantiles_of(draws: Float[np.ndarray, "week draw"]) -> Quantiles:
+    """As `np.quantile` gives them. For this many levels, one sort is several times quicker."""
+    ordered, places = np.sort(draws), LEVELS * (draws.shape[1] - 1)
+    below, above = (ordered[:, side(places).astype(int)] for side in (np.floor, np.ceil))
+    return np.where(np.isnan(ordered[:, -1:]), np.nan, below + places % 1 * (above - below))
+
+
 def flat_baseline(history: Weekly, horizon: int, rng: np.random.Generator) -> Quantiles:
     """The last value, plus for each week ahead one past weekly change with either sign.
 
@@ -47,7 +54,7 @@ def flat_baseline(history: Weekly, horizon: int, rng: np.random.Generator) -> Qu
     latest = np.flatnonzero(np.isfinite(history))[-1]
     weeks = len(history) - 1 - latest + horizon
     sums = rng.choice(changes, (weeks, _BASELINE_DRAWS)).cumsum(axis=0)
-    quantiles = np.quantile(sums, LEVELS, axis=1).T
+    quantiles = quantiles_of(sums)
     quantiles[0] = np.quantile(changes, LEVELS)
     # Each distribution is symmetric, so averaging it with its mirror image only removes noise.
     quantiles = (quantiles - quantiles[:, ::-1]) / 2

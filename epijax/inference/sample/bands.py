@@ -24,7 +24,7 @@ def credible_bands(
     problem: Problem, vectors: Float[np.ndarray, "draw n"], outputs: Sequence[str] | None
 ) -> pd.DataFrame:
     names = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
-    runs: Trajectory = map_devices(_Runner(names), vectors, problem.objective, hot=False)
+    runs: Trajectory = map_devices(_Runner(names), vectors, problem.objective)
     solved = np.asarray(runs.ok)
     if not solved.any():
         message = "The model fails at every draw."

@@ -13,6 +13,7 @@ from epijax.inference.forecast.scores import (
     LEVELS,
     covers,
     flat_baseline,
+    quantiles_of,
     weighted_interval_score,
 )
 from epijax.inference.forecast.weeks import SATURDAY, history, irregularity, target_dates
@@ -125,3 +126,10 @@ def test_the_slopes_of_the_waves_match_finite_differences():
         np.testing.assert_allclose(
             of(Line(logs, np.eye(12)))[1].T, np.divide(changes, 2e-6), atol=1e-7
         )
+
+
+@pytest.mark.parametrize("count", [1, 2, 101, 4000])
+def test_quantiles_of_draws_are_numpys(count):
+    draws = np.random.default_rng(count).standard_t(3, (3, count))
+    draws[1], draws[2, 0] = draws[1].round(), np.nan
+    np.testing.assert_allclose(quantiles_of(draws), np.quantile(draws, LEVELS, axis=1).T, 1e-13)
