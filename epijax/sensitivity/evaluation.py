@@ -89,7 +89,7 @@ class Evaluator:
     def part_size(self, model: Model) -> int:
         """The runs in one task: enough to hide its overhead, and little to lose in a crash."""
         is_light = not (is_adaptive(model) or self.derivatives or self.state_size > 16)
-        size = 2**7 if self.outputs is not None else 2**15 if is_light else 2**11
+        size = 2**7 if self.outputs is not None else 2**16 if is_light else 2**11
         size = min(size, _power_of_two(_PART_NUMBERS // self.selection.size))
         return size if jax.default_backend() == "cpu" else 16 * size
 
