@@ -56,6 +56,12 @@ def best_time(function, repeats=5):
     return min(times), result
 
 
+def best_times(*functions, rounds=5):
+    """`best_time` of each, by turns, so that a slow spell of the machine falls on all."""
+    runs = [[best_time(function, 1) for function in functions] for _ in range(rounds)]
+    return [min(own, key=lambda run: run[0]) for own in zip(*runs, strict=True)]
+
+
 def run_python(*arguments, **options):
     """Run Python in a new process. Returns its wall time in seconds and peak memory in MB."""
     # A child starts with its parent's peak memory on its account, so a small parent measures it.

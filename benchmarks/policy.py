@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 import epijax
-from benchmarks.harness import Figure, best_time, speed_up
+from benchmarks.harness import Figure, best_time, best_times, speed_up
 from benchmarks.policy_peer import WEEKS, Ipopt
 from epijax.policy.search import Search
 from epijax.runtime.setup import cores
@@ -30,8 +30,11 @@ def measure():
         ours = functools.partial(_optimised, model, weight, cap)
         theirs = functools.partial(_best_of, weight=weight, cap=cap or np.inf)
 
-        our_time, (found, _) = best_time(functools.partial(ours, np.full(WEEKS, level)))
-        their_time, best = _faster(peers, functools.partial(theirs, starts=[level]), repeats=3)
+        (our_time, (found, _)), *others = best_times(
+            functools.partial(ours, np.full(WEEKS, level)),
+            *(functools.partial(theirs, peer, starts=[level]) for peer in peers),
+        )
+        their_time, best = min(others)
         yield speed_up(f"One policy solve, {name}", our_time, their_time, "IPOPT", at_least=2)
         gaps.append(found / best - 1)
 
@@ -60,9 +63,9 @@ def _best_of(peer, starts, weight, cap):
     return min(peer.solve(start, weight, infected=cap)[0] for start in starts)
 
 
-def _faster(peers, job, repeats=1):
+def _faster(peers, job):
     """The time and result of whichever of IPOPT's settings suits the job."""
-    runs = [best_time(functools.partial(job, peer), repeats) for peer in peers]
+    runs = [best_time(functools.partial(job, peer), 1) for peer in peers]
     return min(runs, key=lambda run: run[0])
 
 
