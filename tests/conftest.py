@@ -30,6 +30,15 @@ def pytest_runtest_setup(item):
         _do_without("the published data")
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel maps some memory, and Linux allows a process about 65,000 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        importlib.import_module("jax").clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data_file():
     """`data_file("accounts/x.csv")` is that file or folder under EPIJAX_DATA_DIR."""

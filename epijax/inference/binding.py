@@ -102,8 +102,8 @@ class Binder:
         if not index.size:
             raise InputError(f"The data hold no {target.label} in this window. Widen it.")
         observed, none = 100 * (np.array(ratios)[index] - 1), np.zeros(index.size)
-        following = [np.datetime64(q[:4], "M") + 3 * int(q[-1]) for q in covered]
-        grid = np.array([model.day_of(str(x.astype("M8[D]") - 1)) for x in following], float)
+        following = [np.datetime64(q[:4]) + np.timedelta64(3 * int(q[-1]), "M") for q in covered]
+        grid = np.array([model.day_of(str(x - np.timedelta64(1, "D"))) for x in following], float)
         points = {"index": index, "since": index, "group": 0 * index, "base": none, "factor": none}
         error = self._error(target, observed, none, None)
         return _made(target, "quarterly", error, grid, observed=observed, **points)

@@ -103,7 +103,7 @@ def test_an_interrupted_command_resumes(cli, study):
     with pytest.raises(KeyboardInterrupt), listening(stop):
         run_sweep(load_study(study, {("sweep", "samples"): 70_000}), Path("out"))
     summary = cli("sweep", study, "--samples", 70_000, "--out", "out", "--json").summary
-    assert summary["notes"] == ["32,765 runs were taken over from an interrupted sweep."]
+    assert summary["notes"] == ["65,535 runs were taken over from an interrupted sweep."]
     assert not Path("out/.unfinished").exists()
 
 

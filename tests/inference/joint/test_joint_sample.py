@@ -21,8 +21,8 @@ def by_hand(counts):
         numpyro.sample("gamma", PRIORS["gamma"]),
     )
     sd = numpyro.sample("beta between places", dist.HalfNormal(1))
-    scores = numpyro.sample("scores", dist.Normal().expand([len(PEOPLE)]))
-    beta = numpyro.deterministic("beta", mean * jnp.exp(sd * scores))
+    # Centred, since with counts this telling the other form is a funnel in which a chain sticks.
+    beta = numpyro.sample("beta", dist.LogNormal(jnp.log(mean), sd).expand([len(PEOPLE)]))
 
     def day(state, _):
         infected, total = state
@@ -52,6 +52,7 @@ def test_the_posterior_is_that_of_a_numpyro_model_written_by_hand(best, tmp_path
     counts = np.transpose([place.reports("cases").values for place in best.problem.data])
     start = numpyro.infer.init_to_value(
         values={"beta mean": 0.25, "gamma": 0.15, "beta between places": 0.1}
+        | {"beta": np.full(len(PEOPLE), 0.25)}
     )
     sampler = NUTS(by_hand, target_accept_prob=0.97, dense_mass=True, init_strategy=start)
     peer = MCMC(sampler, num_warmup=1000, num_samples=4000, progress_bar=False)
