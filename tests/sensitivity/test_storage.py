@@ -59,7 +59,7 @@ def test_a_damaged_part_is_run_again(tmp_path):
     part = min((tmp_path / "runs.parts").iterdir())
     part.write_bytes(part.read_bytes()[:1000])
     resumed = sweep_functions(file=tmp_path / "runs", **OPTIONS)
-    assert resumed.resumed == 32_765
+    assert resumed.resumed == 65_535
     assert resumed.to_frame().equals(sweep_functions(**OPTIONS).to_frame())
 
 
