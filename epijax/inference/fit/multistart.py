@@ -214,7 +214,16 @@ def _best_of(problem: Problem, found: Descents) -> Fit:
     found, space = found.ranked(), problem.space
     best, loss = found.vector[0], found.loss[0]
     if np.isinf(loss):
-        simulate(problem.objective.model_at(best))  # raises with the cause
+        try:
+            simulate(problem.objective.model_at(best))
+        except ComputationError as error:
+            widest = np.ptp(space.typical, axis=0).argmax()
+            lower, upper = space.typical[:, widest]
+            raise ComputationError(
+                f"The model fails at every start. At the first: {error} Random starts span each "
+                f"value's typical range, like {lower:g} to {upper:g} for {space.labels[widest]}. "
+                "If that is too wide, give the fit `bounds`, or declare a `typical` range."
+            ) from None
         raise ComputationError("The loss or its gradient is not finite at any start.")
     # What is left of the distance to a bound at this size is rounding.
     near = np.abs(best - space.bounds) <= 1e-13 * space.slopes(best)
