@@ -19,9 +19,9 @@ SUMMARIES = {
 }
 
 
-def check(model, vary, outputs, functions=None, rtol=1e-9, but=None):
+def check(model, vary, outputs, functions=None, rtol=1e-9, settling=None):
+    """`settling` is an output that stays at its least, so that rounding picks among those days."""
     wanted = {f"{kind}({name})": (kind, name) for kind in SUMMARIES for name in outputs}
-    wanted.pop(but, None)
     outcomes = {name: name for name in wanted} | (functions or {})
     result = epijax.sweep(model, vary, outcomes, samples=5)
     assert result.failed == 0
@@ -29,6 +29,10 @@ def check(model, vary, outputs, functions=None, rtol=1e-9, but=None):
         varied = model.set(**row[result.ranges.index].to_dict())
         run = epijax.simulate(varied, outputs=None if functions else outputs)
         expected = [SUMMARIES[kind](run, name) for kind, name in wanted.values()]
+        if settling:
+            label, path = f"day_of_min({settling})", np.asarray(run[settling])
+            assert row[label] in np.asarray(run.days)[path <= path.min() + np.spacing(path.min())]
+            expected[list(wanted).index(label)] = row[label]
         expected += [function(run) for function in (functions or {}).values()]
         np.testing.assert_allclose(row[result.outcomes].to_numpy(float), expected, rtol, 1e-12)
     return result
@@ -52,9 +56,8 @@ def test_schedules_of_every_kind_with_rates_dated_a_day_ahead():
 def test_an_adaptive_model_with_a_trigger():
     model = Flaschel.scenario("lockdown").set(days=300, fatality=epijax.Window(0.02, 0, 130.5))
     vary = {"lockdown.start": (0.5, 2), "cap": (0.15, 0.3), "fatality": 0.5}
-    # The wage share settles at its least, so its last bit decides on which day it gets there.
     outputs = ["infected", "deceased", "wage_share", "lockdown"]
-    check(model, vary, outputs, rtol=1e-6, but="day_of_min(wage_share)")
+    check(model, vary, outputs, rtol=1e-6, settling="wage_share")
 
 
 @pytest.mark.long
