@@ -65,7 +65,7 @@ def _best_of(peer, starts, weight, cap):
 
 def _faster(peers, job):
     """The time and result of whichever of IPOPT's settings suits the job."""
-    runs = [best_time(functools.partial(job, peer), 1) for peer in peers]
+    runs = best_times(*(functools.partial(job, peer) for peer in peers), rounds=1)
     return min(runs, key=lambda run: run[0])
 
 
