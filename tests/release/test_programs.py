@@ -1,4 +1,4 @@
-"""The programs, commands and study files of the release's manual still run.
+"""The programs, commands and study files of each release's manual still run.
 
 What today's manual or `calibration/` holds unchanged is run by their own tests, and not again here.
 """
@@ -13,10 +13,10 @@ from typer.main import get_command
 
 from epijax.cli.app import app
 from epijax.studies.study import load_study
+from tests.release.records import RELEASES
 
-HERE = Path(__file__).parent
-ROOT = HERE.parent.parent
-STUDIES = sorted((HERE / "studies").rglob("*.toml"))
+ROOT = Path(__file__).parent.parent.parent
+STUDIES = [(x, path) for x in RELEASES for path in sorted((x / "studies").rglob("*.toml"))]
 BRIEFLY = {
     "fit": "",
     "sample": "--chains 2 --warmup 100 --draws 50",
@@ -44,8 +44,9 @@ def todays_programs():
 
 def programs():
     today = list(todays_programs())
-    for path in sorted((HERE / "programs").glob("*.py.txt")):
-        name, program = path.name.removesuffix(".py.txt"), path.read_text("utf-8")
+    for path in (x for release in RELEASES for x in sorted(release.glob("programs/*.py.txt"))):
+        name = f"{path.parent.parent.name}-{path.name.removesuffix('.py.txt')}"
+        program = path.read_text("utf-8")
         if any(each.startswith(program) for each in today):
             yield pytest.param(path, False, id=f"{name}-{UNCHANGED}")
         else:
@@ -61,15 +62,16 @@ def test_the_programs_run(path, run, tmp_path, monkeypatch):
         exec(program, {"__name__": "__main__"})
 
 
-def test_the_commands_parse():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda x: x.name)
+def test_the_commands_parse(release):
     commands = get_command(app).commands
-    for line in (HERE / "programs" / "commands.txt").read_text("utf-8").splitlines():
+    for line in (release / "programs" / "commands.txt").read_text("utf-8").splitlines():
         _, verb, *arguments = shlex.split(line)
         assert commands[verb].make_context(verb, arguments).params, line
 
 
-@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
-def test_the_study_files_load(path):
+@pytest.mark.parametrize(("release", "path"), STUDIES, ids=lambda path: path.stem)
+def test_the_study_files_load(release, path):
     assert set(sections(path)) & BRIEFLY.keys() <= set(load_study(path).verbs)
 
 
@@ -82,16 +84,16 @@ def runs():
     today = {
         path.name: path
         for folder in ("calibration", "examples")
-        for path in (ROOT / folder).glob("*.toml")
+        for path in (ROOT / folder).rglob("*.toml")
     }
-    for path in STUDIES:
+    for release, path in STUDIES:
         then, now = sections(path), sections(today.get(path.name))
         origin = str(then.get("extends", path.stem))
         marks = [pytest.mark.real_data] * origin.startswith(("italy", "us-"))
         for verb in [verb for verb in BRIEFLY if verb in then] or ["fit"]:
             read = ("extends", "model", "data", "inputs", verb, *READS.get(verb, ()))
             if any(then.get(key) != now.get(key) for key in read):
-                yield pytest.param(path, verb, id=f"{path.stem}-{verb}", marks=marks)
+                yield pytest.param(path, verb, id=f"{release.name}-{path.stem}-{verb}", marks=marks)
 
 
 @pytest.mark.long

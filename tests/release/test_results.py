@@ -1,9 +1,7 @@
-"""Result folders that the release wrote, from synthetic data, open whole and can be repeated."""
+"""Result folders that the releases wrote, from synthetic data, open whole and can be repeated."""
 
-import gzip
 import json
 import shlex
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -12,31 +10,28 @@ import pandas as pd
 import pytest
 
 import epijax
+from tests.release.records import FIRST, RELEASES, unpacked
 
-STORED = Path(__file__).parent / "results"
-COMMANDS = tomllib.loads((STORED / "commands.toml").read_text("utf-8"))
+STORED = FIRST / "results"
+COMMANDS = {
+    name: (release, command)
+    for release in RELEASES
+    for name, command in tomllib.loads((release / "results/commands.toml").read_text()).items()
+}
+"""By the folder's name, which begins with its verb."""
 ROUNDING = {"simulate": 1e-9, "sweep": 1e-9, "fit": 1e-5, "optimise": 1e-4}
 """The verbs whose numbers are kept, and to what share. A search ends anywhere within its tolerance.
 The others draw at random or may improve their method, so they keep their layout."""
 UNPROMISED = {"versions", "warnings", "notes", "files", "starts", "starts_agreeing", "optima"}
 """Entries of a summary that stay, but whose values tell how a result was reached."""
 LABELS = {"output", "parameter", "series", "target", "location", "type", "quantile", "day", "date"}
-LABELS |= {"forecast_date", "target_end_date", "horizon"}
+LABELS |= {"forecast_date", "target_end_date", "horizon", "place"}
 """Columns that say what a row is about."""
 
 
 @pytest.fixture
 def stored(tmp_path):
-    """A copy of the folder of a verb, as the release left it."""
-
-    def unpack(verb):
-        folder = shutil.copytree(STORED / verb, tmp_path / "stored" / verb)
-        for packed in folder.glob("*.gz"):
-            packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
-            packed.unlink()
-        return folder
-
-    return unpack
+    return lambda name: unpacked(COMMANDS[name][0], name, tmp_path)
 
 
 def tables_in(folder):
@@ -112,15 +107,18 @@ def test_each_folder_opens_whole(verb, stored):
 
 
 @pytest.mark.long
-def test_the_posterior_opens_whole(stored):
-    result = epijax.load_result(stored("sample"))
+@pytest.mark.parametrize(
+    ("name", "shape", "places"), [("sample", (2, 100, 1), 1), ("sample-together", (2, 100), 3)]
+)
+def test_the_posterior_opens_whole(stored, name, shape, places):
+    result = epijax.load_result(stored(name))
     posterior = result.posterior()
-    assert posterior.samples["mu"].shape == (2, 100, 1)
+    assert posterior.samples["mu"].shape == shape
     assert posterior.to_arviz().posterior["b"].shape[:2] == (2, 100)
     assert not posterior.converged and posterior.warnings
-    assert np.size(posterior.draws(5)["b"]) == 5
+    assert np.size(posterior.draws(5)["b"]) == 5 * places
     opened = {"estimates": posterior.to_frame(), "checks": posterior.checks()}
-    opened["bands"] = posterior.bands()
+    opened["bands"] = posterior.bands(["cases", "deceased"] if places > 1 else None)
     opened = {
         name: table.reset_index().rename(columns={"index": result.tables[name].columns[0]})
         if result.tables[name].columns[0] not in table
@@ -139,10 +137,10 @@ def test_a_folder_gives_its_problem(stored):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("verb", COMMANDS)
-def test_each_folder_can_be_repeated(verb, stored, cli):
-    folder, again = stored(verb), Path("again")
-    subject = shlex.split(COMMANDS[verb]) if verb == "simulate" else [folder]
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_folder_can_be_repeated(name, stored, cli):
+    folder, again, verb = stored(name), Path("again"), name.partition("-")[0]
+    subject = shlex.split(COMMANDS[name][1]) if verb == "simulate" else [folder]
     run = cli(verb, *subject, "--out", again, "--quiet")
     assert run.code == (1 if verb == "sample" else 0), run.err
     assert not folder_breaks(again, folder, ROUNDING.get(verb))
