@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import epijax
-from epijax.datasets.hubs import Anomalies, ModelOutput
-from epijax.datasets.vintages import Vintages
+from epijax.datasets.published.hubs import Anomalies, ModelOutput
+from epijax.datasets.published.vintages import Vintages
 from epijax.inference.forecast.scores import MEDIAN
 from epijax.inference.forecast.scoring import over_places
 from epijax.inference.forecast.weeks import WEEK, outcomes

@@ -98,7 +98,7 @@ def first_and_second_run(*arguments, checkout=CHECKOUT, **variables):
 
 def published_folder():
     """The folder that holds `icpd/` and `oxcgrt/`: EPIJAX_DATA_DIR, or else the cache."""
-    from epijax.datasets import sources
+    from epijax.datasets.published import sources
 
     return sources.fetch()[0].path.parent.parent
 

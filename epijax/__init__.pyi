@@ -10,12 +10,12 @@ from .inference.forecast.forecast import forecast as forecast
 from .inference.forecast.results import Forecast as Forecast
 from .inference.forecast.scoring import Backtest as Backtest
 from .inference.forecast.settings import ForecastSettings as ForecastSettings
+from .inference.observation.target import Target as Target
+from .inference.parameters.walks import Walk as Walk
 from .inference.problem import Problem as Problem
 from .inference.sample.model import numpyro_model as numpyro_model
 from .inference.sample.posterior import Posterior as Posterior
 from .inference.sample.sample import sample as sample
-from .inference.targets import Target as Target
-from .inference.walks import Walk as Walk
 from .model.base import Model as Model
 from .model.dynamics import ContinuousModel as ContinuousModel
 from .model.dynamics import DailyModel as DailyModel

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from epijax.cli.data import AsJson, show_reading
-from epijax.cli.options import Columns, Place
+from epijax.cli.options import ColumnFlags, PlaceFlags
 from epijax.cli.terminal import console, print_records
 
 
@@ -35,16 +35,16 @@ def init(
         str, Option(metavar="NAME", help="A published model, or file.py:Class.")
     ] = "giuli-maugeri",
     *,
-    place: Place,
-    columns: Columns,
+    place: PlaceFlags,
+    columns: ColumnFlags,
 ) -> None:
     """Write a commented study for your own data, and show how they are read."""
     from epijax.datasets.inspection import inspect
-    from epijax.datasets.roles import Reading
+    from epijax.datasets.read.roles import ReadOptions
     from epijax.studies.schema.common import DataSection
     from epijax.studies.template import write_study
 
-    found = inspect(cases, Reading.of(**columns.keys()), **vars(place)) if cases else None
+    found = inspect(cases, ReadOptions.of(**columns.keys()), **vars(place)) if cases else None
     if found:
         show_reading(found)
     keys = {**vars(place), **(found.choices if found else {}), **columns.keys()}

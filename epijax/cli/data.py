@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from epijax.cli.options import Columns, Place
+from epijax.cli.options import ColumnFlags, PlaceFlags
 from epijax.cli.terminal import console, print_records
 from epijax.runtime.errors import InputError, unknown
 
@@ -18,8 +18,8 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 
 
 def data(
-    place: Place,
-    columns: Columns,
+    place: PlaceFlags,
+    columns: ColumnFlags,
     action: Annotated[
         str | None,
         Argument(metavar="[fetch|check]", help="Download what is missing, or check your files."),
@@ -42,16 +42,16 @@ def data(
         _show_sources(fetch=bool(action or fetch), as_json=as_json)
         return
     from epijax.datasets.inspection import inspect
-    from epijax.datasets.roles import Reading
+    from epijax.datasets.read.roles import ReadOptions
 
-    found = inspect(files, Reading.of(**columns.keys()), **vars(place))
+    found = inspect(files, ReadOptions.of(**columns.keys()), **vars(place))
     if plot:
         _save_figure(found, plot)
     show_reading(found, as_json=as_json)
 
 
 def show_reading(found: "Inspection", *, as_json: bool = False) -> None:
-    from epijax.datasets.tables.text import listing
+    from epijax.datasets.text import listing
     from epijax.report import data_check
 
     summary, terminal = data_check.summary(found), console()
@@ -102,7 +102,7 @@ def _save_figure(found: "Inspection", path: Path) -> None:
 
 
 def _show_sources(*, fetch: bool, as_json: bool) -> None:
-    from epijax.datasets import sources
+    from epijax.datasets.published import sources
 
     if fetch:
         sources.fetch(on_download=lambda x: console(stderr=True).print(f"Downloading {x.name}"))

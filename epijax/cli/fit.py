@@ -5,7 +5,7 @@ from typing import Annotated, TypeAlias
 from typer import Option
 
 from epijax.cli.joint import Together
-from epijax.cli.options import Data, Output, Source, flags_of
+from epijax.cli.options import DataFlags, OutputFlags, StudyFlags, flags_of
 from epijax.cli.terminal import deliver
 from epijax.inference.options import FitOptions
 
@@ -13,9 +13,9 @@ FitFlags: TypeAlias = flags_of(FitOptions)  # type: ignore[valid-type]
 
 
 def fit(
-    source: Source,
-    data: Data,
-    output: Output,
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
     flags: FitFlags,
     together: Together,
     profile: Annotated[

@@ -6,7 +6,7 @@ from typing import Annotated, TypeAlias
 from typer import Option
 
 from epijax.cli.joint import Together
-from epijax.cli.options import Data, Output, Source, flags_of, keys, parse_value
+from epijax.cli.options import DataFlags, OutputFlags, StudyFlags, flags_of, keys, parse_value
 from epijax.cli.terminal import deliver
 from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
 
@@ -18,9 +18,9 @@ Vintages = Annotated[
 
 
 def forecast(
-    source: Source,
-    data: Data,
-    output: Output,
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
     flags: ForecastFlags,
     together: Together,
     origin: Annotated[
@@ -49,9 +49,9 @@ def forecast(
 
 
 def backtest(
-    source: Source,
-    data: Data,
-    output: Output,
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
     flags: BacktestFlags,
     together: Together,
     first_origin: Annotated[

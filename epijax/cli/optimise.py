@@ -5,15 +5,15 @@ from typing import Annotated
 
 from typer import Option
 
-from epijax.cli.options import Data, Output, Source
+from epijax.cli.options import DataFlags, OutputFlags, StudyFlags
 from epijax.cli.terminal import deliver
 from epijax.runtime.errors import InputError
 
 
 def optimise(
-    source: Source,
-    data: Data,
-    output: Output,
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
     death_weight: Annotated[
         float | None, Option(metavar="W", help="Weight of the share of people who die.")
     ] = None,

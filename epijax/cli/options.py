@@ -31,7 +31,7 @@ Change = tuple[tuple[str, ...], str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class Output:
+class OutputFlags:
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Result folder [default: under results/].")
     ] = None
@@ -48,14 +48,14 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
+class PlaceFlags:
     country: Annotated[str | None, Option(metavar="ISO3", help="A country in the file.")] = None
     region: Annotated[str | None, Option(metavar="NAME", help="A region, or total.")] = None
     population: Annotated[float | None, Option(metavar="N", help="Inhabitants.")] = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Columns:
+class ColumnFlags:
     column: Annotated[
         list[str] | None,
         Option(metavar="ROLE=HEADING", help="What a column holds, like new_deaths=value."),
@@ -82,7 +82,7 @@ class Columns:
 
 
 @dataclasses.dataclass(frozen=True)
-class Data(Columns):
+class DataFlags(ColumnFlags):
     cases: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Your own counts; repeat for several files.")
     ] = None
@@ -108,7 +108,7 @@ class Data(Columns):
     segments: Annotated[int | None, Option(metavar="K", help="How many segments to find.")] = None
 
     def changes(self) -> list[Change]:
-        inherited = {field.name for field in dataclasses.fields(Columns)}
+        inherited = {field.name for field in dataclasses.fields(ColumnFlags)}
         values = {k: v for k, v in dataclasses.asdict(self).items() if k not in inherited}
         values |= self.keys()
         for key in ("country", "region"):
@@ -153,7 +153,7 @@ def keys(section: str, **values: object) -> list[Change]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class StudyFlags:
     study: Annotated[
         str,
         Argument(

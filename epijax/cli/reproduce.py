@@ -4,12 +4,12 @@ from typing import Annotated
 
 from typer import Argument
 
-from epijax.cli.options import Output
+from epijax.cli.options import OutputFlags
 from epijax.cli.terminal import deliver
 
 
 def reproduce(
-    output: Output,
+    output: OutputFlags,
     paper: Annotated[
         str | None, Argument(metavar="[PAPER]", help="A model's name; by default, all of them.")
     ] = None,

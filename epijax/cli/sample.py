@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 from epijax.cli.joint import Together
-from epijax.cli.options import Data, Output, Source, flags_of
+from epijax.cli.options import DataFlags, OutputFlags, StudyFlags, flags_of
 from epijax.cli.terminal import deliver
 from epijax.inference.options import SampleOptions
 
@@ -11,7 +11,7 @@ SampleFlags: TypeAlias = flags_of(SampleOptions)  # type: ignore[valid-type]
 
 
 def sample(
-    source: Source, data: Data, output: Output, flags: SampleFlags, together: Together
+    source: StudyFlags, data: DataFlags, output: OutputFlags, flags: SampleFlags, together: Together
 ) -> None:
     """Draw from the posterior. Repeat an interrupted command to resume it."""
     loaded = source.load(*data.changes(), *flags.changes(), *together.changes())

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from epijax.cli.options import Output, Settings, parse_settings
+from epijax.cli.options import OutputFlags, Settings, parse_settings
 from epijax.cli.terminal import deliver
 from epijax.runtime.errors import InputError
 
@@ -18,7 +18,7 @@ def simulate(
             help="One to run, or several to compare. MODEL may be file.py:Class, or a study.",
         ),
     ],
-    output: Output,
+    output: OutputFlags,
     settings: Settings = None,
     days: Annotated[int | None, Option(metavar="N", help="Run through day N.")] = None,
     news: Annotated[

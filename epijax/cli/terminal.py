@@ -11,7 +11,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from epijax.cli.options import Output
+from epijax.cli.options import OutputFlags
 from epijax.runtime.cluster import cluster
 from epijax.runtime.errors import ComputationError
 from epijax.runtime.progress import listening
@@ -28,7 +28,7 @@ def console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
-def deliver(verb: str, name: str, output: Output, run: Callable[[Path], "Outcome"]) -> None:
+def deliver(verb: str, name: str, output: OutputFlags, run: Callable[[Path], "Outcome"]) -> None:
     """Call `run(folder)`, store its outcome there, and print it."""
     from epijax.studies.folders import REPORT, check_folder, file_name
 
@@ -83,7 +83,7 @@ def _show(report: "Report") -> None:
     terminal.print(report.title, style="bold")
     terminal.print(report.lead, end="\n\n")
     for block in report.blocks:
-        if isinstance(block, document.Table) and block.headline:
+        if isinstance(block, document.ReportTable) and block.headline:
             print_table(block.title, block.columns, block.rows)
     for warning in report.warnings:
         terminal.print(f"Warning: {warning}", style="yellow", soft_wrap=True)

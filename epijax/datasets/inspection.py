@@ -3,17 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from epijax.datasets import selection
-from epijax.datasets.choosing import named_place
-from epijax.datasets.geography import Place
-from epijax.datasets.layouts import Layout
 from epijax.datasets.loading import read_cases
 from epijax.datasets.observations import Observations
-from epijax.datasets.provenance import Provenance
-from epijax.datasets.roles import Reading
-from epijax.datasets.sheet import Sheet
-from epijax.datasets.tables.reader import Tabular
-from epijax.datasets.tables.table import Table
+from epijax.datasets.published.provenance import Provenance
+from epijax.datasets.read.geography import Place
+from epijax.datasets.read.places import (
+    SeveralPlacesError,
+    countries_in,
+    has_country,
+    named_place,
+    regions_in,
+)
+from epijax.datasets.read.roles import ReadOptions
+from epijax.datasets.read.sheets import Sheet
+from epijax.datasets.read.tables.headings import Layout
+from epijax.datasets.read.tables.reader import Tabular
+from epijax.datasets.read.tables.table import Table
 
 _OF_PLACES = ("country", "country_code", "region", "region_code", "population")
 
@@ -48,7 +53,7 @@ class Inspection:
 
 def inspect(
     cases: "Sequence[Tabular]",
-    reading: Reading,
+    reading: ReadOptions,
     country: str | None = None,
     region: str | None = None,
     population: float | None = None,
@@ -60,7 +65,7 @@ def inspect(
         try:
             data, place = read_cases(cases, wanted, reading, log, population)
             break
-        except selection.SeveralPlacesError as error:
+        except SeveralPlacesError as error:
             if error.kind in choices:
                 raise
             choices[error.kind] = error.names[0]
@@ -82,9 +87,9 @@ def _describe(table: Table, layout: Layout, sheet: Sheet, place: Place) -> FileR
     if across := [table.header[at] for at in table.date_columns]:
         roles[f"{across[0]} to {across[-1]}"] = roles[across[0]]
         roles = {heading: role for heading, role in roles.items() if heading not in across}
-    countries = selection.countries_in(table)
-    is_chosen = len(countries) < 2 or selection.has_country(table, place.country or "")
-    regions = selection.regions_in(table, place.country or layout.country) if is_chosen else []
+    countries = countries_in(table)
+    is_chosen = len(countries) < 2 or has_country(table, place.country or "")
+    regions = regions_in(table, place.country or layout.country) if is_chosen else []
     return FileReading(
         table.name, layout.name, len(table), sheet.calendar, countries, regions, roles
     )

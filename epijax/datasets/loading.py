@@ -10,24 +10,33 @@ from typing import Any, Literal
 
 import numpy as np
 
-from epijax.datasets import geography, selection, sources
-from epijax.datasets.accounts import Quarterly, missing_quarters, read_accounts
-from epijax.datasets.cases import read_counts
-from epijax.datasets.choosing import choose_rows, named_place, settled, with_place_columns
-from epijax.datasets.combining import combine
-from epijax.datasets.daily import Window
-from epijax.datasets.geography import ITALY, Place
-from epijax.datasets.indices import PINNED, read_policy
-from epijax.datasets.measures import meaning_of_role
 from epijax.datasets.observations import Observations, When
-from epijax.datasets.provenance import Provenance
-from epijax.datasets.roles import Reading, assign, prepared
-from epijax.datasets.selection import select
-from epijax.datasets.sheet import Sheet
-from epijax.datasets.tables import headings
-from epijax.datasets.tables.numerals import is_number
-from epijax.datasets.tables.reader import Tabular, read_table
-from epijax.datasets.tables.table import Table
+from epijax.datasets.published import sources
+from epijax.datasets.published.accounts import Quarterly, missing_quarters, read_accounts
+from epijax.datasets.published.indices import PINNED, read_policy
+from epijax.datasets.published.layouts import layout_of
+from epijax.datasets.published.provenance import Provenance
+from epijax.datasets.read import geography
+from epijax.datasets.read.cases import read_counts
+from epijax.datasets.read.combining import combine
+from epijax.datasets.read.daily import DateRange
+from epijax.datasets.read.geography import ITALY, Place
+from epijax.datasets.read.measures import meaning_of_role
+from epijax.datasets.read.places import (
+    choose_rows,
+    countries_in,
+    named_place,
+    regions_in,
+    select,
+    settled,
+    with_place_columns,
+)
+from epijax.datasets.read.roles import ReadOptions, assign, prepared
+from epijax.datasets.read.sheets import Sheet
+from epijax.datasets.read.tables import headings
+from epijax.datasets.read.tables.numerals import is_number
+from epijax.datasets.read.tables.reader import Tabular, read_table
+from epijax.datasets.read.tables.table import Table
 from epijax.runtime.errors import InputError, unknown
 
 _NATIONAL = "icpd/dpc-covid19-ita-andamento-nazionale.csv"
@@ -80,7 +89,7 @@ def load(
         place = _published_place(place)
         # All at once, so that a user without a connection hears of every missing file.
         sources.fetch([*_pinned_cases(place), *_pinned_extras(place, population, indices, policy)])
-    reading = Reading.of(columns, by, weeks, keep_zeros)
+    reading = ReadOptions.of(columns, by, weeks, keep_zeros)
     data, place = read_cases(cases, place, reading, log, population, (start, end))
     if data.start is None:
         if policy is not None or accounts is not None:
@@ -102,7 +111,7 @@ def load(
 def read_cases(
     cases: "Tabular | Sequence[Tabular] | None",
     place: Place,
-    reading: Reading,
+    reading: ReadOptions,
     log: Provenance,
     population: float | None = None,
     window: tuple[When | None, When | None] = (None, None),
@@ -117,7 +126,7 @@ def read_cases(
     tables = [prepared(table, reading) for table in tables if table not in lookups]
     reading.check(tables)
     for given in tables:
-        table, layout = assign(given, reading)
+        table = assign(given, reading, layout := layout_of(given))
         table = with_place_columns(table, place, log.notes)
         rows, place = choose_rows(table, layout, place, log.notes)
         log.cases.append((table, layout, read_counts(rows, layout, reading)))
@@ -163,11 +172,12 @@ def places(
         rows = [
             row for row in range(len(table)) if any(map(is_number, table.body.row(row)[counts]))
         ]
-        return sorted(selection.countries_in(table.take(rows)))
-    table, layout = assign(read_table(_several(cases, "cases")[0], "cases"), Reading.of(columns))
+        return sorted(countries_in(table.take(rows)))
+    layout = layout_of(table := read_table(_several(cases, "cases")[0], "cases"))
+    table = assign(table, ReadOptions.of(columns), layout)
     if kind == "country":
-        return sorted(selection.countries_in(table))
-    return sorted(selection.regions_in(table, named_place(country, None).country or layout.country))
+        return sorted(countries_in(table))
+    return sorted(regions_in(table, named_place(country, None).country or layout.country))
 
 
 def _several(given: "Tabular | Sequence[Tabular]", option: str) -> "Sequence[Tabular]":
@@ -258,7 +268,7 @@ def _check_counts(data: Observations, population: float | None) -> None:
 
 
 def _accounts(
-    given: "Tabular | Sequence[Tabular] | None", place: Place, window: Window, log: Provenance
+    given: "Tabular | Sequence[Tabular] | None", place: Place, window: DateRange, log: Provenance
 ) -> Quarterly:
     quarterly: Quarterly = {}
     for source in [] if given is None else _several(given, "accounts"):
@@ -268,7 +278,7 @@ def _accounts(
                 raise InputError(
                     f"Two of the --accounts files hold '{name}'. Give each series once."
                 )
-        if place.region and found.country and not selection.regions_in(rows, found.country):
+        if place.region and found.country and not regions_in(rows, found.country):
             log.notes.append(f"The accounts are {found.country}'s, not {place.region}'s own.")
     log.notes += missing_quarters(quarterly, window)
     return quarterly

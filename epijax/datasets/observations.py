@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from epijax.datasets.dates import as_date
 from epijax.datasets.reports import Kind, Reports
-from epijax.datasets.tables.dates import as_date
 from epijax.runtime.errors import InputError, unknown
 
 When: TypeAlias = dt.date | str | float

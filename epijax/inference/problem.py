@@ -11,16 +11,25 @@ from jaxtyping import Float
 
 from epijax.datasets.observations import Observations, When
 from epijax.datasets.reports import Reports
-from epijax.inference.binding import Binder, Series, matched
-from epijax.inference.descent import evaluate
-from epijax.inference.first_reports import UNDER_WAY
-from epijax.inference.intervals import reports_of, scored
+from epijax.inference.engine.descent import evaluate
+from epijax.inference.engine.objective import Objective
+from epijax.inference.initial_state import UNDER_WAY, InitialState
 from epijax.inference.joint.problem import JointProblem
-from epijax.inference.laws import Priors, log_normal
-from epijax.inference.layout import Layout
-from epijax.inference.nuisances import as_likelihood, reporting_of, with_spread
-from epijax.inference.objective import Objective
-from epijax.inference.segments import (
+from epijax.inference.observation.binding import (
+    Binder,
+    TargetReports,
+    as_likelihood,
+    matched,
+    reporting_of,
+    reports_of,
+    scored,
+    with_spread,
+)
+from epijax.inference.observation.target import Target
+from epijax.inference.observation.terms import Term
+from epijax.inference.observation.timeline import Timeline
+from epijax.inference.parameters.priors import Priors, log_normal
+from epijax.inference.parameters.segments import (
     Break,
     as_break,
     break_times,
@@ -28,11 +37,8 @@ from epijax.inference.segments import (
     varying_among,
     with_walks,
 )
-from epijax.inference.starting import Start
-from epijax.inference.targets import Target
-from epijax.inference.terms import Term
-from epijax.inference.timeline import Timeline
-from epijax.inference.walks import Walk
+from epijax.inference.parameters.space import SpaceBuilder
+from epijax.inference.parameters.walks import Walk
 from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.box import Box
@@ -113,7 +119,7 @@ class Problem:
             "until": until,
         }
 
-        start = Start(model, data, free, self.targets, until)
+        start = InitialState(model, data, free, self.targets, until)
         self.free = free + list(start.estimated)
         self.notes, self.doubts = list(start.notes), start.doubts
         for name in walks.keys() - set(self.free):
@@ -126,7 +132,7 @@ class Problem:
         self.model = with_walks(self._unwalked, walks)
 
         selection = Selection(self.model, self.free)
-        layout = Layout(self.model, selection, bounds or {})
+        layout = SpaceBuilder(self.model, selection, bounds or {})
         _place_seeds(layout, start)
         for name, walk in walks.items():
             layout.walk(name, walk)
@@ -187,7 +193,9 @@ class Problem:
             problem.notes = self.notes
         return problem
 
-    def _terms(self, start: Start, layout: Layout) -> tuple[list[Term], Timeline, tuple[str, ...]]:
+    def _terms(
+        self, start: InitialState, layout: SpaceBuilder
+    ) -> tuple[list[Term], Timeline, tuple[str, ...]]:
         model, data = self.model, self.data
         reported = {
             i: reports_of(t, data) for i, t in enumerate(self.targets) if t.form != "quarterly"
@@ -198,7 +206,9 @@ class Problem:
             target = self.targets[number]
             reports, regrouped = matched(target, reports, run.dims(target.output))
             chosen, left_out = scored(target, reports, data, start.time)
-            series[number] = Series(target, reports, chosen, start.is_offset(target, reports))
+            series[number] = TargetReports(
+                target, reports, chosen, start.is_offset(target, reports)
+            )
             self.notes += regrouped + left_out
         used = [r for each in series.values() for r in (each.reported, each.scored)]
         needed = [times for each in used for times in (each.start, each.end)]
@@ -241,7 +251,7 @@ def _default_targets(data: Observations) -> list[Target]:
     return [target for target in usual if target.is_in(data)] or usual
 
 
-def _place_seeds(layout: Layout, start: Start) -> None:
+def _place_seeds(layout: SpaceBuilder, start: InitialState) -> None:
     """Searches and priors look for an open first state on the scale of the first reports."""
     space: Box = layout.space
     for name, site in layout.sites.items():

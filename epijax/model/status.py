@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Real
 
 
-class Outcome(enum.IntEnum):
+class StatusCode(enum.IntEnum):
     OK = 0
     NOT_FINITE = 1
     STALLED = 2
@@ -32,15 +32,15 @@ class Status(eqx.Module):
         when = f"{'on' if self.unit == 'day' else 'in'} {self.unit} {float(self.day):g}"
         miss = f"off by {float(self.residual):.3g}" if np.isfinite(self.residual) else "undefined"
         return {
-            Outcome.OK: "",
-            Outcome.NOT_FINITE: f"'{name}' is not a finite number {when}. Check the "
+            StatusCode.OK: "",
+            StatusCode.NOT_FINITE: f"'{name}' is not a finite number {when}. Check the "
             f"parameters{self.advice or '.'}",
-            Outcome.STALLED: f"The adaptive solver stalled {when}: the equations are stiff "
+            StatusCode.STALLED: f"The adaptive solver stalled {when}: the equations are stiff "
             "or undefined there, or a trigger switches without end. Check the "
             f"parameters{self.advice or '.'}",
-            Outcome.BAD_TIMES: f"The times must be in order, from the model's first {self.unit} "
+            StatusCode.BAD_TIMES: f"The times must be in order, from the model's first {self.unit} "
             f"until {self.unit} {float(self.day):g}{self.advice or '.'}",
-            Outcome.NO_EQUILIBRIUM: f"No equilibrium was found: the equation '{name}' is "
+            StatusCode.NO_EQUILIBRIUM: f"No equilibrium was found: the equation '{name}' is "
             f"{miss} {when}, after line search and homotopy. Check the parameters and the size "
             "of the shock then, or the first guess.",
-        }[Outcome(int(self.outcome))]
+        }[StatusCode(int(self.outcome))]

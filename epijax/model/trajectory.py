@@ -25,7 +25,7 @@ from epijax.model.axes import (
 from epijax.model.base import Model
 from epijax.model.calendar import Calendar
 from epijax.model.parameters import dims_of
-from epijax.model.status import Outcome, Status
+from epijax.model.status import Status, StatusCode
 from epijax.model.triggers import Switches
 from epijax.model.types import Paths, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
@@ -119,7 +119,7 @@ class Trajectory(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the run succeeded. Under `jit` or `vmap`, failures show only here."""
-        return functools.reduce(operator.and_, (x.outcome == Outcome.OK for x in self._statuses))
+        return functools.reduce(operator.and_, (x.outcome == StatusCode.OK for x in self._statuses))
 
     @property
     def times(self) -> Real[np.ndarray, " time"]:

@@ -117,7 +117,7 @@ class Control:
         return lists or [self.shared]
 
 
-class Periods(Schedule):
+class Choices(Schedule):
     """A value for every few days from `start` until just before `end`, laid over another."""
 
     start: Scalar
@@ -151,11 +151,11 @@ class Periods(Schedule):
 
 
 @value_shape.register
-def _(held: Periods) -> Shape:
+def _(held: Choices) -> Shape:
     return held.values.shape[1:]
 
 
-def as_periods(model: Model, name: str, days: range, lag: int) -> Periods:
+def as_periods(model: Model, name: str, days: range, lag: int) -> Choices:
     """A parameter, or some groups' part of it, as its mean over each period."""
     outside, index = _present(model, name, whole_run=days.stop - days.start >= model.days)
     acting = np.arange(days.start, days.stop, dtype=float) + lag
@@ -164,7 +164,7 @@ def as_periods(model: Model, name: str, days: range, lag: int) -> Periods:
     means = (np.add.reduceat(daily, firsts).T / np.diff(firsts, append=len(daily))).T
     values = np.clip(means, daily.min(axis=0), daily.max(axis=0))  # rounding must not cross a bound
     start, end, every = map(as_floats, (days.start + lag, days.stop + lag, days.step))
-    return Periods(as_floats(values), start, end, every, outside, index)
+    return Choices(as_floats(values), start, end, every, outside, index)
 
 
 def path_under(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:

@@ -52,7 +52,7 @@ class Gauge(NamedTuple):
         return abs(self.per_unit) / (math.hypot(1, 1 / _LOG_RANGE) if self.is_log else 1)
 
 
-class Given(NamedTuple):
+class CaseInputs(NamedTuple):
     """The numbers that may differ between calls for one model."""
 
     values: Any
@@ -98,7 +98,9 @@ class Case(NamedTuple):
 
 
 @program(static=(0,), hot=True)
-def derivatives(form: Form, leaves: list[Array], given: Given, plan: Plan) -> tuple[Case, Plan]:
+def derivatives(
+    form: Form, leaves: list[Array], given: CaseInputs, plan: Plan
+) -> tuple[Case, Plan]:
     """The objective and the limits, with their derivatives by the unit box."""
     (model, write), values, chain = jax.tree.unflatten(form.tree, leaves), given.values, given.chain
 

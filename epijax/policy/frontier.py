@@ -90,7 +90,7 @@ def frontier(
     first, second = costs
     problem = pose(model, controls, {first: 0, second: 1}, at_most, at_least)
     marks = {label: _both(problem, other) for label, other in (compare or {}).items()}
-    curve = _Curve(problem, seed)
+    curve = _Solutions(problem, seed)
     if len(curve.nodes) > 1:
         low, high = curve.nodes[0].level, curve.nodes[-1].level
         curve.add(sorted({level for level, _ in marks.values() if low < level < high}))
@@ -110,7 +110,7 @@ class _Node(NamedTuple):
         return first, second
 
 
-class _Curve:
+class _Solutions:
     """Solutions by level. Neighbours that do not fit together are tried from each other."""
 
     def __init__(self, problem: PolicyProblem, seed: int) -> None:
@@ -158,7 +158,7 @@ class _Curve:
 
     def finished(self) -> list[Policy]:
         if self.problem.nlp.has_switches:
-            jobs = [_Task(x.level, x.solution.unit, x.solution) for x in self.nodes]
+            jobs = [_SearchTask(x.level, x.solution.unit, x.solution) for x in self.nodes]
             refine = functools.partial(_refine_at, self.problem.nlp)
             exact = run_tasks(refine, jobs, "Finishing", threads=True)
             self.nodes = [self._node(x.level, y) for x, y in zip(self.nodes, exact, strict=True)]
@@ -223,7 +223,7 @@ class _Curve:
             return min(solutions, key=lambda each: np.abs(each.unit - start).sum())
 
         solve = functools.partial(_descend_at, self.problem.nlp, self.judge.variation)
-        jobs = [_Task(level, start, nearest(start)) for level, start in tasks]
+        jobs = [_SearchTask(level, start, nearest(start)) for level, start in tasks]
         return list(run_tasks(solve, jobs, "Tracing the frontier", threads=True))
 
     def _end(self, problem: PolicyProblem) -> Solution:
@@ -241,7 +241,7 @@ class _Curve:
         return _Node(level, solution, Policy(self._at(level), [Basin(solution, 1)]))
 
 
-class _Task(NamedTuple):
+class _SearchTask(NamedTuple):
     """All that differs between searches, so that a worker compiles their problem only once."""
 
     level: float
@@ -253,11 +253,11 @@ def _at_level(nlp: NonlinearProgram, level: float) -> NonlinearProgram:
     return nlp.replace(limits=(*nlp.limits, Limit(nlp.costs[0], level, 1)))
 
 
-def _descend_at(nlp: NonlinearProgram, variation: float, task: _Task) -> Solution:
+def _descend_at(nlp: NonlinearProgram, variation: float, task: _SearchTask) -> Solution:
     return descend(_at_level(nlp, task.level), task.start, variation, nlp.long_paths, task.near)
 
 
-def _refine_at(nlp: NonlinearProgram, task: _Task) -> Solution:
+def _refine_at(nlp: NonlinearProgram, task: _SearchTask) -> Solution:
     return refined(_at_level(nlp, task.level), task.near)
 
 

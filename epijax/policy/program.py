@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from epijax.model.base import Model
 from epijax.model.summaries import Measure, label, parts
 from epijax.policy.curvature import Paths
-from epijax.policy.derivatives import FEW, Case, Form, Gauge, Given, derivatives, no_plan
+from epijax.policy.derivatives import FEW, Case, CaseInputs, Form, Gauge, derivatives, no_plan
 from epijax.policy.levers import Levers
 from epijax.policy.points import Point
 from epijax.policy.switches import sharp_rules, smoothed
@@ -63,7 +63,7 @@ class NonlinearProgram:
 
     def __call__(self, unit: Float[np.ndarray, " n"], near: Point | None = None) -> Point | None:
         values, flat = self.levers.values(unit), self._flat
-        given = Given(values, self.levers.box.slopes(values), self.weights, self._gauges)
+        given = CaseInputs(values, self.levers.box.slopes(values), self.weights, self._gauges)
         plans = near.plans if near else [flat.no_plan] * len(self.cases)
         results = [
             derivatives(self._form, leaves, given, plan)
@@ -140,7 +140,7 @@ class NonlinearProgram:
     def _sizes(self) -> list[int]:
         flat, form, middle = self._flat, self._form, self.levers.box.bounds.mean(axis=0)
         if form.limited not in flat.sizes:
-            given = Given(middle, middle, self.weights, self._gauges)
+            given = CaseInputs(middle, middle, self.weights, self._gauges)
             case, _ = derivatives(form, flat.leaves[0], given, flat.no_plan)
             flat.sizes[form.limited] = case.sizes.tolist()
         return flat.sizes[form.limited]

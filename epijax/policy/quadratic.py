@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     duals: Duals
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimise `x @ hessian(x) / 2 + cost @ x`, between bounds and with `rows @ x <= room`."""
 
     hessian: Curvature

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from epijax.policy.curvature import Curvature, Secant, Vector, times
 from epijax.policy.points import Point, size_of, tail_mean
-from epijax.policy.quadratic import FAR, Duals, Program
+from epijax.policy.quadratic import FAR, Duals, QuadraticProgram
 
 TIGHT = 1e-6
 """The violation at which a search may stop."""
@@ -43,7 +43,7 @@ class Step(NamedTuple):
         return Secant(new.unit - old.unit, change)
 
 
-class _Layout(NamedTuple):
+class _StepUnknowns(NamedTuple):
     """The unknowns: the step, the violation, and changes in the tail's level and heights.
 
     The last two are Rockafellar and Uryasev's form of the mean of the largest terms. One term
@@ -56,7 +56,7 @@ class _Layout(NamedTuple):
     heights: slice
 
     @classmethod
-    def of(cls, point: Point) -> "_Layout":
+    def of(cls, point: Point) -> "_StepUnknowns":
         count, terms = len(point.unit), len(point.terms)
         level = slice(count + 1, count + 1 + (terms > 1))
         heights = slice(level.stop, level.stop + terms * (terms > 1 and point.tail > 1))
@@ -83,7 +83,7 @@ class Subproblem:
         self.assumed = _CURVATURE * self.size / len(point.unit)
         self.curvature = Curvature.of(np.full(len(point.unit), self.assumed))
         self.penalty, self._highest = penalty or self.size, _MAX_PENALTY * variation
-        self._layout = layout = _Layout.of(point)
+        self._layout = layout = _StepUnknowns.of(point)
         self._tail_rows = len(point.terms) * (len(point.terms) > 1)
         self._duals = Duals(np.zeros(layout.width), np.zeros(self._tail_rows + len(point.excess)))
         self._duals.bounds[layout.violation] = -1
@@ -132,7 +132,7 @@ class Subproblem:
         excess: np.ndarray,
         near: Int[np.ndarray, " row"] | slice,
         penalty: float,
-    ) -> Program:
+    ) -> QuadraticProgram:
         """In units of the objective's size, with the limits that are `near` to binding."""
         at, tail, room = self._layout, self._tail_rows, -excess[near]
         cost, lower, upper = np.zeros(at.width), np.zeros(at.width), np.full(at.width, FAR)
@@ -159,4 +159,4 @@ class Subproblem:
         else:
             cost[at.step] = point.slopes[0] / self.size
         hessian = Curvature(diagonal, factors, self.curvature.signs)
-        return Program(hessian, cost, lower, upper, rows, room)
+        return QuadraticProgram(hessian, cost, lower, upper, rows, room)

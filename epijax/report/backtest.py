@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epijax.inference.forecast.scoring import Backtest, Backtests
-from epijax.report.document import Chart, Report, Table, with_place
+from epijax.report.document import Chart, Report, ReportTable, with_place
 from epijax.report.forecast import BANDS, by_place, days, draw_fan, draw_outcomes
 from epijax.report.style import GUIDE, date_axis, panels, styled, title, with_legend
 
@@ -37,8 +37,8 @@ def backtest_report(subject: str, tested: Backtest, notes: Sequence[str]) -> Rep
         f"{origins[-1]}: {_verdict(overall.loc[tested.series])}",
         blocks=[
             Chart("Forecasts and outcomes", plot_backtest(tested), BANDS),
-            Table("Scores by weeks ahead", _score_table(main), _CAPTION, headline=True),
-            Table("Scores by series", _score_table(overall), headline=len(overall) > 1),
+            ReportTable("Scores by weeks ahead", _score_table(main), _CAPTION, headline=True),
+            ReportTable("Scores by series", _score_table(overall), headline=len(overall) > 1),
         ],
         warnings=[f"{origin}: {reason}" for origin, reason in tested.failures.items()],
         notes=notes,
@@ -56,9 +56,12 @@ def places_report(
         title=f"{subject}: backtests for {len(tested)} places",
         lead=f"{series.capitalize()}: {_verdict(overall.loc[series])}",
         blocks=[
-            Table("Scores by series", _score_table(overall), caption, headline=True),
+            ReportTable("Scores by series", _score_table(overall), caption, headline=True),
             Chart("Scores by place", plot_backtests(tested), "Left of the line is better."),
-            *(Table(f"{title(x)} by place", _score_table(scores.loc[x])) for x in overall.index),
+            *(
+                ReportTable(f"{title(x)} by place", _score_table(scores.loc[x]))
+                for x in overall.index
+            ),
         ],
         warnings=[f"{place}: {text}" for place, text in failures.items()] + by_place(reasons),
         notes=by_place(notes),

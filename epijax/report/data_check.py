@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from epijax.datasets import gaps
-from epijax.datasets.combining import stops_after
 from epijax.datasets.inspection import Inspection
-from epijax.datasets.measures import KINDS
 from epijax.datasets.observations import Observations
+from epijax.datasets.read import gaps
+from epijax.datasets.read.combining import stops_after
+from epijax.datasets.read.measures import KINDS
+from epijax.datasets.read.tables.periods import unit_of, usual_step
 from epijax.datasets.reports import Reports
-from epijax.datasets.tables.periods import unit_of, usual_step
 from epijax.report import style
 
 _BARS = "▁▂▃▄▅▆▇█"

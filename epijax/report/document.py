@@ -17,7 +17,7 @@ MOST_ROWS = 40  # of estimates in the terminal
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Table:
+class ReportTable:
     """A `headline` table is printed in the terminal too. The frame's index is not shown."""
 
     title: str
@@ -51,7 +51,7 @@ class Chart:
         return "data:image/svg+xml;base64," + base64.b64encode(as_svg(self.figure)).decode()
 
 
-Block = Table | Chart
+Block = ReportTable | Chart
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile
 from epijax.inference.fit.uncertainty import judge
-from epijax.inference.segments import as_break
+from epijax.inference.parameters.segments import as_break
 from epijax.model.parameters import field_name
 from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
 from epijax.model.schedules import Piecewise
 from epijax.model.trajectory import Trajectory
-from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
+from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
 from epijax.report.fit_charts import (
     drifting,
     plot_fit,
@@ -33,7 +33,7 @@ _MOST_CORRELATIONS = 16
 _MOST_PLACES = 40  # that are drawn
 
 
-class Reference(Protocol):
+class ReferenceValues(Protocol):
     """Published or true values to show beside the estimates, and their errors by segment."""
 
     label: str
@@ -45,7 +45,7 @@ def fit_report(
     title: str,
     result: Calibration,
     profiles: Sequence[Profile],
-    reference: Reference | None,
+    reference: ReferenceValues | None,
     inputs: Sequence[str],
 ) -> Report:
     """The first of the `inputs` is drawn beside the rates."""
@@ -77,16 +77,16 @@ def places_report(
         lead=f"{count - len(failures)} of {count} places were fitted. The summary holds the "
         "warnings and notes of each.",
         blocks=[
-            Table("Comparison", comparison(fits), headline=True),
+            ReportTable("Comparison", comparison(fits), headline=True),
             Chart("Data and fit", plot_places(dict([*fits.items()][:_MOST_PLACES]))),
-            Table("Estimates", wide),
+            ReportTable("Estimates", wide),
         ],
         warnings=[f"{name}: {reason}" for name, reason in failures.items()],
     )
 
 
 def _estimate_blocks(
-    best: Fit, reference: Reference | None, inputs: Sequence[str]
+    best: Fit, reference: ReferenceValues | None, inputs: Sequence[str]
 ) -> Iterator[Block]:
     others, predicted, errors, caption = {}, {}, rmse_by_segment(best), ""
     if reference:
@@ -104,8 +104,10 @@ def _estimate_blocks(
     if drifting(best):
         yield Chart("Reporting over time", plot_reporting(best), "The bands are 95% intervals.")
     values = estimates(best, {reference.label: reference.values} if reference else {})
-    yield Table("Estimates", values, caption, headline=len(values) <= MOST_ROWS)
-    yield Table("Root mean square error by segment", errors, headline=len(values) <= MOST_ROWS)
+    yield ReportTable("Estimates", values, caption, headline=len(values) <= MOST_ROWS)
+    yield ReportTable(
+        "Root mean square error by segment", errors, headline=len(values) <= MOST_ROWS
+    )
 
 
 def _search_blocks(result: Calibration) -> Iterator[Block]:
@@ -116,12 +118,12 @@ def _search_blocks(result: Calibration) -> Iterator[Block]:
         rows = [(k, each.loss, result.breaks.criteria[k]) for k, each in result.breaks.fits.items()]
         caption = "The lowest BIC is chosen. It counts autocorrelated days as fewer observations."
         table = pd.DataFrame(rows, columns=["segments", "loss", "BIC"])
-        yield Table("Number of segments", table, caption, headline=True)
+        yield ReportTable("Number of segments", table, caption, headline=True)
 
 
 def _uncertainty_blocks(best: Fit, profiles: Sequence[Profile]) -> Iterator[Block]:
     if 1 < len(table := correlations(best)) <= _MOST_CORRELATIONS:
-        yield Table("Correlations of the estimates", table.round(2))
+        yield ReportTable("Correlations of the estimates", table.round(2))
     if profiles:
         caption = (
             "The others are refitted at each value. The 95% interval lies under the dashed line."
@@ -129,7 +131,7 @@ def _uncertainty_blocks(best: Fit, profiles: Sequence[Profile]) -> Iterator[Bloc
         yield Chart("Profile likelihoods", plot_profiles(profiles), caption)
         rows = [(each.name, *each.interval) for each in profiles]
         table = pd.DataFrame(rows, columns=["parameter", "lower", "upper"])
-        yield Table("95% profile intervals", table, headline=True)
+        yield ReportTable("95% profile intervals", table, headline=True)
 
 
 def economy_blocks(
@@ -137,12 +139,12 @@ def economy_blocks(
 ) -> Iterator[Block]:
     if economy:
         yield Chart("National accounts and fit", plot_fit(economy))
-        yield Table("Estimates for the economy", estimates(economy, {}), headline=True)
+        yield ReportTable("Estimates for the economy", estimates(economy, {}), headline=True)
     if outputs := economic_outputs(run.outputs)[:3]:
         yield Chart("The economy that follows", plot_paths({"fit": run}, outputs))
     growth, errors = growth_rates(run, accounts)
     if len(growth):
-        yield Table("Growth on the quarter before, %", growth, headline=bool(errors))
+        yield ReportTable("Growth on the quarter before, %", growth, headline=bool(errors))
 
 
 def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) -> pd.DataFrame:

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import THRESHOLD, Profile
-from epijax.inference.reporting import Drifting
-from epijax.inference.terms import Term
+from epijax.inference.observation.reporting import Drifting
+from epijax.inference.observation.terms import Term
 from epijax.report import style
 
 _MOST_BREAKS = 14  # that are marked

@@ -13,7 +13,7 @@ from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.weeks import history, series_of
 from epijax.model.addresses import Address
-from epijax.report.document import Block, Chart, Report, Table, with_place
+from epijax.report.document import Block, Chart, Report, ReportTable, with_place
 from epijax.report.paths import plot_parameters
 from epijax.report.style import COLOURS, GUIDE, draw_data, panels, styled, title, with_legend
 
@@ -29,11 +29,11 @@ def forecast_report(
     """The first of the `inputs` is drawn beside the rates, with those whose future is `stated`."""
     blocks: list[Block] = [
         Chart("Forecast", plot_forecast(made), BANDS),
-        Table("Medians and intervals", _quantile_table(made, _totals(made)), headline=True),
+        ReportTable("Medians and intervals", _quantile_table(made, _totals(made)), headline=True),
     ]
     if groups := [name for name in made.quantiles if name != series_of(name)]:
         blocks.append(Chart("By group", _plot_series(made, groups[:_MOST_PANELS]), BANDS))
-        blocks.append(Table("Medians and intervals by group", _quantile_table(made, groups)))
+        blocks.append(ReportTable("Medians and intervals by group", _quantile_table(made, groups)))
     policies = [Address.parse(made.model, name).field for name in (*inputs[:1], *stated)]
     if names := list(dict.fromkeys([*made.drifting, *policies])):
         figure = plot_parameters(made.model, {"": made.trajectory}, names)
@@ -69,8 +69,8 @@ def places_report(
         lead=f"Forecasts of {first.origin}, with {_policy(stated)}",
         blocks=[
             *(Chart(title(name), plot_places(made, name), BANDS) for name in names),
-            Table("The last week ahead", table[is_last.to_numpy()], headline=True),
-            Table("Medians and intervals", table),
+            ReportTable("The last week ahead", table[is_last.to_numpy()], headline=True),
+            ReportTable("Medians and intervals", table),
         ],
         warnings=[f"{place}: {text}" for place, text in failures.items()] + by_place(warnings),
         notes=by_place(notes),

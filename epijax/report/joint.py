@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from epijax.inference.fit.joint import POOL, SHARED, JointFit
 from epijax.inference.fit.joint_calibration import JointCalibration
 from epijax.inference.joint import totals
-from epijax.inference.reporting import Drifting
+from epijax.inference.observation.reporting import Drifting
 from epijax.model.schedules import Schedule, daily_values
 from epijax.report import style
-from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table
+from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable
 from epijax.report.fit import economy_blocks
 from epijax.report.places import MOST_PANELS, MOST_PLACES, draw_reports, plot_by_place, plot_forest
 
@@ -45,19 +45,23 @@ def whole_blocks(best: JointFit) -> Iterator[Block]:
     together = totals.summed(totals.reports(best.problem, best.predictions))
     if len(together):
         yield Chart("All places together", plot_together(together))
-        yield Table("Errors of the sum", errors_of(together), headline=True)
+        yield ReportTable("Errors of the sum", errors_of(together), headline=True)
     if len(surveys := totals.surveys(best.optimum, best.covariances)):
         table = surveys[surveys["place"] == SHARED].drop(columns="place").set_index("survey")
-        yield Table("Surveys of the whole, %", (100 * table).round(2).reset_index(), headline=True)
+        yield ReportTable(
+            "Surveys of the whole, %", (100 * table).round(2).reset_index(), headline=True
+        )
     if len(shared := best.to_frame().query(f"place == '{SHARED}'")):
         table = shared.droplevel("place").drop(columns="on_bound").reset_index()
-        yield Table("Shared values", table, "Intervals are 95%.", headline=len(table) <= MOST_ROWS)
+        yield ReportTable(
+            "Shared values", table, "Intervals are 95%.", headline=len(table) <= MOST_ROWS
+        )
     if len(pools := best.pools.reset_index()):
         caption = (
             "The centre is the value in a typical place. The sd is that between places, on the "
             "scale shown, with its 95% interval. On a log scale, 0.1 is about 10%."
         )
-        yield Table("Pools", pools, caption, headline=len(pools) <= MOST_ROWS)
+        yield ReportTable("Pools", pools, caption, headline=len(pools) <= MOST_ROWS)
     if paths := drifting(best):
         caption = "A thin line for each place, and a thick one for a pool's mean."
         yield Chart("Values over time", plot_drift(best, paths), caption)

@@ -15,7 +15,7 @@ from epijax.inference.joint.problem import population_of
 from epijax.model.parameters import field_name
 from epijax.model.schedules import daily_values
 from epijax.report import style
-from epijax.report.document import Block, Chart, Table
+from epijax.report.document import Block, Chart, ReportTable
 from epijax.report.joint import drifting, plot_drift, plot_together
 from epijax.report.places import plot_forest, small_multiples
 
@@ -37,12 +37,14 @@ def evidence_blocks(
     for name in (x for x in controls if x.isidentifier()):
         if len(moves := _largest_moves(result, name)):
             caption = _identification(result, name, [x for x in paths if x in problem.free])
-            yield Table(f"What identifies the effect of {name}", moves, caption, headline=True)
+            yield ReportTable(
+                f"What identifies the effect of {name}", moves, caption, headline=True
+            )
     if len(table := best.headline()[["estimate", "lower", "upper"]]):
         laws = {p.site.labels[0]: p.descriptions()[0] for p in problem.common.priors}
         caption = "Shared values and pools' means, with 95% intervals; of a walk, its first value."
         table = table.assign(prior=[laws.get(x, "") for x in table.index]).reset_index()
-        yield Table("What the data add to the priors", table, caption, headline=True)
+        yield ReportTable("What the data add to the priors", table, caption, headline=True)
     if len(assumptions):
         caption = (
             "The fit and the policy were made again under each assumption, at the estimates and "
@@ -50,7 +52,9 @@ def evidence_blocks(
         )
         table = assumptions.drop(columns="converged").T.map(lambda x: float(f"{x:.3g}"))
         table = table.rename_axis(index="", columns=None).reset_index()
-        yield Table("How the answer moves with the assumptions", table, caption, headline=True)
+        yield ReportTable(
+            "How the answer moves with the assumptions", table, caption, headline=True
+        )
     if len(together := totals.summed(totals.reports(problem, best.predictions))):
         yield Chart("The fit, for all places together", plot_together(together))
     if paths:
@@ -68,7 +72,7 @@ def place_blocks(result: JointCalibration, output: str, paths: Paths) -> Iterato
     figure = plot_forest(panels, result.best.problem.names, SHARED)
     yield Chart(f"{title}: the places compared", figure, caption + " Grey is the whole.")
     whole = table.xs(SHARED, level="place").round().reset_index()
-    yield Table(f"{title} in the whole", whole, caption, headline=True)
+    yield ReportTable(f"{title} in the whole", whole, caption, headline=True)
 
 
 def outcomes(result: JointCalibration, paths: Paths) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from epijax.inference.fit.joint import POOL
 from epijax.inference.sample.joint import MEAN, JointPosterior
 from epijax.report import style
-from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table
+from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable
 from epijax.report.places import MOST_PANELS, plot_forest, small_multiples
 
 
@@ -17,14 +17,16 @@ def joint_posterior_report(title: str, posterior: JointPosterior, bands: pd.Data
     is_own = np.repeat(by_place, [x[0, 0].size for x in posterior.samples.values()])
     blocks: list[Block] = []
     if len(common := table[~is_own].reset_index()):
-        blocks.append(Table("Shared values and pools", common, headline=len(common) <= MOST_ROWS))
+        blocks.append(
+            ReportTable("Shared values and pools", common, headline=len(common) <= MOST_ROWS)
+        )
     for output, rows in bands.groupby("output", sort=False):
         caption = "The median, with the 90% band. These are events, before any share or delay."
         blocks.append(Chart(f"{style.title(str(output))}, by place", plot_bands(rows), caption))
     if is_own.any():
         caption = "Medians with 90% intervals. The grey line and band are those of a pool's mean."
         blocks.append(Chart("The places compared", plot_joint_posterior(posterior), caption))
-    blocks.append(Table("Predictive checks", posterior.checks().reset_index()))
+    blocks.append(ReportTable("Predictive checks", posterior.checks().reset_index()))
     chains, draws = next(iter(posterior.samples.values())).shape[:2]
     lead = (
         f"{chains * draws:,} draws for {len(problem.names)} places together, by {posterior.method}."

@@ -16,7 +16,7 @@ from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.optimise import Policy
 from epijax.policy.problem import Score
-from epijax.report.document import Block, Chart, Table
+from epijax.report.document import Block, Chart, ReportTable
 from epijax.report.paths import economic_outputs, epidemic_outputs, plot_paths, shown
 from epijax.report.style import draw_guide, log_axis, panels, styled, title, with_legend
 from epijax.solve.simulation import simulate
@@ -61,18 +61,20 @@ def policy_blocks(
     if by_group := [name for name in _health(run) if run.dims(name)]:
         figure = plot_paths({policy_label(policy): run}, by_group)
         yield Chart("The groups under this policy", figure)
-    yield Table("Outcomes", _outcomes(policy, scores), headline=True)
-    yield Table("Controls", _choices(policy), "policy.csv has every value.", headline=True)
+    yield ReportTable("Outcomes", _outcomes(policy, scores), headline=True)
+    yield ReportTable("Controls", _choices(policy), "policy.csv has every value.", headline=True)
     if policy.limits:
         columns = ["limit", "level", "reached", "violation", "shadow price"]
         limits = pd.DataFrame(policy.limits, columns=columns).drop(columns="level")
         caption = "The shadow price is the fall in the objective for each unit of relaxation."
-        yield Table("Limits", limits, caption, headline=True)
+        yield ReportTable("Limits", limits, caption, headline=True)
     if len(policy.outcomes) > 1:
-        yield Table("The objective across the draws", _spread_over_draws(scores), headline=True)
+        yield ReportTable(
+            "The objective across the draws", _spread_over_draws(scores), headline=True
+        )
     if policy.feasible:
         optima = _optima(policy)
-        yield Table("Distinct local optima", optima, headline=len(optima) > 1)
+        yield ReportTable("Distinct local optima", optima, headline=len(optima) > 1)
 
 
 def frontier_blocks(curve: Frontier) -> Iterator[Block]:
@@ -80,7 +82,7 @@ def frontier_blocks(curve: Frontier) -> Iterator[Block]:
     caption = f"Each point has the least {second} for its {first}."
     yield Chart("The frontier", plot_frontier(curve), caption)
     caption = f"The weight is the fall in {second} for each unit by which {first} may rise."
-    yield Table("Points of the frontier", curve.to_frame(), caption, headline=True)
+    yield ReportTable("Points of the frontier", curve.to_frame(), caption, headline=True)
 
 
 @styled

@@ -15,7 +15,7 @@ from epijax.inference.sample.storage import group_coordinate
 from epijax.model.axes import split_element
 from epijax.model.trajectory import ECONOMIC
 from epijax.report import style
-from epijax.report.document import MOST_ROWS, Block, Chart, Report, Table, with_place
+from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
 from epijax.report.fit_charts import group_panels, time_axis
 from epijax.report.paths import economic_outputs, path_panels, shown
 
@@ -66,9 +66,9 @@ def _blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
     yield Chart("Posterior predictive check", plot_posterior(posterior), caption)
     table = posterior.to_frame().round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0})
     estimates = table.drop(columns=["prior", "mean"]).rename(columns=_HEADINGS).reset_index()
-    yield Table("Posterior", estimates, headline=len(table) <= MOST_ROWS)
+    yield ReportTable("Posterior", estimates, headline=len(table) <= MOST_ROWS)
     checks = posterior.checks().round(2).rename(columns=_HEADINGS).reset_index()
-    yield Table("Predictive checks", checks, headline=True)
+    yield ReportTable("Predictive checks", checks, headline=True)
     for part, outputs in _banded(
         posterior, {split_element(x)[0] for x in set(bands["output"])}
     ).items():
@@ -76,7 +76,9 @@ def _blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
             caption = "Uncertainty in the sampled parameters alone: the model is taken as given."
             yield Chart(f"Credible bands of the {part}", _plot_bands(bands, outputs), caption)
     yield Chart("Posterior against prior", _plot_marginals(posterior))
-    yield Table("Priors", table[["prior"]].reset_index(), "Each is cut off at the value's bounds.")
+    yield ReportTable(
+        "Priors", table[["prior"]].reset_index(), "Each is cut off at the value's bounds."
+    )
     caption = "Data replicated from the priors alone. Weak priors give wide bands."
     yield Chart("Prior predictive check", _plot_prior_check(posterior), caption)
     if posterior.method == "nuts":

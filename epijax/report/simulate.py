@@ -7,7 +7,7 @@ import pandas as pd
 
 from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
-from epijax.report.document import Chart, Report, Table
+from epijax.report.document import Chart, Report, ReportTable
 from epijax.report.paths import economic_outputs, epidemic_outputs, largest_deviation, plot_paths
 from epijax.report.style import title
 
@@ -26,7 +26,7 @@ def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory
         title=", ".join(runs),
         lead=f"{first.time_unit.capitalize()}s {first.times[0]} to {first.times[-1]}.",
         blocks=[
-            Table("Outcomes", table.rename_axis("").reset_index(), headline=True),
+            ReportTable("Outcomes", table.rename_axis("").reset_index(), headline=True),
             *(
                 Chart(group, plot_paths(runs, names, totals=group != _PARAMETERS))
                 for group, names in groups.items()

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.report.document import Block, Chart, Report, Table
+from epijax.report.document import Block, Chart, Report, ReportTable
 from epijax.report.style import DATA, panels, styled, tick_label, with_legend
 from epijax.sensitivity.result import Sweep
 
@@ -19,7 +19,7 @@ _MOST_RUNS = 200_000  # drawn from a larger sweep
 _MOST_CELLS = 32  # along one side of a heat map
 
 
-class Measure(NamedTuple):
+class IndexDisplay(NamedTuple):
     """How a design's indices are shown. The first of the bars ranks the parameters."""
 
     title: str
@@ -33,22 +33,22 @@ class Measure(NamedTuple):
 
 
 _SHARE = "A first-order index is the share of the variance that a parameter explains alone."
-_FIRST_ORDER = Measure("First-order indices", {"first": "first order"}, 3, _SHARE)
+_FIRST_ORDER = IndexDisplay("First-order indices", {"first": "first order"}, 3, _SHARE)
 MEASURES = dict.fromkeys(("sobol", "latin", "grid"), _FIRST_ORDER) | {
-    "saltelli": Measure(
+    "saltelli": IndexDisplay(
         "Sobol indices",
         {"total": "total", "first": "first order"},
         3,
         f"{_SHARE} The total index adds its interactions. Whiskers are 95% intervals.",
     ),
-    "morris": Measure(
+    "morris": IndexDisplay(
         "Elementary effects",
         {"mu_star": "mean size (mu*)", "sigma": "spread (sigma)"},
         None,
         "An effect is the change over a parameter's whole range. A large spread means curvature "
         "or interactions. Whiskers are 95% intervals.",
     ),
-    "derivatives": Measure(
+    "derivatives": IndexDisplay(
         "Bounds on total indices",
         {"total_bound": "upper bound"},
         None,
@@ -71,7 +71,7 @@ def sweep_report(
 
 def _blocks(result: Sweep, local: pd.DataFrame) -> Iterator[Block]:
     measure = MEASURES[result.design]
-    yield Table("Outcomes", result.statistics.reset_index(), headline=True)
+    yield ReportTable("Outcomes", result.statistics.reset_index(), headline=True)
     yield Chart("Spread of the outcomes", _plot_histograms(result))
     for name in result.outcomes:
         table = result.indices.loc[name].sort_values(measure.main, ascending=False)
@@ -81,8 +81,8 @@ def _blocks(result: Sweep, local: pd.DataFrame) -> Iterator[Block]:
         if len(table) > _MOST_ROWS:
             table, heading = table[:_MOST_ROWS], f"{heading}, the {_MOST_ROWS} largest"
         yield Chart(f"What moves {name}", plot_sweep(result, [name]), measure.caption)
-        yield Table(heading, table, headline=True)
-    yield Table("Ranges", result.ranges.reset_index())
+        yield ReportTable(heading, table, headline=True)
+    yield ReportTable("Ranges", result.ranges.reset_index())
 
 
 @styled
@@ -122,7 +122,7 @@ def _plot_histograms(result: Sweep) -> Figure:
     return with_legend(figure)
 
 
-def _index_bars(axes: Axes, indices: pd.DataFrame, measure: Measure) -> None:
+def _index_bars(axes: Axes, indices: pd.DataFrame, measure: IndexDisplay) -> None:
     height = 0.8 / len(measure.bars)
     for number, (column, label) in enumerate(measure.bars.items()):
         places = np.arange(len(indices)) - 0.4 + (number + 0.5) * height

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 
-from epijax.report.document import Chart, Report, Table
+from epijax.report.document import Chart, Report, ReportTable
 from epijax.reproduce import eichenbaum, flaschel, giuli_maugeri, kemp_benedict, lu
 from epijax.reproduce.claims import RULE, Claim, Reproduction, Verdict
 from epijax.runtime.errors import unknown
@@ -43,7 +43,7 @@ def run_reproductions(names: Sequence[str]) -> Outcome:
     return Outcome(None, findings, tables | {"claims": pd.DataFrame(claims)}, report, sources)
 
 
-def _blocks(paper: Reproduction) -> list[Table | Chart]:
+def _blocks(paper: Reproduction) -> list[ReportTable | Chart]:
     """The claims, their reasons and caveats, each given once, and the charts."""
     claims = pd.DataFrame([claim.record() | {"computed": claim.shown()} for claim in paper.claims])
     reasons = claims.pop("reason")
@@ -56,7 +56,7 @@ def _blocks(paper: Reproduction) -> list[Table | Chart]:
         )
     return [
         *(
-            Table(t, frame.rename(columns=str.capitalize), headline=True)
+            ReportTable(t, frame.rename(columns=str.capitalize), headline=True)
             for t, frame in tables.items()
         ),
         *(dataclasses.replace(c, title=f"{paper.title}, {c.title}") for c in paper.charts),

@@ -78,7 +78,7 @@ class _Clock(NamedTuple):
         return jnp.clip(segment, self.timetable.stops[0], self.timetable.stops[-1] - 1)
 
 
-class _Given(NamedTuple):
+class _FieldArguments(NamedTuple):
     model: ContinuousModel
     clock: _Clock
     like: Any
@@ -93,14 +93,16 @@ def solve_whole(
     stops = stops.at[-1].max(stops[0] + _SHORTEST_STRETCH * day)
     clock = _Clock.of(Timetable.of(model, jax.lax.stop_gradient(stops)), day)
     start, unravel = ravel_pytree(state)
-    given = _Given(model, clock, jax.lax.stop_gradient(state))
+    given = _FieldArguments(model, clock, jax.lax.stop_gradient(state))
     states, stalled, tick = _solve(given, start, clock.ticks(times))
     reached = jax.lax.stop_gradient(clock.time(clock.segment(tick), tick))
     return Solved(jax.vmap(unravel)(states), stalled, reached)
 
 
 @both_ways
-def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tuple[Array, ...]:
+def _solve(
+    given: _FieldArguments, start: Vector, ticks: Array, *, reverse: bool
+) -> tuple[Array, ...]:
     model, edges = given.model, given.clock.edges
     method, day = Method.of(model, reverse), one_day(model) / given.clock.span
     fixed, state, origin = *jax.lax.stop_gradient((given, start)), jnp.zeros(())
@@ -136,7 +138,7 @@ def _solve(given: _Given, start: Vector, ticks: Array, *, reverse: bool) -> tupl
 
 
 @jax.jit(inline=True)
-def _rate(tick: Any, state: Vector, given: _Given) -> Vector:
+def _rate(tick: Any, state: Vector, given: _FieldArguments) -> Vector:
     clock = given.clock
     segment = clock.segment(tick)
     present = on_segment(given.model, clock.timetable.row(segment))

@@ -19,7 +19,7 @@ from epijax.model.base import Model
 from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.equilibrium import is_two_way
 from epijax.model.lookup import at_rest, with_rates, with_triggers
-from epijax.model.status import Outcome, Status
+from epijax.model.status import Status, StatusCode
 from epijax.model.types import Numbers, Scalar, as_floats, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
 from epijax.solve.dynamics import states_at
@@ -183,7 +183,7 @@ def _effective(model: Model, disease: _Disease, times: Array) -> tuple[Array, Ar
     times, verdict = guarded(model, times)
     times, rates, carries, status = states_at(model, times)
     numbers, defined = jax.vmap(at_one_time)(times, rates, carries.state, carries.active)
-    ok = (verdict.outcome == Outcome.OK) & (status.outcome == Outcome.OK)
+    ok = (verdict.outcome == StatusCode.OK) & (status.outcome == StatusCode.OK)
     return numbers * jnp.where(ok, 1.0, jnp.nan), defined.all(), (verdict, status)
 
 

@@ -14,7 +14,7 @@ from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.news import News, with_news
-from epijax.model.status import Outcome, Status
+from epijax.model.status import Status, StatusCode
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
@@ -158,6 +158,6 @@ def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> T
         outputs = interpolated(model, daily, times) | outputs
         switched = switched or until(model, daily, times)
         statuses += daily._statuses
-    poison = jnp.where(verdict.outcome == Outcome.OK, 1.0, jnp.nan)
+    poison = jnp.where(verdict.outcome == StatusCode.OK, 1.0, jnp.nan)
     kept = {name: poison * outputs[name] for name in names or outputs}
     return Trajectory.of(model, kept, switched, statuses, times)

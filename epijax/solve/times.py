@@ -11,7 +11,7 @@ from jaxtyping import Array
 from epijax.model.base import MAX_DAYS, Model
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import schedules, triggers
-from epijax.model.status import Outcome, Status
+from epijax.model.status import Status, StatusCode
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Paths, as_floats, is_traced
 from epijax.runtime.errors import InputError
@@ -59,7 +59,7 @@ def guarded(model: Model, times: Times) -> tuple[Times, Status]:
     on_grid = _keeps_to_days(model)
     last = model.last_day if on_grid else model.first_day + MAX_DAYS
     valid = jnp.all(jnp.diff(times) >= 0) & (times[0] >= model.first_day) & (times[-1] <= last)
-    outcome = jnp.where(valid, Outcome.OK, Outcome.BAD_TIMES)
+    outcome = jnp.where(valid, StatusCode.OK, StatusCode.BAD_TIMES)
     advice = ". Give the model more days to go further." if on_grid else ""
     status = Status(
         outcome, jnp.asarray(last), jnp.array(0), jnp.zeros(()), ("",), model.time_unit, advice

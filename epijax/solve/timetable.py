@@ -93,10 +93,11 @@ class Timetable(NamedTuple):
 def on_segment(model: M, pieces: dict[str, Any]) -> M:
     """The model with one row of a timetable in place of its schedules. Read it with `at`."""
     whole = schedules(model)
-    return with_rates(
-        model,
-        {n: _Held(x, whole[n], model.lead) if type(x) is _Reach else x for n, x in pieces.items()},  # type: ignore[misc]
-    )
+    held: dict[str, Any] = {
+        name: _Held(x, whole[name], model.lead) if type(x) is _Surroundings else x
+        for name, x in pieces.items()
+    }
+    return with_rates(model, held)
 
 
 def values_at(model: Model, time: Scalar) -> dict[str, Array]:
@@ -132,7 +133,7 @@ class _Polynomial(Schedule):
         return value
 
 
-class _Reach(NamedTuple):
+class _Surroundings(NamedTuple):
     """The ends of a segment, and the jumps of one schedule on either side of it."""
 
     segment: Float[Array, " 2"]
@@ -142,7 +143,7 @@ class _Reach(NamedTuple):
 class _Held(Schedule):
     """Any schedule, kept from being read across a jump."""
 
-    values: _Reach  # type: ignore[assignment]
+    values: _Surroundings  # type: ignore[assignment]
     schedule: Schedule
     lead: int = eqx.field(static=True)
 
@@ -158,7 +159,7 @@ def _pieces(curve: Curve, edges: Array, interval: Array, knots: Array, lead: int
     """A few numbers for each segment, so that a step never sees the whole of a long schedule."""
     if curve.degree is None:
         own = jnp.stack([edges[interval], edges[interval + 1]], axis=1)
-        return _Reach(jnp.stack([knots[:-1], knots[1:]], axis=1), own)
+        return _Surroundings(jnp.stack([knots[:-1], knots[1:]], axis=1), own)
     middles, derivative = (edges[:-1] + edges[1:]) / 2, curve.inside or curve.at
     coefficients = []
     for power in range(curve.degree + 1):

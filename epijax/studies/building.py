@@ -7,10 +7,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epijax.datasets import load
-from epijax.datasets.daily import read_series
 from epijax.datasets.observations import Dated, Observations
-from epijax.inference.alignment import on_calendar
-from epijax.inference.starting import align
+from epijax.datasets.read.daily import read_series
+from epijax.inference.initial_state import align, on_calendar
 from epijax.model import schedules
 from epijax.model.base import Model
 from epijax.model.triggers import Trigger

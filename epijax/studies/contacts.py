@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epijax.datasets.contacts import Contacts, load_contacts
+from epijax.datasets.published.contacts import Contacts, load_contacts
 from epijax.model.base import Model
 from epijax.model.parameters import dims_of, field_name
 from epijax.model.shapes import value_shape

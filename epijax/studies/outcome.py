@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epijax.datasets.sources import registry
+from epijax.datasets.published.sources import registry
 from epijax.studies.folders import write_result
 from epijax.studies.study import Study
 

@@ -9,8 +9,8 @@ from epijax.datasets import places
 from epijax.datasets.observations import Observations
 from epijax.datasets.reports import Reports
 from epijax.inference.joint.problem import JointProblem
+from epijax.inference.observation.target import Target
 from epijax.inference.problem import Problem
-from epijax.inference.targets import Target
 from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data
 from epijax.studies.schema.joint import Survey

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from epijax.inference.fit.multistart import fit
+from epijax.inference.observation.target import Target
 from epijax.inference.problem import Problem
 from epijax.inference.sample.bands import BAND_DRAWS, credible_bands
 from epijax.inference.sample.chains import compile_segment
@@ -15,7 +16,6 @@ from epijax.inference.sample.model import numpyro_model
 from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import compile_replicas
 from epijax.inference.sample.sample import sample
-from epijax.inference.targets import Target
 from epijax.runtime.errors import InputError
 from epijax.runtime.programs import meanwhile
 from epijax.studies.folders import read_summary

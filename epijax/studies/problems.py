@@ -16,9 +16,9 @@ from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.profiles import fit_lags
 from epijax.inference.fit.uncertainty import judge
-from epijax.inference.joint.pools import BETWEEN
+from epijax.inference.parameters.pooling import BETWEEN
+from epijax.inference.parameters.segments import as_break
 from epijax.inference.problem import Problem
-from epijax.inference.segments import as_break
 from epijax.model.base import Model
 from epijax.model.parameters import declarations, field_name
 from epijax.model.schedules import Spline

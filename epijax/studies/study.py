@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar, get_args
 import pydantic
 from pydantic import Field
 
-from epijax.datasets.tables.text import decode
+from epijax.datasets.text import decode
 from epijax.runtime.bundled import bundled
 from epijax.runtime.errors import InputError, unknown
 from epijax.studies.folders import MAX_NESTING, check_nesting, read_summary, too_deep

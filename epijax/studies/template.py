@@ -8,7 +8,7 @@ import jinja2
 
 from epijax.datasets import load
 from epijax.datasets.observations import Observations
-from epijax.datasets.tables.periods import usual_step
+from epijax.datasets.read.tables.periods import usual_step
 from epijax.model.parameters import Parameter, declarations
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from epijax.datasets import load_contacts
-from epijax.datasets.bands import bands
+from epijax.datasets.read.bands import bands
 from epijax.runtime.errors import InputError
 
 AGES = {"0-9": 100, "10-19": 200, "20+": 700}

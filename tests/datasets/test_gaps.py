@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from epijax.datasets import gaps
+from epijax.datasets.read import gaps
 from tests.datasets.tabulate import counts, dated, dates, levels, noted
 
 WEEKLY = [700, 900, 1100, 1000, 800, 650]

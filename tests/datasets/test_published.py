@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epijax.datasets import italy, load, places, sources
+from epijax.datasets import italy, load, places
+from epijax.datasets.published import sources
 
 pytestmark = pytest.mark.real_data
 

@@ -14,9 +14,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from epijax.datasets import load
-from epijax.datasets.daily import read_series
-from epijax.datasets.tables import grids
-from epijax.datasets.tables.text import decode
+from epijax.datasets.read.daily import read_series
+from epijax.datasets.read.tables import grids
+from epijax.datasets.text import decode
 from epijax.runtime.errors import InputError
 
 CLEAN = "date,infected,deceased\n2021-03-01,900,1\n2021-03-02,1250,3\n2021-03-03,1400,8\n"

@@ -9,7 +9,8 @@ import time
 
 import pytest
 
-from epijax.datasets import italy, load, sources
+from epijax.datasets import italy, load
+from epijax.datasets.published import sources
 from epijax.runtime.errors import InputError
 
 NAME = "icpd/dpc-covid19-ita-andamento-nazionale.csv"

@@ -8,7 +8,7 @@ from scipy import stats
 import epijax
 from epijax import Observations, Problem, Target, Walk
 from epijax.datasets.reports import Reports
-from epijax.inference.terms import alike
+from epijax.inference.observation.terms import alike
 from epijax.model.trajectory import Trajectory
 from tests.inference.toys import START, Seir, delayed, seir
 

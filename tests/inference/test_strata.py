@@ -8,7 +8,7 @@ import pytest
 import epijax
 from epijax import Observations, Piecewise, Problem, Target
 from epijax.datasets.reports import Reports
-from epijax.inference.groups import mixing
+from epijax.inference.observation.groups import mixing
 from epijax.model.axes import Axis
 from tests.inference.toys import START
 from tests.model.strata import Ages, Whole

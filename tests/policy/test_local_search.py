@@ -6,7 +6,7 @@ from scipy.optimize import lsq_linear
 
 from epijax.policy.curvature import Curvature, Secant, diagonal_from, nudged
 from epijax.policy.points import Point
-from epijax.policy.quadratic import Duals, Program
+from epijax.policy.quadratic import Duals, QuadraticProgram
 from epijax.policy.sqp import descend
 
 SIZE = 120
@@ -27,7 +27,7 @@ def test_a_quadratic_program_meets_the_conditions_for_its_minimum(seed):
     # Neighbouring rows are nearly parallel, as those of a ceiling on a path are.
     rows = np.cumsum(rng.normal(size=([0, 2, 300][seed % 3], SIZE)), axis=0) / SIZE
     box, room = np.full(SIZE, 0.3), rng.uniform(0, 0.02, len(rows))
-    program = Program(hessian, rng.normal(size=SIZE), -box, box, rows, room)
+    program = QuadraticProgram(hessian, rng.normal(size=SIZE), -box, box, rows, room)
     duals = Duals(np.zeros(SIZE), np.zeros(len(rows)))
     for _ in "cold", "warm":
         x, duals = program.solve(duals)

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 import epijax
 from epijax import Piecewise, Ramp, Scalar, Series, Spline, Window, parameter
-from epijax.policy.controls import Periods
+from epijax.policy.controls import Choices
 
 
 class Meter(epijax.ContinuousModel):
@@ -90,7 +90,7 @@ def test_every_kind_of_schedule_is_integrated_exactly(solver):
         (Piecewise([1, 3, 7, 2], [-4, 2.25, 30]), 3 * 2.25 + 7 * 17.75),
         (Series([1, 2, 4], start=3, lag=0.5), 4.5 + 2 + 4 * 14.5),
         (Window(2, 19.5, np.inf), 1),
-        (Periods(*floats([1, 2], 3, 15, 7), Window(10, 1.5, 18)), 15 + 7 + 10 + 30),
+        (Choices(*floats([1, 2], 3, 15, 7), Window(10, 1.5, 18)), 15 + 7 + 10 + 30),
         (Sundays(jnp.array(1.0)), 2),
         (Pulse(*floats(1e3, 12.3, 1e-3)), 1),
     ]
@@ -114,7 +114,7 @@ def test_switch_times_have_gradients_also_where_they_meet(solver):
 @pytest.mark.parametrize("solver", ["adaptive", "tsit5"])
 def test_so_do_those_of_a_subclass_a_ramp_and_a_plan(solver):
     def totals(x):
-        plan = Periods(jnp.array([1.0, 2.0]), x, jnp.array(15.0), *floats(7, 0.5))
+        plan = Choices(jnp.array([1.0, 2.0]), x, jnp.array(15.0), *floats(7, 0.5))
         schedules = Lockdown(jnp.array(2.0), x), Ramp(1, x, 18, 2 * x), plan
         return integrals(schedules, solver) @ np.array([1, 10, 100])
 

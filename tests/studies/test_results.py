@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import epijax
-from epijax.report.document import Report, Table
+from epijax.report.document import Report, ReportTable
 from epijax.studies.folders import write_result
 
 TABLE = pd.DataFrame({"day": [1, 2], "infected": [0.1 + 0.2, -1e-300], "place": ["=1+1", "'@x"]})
@@ -30,7 +30,7 @@ def test_text_cannot_become_a_formula_or_markup(tmp_path):
     write(tmp_path)
     assert ",'=1+1" in (tmp_path / "trajectory.csv").read_text()
     hostile = "<script>alert(1)</script>"
-    table = Table(hostile, pd.DataFrame({hostile: [hostile]}), hostile)
+    table = ReportTable(hostile, pd.DataFrame({hostile: [hostile]}), hostile)
     assert "<script>" not in Report(hostile, hostile, [table], [hostile], [hostile]).to_html(
         [hostile]
     )

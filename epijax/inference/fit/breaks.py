@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import Descents, minimise
+from epijax.inference.engine.descent import Descents, minimise
 from epijax.inference.fit.multistart import Fit, fit
 from epijax.inference.fit.uncertainty import autocorrelation
+from epijax.inference.parameters.segments import as_break, break_times
 from epijax.inference.problem import Problem
-from epijax.inference.segments import as_break, break_times
 from epijax.model.addresses import Address
 from epijax.model.base import Model
 from epijax.model.selection import Selection

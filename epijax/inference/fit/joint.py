@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float
 
+from epijax.inference.initial_state import with_estimates
 from epijax.inference.joint.draws import draw
 from epijax.inference.joint.landscape import Landscape
 from epijax.inference.joint.problem import JointProblem
 from epijax.inference.joint.search import Optimum, search
 from epijax.inference.joint.starts import first_points, points_of
-from epijax.inference.starting import with_estimates
 from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
 from epijax.solve.simulation import simulate

@@ -8,16 +8,16 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from epijax.inference.descent import Descents, minimise
+from epijax.inference.engine.descent import Descents, minimise
+from epijax.inference.engine.objective import Objective
 from epijax.inference.fit.joint import fit_joint
 from epijax.inference.fit.scouting import scout
 from epijax.inference.fit.uncertainty import Uncertainty, assess
+from epijax.inference.initial_state import with_estimates
 from epijax.inference.joint.problem import JointProblem
-from epijax.inference.laws import Priors
-from epijax.inference.objective import Objective
 from epijax.inference.options import FIT, FitOptions
+from epijax.inference.parameters.priors import Priors
 from epijax.inference.problem import Problem
-from epijax.inference.starting import with_estimates
 from epijax.model.base import Model
 from epijax.model.box import Box
 from epijax.model.trajectory import Trajectory

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import minimise
+from epijax.inference.engine.descent import minimise
 from epijax.inference.fit.multistart import Fit, fit
 from epijax.model.parameters import field_name
 from epijax.runtime.errors import unknown

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import evaluate
-from epijax.inference.objective import Objective
+from epijax.inference.engine.descent import evaluate
+from epijax.inference.engine.objective import Objective
 from epijax.inference.problem import Problem
 from epijax.solve.stepping import is_adaptive
 

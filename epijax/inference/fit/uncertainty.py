@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from epijax.inference.objective import Objective, Vector
-from epijax.inference.priors import prior_curvature
+from epijax.inference.engine.objective import Objective, Vector
+from epijax.inference.observation.reporting import Estimated
+from epijax.inference.parameters.priors import prior_curvature
 from epijax.inference.problem import Problem
-from epijax.inference.reporting import Estimated
 from epijax.model.base import Model
 from epijax.runtime.programs import program
 

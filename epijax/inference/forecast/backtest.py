@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from epijax.datasets.hubs import Anomalies, ModelOutput
+from epijax.datasets.dates import as_date
 from epijax.datasets.observations import Observations
-from epijax.datasets.tables.dates import as_date
-from epijax.datasets.tables.reader import Tabular
-from epijax.datasets.vintages import Vintages
-from epijax.inference.forecast.forecast import Case, cases_of, forecast_places, is_one_place
+from epijax.datasets.published.hubs import Anomalies, ModelOutput
+from epijax.datasets.published.vintages import Vintages
+from epijax.datasets.read.tables.reader import Tabular
+from epijax.inference.forecast.forecast import (
+    PlaceToForecast,
+    cases_of,
+    forecast_places,
+    is_one_place,
+)
 from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import LEVELS
@@ -76,7 +81,7 @@ def backtest(
     }
 
     tasks = [
-        _Task({x: case for x, case in cases.items() if date in dates[x]}, date, horizon, seed)
+        _OriginTask({x: case for x, case in cases.items() if date in dates[x]}, date, horizon, seed)
         for date in sorted(set().union(*dates.values()))
     ]
     results = list(run_tasks(_attempt, tasks, "Origins"))
@@ -132,20 +137,20 @@ def _suits(origin: dt.date, data: Observations) -> bool:
     return data.window[0] + _LEAD_IN <= origin <= data.window[1] - _TO_SCORE
 
 
-def _offered(other: pd.DataFrame | None, case: Case) -> list[dt.date] | None:
+def _offered(other: pd.DataFrame | None, case: PlaceToForecast) -> list[dt.date] | None:
     if other is not None:
         return sorted(other.index.unique("forecast_date"))
     return case.revisions.dates if case.revisions else None
 
 
-class _Task(NamedTuple):
-    cases: dict[str, Case]
+class _OriginTask(NamedTuple):
+    cases: dict[str, PlaceToForecast]
     origin: dt.date
     horizon: int
     seed: int
 
 
-def _attempt(task: _Task) -> dict[str, Forecast | EpijaxError]:
+def _attempt(task: _OriginTask) -> dict[str, Forecast | EpijaxError]:
     return forecast_places(*task, policy={})
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from epijax.inference.forecast.learning import Rows, Scale
+from epijax.inference.forecast.empirical_bayes import Residuals, ScalePrior
 
-LEADING_NOISE, OTHER_NOISE = Scale(0.02, trust=2), Scale(0.055, trust=4)
+LEADING_NOISE, OTHER_NOISE = ScalePrior(0.02, trust=2), ScalePrior(0.055, trust=4)
 """Of the logarithm of a week's reports, beyond counting error."""
 LEADING_IRREGULARITY, OTHER_IRREGULARITY = 0.2, 0.05
 """The variance that a week's error gains, for each unit of `weeks.irregularity`."""
@@ -20,7 +20,7 @@ SHARE_MOMENTUM = 0.55
 USUAL_WEEKS = 52
 """The usual level of the leading series is its geometric mean over so many weeks."""
 
-_GROWTH_SHOCK = Scale(0.16, trust=20)
+_GROWTH_SHOCK = ScalePrior(0.16, trust=20)
 _FARTHEST = 3.0  # of the logarithm: a new disease is far above any usual level, to no more effect
 
 
@@ -46,14 +46,14 @@ class Waves:
         milder_with_height: and by this part of their height above the usual level.
     """
 
-    shock: Scale = _GROWTH_SHOCK
+    shock: ScalePrior = _GROWTH_SHOCK
     persistence: float = 0.95
     turning: float = 0.22
     pull: tuple[float, float] = (0.03, 0.02)
     milder_with_growth: float = 0.09
     milder_with_height: float = 0.02
 
-    def rows(self, leading: Line, usual: float) -> Rows:
+    def rows(self, leading: Line, usual: float) -> Residuals:
         """The shocks to growth, from the fourth week on."""
         weeks = np.eye(len(leading.values))
         growth = np.diff(weeks, axis=0)
@@ -62,7 +62,7 @@ class Waves:
         pull = self.pull[0] * above[0] - self.pull[1] * below[0]
         slope = self.pull[0] * above[1] + self.pull[1] * below[1]
         slopes = (linear + slope[:, None] * weeks[2:-1]) @ leading.slopes
-        return Rows(linear @ leading.values + pull, slopes, self.shock)
+        return Residuals(linear @ leading.values + pull, slopes, self.shock)
 
     def severity_steps(self, leading: Line, usual: float, steps: int) -> Line:
         """What is expected of each weekly step in the logarithm of a share of severe outcomes."""
@@ -77,7 +77,7 @@ class Waves:
 
 
 @dataclasses.dataclass(frozen=True)
-class Account:
+class DriftPrior:
     """
     Attributes:
         rate_step: Of the drifting rate's walk, on its scale without bounds.
@@ -88,18 +88,20 @@ class Account:
     """
 
     name: str
-    rate_step: Scale
-    share_step: Scale
+    rate_step: ScalePrior
+    share_step: ScalePrior
     delay: tuple[float, float]
     waves: Waves | None = None
     log_odds: float = 0.0
     degrees: int = 5
 
 
-WAVES = Account("waves", Scale(0.6), Scale(0.09, trust=15), (9.0, 14.0), Waves())
-STEADY = Account("steady", Scale(0.05, trust=2), Scale(0.03, trust=2), (0.5, 6.0), log_odds=-6.0)
+WAVES = DriftPrior("waves", ScalePrior(0.6), ScalePrior(0.09, trust=15), (9.0, 14.0), Waves())
+STEADY = DriftPrior(
+    "steady", ScalePrior(0.05, trust=2), ScalePrior(0.03, trust=2), (0.5, 6.0), log_odds=-6.0
+)
 """The model as it stands, with rates that move little. It takes clear evidence to prevail."""
-STATED = Account("stated", Scale(1.0), Scale(0.09, trust=2), STEADY.delay, degrees=30)
+STATED = DriftPrior("stated", ScalePrior(1.0), ScalePrior(0.09, trust=2), STEADY.delay, degrees=30)
 """The user's own walks."""
 
 

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
+from epijax.datasets.dates import as_date
 from epijax.datasets.observations import Observations
-from epijax.datasets.tables.dates import as_date
-from epijax.datasets.tables.reader import Tabular
-from epijax.datasets.vintages import Revisions, Vintages, known_before
-from epijax.inference.forecast.design import Design, design_of
-from epijax.inference.forecast.drift import Account
-from epijax.inference.forecast.learning import Learnt, Point, learn
+from epijax.datasets.published.vintages import Revisions, Vintages, known_before
+from epijax.datasets.read.tables.reader import Tabular
+from epijax.inference.forecast.drift import DriftPrior
+from epijax.inference.forecast.empirical_bayes import Learnt, Point, learn
 from epijax.inference.forecast.options import USUAL, ForecastOptions
+from epijax.inference.forecast.plan import ForecastPlan, plan_of
 from epijax.inference.forecast.policies import Path, as_schedules
+from epijax.inference.forecast.residuals import Linearised, Reported
 from epijax.inference.forecast.results import Forecast, Forecasts
-from epijax.inference.forecast.rows import Linearised, Reported
 from epijax.inference.forecast.scores import Quantiles, quantiles_of
 from epijax.inference.forecast.settings import ForecastSettings
-from epijax.inference.forecast.together import Common, learn_together
+from epijax.inference.forecast.together import Ties, learn_together
 from epijax.inference.forecast.weeks import DAY, WEEK, last_weekday, target_dates
 from epijax.inference.forecast.window import open_window
 from epijax.inference.joint.problem import JointProblem
@@ -39,12 +39,12 @@ _MANY, _LARGEST = 20, 1e15
 _FAR, _LARGE = 4.0, np.log(1.25)  # a miss that is both, in sds and in logs, gets a warning
 
 
-class Case(NamedTuple):
+class PlaceToForecast(NamedTuple):
     """One place."""
 
-    design: Design
+    design: ForecastPlan
     revisions: Revisions | None
-    common: Common
+    common: Ties
 
 
 class _Fitted(NamedTuple):
@@ -54,7 +54,7 @@ class _Fitted(NamedTuple):
     origin: dt.date
     dates: list[dt.date]
     lags: dict[str, int]
-    fits: dict[Account, Learnt]
+    fits: dict[DriftPrior, Learnt]
 
     @property
     def log_weights(self) -> np.ndarray:
@@ -110,23 +110,28 @@ def cases_of(
     problem: Problem | Sequence[Problem],
     settings: ForecastSettings | None,
     vintages: "Tabular | Vintages | None",
-) -> dict[str, Case]:
+) -> dict[str, PlaceToForecast]:
     """By the name of their place."""
     problems: Any = [problem] if is_one_place(problem) else getattr(problem, "places", problem)
-    designs = [design_of(each, settings) for each in problems]
+    designs = [plan_of(each, settings) for each in problems]
     places = [each.data.place for each in designs]
     if not places or len(set(places)) < len(places):
         raise InputError("Give a problem for each place, and each one's data a `place` of its own.")
     if vintages is not None and not isinstance(vintages, Vintages):
         vintages = Vintages(vintages)
-    common = Common.of(problem) if isinstance(problem, JointProblem) else Common()
+    common = Ties.of(problem) if isinstance(problem, JointProblem) else Ties()
     return {
-        x.data.place: Case(x, vintages.of(x.data) if vintages else None, common) for x in designs
+        x.data.place: PlaceToForecast(x, vintages.of(x.data) if vintages else None, common)
+        for x in designs
     }
 
 
 def forecast_places(
-    cases: Mapping[str, Case], origin: dt.date, horizon: int, seed: int, policy: Mapping[str, Path]
+    cases: Mapping[str, PlaceToForecast],
+    origin: dt.date,
+    horizon: int,
+    seed: int,
+    policy: Mapping[str, Path],
 ) -> dict[str, Forecast | EpijaxError]:
     """One place that fails does not stop the others."""
     fitted, results = {}, dict[str, Forecast | EpijaxError]()
@@ -149,7 +154,7 @@ def forecast_places(
     return {place: results[place] for place in cases}
 
 
-def _known(case: Case, origin: dt.date) -> Observations:
+def _known(case: PlaceToForecast, origin: dt.date) -> Observations:
     first, last = case.design.data.window
     earliest, latest = first + LEAST_WEEKS * WEEK + DAY, last + WEEK
     if earliest > last + DAY:
@@ -162,7 +167,9 @@ def _known(case: Case, origin: dt.date) -> Observations:
     return known_before(case.design.data, origin, case.revisions)
 
 
-def _fit(case: Case, origin: dt.date, horizon: int, policy: Mapping[str, Path]) -> _Fitted:
+def _fit(
+    case: PlaceToForecast, origin: dt.date, horizon: int, policy: Mapping[str, Path]
+) -> _Fitted:
     """With `auto` lags, the one of the highest marginal likelihood."""
     design, data = case.design, _known(case, origin)
     schedules = as_schedules(design.model, design.free, policy, origin)
@@ -170,7 +177,7 @@ def _fit(case: Case, origin: dt.date, horizon: int, policy: Mapping[str, Path]) 
     for days in _LAGS if "auto" in design.lags.values() else [0]:
         lags = {name: days if lag == "auto" else int(lag) for name, lag in design.lags.items()}
         linearised = Linearised(design, open_window(design, data, origin, dates, lags, schedules))
-        fits: dict[Account, Learnt] = {}
+        fits: dict[DriftPrior, Learnt] = {}
         for account in design.accounts:
             start = next(iter(fits.values())).point if fits else _start(linearised, account)
             fits[account] = learn(functools.partial(linearised.rows, account=account), start)
@@ -178,7 +185,7 @@ def _fit(case: Case, origin: dt.date, horizon: int, policy: Mapping[str, Path]) 
     return max(tried, key=lambda each: float(logsumexp(each.log_weights)))
 
 
-def _start(linearised: Linearised, account: Account) -> Point:
+def _start(linearised: Linearised, account: DriftPrior) -> Point:
     """The best of some constant rates, carried through all but the last stage of a long fit."""
     window = linearised.window
     seen = window.ends[np.isfinite(linearised.reported[window.leading].observed)]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from epijax.datasets.geography import two_letter_code
 from epijax.datasets.observations import Observations
+from epijax.datasets.read.geography import two_letter_code
 from epijax.inference.forecast.scores import LEVELS, Quantiles
 from epijax.inference.forecast.weeks import series_of
 from epijax.model.base import Model

@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.inference.forecast.borrowing import Normal, between_places, left_out
-from epijax.inference.forecast.drift import Account
-from epijax.inference.forecast.learning import Learnt, learn, pooled
-from epijax.inference.forecast.normal import Tie, central_of
-from epijax.inference.forecast.rows import Linearised
+from epijax.inference.forecast.drift import DriftPrior
+from epijax.inference.forecast.empirical_bayes import Learnt, learn, pooled
+from epijax.inference.forecast.expectation_propagation import (
+    NaturalNormal,
+    between_places,
+    left_out,
+)
+from epijax.inference.forecast.priors import Tie, central_of
+from epijax.inference.forecast.residuals import Linearised
 from epijax.inference.forecast.window import site_of
-from epijax.inference.joint.pools import BETWEEN
 from epijax.inference.joint.problem import JointProblem, Place
-from epijax.inference.sites import Site
+from epijax.inference.parameters.pooling import BETWEEN
+from epijax.inference.parameters.sites import Site
 from epijax.model.addresses import Address
 from epijax.model.base import is_schedule
 
@@ -22,7 +26,7 @@ _ROUNDS = 3  # of passing on what each place has learnt, since its fit is not qu
 _HALF_NORMAL = np.array([0.2, 1.4])  # the central two thirds of a standard one
 
 
-class Common(NamedTuple):
+class Ties(NamedTuple):
     """What a joint problem shares and pools, by the names of `_subjects`.
 
     Attributes:
@@ -34,7 +38,7 @@ class Common(NamedTuple):
     between: tuple[tuple[str, np.ndarray], ...] = ()
 
     @classmethod
-    def of(cls, problem: JointProblem) -> "Common":
+    def of(cls, problem: JointProblem) -> "Ties":
         """A forecast has one value where the problem may have one for each segment.
 
         It is tied as loosely as the loosest of them.
@@ -54,7 +58,7 @@ class Common(NamedTuple):
 
 
 def learn_together(
-    places: Sequence[Linearised], fits: Sequence[Learnt], account: Account, common: Common
+    places: Sequence[Linearised], fits: Sequence[Learnt], account: DriftPrior, common: Ties
 ) -> list[Learnt]:
     """Each place's fit, made again with what the others have learnt."""
     elsewhere = [pooled([x for x in fits if x is not own]) for own in fits]
@@ -71,14 +75,17 @@ def learn_together(
     columns = np.transpose([*entries.values()])
     own = [x.priors[account].of(at) for x, at in zip(places, columns, strict=True)]
     means, sds = np.median(own, axis=0)
-    prior, priors = Normal.of(means, np.diag(sds**2)), [Normal.of(m, np.diag(s**2)) for m, s in own]
+    prior, priors = (
+        NaturalNormal.of(means, np.diag(sds**2)),
+        [NaturalNormal.of(m, np.diag(s**2)) for m, s in own],
+    )
     expected = [
         dict(common.between).get(subject, sd * _HALF_NORMAL) * (subject in common.pooled)
         for (subject, _), sd in zip(entries, sds, strict=True)
     ]
     for _ in range(_ROUNDS):
         likelihoods = [
-            Normal.of(fit.point[at], fit.covariance[np.ix_(at, at)]).over(used)
+            NaturalNormal.of(fit.point[at], fit.covariance[np.ix_(at, at)]).over(used)
             for fit, at, used in zip(fits, columns, priors, strict=True)
         ]
         between = between_places(prior, likelihoods, np.transpose(expected))
@@ -91,7 +98,7 @@ def learn_together(
 
 
 def _common_entries(
-    places: Sequence[Linearised], account: Account, common: Common
+    places: Sequence[Linearised], account: DriftPrior, common: Ties
 ) -> dict[tuple[str, int], list[int]]:
     """Where each element of a common value lies in each place's point, if all of them have it.
 
@@ -107,7 +114,7 @@ def _common_entries(
     return {element: at for element, at in entries.items() if has_one_scale(at)}
 
 
-def _entries(place: Linearised, account: Account, common: Common) -> dict[tuple[str, int], int]:
+def _entries(place: Linearised, account: DriftPrior, common: Ties) -> dict[tuple[str, int], int]:
     problem, entries = place.window.problem, dict[tuple[str, int], int]()
     for name, subject in _subjects(problem, place.window.weeks).items():
         if subject in common.shared | common.pooled and place.design.holds_later(subject):

@@ -12,17 +12,16 @@ import numpy as np
 
 from epijax.datasets.observations import Observations
 from epijax.datasets.reports import Reports
-from epijax.inference.alignment import assigned
-from epijax.inference.forecast.design import Design, leading
+from epijax.inference.engine.objective import Objective
+from epijax.inference.forecast.plan import ForecastPlan, leading
 from epijax.inference.forecast.policies import acting
 from epijax.inference.forecast.weeks import DAY, Weeks, by_week, usual_shortfall
-from epijax.inference.objective import Objective
+from epijax.inference.initial_state import SEEDS, InitialState, assigned
+from epijax.inference.observation.target import Target
+from epijax.inference.observation.terms import Term
+from epijax.inference.parameters.sites import Site
+from epijax.inference.parameters.walks import Walk
 from epijax.inference.problem import Problem
-from epijax.inference.sites import Site
-from epijax.inference.starting import SEEDS, Start
-from epijax.inference.targets import Target
-from epijax.inference.terms import Term
-from epijax.inference.walks import Walk
 from epijax.model.base import Model
 from epijax.model.calendar import DAYS_IN
 from epijax.model.parameters import declarations
@@ -37,7 +36,7 @@ _ANY_START = dt.date(2001, 1, 1)
 """A model's first date is compiled in, so every restart is posed as if it were on this one."""
 
 
-class Window(NamedTuple):
+class RecentWeeks(NamedTuple):
     """Each term's points are, for each group: `weeks`, the weeks to forecast, and then `ends`.
 
     Attributes:
@@ -60,13 +59,13 @@ class Window(NamedTuple):
 
 
 def open_window(
-    design: Design,
+    design: ForecastPlan,
     data: Observations,
     origin: dt.date,
     dates: list[dt.date],
     lags: Mapping[str, int],
     policy: Mapping[str, Schedule],
-) -> Window:
+) -> RecentWeeks:
     """The model restarts on the recent weeks if it can, and otherwise runs from its first day."""
     model, targets = design.model, np.array([data.time_of(date) for date in dates])
     first, last = data.time_of(model.date_of(model.first_day)), data.time_of(origin - DAY)
@@ -111,7 +110,7 @@ def open_window(
         dataclasses.replace(problem.objective, model=_with_policy(undated, x), terms=tuple(terms))
         for x in (held, planned)
     )
-    return Window(problem, next(objectives), next(objectives), start, data, ends, weeks, lead)
+    return RecentWeeks(problem, next(objectives), next(objectives), start, data, ends, weeks, lead)
 
 
 def site_of(term: Term, role: str) -> Site | None:
@@ -134,7 +133,7 @@ def _with_policy(model: Model, values: Mapping[str, np.ndarray]) -> Model:
 
 
 def _pose(
-    design: Design,
+    design: ForecastPlan,
     model: Model,
     data: Observations,
     weeks: Mapping[str, Weeks],
@@ -156,7 +155,7 @@ def _pose(
     }
     weekly = Observations.from_reports(reports, start, population=data.population)
     until = start + 7 * (len(weeks[lead].end) + 1) * DAY
-    guess = Start(model, weekly, design.free, targets).guess
+    guess = InitialState(model, weekly, design.free, targets).guess
     model = model.set(**{name: guess(name) for name in SEEDS if name in design.free})
 
     bounds: dict[str, Any] = dict(design.bounds)

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from epijax.inference import terms
-from epijax.inference.objective import Objective
+from epijax.inference.engine.objective import Objective
+from epijax.inference.observation import terms
 from epijax.model.base import Model
 from epijax.model.lookup import schedules, with_rates
 from epijax.model.schedules import Series

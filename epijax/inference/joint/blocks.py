@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from epijax.inference.likelihoods import Points
-from epijax.inference.objective import Objective, Vector
-from epijax.inference.priors import Prior
-from epijax.inference.terms import Term
+from epijax.inference.engine.objective import Objective, Vector
+from epijax.inference.observation.error_laws import Points
+from epijax.inference.observation.terms import Term
+from epijax.inference.parameters.priors import Prior
 from epijax.model.box import Transform
 from epijax.model.types import Scalar
 from epijax.runtime.cluster import current_cluster

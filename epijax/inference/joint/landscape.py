@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from epijax.inference.joint.arrow import Arrow, Columns, Flat, Inverse
+from epijax.inference.engine.arrowhead import Arrowhead, ArrowheadInverse, Columns, Flat
 from epijax.inference.joint.blocks import Block, Evaluation, Expansion
 from epijax.inference.joint.problem import JointProblem
-from epijax.inference.terms import Term
+from epijax.inference.observation.terms import Term
 from epijax.runtime.cluster import current_cluster
 
 LogSds = Float[np.ndarray, " pool"]
@@ -113,7 +113,7 @@ class Landscape:
 
     def quadratic(
         self, reading: Reading, log_sds: LogSds, damping: np.ndarray | float = 0.0
-    ) -> tuple[Flat, Arrow]:
+    ) -> tuple[Flat, Arrowhead]:
         """The gradient and Gauss-Newton's curvature, to which each place adds its `damping`."""
         roles, places, count = self.roles, reading.places, len(self.roles.local)
         pool = roles.differences.T * self._precisions(log_sds) @ roles.differences
@@ -126,19 +126,19 @@ class Landscape:
         gradient[self.common] += reading.gradient
         corner = whole[:, count:, count:].sum(axis=0) + reading.curvature
         sums = slopes * np.sqrt(reading.sums_curvature)
-        return gradient, Arrow(whole[:, :count, :count], whole[:, :count, count:], corner, sums)
+        return gradient, Arrowhead(whole[:, :count, :count], whole[:, :count, count:], corner, sums)
 
     def held(self, point: Flat, gradient: Flat) -> Bool[np.ndarray, " size"]:
         """The values that the loss presses against a bound."""
         return np.where(gradient > 0, point <= self.bounds[0], point >= self.bounds[1])
 
-    def stiffness(self, arrow: Arrow, held: Bool[np.ndarray, " size"]) -> Flat:
+    def stiffness(self, arrow: Arrowhead, held: Bool[np.ndarray, " size"]) -> Flat:
         """What to add to the curvature's diagonal, so that the `held` values stay."""
         scales = self.joined(np.tile(self.roles.scale, (len(self.positions), 1)))
         least = _RIDGE * np.max(arrow.diagonal * scales**2) / scales**2 + 1e-200
         return np.where(held, _RIGID, _RIDGE) * np.maximum(arrow.diagonal, least)
 
-    def scoring(self, mode: Flat, log_sds: LogSds, inverse: Inverse) -> Scoring:
+    def scoring(self, mode: Flat, log_sds: LogSds, inverse: ArrowheadInverse) -> Scoring:
         """With all other values integrated out. As in Wood and Fasiolo (2017), the curvature of
         the data's loss is taken not to depend on the standard deviations."""
         roles, places = self.roles, len(self.positions)

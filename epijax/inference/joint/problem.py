@@ -7,15 +7,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from epijax.datasets.observations import Observations
-from epijax.inference.alignment import calendar_of
+from epijax.inference.engine.objective import Objective
+from epijax.inference.initial_state import calendar_of
 from epijax.inference.joint.alike import alike, median
 from epijax.inference.joint.blocks import Block, Common, Scale, Stack
-from epijax.inference.joint.pools import BETWEEN, Roles
-from epijax.inference.objective import Objective
-from epijax.inference.sites import Site, numbered
-from epijax.inference.targets import Target
-from epijax.inference.terms import Term
-from epijax.inference.timeline import first_time
+from epijax.inference.observation.target import Target
+from epijax.inference.observation.terms import Term
+from epijax.inference.observation.timeline import first_time
+from epijax.inference.parameters.pooling import BETWEEN, Roles
+from epijax.inference.parameters.sites import Site, numbered
 from epijax.model.base import Model
 from epijax.model.box import Box
 from epijax.runtime.errors import InputError

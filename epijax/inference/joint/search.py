@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from epijax.inference.joint.arrow import Arrow, Columns, Flat, Inverse
+from epijax.inference.engine.arrowhead import Arrowhead, ArrowheadInverse, Columns, Flat
 from epijax.inference.joint.landscape import Landscape, LogSds, Reading, Scoring
 from epijax.runtime.errors import ComputationError
 
@@ -42,7 +42,7 @@ class Optimum:
     reading: Reading
     log_sds: LogSds
     gradient: Flat
-    arrow: Arrow
+    arrow: Arrowhead
     held: Bool[np.ndarray, " size"]
 
     @classmethod
@@ -60,8 +60,8 @@ class Optimum:
         return self.reading.loss + float(self.landscape.pools_loss(self.point, self.log_sds).sum())
 
     @functools.cached_property
-    def inverse(self) -> Inverse:
-        return Inverse(self.arrow.plus(self.landscape.stiffness(self.arrow, self.held)))
+    def inverse(self) -> ArrowheadInverse:
+        return ArrowheadInverse(self.arrow.plus(self.landscape.stiffness(self.arrow, self.held)))
 
     @functools.cached_property
     def newton(self) -> Flat:
@@ -185,12 +185,12 @@ def _tried(now: Optimum, damping: Float[np.ndarray, " place"]) -> _Trial:
     return best
 
 
-def _stepped(now: Optimum, damping: Float[np.ndarray, " place"]) -> tuple[Flat, Inverse]:
+def _stepped(now: Optimum, damping: Float[np.ndarray, " place"]) -> tuple[Flat, ArrowheadInverse]:
     """A value that would cross a bound is held on it, and the others are solved for again."""
     landscape, held, reached = now.landscape, now.held, now.point
     gradient, arrow = landscape.quadratic(now.reading, now.log_sds, damping)
     for _ in range(_MAX_PASSES):
-        inverse = Inverse(arrow.plus(stiffness := landscape.stiffness(arrow, held)))
+        inverse = ArrowheadInverse(arrow.plus(stiffness := landscape.stiffness(arrow, held)))
         step = inverse.solve(held * stiffness * (reached - now.point) - gradient)
         wanted = np.where(held, reached, now.point + step)
         reached = np.clip(wanted, *landscape.bounds)

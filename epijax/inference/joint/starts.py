@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import evaluate, minimise
+from epijax.inference.engine.descent import evaluate, minimise
+from epijax.inference.engine.objective import Objective
 from epijax.inference.joint.problem import JointProblem, Place
-from epijax.inference.laws import Family
-from epijax.inference.objective import Objective
+from epijax.inference.parameters.priors import Family
 from epijax.model.box import Box
 from epijax.runtime.errors import ComputationError
 from epijax.runtime.parallel import run_tasks

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from epijax.inference.objective import Objective, Vector
+from epijax.inference.engine.objective import Objective, Vector
 from epijax.inference.problem import Problem
 from epijax.model.trajectory import Trajectory, in_usual_order
 from epijax.runtime.errors import ComputationError

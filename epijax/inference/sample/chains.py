@@ -14,7 +14,14 @@ from jaxtyping import Float
 from epijax.inference.sample.density import Density, Mode, linearise
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.model import random_keys
-from epijax.inference.sample.nuts import MAX_DEPTH, SEGMENT, Chain, Segment, Transition, run_segment
+from epijax.inference.sample.nuts import (
+    MAX_DEPTH,
+    SEGMENT,
+    Chain,
+    SegmentSettings,
+    Transition,
+    run_segment,
+)
 from epijax.runtime.checkpoints import Checkpoint, digest
 from epijax.runtime.cluster import current_cluster
 from epijax.runtime.parallel import map_devices
@@ -84,7 +91,7 @@ class Chains:
     def _advance(self, count: int, depth: int, *, tuning: bool) -> Transition:
         root = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         settings = map(np.asarray, (count, depth, tuning, self.acceptance))
-        segment = Segment(self.covariance, root, *settings)
+        segment = SegmentSettings(self.covariance, root, *settings)
         # The mode stands for the model's equations, which are not among the leaves. Those of a
         # NumPyro distribution come in another order in each process.
         leaves = sorted(map(digest, jax.tree.leaves(self.density)))
@@ -104,10 +111,14 @@ def compile_segment(density: Density, count: int) -> None:
     size, keys = density.bounds.shape[1], random_keys(np.random.default_rng(0), count)
     points = np.zeros((count, size))
     state = Chain(points, np.zeros(count), points, keys, _tuner(_FIRST_STEP, count))
-    _run(state, density, Segment(np.eye(size), np.eye(size), *map(np.asarray, (0, 0, False, 0.0))))
+    _run(
+        state,
+        density,
+        SegmentSettings(np.eye(size), np.eye(size), *map(np.asarray, (0, 0, False, 0.0))),
+    )
 
 
-def _run(state: Chain, density: Density, segment: Segment) -> tuple[Chain, Transition]:
+def _run(state: Chain, density: Density, segment: SegmentSettings) -> tuple[Chain, Transition]:
     """A segment of every chain: on this machine's devices, or each as a task on a cluster."""
     if (workers := current_cluster()) is None:
         return _run_here(density, segment, state)
@@ -117,7 +128,7 @@ def _run(state: Chain, density: Density, segment: Segment) -> tuple[Chain, Trans
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-def _run_here(density: Density, segment: Segment, state: Chain) -> tuple[Chain, Transition]:
+def _run_here(density: Density, segment: SegmentSettings, state: Chain) -> tuple[Chain, Transition]:
     return map_devices(run_segment, state, density, segment)
 
 

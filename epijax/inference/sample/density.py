@@ -15,10 +15,9 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.infer.util import log_density
 
-from epijax.inference.descent import descend
-from epijax.inference.laws import Law, distribution, kind_of
-from epijax.inference.objective import Matrix, Vector
-from epijax.inference.priors import Prior
+from epijax.inference.engine.descent import descend
+from epijax.inference.engine.objective import Matrix, Vector
+from epijax.inference.parameters.priors import Law, Prior, distribution, kind_of
 from epijax.inference.sample.model import NumPyroModel
 from epijax.model.box import Box, Transform
 from epijax.model.types import Scalar, as_floats

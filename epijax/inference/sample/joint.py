@@ -13,20 +13,20 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
+from epijax.inference.engine.objective import Vector
 from epijax.inference.fit.joint import JointFit, fit_joint
 from epijax.inference.joint.blocks import Block, Common, Scale
 from epijax.inference.joint.draws import draw
 from epijax.inference.joint.problem import JointProblem
-from epijax.inference.laws import Priors
-from epijax.inference.objective import Vector
 from epijax.inference.options import FIT
+from epijax.inference.parameters.priors import Priors
+from epijax.inference.parameters.sites import Site
 from epijax.inference.sample.bands import credible_bands
 from epijax.inference.sample.density import Mode, linearise
 from epijax.inference.sample.model import numpyro_model
 from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import predictive_groups
 from epijax.inference.sample.storage import dataset
-from epijax.inference.sites import Site
 from epijax.model.axes import Axis
 from epijax.model.base import Model
 from epijax.model.places import PLACE

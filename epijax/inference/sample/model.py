@@ -12,13 +12,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray, UInt32
 from numpyro.distributions import constraints
 
-from epijax.inference.laws import Priors
-from epijax.inference.likelihoods import Points
-from epijax.inference.objective import Objective
-from epijax.inference.priors import Prior
+from epijax.inference.engine.objective import Objective
+from epijax.inference.observation.error_laws import Points
+from epijax.inference.observation.terms import Term
+from epijax.inference.parameters.priors import Prior, Priors
+from epijax.inference.parameters.sites import Site, numbered
 from epijax.inference.problem import Problem
-from epijax.inference.sites import Site, numbered
-from epijax.inference.terms import Term
 from epijax.model.base import Model
 from epijax.model.types import Scalar
 
@@ -35,12 +34,12 @@ class NumPyroModel(eqx.Module):
         """With `observed=False` the data are drawn too, as `numpyro.infer.Predictive` needs."""
         values: dict[str, Any] = {}
         for prior, ends in self.in_order():
-            law = _Parameter(prior, ends, _level(prior, values))
+            law = _PriorDistribution(prior, ends, _level(prior, values))
             values[prior.site.name] = numpyro.sample(prior.site.name, law)
         objective, vector = self.objective, self._joined(values)
         points = self.data_names, objective.terms, objective.predict(vector)
         for name, term, mean in zip(*points, strict=True):
-            law = _Data(term, mean, term.noise(vector))
+            law = _ReportsDistribution(term, mean, term.noise(vector))
             numpyro.sample(name, law, obs=term.observed if observed else None)
         return objective.model_at(vector)
 
@@ -105,7 +104,7 @@ def _level(prior: Prior, values: dict[str, Any]) -> Array | None:
     return jnp.ravel(values[site.name]) if site else None
 
 
-class _Parameter(dist.Distribution):
+class _PriorDistribution(dist.Distribution):
     pytree_data_fields = ("prior", "level")
     pytree_aux_fields = ("ends",)
 
@@ -139,7 +138,7 @@ class _Parameter(dist.Distribution):
         return jnp.where(jnp.all((lower <= values) & (values <= upper), -1), density, -jnp.inf)
 
 
-class _Data(dist.Distribution):
+class _ReportsDistribution(dist.Distribution):
     pytree_data_fields = ("term", "expected", "spread")
     support = constraints.real_vector
 

@@ -17,7 +17,7 @@ from numpyro.infer.hmc_util import (
     euclidean_kinetic_energy,
 )
 
-from epijax.inference.objective import Matrix, Vector
+from epijax.inference.engine.objective import Matrix, Vector
 from epijax.inference.sample.density import Density
 from epijax.model.types import Scalar
 
@@ -37,7 +37,7 @@ class Chain(NamedTuple):
     """The state of the step size's dual averaging: the present log step, its average, ..."""
 
 
-class Segment(NamedTuple):
+class SegmentSettings(NamedTuple):
     """What the chains share during a segment."""
 
     covariance: Any
@@ -70,7 +70,9 @@ class _Slope(NamedTuple):
     failed: Bool[Array, ""]
 
 
-def run_segment(chain: Chain, density: Density, segment: Segment) -> tuple[Chain, Transition]:
+def run_segment(
+    chain: Chain, density: Density, segment: SegmentSettings
+) -> tuple[Chain, Transition]:
     """`segment.count` transitions. The rest of the `SEGMENT` rows are padding."""
     _, tune = dual_averaging()
     leapfrog = functools.partial(_leapfrog, density)

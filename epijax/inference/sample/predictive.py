@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
 
-from epijax.inference.objective import Vector
+from epijax.inference.engine.objective import Vector
 from epijax.inference.sample.model import NumPyroModel, random_keys
 from epijax.inference.sample.storage import dataset, group_coordinate
 from epijax.runtime.parallel import map_devices

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.descent import evaluate
+from epijax.inference.engine.descent import evaluate
 from epijax.inference.fit.multistart import Fit, fit
 from epijax.inference.joint.problem import JointProblem
-from epijax.inference.laws import Priors
 from epijax.inference.options import SAMPLE, Method, SampleOptions
+from epijax.inference.parameters.priors import Priors
 from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import Chains, joined
 from epijax.inference.sample.density import Density, Mode, find_mode

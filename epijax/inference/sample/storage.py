@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epijax.inference.parameters.sites import Site
 from epijax.inference.sample.diagnostics import import_arviz
-from epijax.inference.sites import Site
 from epijax.runtime.errors import InputError
 
 Groups = dict[str, xr.Dataset]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import SVI, Trace_ELBO, init_to_mean
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
-from epijax.inference.objective import Vector
+from epijax.inference.engine.objective import Vector
 from epijax.inference.sample.density import Density, Mode
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.model import random_keys
@@ -25,7 +25,7 @@ _LEARNING_RATE = optax.cosine_decay_schedule(0.005, _STEPS)
 _FIRST_SCALE = 0.37  # of the Laplace approximation's, so that the first draws stay near the mode
 
 
-class _Frame(NamedTuple):
+class _Whitening(NamedTuple):
     """The Laplace approximation's moments. The guide is learnt relative to them."""
 
     centre: Any
@@ -49,12 +49,12 @@ def draw_variational(
     draws = draw_laplace(mode, max(500, 10 * len(mode.point)), rng)
     covariance = np.atleast_2d(np.cov(draws.T))
     softness = np.diag(np.linalg.inv(covariance)) ** -0.5
-    frame = _Frame(draws.mean(axis=0), np.linalg.cholesky(covariance), softness)
+    frame = _Whitening(draws.mean(axis=0), np.linalg.cholesky(covariance), softness)
     return jax.device_get(_learn_and_draw(density, frame, random_keys(rng, 2), count))
 
 
 @program(static=(3,), hot=True)
-def _learn_and_draw(density: Density, frame: _Frame, keys: PRNGKeyArray, count: int) -> Any:
+def _learn_and_draw(density: Density, frame: _Whitening, keys: PRNGKeyArray, count: int) -> Any:
     place = functools.partial(frame.place, bounds=jnp.clip(density.bounds, -1e30, 1e30))
 
     def latent() -> Any:

@@ -13,7 +13,7 @@ _UNROLLED = 4
 _SMALL = 12
 
 
-class Inverse(NamedTuple):
+class SparseInverse(NamedTuple):
     """The inverses of matrices with a common sparsity.
 
     An unknown that is in one equation only, such as a stock in its law of motion, is explicit:
@@ -30,7 +30,7 @@ class Inverse(NamedTuple):
     @classmethod
     def of(
         cls, matrices: Float[Array, "n n period"], pattern: Bool[np.ndarray, "n n"]
-    ) -> "Inverse":
+    ) -> "SparseInverse":
         alone = np.flatnonzero(pattern.sum(axis=0) == 1)
         own_rows, first = np.unique(pattern[:, alone].argmax(axis=0), return_index=True)
         own_columns = alone[first]

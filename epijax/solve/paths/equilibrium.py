@@ -18,33 +18,33 @@ from epijax.solve.paths.problem import PathProblem, lagged
 from epijax.solve.paths.replanning import solve_with_news
 
 
-class _Unknowns(NamedTuple):
+class _EquilibriumUnknowns(NamedTuple):
     choices: Values
     stocks: Values
     """Those that the period leaves to the next."""
 
 
-class _Period(NamedTuple):
+class _EquilibriumPeriod(NamedTuple):
     time: Scalar
     rates: Values
     """The parameters that vary over time."""
 
 
-class _Shared(NamedTuple):
+class _EquilibriumConstants(NamedTuple):
     model: EquilibriumModel
     calibration: Values
 
-    def known(self, period: _Period, stocks: Values, choices: Values) -> Known:
+    def known(self, period: _EquilibriumPeriod, stocks: Values, choices: Values) -> Known:
         given = self.calibration | stocks | choices
         return Known(self.outputs(period, stocks, choices) | given, t=period.time)
 
-    def outputs(self, period: _Period, stocks: Values, choices: Values) -> Values:
+    def outputs(self, period: _EquilibriumPeriod, stocks: Values, choices: Values) -> Values:
         given = Known(self.calibration | stocks | choices)
         return floats(
             explained(with_rates(self.model, period.rates), "outputs", period.time, given)
         )
 
-    def next_stocks(self, period: _Period, today: Known, like: Values) -> Values:
+    def next_stocks(self, period: _EquilibriumPeriod, today: Known, like: Values) -> Values:
         model = with_rates(self.model, period.rates)
         stocks = floats(model.constrain(explained(model, "step", period.time, today)))
         shapes, expected = ({n: x.shape for n, x in sorted(y.items())} for y in (stocks, like))
@@ -55,7 +55,7 @@ class _Shared(NamedTuple):
             )
         return stocks
 
-    def terminal(self, period: _Period, stocks: Values) -> Values:
+    def terminal(self, period: _EquilibriumPeriod, stocks: Values) -> Values:
         known = Known(self.calibration | stocks)
         return floats(with_rates(self.model, period.rates).terminal(known))
 
@@ -73,10 +73,15 @@ def solve_equilibrium(model: EquilibriumModel, plan: Plan) -> tuple[Paths, Statu
 def _problem(model: EquilibriumModel) -> PathProblem:
     # Every period looks one ahead, so one more is given than is solved.
     times = model.first_day + jnp.arange(model.periods + 1, dtype=float)
-    given = _Period(times, {name: jax.vmap(each)(times) for name, each in schedules(model).items()})
+    given = _EquilibriumPeriod(
+        times, {name: jax.vmap(each)(times) for name, each in schedules(model).items()}
+    )
     now, then = jax.tree.map(lambda x: x[:-1], given), jax.tree.map(lambda x: x[1:], given)
     original = model.at(model.first_day - 1)
-    shared, initial = _Shared(original, floats(original.calibration())), floats(original.initial())
+    shared, initial = (
+        _EquilibriumConstants(original, floats(original.calibration())),
+        floats(original.initial()),
+    )
 
     guess = _first_guess(*jax.lax.stop_gradient((shared, initial, now)))
     last = jax.tree.map(lambda x: x[-1], guess)
@@ -85,10 +90,12 @@ def _problem(model: EquilibriumModel) -> PathProblem:
     return PathProblem(_residual, before, last, shocks, shocks, shared, guess)
 
 
-def _first_guess(shared: _Shared, initial: Values, periods: _Period) -> _Unknowns:
+def _first_guess(
+    shared: _EquilibriumConstants, initial: Values, periods: _EquilibriumPeriod
+) -> _EquilibriumUnknowns:
     """The path of the stocks if people followed the rule of thumb in `guess`."""
 
-    def guessed(stocks: Values, period: _Period) -> tuple[Values, _Unknowns]:
+    def guessed(stocks: Values, period: _EquilibriumPeriod) -> tuple[Values, _EquilibriumUnknowns]:
         choices = shared.terminal(period, stocks)
         known = Known(shared.calibration | stocks)
         for name in choices.keys() & known.keys():
@@ -99,17 +106,17 @@ def _first_guess(shared: _Shared, initial: Values, periods: _Period) -> _Unknown
                 raise unknown("choice in guess()", name, choices)
             choices[name] = jnp.broadcast_to(value, choices[name].shape)
         stocks = shared.next_stocks(period, shared.known(period, stocks, choices), stocks)
-        return stocks, _Unknowns(choices, stocks)
+        return stocks, _EquilibriumUnknowns(choices, stocks)
 
     return jax.lax.scan(guessed, initial, periods)[1]
 
 
 def _residual(
-    before: _Unknowns,
-    present: _Unknowns,
-    after: _Unknowns,
-    shocks: tuple[_Period, _Period, Scalar],
-    shared: _Shared,
+    before: _EquilibriumUnknowns,
+    present: _EquilibriumUnknowns,
+    after: _EquilibriumUnknowns,
+    shocks: tuple[_EquilibriumPeriod, _EquilibriumPeriod, Scalar],
+    shared: _EquilibriumConstants,
 ) -> Values:
     now, then, is_last = shocks
 

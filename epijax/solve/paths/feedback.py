@@ -33,14 +33,14 @@ from epijax.solve.paths.replanning import solve_with_news
 from epijax.solve.stepping import advance, begin, for_step
 
 
-class _Unknowns(NamedTuple):
+class _FeedbackUnknowns(NamedTuple):
     economy: Values
     feedback: Values
     drivers: Values
     state: Any
 
 
-class _Given(NamedTuple):
+class _FeedbackPeriods(NamedTuple):
     periods: tuple[Period, Period]
     """This one and the next, with the drivers at rest."""
     start: Scalar
@@ -48,7 +48,7 @@ class _Given(NamedTuple):
     """1, or 0 in the economy's tail, where the epidemic stands still."""
 
 
-class _Shared(NamedTuple):
+class _FeedbackConstants(NamedTuple):
     model: CoupledBothWays
     final: CoupledBothWays
     first: Carry
@@ -71,7 +71,9 @@ class _Shared(NamedTuple):
         last, outputs = jax.lax.scan(next_day, self.first._replace(state=state), days)
         return jax.tree.map(lambda x: jnp.where(last.stalled, jnp.nan, x), last.state), outputs
 
-    def following(self, state: Any, feedback: Values, given: _Given) -> tuple[Values, Any]:
+    def following(
+        self, state: Any, feedback: Values, given: _FeedbackPeriods
+    ) -> tuple[Values, Any]:
         """A period's drivers, and the state that it leaves."""
         later, outputs = self.epidemic(state, feedback, given.start)
         at_rest = given.periods[0].drivers
@@ -103,9 +105,11 @@ def _problem(model: CoupledBothWays) -> PathProblem:
     calm = {name: jnp.broadcast_to(x, (days, *x.shape)) for name, x in drivers.items()}
     alone = economy_problem(model, calm, _rates(model, days), days)
     running = jnp.asarray(np.arange(len(starts)) < count, float)
-    given = _Given(alone.shocks, jnp.asarray(np.minimum(starts, starts[count - 1])), running)
+    given = _FeedbackPeriods(
+        alone.shocks, jnp.asarray(np.minimum(starts, starts[count - 1])), running
+    )
     baseline = floats(original.baseline(jnp.asarray(model.first_day, float)))
-    shared = _Shared(model, alone.shared, begin(model), baseline)
+    shared = _FeedbackConstants(model, alone.shared, begin(model), baseline)
     guess = _first_guess(*jax.lax.stop_gradient((shared, alone.after, given)))
     last = jax.tree.map(lambda x: x[-1], guess)
     before = last._replace(economy=alone.before, state=shared.first.state)
@@ -113,19 +117,25 @@ def _problem(model: CoupledBothWays) -> PathProblem:
     return PathProblem(_residual, before, after, given, given, shared, guess)
 
 
-def _first_guess(shared: _Shared, rest: Values, given: _Given) -> _Unknowns:
+def _first_guess(
+    shared: _FeedbackConstants, rest: Values, given: _FeedbackPeriods
+) -> _FeedbackUnknowns:
     """The epidemic as it would run if the economy stayed at rest."""
 
-    def guessed(state: Any, given: _Given) -> tuple[Any, _Unknowns]:
+    def guessed(state: Any, given: _FeedbackPeriods) -> tuple[Any, _FeedbackUnknowns]:
         feedback = shared.feedback(rest, rest, given.periods[0])
         drivers, state = shared.following(state, feedback, given)
-        return state, _Unknowns(rest, feedback, drivers, state)
+        return state, _FeedbackUnknowns(rest, feedback, drivers, state)
 
     return jax.lax.scan(guessed, shared.first.state, given)[1]
 
 
 def _residual(
-    before: _Unknowns, present: _Unknowns, after: _Unknowns, given: _Given, shared: _Shared
+    before: _FeedbackUnknowns,
+    present: _FeedbackUnknowns,
+    after: _FeedbackUnknowns,
+    given: _FeedbackPeriods,
+    shared: _FeedbackConstants,
 ) -> Values:
     now = given.periods[0]._replace(drivers=present.drivers)
     then = given.periods[1]._replace(drivers=after.drivers)

@@ -26,7 +26,7 @@ _SUFFICIENT_FALL = 1e-4
 _STAGE_GROWTH = 1.5
 
 
-class Verdict(NamedTuple):
+class PathStatus(NamedTuple):
     """Whether a path was found, and if not, the equation that stood in the way."""
 
     converged: Bool[Array, ""]
@@ -38,10 +38,10 @@ class Verdict(NamedTuple):
 class PathSolution(NamedTuple):
     path: PyTree
     """If not converged, the solution of the last stage that had one."""
-    verdict: Verdict
+    verdict: PathStatus
 
 
-class _Iterate(NamedTuple):
+class _PathIterate(NamedTuple):
     path: Rows
     step: Rows
     length: Float[Array, ""]
@@ -67,7 +67,7 @@ def solve_path(problem: PathProblem) -> PathSolution:
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: PathProblem) -> tuple[Rows, Verdict]:
+def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
     guess = problem.first_guess()
     # Newton's homotopy: what the guess leaves unsolved is forgiven at first, and then less so.
     unsolved = 0.0 if problem.guess is None else problem.staged(jnp.zeros(())).residuals(guess)
@@ -88,7 +88,7 @@ def _solve(problem: PathProblem) -> tuple[Rows, Verdict]:
     last = jax.lax.while_loop(unfinished, attempt, start)
     residuals = problem.residuals(last.path)
     period, equation = _worst(jnp.where(jnp.isfinite(residuals).all(), last.overshoot, residuals))
-    return last.path, Verdict(last.reached >= 1, period, equation, residuals[equation, period])
+    return last.path, PathStatus(last.reached >= 1, period, equation, residuals[equation, period])
 
 
 @_solve.def_jvp
@@ -97,7 +97,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     rows, verdict = _solve(problem)
     _, push = eqx.filter_jvp(lambda p: p.residuals(rows), primals, tangents)
     tangent = None if push is None else -_divide(problem, rows, push)
-    return (rows, verdict), (tangent, Verdict(None, None, None, None))  # type: ignore[arg-type]
+    return (rows, verdict), (tangent, PathStatus(None, None, None, None))  # type: ignore[arg-type]
 
 
 def _divide(problem: PathProblem, rows: Rows, right: Rows) -> Rows:
@@ -112,18 +112,18 @@ def _divide(problem: PathProblem, rows: Rows, right: Rows) -> Rows:
     )
 
 
-def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> _Iterate:
+def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> _PathIterate:
     """Each step is halved until the residuals fall, or the next step does. NaN never counts.
 
     The line search shares the loop, so the equations are compiled once, and evaluated once
     for a step that succeeds.
     """
 
-    def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
+    def unfinished(iterate: _PathIterate) -> Bool[Array, ""]:
         hopeful = (iterate.length >= _SHORTEST_STEP) & (iterate.trials < _MAX_TRIALS)
         return ~iterate.converged & hopeful
 
-    def attempt(iterate: _Iterate) -> _Iterate:
+    def attempt(iterate: _PathIterate) -> _PathIterate:
         path = iterate.path + iterate.length * iterate.step
         residuals, jacobian = problem.linearised(path)
         residuals = residuals - forgiven
@@ -149,7 +149,7 @@ def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> 
         return jax.tree.map(functools.partial(jnp.where, better), onwards, shorter)
 
     one, none = jnp.ones(()), jnp.zeros_like(guess)
-    start = _Iterate(guess, none, one, jnp.inf * one, none, jnp.array(0), jnp.array(False))
+    start = _PathIterate(guess, none, one, jnp.inf * one, none, jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(unfinished, attempt, start)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from epijax.model.axes import element_names
 from epijax.model.base import Model
 from epijax.model.parameters import dims_of
-from epijax.model.status import Outcome, Status
+from epijax.model.status import Status, StatusCode
 from epijax.model.types import Paths, Values
 from epijax.runtime.errors import InputError
 from epijax.solve.paths.newton import PathSolution
@@ -39,7 +39,7 @@ def concluded(
         for name, value in sorted(problem.equation_shapes().items())
         for element in element_names(name, dims_of(model, name, value.shape))
     ]
-    outcome = jnp.where(converged, Outcome.OK, Outcome.NO_EQUILIBRIUM)
+    outcome = jnp.where(converged, StatusCode.OK, StatusCode.NO_EQUILIBRIUM)
     status = Status(outcome, jnp.asarray(starts)[period], equation, residual, tuple(names))
     # Inside `jit` nothing can be raised, and NaN is harder to overlook than a status.
     poison = jnp.where(converged, 1.0, jnp.nan)

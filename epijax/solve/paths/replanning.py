@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from epijax.model.base import Model
 from epijax.model.news import as_expected, news_times
-from epijax.solve.paths.newton import PathSolution, Verdict, solve_path
+from epijax.solve.paths.newton import PathSolution, PathStatus, solve_path
 from epijax.solve.paths.problem import PathProblem
 
 M = TypeVar("M", bound=Model)
@@ -38,6 +38,6 @@ def solve_with_news(
         return (plan, posed.shocks), None
 
     settled = jnp.append(0, jnp.round((times - model.first_day) / period).astype(int))
-    fine = Verdict(jnp.array(True), jnp.zeros((), int), jnp.zeros((), int), jnp.zeros(()))
+    fine = PathStatus(jnp.array(True), jnp.zeros((), int), jnp.zeros((), int), jnp.zeros(()))
     start = PathSolution(problem.path(problem.first_guess()), fine), problem.calm
     return jax.lax.scan(replan, start, (jnp.arange(len(settled)), settled))[0][0]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from epijax.solve.paths.blocks import Inverse, apply, inverse, product
+from epijax.solve.paths.blocks import SparseInverse, apply, inverse, product
 
 
 class Factors(NamedTuple):
@@ -24,7 +24,7 @@ class Factors(NamedTuple):
 
     lagged: Int[np.ndarray, " s"]
     leading: Int[np.ndarray, " f"]
-    diagonal: Inverse
+    diagonal: SparseInverse
     lag: Float[Array, "n s period"]
     lead: Float[Array, "n f period"]
     recursion: "_Recursion"
@@ -67,7 +67,7 @@ def factorise(
 ) -> Factors:
     """Factorise the lower, diagonal and upper blocks, which are nil outside their patterns."""
     lagged, _, leading = (np.flatnonzero(pattern.any(axis=0)) for pattern in patterns)
-    diagonal = Inverse.of(blocks[1], patterns[1])
+    diagonal = SparseInverse.of(blocks[1], patterns[1])
     both = diagonal.times(jnp.hstack([blocks[0][:, lagged], blocks[2][:, leading]]))
     size = len(lagged)
 

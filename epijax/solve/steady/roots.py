@@ -38,7 +38,7 @@ class Equations(eqx.Module):
         return jnp.all(jnp.abs(self(x)) <= 100 * _TOLERANCE * sizes)
 
 
-class _Iterate(NamedTuple):
+class _RootIterate(NamedTuple):
     x: Vector
     iterations: Int[Array, ""]
     finished: Bool[Array, ""]
@@ -48,10 +48,10 @@ class _Iterate(NamedTuple):
 def solve(equations: Equations) -> Vector:
     """Newton's method with a line search. Check the result with `is_solved_by`."""
 
-    def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
+    def unfinished(iterate: _RootIterate) -> Bool[Array, ""]:
         return ~iterate.finished & (iterate.iterations < _MAX_ITERATIONS)
 
-    def improve(iterate: _Iterate) -> _Iterate:
+    def improve(iterate: _RootIterate) -> _RootIterate:
         x, residuals = iterate.x, equations(iterate.x)
         inverse, _ = _group_inverse(jax.jacfwd(equations)(x))
         step = -inverse @ residuals
@@ -59,9 +59,9 @@ def solve(equations: Equations) -> Vector:
         better = jnp.sum(jax.vmap(equations)(trials) ** 2, axis=1) < jnp.sum(residuals**2)
         finished = ~better.any() | jnp.all(jnp.abs(step) <= _TOLERANCE * jnp.abs(x))
         x = jnp.where(better.any(), trials[jnp.argmax(better)], x)
-        return _Iterate(x, iterate.iterations + 1, finished)
+        return _RootIterate(x, iterate.iterations + 1, finished)
 
-    start = _Iterate(equations.start, jnp.array(0), jnp.array(False))
+    start = _RootIterate(equations.start, jnp.array(0), jnp.array(False))
     x = jax.lax.while_loop(unfinished, improve, start).x
     return jnp.where(jnp.abs(x) < _TOLERANCE**2, 0.0, x)  # an empty compartment is not negative
 

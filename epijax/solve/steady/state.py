@@ -37,7 +37,7 @@ _NEUTRAL = 1e-8
 _STATIC = 1e-5
 
 
-class _Verdict(eqx.Module):
+class _SteadyStatus(eqx.Module):
     solved: Bool[Array, ""]
     residuals: Vector
     names: tuple[str, ...] = eqx.field(static=True)
@@ -62,7 +62,7 @@ class SteadyState(eqx.Module):
     derivatives: dict[str, Values]
     _jacobian: Matrix
     _economy: Float[Array, "3 m m"]
-    _verdicts: tuple[_Verdict, ...]
+    _verdicts: tuple[_SteadyStatus, ...]
     _is_daily: bool = eqx.field(static=True)
     _dims: tuple[tuple[str, Dims], ...] = eqx.field(static=True)
     _varied: tuple[str, ...] = eqx.field(static=True, default=())
@@ -206,8 +206,8 @@ def _steady_state(model: Model, guess: Values | None, ignore: tuple[str, ...]) -
     labels = tuple(state_labels(model, settled.carry.state, ignore))
     stall = f"the solver stalled on the way. Check the parameters{advice_for(model)}"
     verdicts = [
-        _Verdict(~settled.stalled, settled.residuals, labels, stall),
-        _Verdict(settled.solved, settled.residuals, labels, complaint),
+        _SteadyStatus(~settled.stalled, settled.residuals, labels, stall),
+        _SteadyStatus(settled.solved, settled.residuals, labels, complaint),
     ]
     blocks = jnp.zeros((3, 0, 0))
     if isinstance(model, ForwardLooking):
@@ -224,7 +224,7 @@ def _steady_state(model: Model, guess: Values | None, ignore: tuple[str, ...]) -
     return SteadyState(outputs, {}, settled.jacobian, blocks, tuple(verdicts), is_daily, dims)
 
 
-def _resting_economy(economy: Stationary) -> tuple[Values, Float[Array, "3 m m"], _Verdict]:
+def _resting_economy(economy: Stationary) -> tuple[Values, Float[Array, "3 m m"], _SteadyStatus]:
     """Its outputs, and its equations' derivatives by yesterday's, today's and tomorrow's values."""
     scale = jax.lax.stop_gradient(jnp.where(economy.guess == 0, 1.0, jnp.abs(economy.guess)))
 
@@ -240,5 +240,5 @@ def _resting_economy(economy: Stationary) -> tuple[Values, Float[Array, "3 m m"]
     blocks = jnp.moveaxis(jax.jacfwd(residuals)(jnp.stack([x] * 3), equations.given), 1, 0)
     names = tuple(sorted(jax.eval_shape(lambda x: economy.equations(x, x, x), x)))
     complaint = "the economy's equation '{}' is off by {:.3g}. Check the parameters."
-    verdict = _Verdict(equations.is_solved_by(x), equations(x), names, complaint)
+    verdict = _SteadyStatus(equations.is_solved_by(x), equations(x), names, complaint)
     return economy.outputs(x * scale), blocks, verdict

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from epijax.datasets.hubs import Anomalies, ModelOutput
 from epijax.datasets.observations import Observations
+from epijax.datasets.published.hubs import Anomalies, ModelOutput
 from epijax.inference.forecast.backtest import backtest, default_origins
 from epijax.inference.forecast.scoring import Backtest
 from epijax.report.backtest import backtest_report, places_report

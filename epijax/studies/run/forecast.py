@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from epijax.datasets.hubs import HubFile
 from epijax.datasets.observations import Dated, Observations
-from epijax.datasets.roles import Reading
-from epijax.datasets.vintages import Vintages
-from epijax.inference.forecast.design import ADMITTED
+from epijax.datasets.published.hubs import HubFile
+from epijax.datasets.published.vintages import Vintages
+from epijax.datasets.read.roles import ReadOptions
 from epijax.inference.forecast.forecast import forecast
+from epijax.inference.forecast.plan import ADMITTED
 from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.settings import ForecastSettings
@@ -124,7 +124,7 @@ def together(study: Study, problems: Mapping[str, Problem]) -> Any:
 
 def vintages_of(study: Study) -> Vintages | None:
     file, data = study.forecast and study.forecast.vintages, study.data or DataSection()
-    return Vintages(file, Reading.of(data.columns, None, data.weeks)) if file else None
+    return Vintages(file, ReadOptions.of(data.columns, None, data.weeks)) if file else None
 
 
 def sources_of(

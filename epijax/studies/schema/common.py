@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import Field, FiniteFloat
 
-from epijax.datasets.tables.dates import lone_date
+from epijax.datasets.dates import lone_date
 from epijax.runtime.options import Section
 
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
+from epijax.inference.observation.target import Target
 from epijax.inference.options import FitOptions
-from epijax.inference.targets import Target
-from epijax.inference.walks import Walk
+from epijax.inference.parameters.walks import Walk
 from epijax.runtime.errors import unknown
 from epijax.runtime.options import Section
 from epijax.studies.schema.common import Date, Positive, Range

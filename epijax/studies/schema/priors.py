@@ -6,7 +6,7 @@ from typing import Literal, Self
 import pydantic
 from pydantic import FiniteFloat
 
-from epijax.inference.laws import Family, log_normal
+from epijax.inference.parameters.priors import Family, log_normal
 from epijax.runtime.options import Section
 from epijax.studies.schema.common import Positive
 

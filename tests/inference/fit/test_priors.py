@@ -10,7 +10,7 @@ from scipy import stats
 
 import epijax
 from epijax import Observations, Problem, Scalar, Target, Walk, parameter
-from epijax.inference.laws import Family
+from epijax.inference.parameters.priors import Family
 from tests.inference.toys import START
 
 VALUES = 2 + 0.3 * np.sin(np.arange(29) / 4)

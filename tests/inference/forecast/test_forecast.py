@@ -12,7 +12,7 @@ import epijax
 from epijax.datasets.observations import Dated
 from epijax.datasets.reports import Reports
 from epijax.inference.forecast import weeks
-from epijax.inference.forecast.design import design_of
+from epijax.inference.forecast.plan import plan_of
 from epijax.inference.forecast.scores import covers
 
 START, DAYS, LAG, DELAY = dt.date(2021, 1, 4), 210, 5, 6
@@ -182,8 +182,8 @@ def test_weeks_without_a_case_give_a_forecast_of_next_to_none(problem):
 
 
 def test_a_model_restarts_on_recent_weeks_unless_it_reads_the_clock(problem):
-    assert design_of(problem, None).restarts
-    assert not design_of(pose(problem.data, Seasonal), None).restarts
+    assert plan_of(problem, None).restarts
+    assert not plan_of(pose(problem.data, Seasonal), None).restarts
 
 
 @pytest.mark.long
@@ -197,7 +197,7 @@ def test_a_model_that_reads_the_clock_forecasts_its_own_seasons():
 
 
 def test_by_default_transmission_drifts_and_so_does_the_share_of_deaths(problem):
-    design = design_of(problem, None)
+    design = plan_of(problem, None)
     assert list(design.walks) == ["beta"]
     assert design.target_of("cases", is_leading=True).is_exact
     assert isinstance(design.target_of("deceased", is_leading=False).share, epijax.Walk)
@@ -205,7 +205,7 @@ def test_by_default_transmission_drifts_and_so_does_the_share_of_deaths(problem)
 
 def test_the_problems_own_walks_delays_and_shares_stand(problem):
     targets = [epijax.Target("deceased", delay=12), epijax.Target("cases", share=0.4)]
-    design = design_of(problem.replace(targets=targets, walks={"beta": epijax.Walk(0.3)}), None)
+    design = plan_of(problem.replace(targets=targets, walks={"beta": epijax.Walk(0.3)}), None)
     assert design.walks == {"beta": epijax.Walk(0.3)}
     assert design.target_of("deceased", is_leading=False).delay == 12
     assert design.target_of("cases", is_leading=True).share == 0.4

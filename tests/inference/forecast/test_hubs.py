@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import epijax
-from epijax.datasets.hubs import ModelOutput
-from epijax.datasets.vintages import Vintages, known_before
+from epijax.datasets.published.hubs import ModelOutput
+from epijax.datasets.published.vintages import Vintages, known_before
 from epijax.inference.forecast.scores import LEVELS
 
 DATES = pd.date_range("2021-01-03", periods=196)  # from a Sunday

@@ -5,7 +5,11 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import epijax
-from epijax.inference.forecast.borrowing import Normal, between_places, left_out
+from epijax.inference.forecast.expectation_propagation import (
+    NaturalNormal,
+    between_places,
+    left_out,
+)
 from tests.inference.forecast.test_forecast import DAYS, START, Sird
 
 SETTINGS = epijax.ForecastSettings(drift={"beta": 0.05}, delays={"deceased": 0}, reporting={})
@@ -21,7 +25,7 @@ def random_normal(rng):
 def test_the_prior_from_other_places_is_that_of_the_whole_normal_model():
     rng, sds = np.random.default_rng(0), np.array([0, 0.7])
     (mean, spread), *seen = (random_normal(rng) for _ in range(4))
-    found = left_out(Normal.of(mean, spread), [Normal.of(*x) for x in seen], sds)[0]
+    found = left_out(NaturalNormal.of(mean, spread), [NaturalNormal.of(*x) for x in seen], sds)[0]
 
     # The first place's values, and then the two others' estimates.
     whole = np.kron(np.ones((3, 3)), spread) + np.kron(np.eye(3), np.diag(sds**2))
@@ -37,9 +41,12 @@ def test_the_spread_between_places_has_the_highest_marginal_posterior():
     rng = np.random.default_rng(1)
     estimates, errors = rng.normal(1, 0.5, 12), rng.uniform(0.1, 0.4, 12)
     seen = [
-        Normal.of(np.array([x]), np.array([[e**2]])) for x, e in zip(estimates, errors, strict=True)
+        NaturalNormal.of(np.array([x]), np.array([[e**2]]))
+        for x, e in zip(estimates, errors, strict=True)
     ]
-    found = between_places(Normal.of(np.zeros(1), 4 * np.eye(1)), seen, np.exp([[-2.0], [0.0]]))
+    found = between_places(
+        NaturalNormal.of(np.zeros(1), 4 * np.eye(1)), seen, np.exp([[-2.0], [0.0]])
+    )
     grid = np.geomspace(0.1, 2, 600)
     density = [
         multivariate_normal(cov=4 + np.diag(errors**2 + sd**2)).logpdf(estimates)

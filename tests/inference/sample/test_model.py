@@ -10,8 +10,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import epijax
-from epijax.inference import counts, likelihoods
-from epijax.inference.laws import distribution
+from epijax.inference.observation import error_laws as counts
+from epijax.inference.observation import error_laws as likelihoods
+from epijax.inference.parameters.priors import distribution
 from epijax.inference.sample.density import Density, Mode, linearise
 from epijax.inference.sample.laplace import draw_laplace
 from epijax.inference.sample.nuts import glide

@@ -1,0 +1,1 @@
+"""A user's file, from its bytes to the reports of one place."""

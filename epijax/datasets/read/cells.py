@@ -1,0 +1,106 @@
+"""A long table's columns as arrays by period and cell, a cell being one combination of labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from epijax.datasets.dates import parse_dates
+from epijax.datasets.read.daily import last_given
+from epijax.datasets.read.groups import Grouping
+from epijax.datasets.read.measures import SeriesColumn
+from epijax.datasets.read.tables.headings import Layout, matching
+from epijax.datasets.read.tables.numerals import Kind
+from epijax.datasets.read.tables.periods import Periods, ordinals
+from epijax.datasets.read.tables.table import Table
+
+_FEW = 10  # Beside counts of at most this, a group's absent row may be a zero that was left out.
+_RATE_BASE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class CellColumn:
+    """One column.
+
+    Attributes:
+        rows: How many rows each cell has.
+        conflicts: The periods in which the rows of one cell differ.
+    """
+
+    limits: Float[np.ndarray, "limit period cell"]
+    rows: Int[np.ndarray, "period cell"]
+    conflicts: Int[np.ndarray, " conflict"]
+
+    @property
+    def values(self) -> Float[np.ndarray, "period cell"]:
+        return np.where(self.limits[0] == self.limits[1], self.limits[0], np.nan)
+
+    def omitted_zeros(self, *, are_counts: bool) -> Bool[np.ndarray, "period cell"]:
+        """The absent rows of groups that have few cases about then.
+
+        For counts, the group must list no zeros; for totals and stocks, it must be yet to appear.
+        """
+        least = self.limits[0]
+        earlier, later = _latest(least), _latest(least[::-1])[::-1]
+        is_few = ~(np.fmin(earlier, later) > _FEW)
+        is_omitted = ~(least == 0).any(axis=0) if are_counts else np.isnan(earlier)
+        is_absent = (self.rows == 0) & self.rows.any(axis=1, keepdims=True)
+        return np.asarray(is_absent & is_few & is_omitted)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    table: Table
+    layout: Layout
+    periods: Periods
+    grouping: Grouping
+
+    @property
+    def vintages(self) -> int | None:
+        """The column that says when each row was published."""
+        column = self.table.column("as_of")
+        return column if column in set(self.table.dated_columns) - {*self.periods.columns} else None
+
+    def grid(self, source: SeriesColumn, kind: Kind = "count") -> CellColumn:
+        """Where a period is repeated, the last value given for it wins."""
+        limits = self.table.counts(source.column, kind, self.layout.missing)
+        order = np.arange(len(self.table))
+        if (column := self.vintages) is not None:
+            published = parse_dates(self.table.texts(column), self.table.locate(column))
+            order = np.argsort(ordinals(published), kind="stable")
+        wanted = self.grouping.rows if source.rows is None else self.grouping.rows & source.rows
+        rows = order[wanted[order]]
+        shape = len(self.periods.end), len(self.grouping.group)
+        place = np.ravel_multi_index((self.periods.position, self.grouping.cell), shape)
+        placed, overruled = last_given(limits[:, rows], place[rows], shape[0] * shape[1])
+        return CellColumn(
+            placed.reshape(2, *shape),
+            np.bincount(place[rows], minlength=placed.shape[1]).reshape(shape),
+            np.unique(self.periods.position[rows[overruled]]),
+        )
+
+    def values(self, column: int, kind: Kind = "count") -> Float[np.ndarray, "period cell"]:
+        return self.grid(SeriesColumn("", column), kind).values
+
+    def populations(self) -> Float[np.ndarray, " cell"] | None:
+        """The latest figure in a population column."""
+        if (column := self.table.column("population")) is None:
+            return None
+        values = self.values(column)
+        latest = _latest(np.where(values > 0, values, np.nan))[-1]
+        return None if np.isnan(latest).all() else latest
+
+    def population_behind_rates(self, counts: CellColumn) -> float | None:
+        columns = matching(self.layout.per_100k, self.table.keys)
+        if not columns or len(self.grouping.group) > 1:
+            return None
+        rates = self.values(columns[0], "index")
+        usable = (rates > 0) & (counts.values > 0)
+        people = _RATE_BASE * counts.values[usable] / rates[usable]
+        return float(np.median(people).round()) if usable.any() else None
+
+
+def _latest(values: Float[np.ndarray, "period cell"]) -> Float[np.ndarray, "period cell"]:
+    """The latest value up to each period; NaN before the first."""
+    latest = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    return np.take_along_axis(values, np.maximum.accumulate(latest, axis=0), axis=0)

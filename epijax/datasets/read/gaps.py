@@ -1,0 +1,168 @@
+"""Zeros that are no reports: a total that stands still or drops to 0, and counts that stop."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.datasets.read.sheets import Sheet
+from epijax.datasets.read.tables.numbered import WEEK
+from epijax.datasets.read.tables.periods import usual_step
+from epijax.datasets.reports import Kind, Reports
+
+_OPTION = "--keep-zeros takes them as reports"
+
+
+def no_reports(
+    sheet: Sheet,
+    name: str,
+    kind: Kind,
+    ends: Float[np.ndarray, " period"],
+    values: Float[np.ndarray, "period cell"],
+    new: Float[np.ndarray, "period cell"] | None = None,
+    *,
+    keep_zeros: bool,
+) -> Bool[np.ndarray, "period cell"]:
+    """The cells that cannot be meant, judged group by group. `new` are a total's new counts."""
+    found = {}
+    if kind == "total" or name == "infected":
+        found[f"Negative counts of {name} are treated as missing ({{}})."] = values < 0
+    if kind == "total" and not keep_zeros:
+        message = f"Totals of {name} that fall to 0 are treated as missing ({{}}); {_OPTION}."
+        found[message] = fallen_to_zero(values)
+        if new is not None:
+            message = f"Totals of {name} that repeat while its new counts are blank are missing"
+            found[f"{message} ({{}}); {_OPTION}."] = carried(values, new)
+    for message, mask in found.items():
+        sheet.find(message, ends[mask.any(axis=1)], usual_step(ends))
+    return np.asarray(np.any([np.zeros(values.shape, bool), *found.values()], axis=0))
+
+
+def drop_silences(sheet: Sheet, name: str) -> None:
+    given = sheet.reports[name]
+    reports, changed = weekly(given)
+    message = f"Reports of {name} come once a week, so the days between are no reports ({{}})"
+    sheet.find(f"{message}; {_OPTION}.", changed)
+    step = usual_step(reports.end)
+    reports, silent = stalled(reports)
+    sheet.reports[name] = dataclasses.replace(reports, unscreened=given)
+    message = f"Reports of {name} that abruptly show nothing are treated as missing ({{}})"
+    sheet.find(f"{message}; {_OPTION}.", silent, step)
+
+
+_LEAST_WEEKS = 3
+# An outbreak does not simply stop after three reports of 10 if 30 more were due, or of 5 if 100.
+_BRISK, _DUE = 10, 30
+_STEADY, _OVERDUE = 5, 100
+_LARGE_STOCK = 100
+
+
+def fallen_to_zero(totals: Float[np.ndarray, "period *cell"]) -> Bool[np.ndarray, "period *cell"]:
+    return np.asarray((totals == 0) & (np.fmax.accumulate(totals, axis=0) > 0))
+
+
+def carried(totals: np.ndarray, new: np.ndarray) -> Bool[np.ndarray, "period *cell"]:
+    """The totals that repeat the last one while the column of new counts is blank."""
+    if np.isnan(new).all():
+        return np.zeros(totals.shape, bool)
+    return np.asarray(np.isnan(new) & (np.diff(totals, axis=0, prepend=np.nan) == 0) & (totals > 0))
+
+
+def screened(reports: Reports) -> Reports:
+    """The reports without the days between weekly ones, and without stalls."""
+    return stalled(weekly(reports)[0])[0] if len(reports) else reports
+
+
+def weekly(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
+    """Weekly reports that were carried through the week, without the days between them.
+
+    Also gives the times that this changes.
+    """
+    change, time = _changes(reports), reports.end
+    moves = time[change != 0]
+    sizes = np.abs(np.nan_to_num(change[change != 0]))
+    filler, is_weekly = np.zeros(len(time), bool), np.zeros(len(time), bool)
+    for first, last in _runs(np.diff(moves) % WEEK == 0):
+        least = _LEAST_WEEKS if np.median(sizes[first : last + 1]) >= _STEADY else 2 * _LEAST_WEEKS
+        if last - first >= least:
+            since = max(moves[first - 1], moves[first] - WEEK) if first else -np.inf
+            until = moves[last + 1] if last + 1 < len(moves) else np.inf
+            inside, on_the_day = (since < time) & (time < until), (time - moves[first]) % WEEK == 0
+            filler |= inside & ~on_the_day
+            is_weekly |= inside & on_the_day
+    is_weekly[1:] |= filler[:-1]
+    kept = reports.take(~filler)
+    if reports.kind != "count":
+        return kept, time[filler]
+    earliest = np.maximum(kept.end - WEEK, np.append(-np.inf, kept.end[:-1]))
+    start = np.where(is_weekly[~filler], np.minimum(kept.start, earliest), kept.start)
+    changed = time[filler] if filler.any() else kept.end[start != kept.start]
+    return dataclasses.replace(kept, start=start), changed
+
+
+def stalled(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
+    """The reports without those that show nothing for a week or more amid a brisk outbreak.
+
+    Also gives their times. A count that then makes up for them covers them too.
+    """
+    change, time = _changes(reports), reports.end
+    silent, start = np.zeros(len(time), bool), reports.start.copy()
+    if reports.kind == "stock":
+        level = _summed(reports.values)
+        after = len(np.trim_zeros(level, "b"))
+        if WEEK <= after <= len(level) - WEEK and (level[:after][-WEEK:] >= _LARGE_STOCK).all():
+            silent[after:] = True
+        return reports.take(~silent), time[silent]
+    moved = np.flatnonzero(change != 0)
+    for first, after in _runs(change == 0):
+        recent = moved[: np.searchsorted(moved, first)][-3:]
+        if len(recent) < 3:
+            continue
+        length, is_last = time[after - 1] - time[first - 1], after == len(time)
+        pause = np.diff(time[recent]).max()
+        rate = change[recent[1:]].sum() / (time[recent[-1]] - time[recent[0]])
+        least = change[recent].min()
+        is_brisk = least >= _STEADY and rate * length >= (_DUE if least >= _BRISK else _OVERDUE)
+        is_long = length >= max(WEEK, pause) or (
+            is_last and length >= 3 and (change[max(first - 2 * WEEK, 1) : first] != 0).all()
+        )
+        if is_brisk and is_long and (is_last or change[after] >= least / 2):
+            silent[first:after] = True
+            if reports.kind == "count" and not is_last:
+                own = time[after] - start[after]
+                if change[after] > rate * (own + length / 2):
+                    start[after] = start[first]
+    return dataclasses.replace(reports, start=start).take(~silent), time[silent]
+
+
+def unreported(reports: Reports) -> Float[np.ndarray, " time"]:
+    """The times between the first report and the last at which one was due, for any group."""
+    step = usual_step(reports.end)
+    if reports.kind == "count":
+        ends, lengths = reports.start[1:], (reports.end - reports.start)[1:]
+        due = np.round((ends - reports.end[:-1]) / lengths)
+    else:
+        gaps = np.diff(reports.end)
+        is_weekly = (gaps == WEEK) & ((np.roll(gaps, 1) == WEEK) | (np.roll(gaps, -1) == WEEK))
+        due, lengths = np.where(is_weekly, 0, np.round(gaps / step) - 1), np.full(len(gaps), step)
+    between = [
+        reports.end[at] + lengths[at] * np.arange(1, due[at] + 1) for at in np.flatnonzero(due > 0)
+    ]
+    return np.concatenate([reports.end[np.isnan(_summed(reports.lower))], *between])
+
+
+def _summed(values: np.ndarray) -> Float[np.ndarray, " report"]:
+    return np.asarray(values.sum(axis=tuple(range(1, values.ndim))))
+
+
+def _changes(reports: Reports) -> Float[np.ndarray, " report"]:
+    """NaN where a report is censored, or lacks a group."""
+    values = _summed(reports.values)
+    return values if reports.kind == "count" else np.diff(values, prepend=values[:1])
+
+
+def _runs(mask: Bool[np.ndarray, " report"]) -> Iterator[tuple[int, int]]:
+    """The first position of each run of True, and the one after its last."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return zip(edges[::2], edges[1::2], strict=True)

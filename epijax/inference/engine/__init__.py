@@ -1,0 +1,1 @@
+"""The loss, its minimisers, and the Gaussian at its mode."""

@@ -1,0 +1,235 @@
+"""Local descents from many starts, each driven by an optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from epijax.inference.engine.gauss_newton import gauss_newton
+from epijax.inference.engine.objective import Matrix, Probe, Vector
+from epijax.model.box import Box
+from epijax.model.types import Scalar
+from epijax.runtime.parallel import map_devices
+
+_INERT = 1e-4  # of the loss, for a move across the whole typical range
+_MAX_REVIVALS = 4
+_LEAST = 1e-12  # of a typical value on a log scale, which stands for a bound of 0
+
+
+class Loss(Protocol):
+    """A pytree that a descent can minimise, such as a problem's `Objective`."""
+
+    def loss(self, vector: Vector, /) -> Scalar: ...
+
+    def linearise(self, vector: Vector, /) -> tuple[Scalar, Vector, Matrix]: ...
+
+
+class Descents(NamedTuple):
+    """Where each start ended. A start at which the model fails has an infinite loss."""
+
+    vector: Float[np.ndarray, "start n"]
+    loss: Float[np.ndarray, " start"]
+    converged: Bool[np.ndarray, " start"]
+    iterations: Int[np.ndarray, " start"]
+
+    def take(self, which: Any) -> "Descents":
+        return Descents(*(field[which] for field in self))
+
+    def joined(self, other: "Descents") -> "Descents":
+        return Descents(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def ranked(self) -> "Descents":
+        return self.take(np.argsort(self.loss, kind="stable"))
+
+
+def minimise(
+    objective: Loss,
+    space: Box,
+    starts: Float[np.ndarray, "start n"],
+    bounds: Float[np.ndarray, "2 *start n"] | None = None,
+    **options: Any,
+) -> Descents:
+    """`descend` within a box or narrower `bounds`, with steps in logarithms where it has them."""
+    bounds = space.bounds if bounds is None else bounds
+    if not space.log.any():
+        return descend(objective, starts, bounds, space.typical, **options)
+    floor = np.where(space.log, _LEAST * space.typical[0], -np.inf)
+    starts, ends = (space.warped(np.where(x > 0, x, np.fmax(x, floor))) for x in (starts, bounds))
+    typical = space.warped(space.typical)
+    found = descend(_InLogarithms(objective, space.log), starts, ends, typical, **options)
+    on_bound = [found.vector == end for end in ends]
+    lower, upper = np.where(bounds > 0, bounds, np.fmax(bounds, floor))
+    return found._replace(vector=np.select(on_bound, [lower, upper], space.unwarped(found.vector)))
+
+
+class _InLogarithms(eqx.Module):
+    objective: Loss
+    log: Bool[np.ndarray, " n"]
+
+    def values(self, point: Vector) -> Vector:
+        return jnp.where(self.log, jnp.exp(jnp.where(self.log, point, 0)), point)
+
+    def loss(self, point: Vector) -> Scalar:
+        return self.objective.loss(self.values(point))
+
+    def linearise(self, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+        return self.expand(point)[:3]
+
+    def expand(self, point: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+        vector = self.values(point)
+        slopes = jnp.where(self.log, vector, 1)
+        loss, gradient, curvature, probe = _expand(self.objective, vector)
+
+        def stretched(step: Vector) -> tuple[Scalar, Vector]:
+            move = self.values(point + step) - vector
+            reached, bend = probe(move)
+            # The scale's own bend is a further departure from the straight line.
+            return reached, slopes * (bend + curvature @ (move - slopes * step))
+
+        return loss, slopes * gradient, slopes[:, None] * curvature * slopes, stretched
+
+
+def descend(
+    objective: Loss,
+    starts: Float[np.ndarray, "start n"],
+    bounds: Float[np.ndarray, "2 *start n"],
+    typical: Float[np.ndarray, "2 n"],
+    *,
+    optimiser: optax.GradientTransformation | None = None,
+    tolerance: float = 1e-10,
+    max_iterations: int = 1000,
+    hot: bool = True,
+) -> Descents:
+    """Minimise from each start, by Gauss-Newton or by the given optimiser.
+
+    Bounds may differ between starts, and equal ones hold a value fixed.
+    """
+    lower, upper = (np.broadcast_to(bound, starts.shape) for bound in bounds)
+    batch = _BoundedStart(np.clip(starts, lower, upper), lower, upper)
+    function = _by_gauss_newton if optimiser is None else _by_optimiser(optimiser)
+    settings = _Settings(
+        typical[0], typical[1] - typical[0], np.float64(tolerance), np.int64(max_iterations)
+    )
+    return Descents(*map_devices(function, batch, objective, settings, hot=hot))
+
+
+def evaluate(objective: Loss, vectors: Float[np.ndarray, "start n"]) -> Float[np.ndarray, " start"]:
+    """The loss of each vector."""
+    return map_devices(_loss, vectors, objective)
+
+
+def _loss(vector: Vector, objective: Loss) -> Scalar:
+    return objective.loss(vector)
+
+
+class _BoundedStart(NamedTuple):
+    vector: Any
+    lower: Any
+    upper: Any
+
+
+class _Settings(NamedTuple):
+    origin: Any
+    scale: Any
+    tolerance: Any
+    max_iterations: Any
+
+
+class _Iterate(NamedTuple):
+    vector: Vector
+    state: Any
+    loss: Scalar
+    iterations: Int[Array, ""]
+    inert: Bool[Array, " n"]
+    """The values that have next to no effect on the loss."""
+
+
+def _expand(objective: Loss, vector: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+    """A loss that cannot tell how it bends is taken to be straight."""
+    if hasattr(objective, "expand"):
+        return objective.expand(vector)
+    return *objective.linearise(vector), lambda step: (objective.loss(vector + step), 0 * step)
+
+
+def _by_gauss_newton(
+    start: _BoundedStart, objective: Loss, settings: _Settings
+) -> tuple[Array, ...]:
+    """Descend, and if that ends on a plateau, move the values that have no effect and go on.
+
+    Plateaus are the usual trap: once a model's epidemic has died out, or a rate is clipped at
+    zero, the later parameters have no gradient.
+    """
+    optimiser = gauss_newton(start.lower, start.upper, settings.scale, settings.tolerance)
+
+    def unfinished(now: _Iterate) -> Bool[Array, ""]:
+        return (
+            ~now.state.converged & (now.loss < jnp.inf) & (now.iterations < settings.max_iterations)
+        )
+
+    def improve(now: _Iterate) -> _Iterate:
+        loss, gradient, curvature, probe = _expand(objective, now.vector)
+        extra = {"value": loss, "probe": probe, "curvature": curvature}
+        step, state = optimiser.update(gradient, now.state, now.vector, **extra)
+        inert = jnp.diag(curvature) * settings.scale**2 < _INERT * jnp.abs(loss)
+        inert &= start.lower < start.upper
+        loss = jnp.where(jnp.isfinite(loss + curvature.sum()), loss - state.gain, jnp.inf)
+        vector = jnp.clip(now.vector + step, start.lower, start.upper)
+        return _Iterate(vector, state, loss, now.iterations + 1, inert)
+
+    def on_plateau(search: tuple[_Iterate, Array]) -> Bool[Array, ""]:
+        best, attempts = search
+        retry = best.inert.any() & (attempts <= _MAX_REVIVALS) & (best.loss < jnp.inf)
+        return (attempts == 0) | (retry & (best.iterations < settings.max_iterations))
+
+    def attempt(search: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
+        best, attempts = search
+        # An irrational stride spreads the attempts evenly over the typical range.
+        stride = jnp.sqrt(jnp.arange(len(best.vector)) + 0.38)
+        share = ((start.vector - settings.origin) / settings.scale + attempts * stride) % 1
+        moved = jnp.clip(settings.origin + share * settings.scale, start.lower, start.upper)
+        vector = jnp.where(best.inert, moved, best.vector)
+        first = _Iterate(vector, optimiser.init(vector), jnp.zeros(()), best.iterations, best.inert)
+        last = jax.lax.while_loop(unfinished, improve, first)
+        better = last.loss < best.loss
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), last, best)
+        return best._replace(iterations=last.iterations), attempts + 1
+
+    zero, none = jnp.zeros((), int), jnp.zeros(len(start.vector), bool)
+    nothing = _Iterate(start.vector, optimiser.init(start.vector), jnp.array(np.inf), zero, none)
+    best, _ = jax.lax.while_loop(on_plateau, attempt, (nothing, zero))
+    return best.vector, best.loss, best.state.converged, best.iterations
+
+
+@functools.lru_cache(maxsize=16)
+def _by_optimiser(optimiser: optax.GradientTransformation) -> Callable[..., tuple[Array, ...]]:
+    """Projected descent in scaled values. It keeps the best point, as such methods may diverge."""
+    extended = optax.with_extra_args_support(optimiser)
+
+    def run(start: _BoundedStart, objective: Loss, settings: _Settings) -> tuple[Array, ...]:
+        first, lower, upper = (x / settings.scale for x in start)
+
+        def loss_of(scaled: Vector) -> Scalar:
+            return objective.loss(scaled * settings.scale)
+
+        def project(scaled: Vector) -> Vector:
+            return optax.projections.projection_box(scaled, lower, upper)
+
+        def improve(_: int, search: tuple[Any, ...]) -> tuple[Any, ...]:
+            vector, state, best, lowest = search
+            loss, gradient = jax.value_and_grad(loss_of)(vector)
+            extra = {"value": loss, "grad": gradient, "value_fn": lambda x: loss_of(project(x))}
+            step, state = extended.update(gradient, state, vector, **extra)
+            best = jnp.where(loss < lowest, vector, best)
+            return project(vector + step), state, best, jnp.fmin(loss, lowest)
+
+        search = (first, extended.init(first), first, jnp.array(np.inf))
+        *_, best, lowest = jax.lax.fori_loop(0, settings.max_iterations, improve, search)
+        return best * settings.scale, lowest, jnp.array(False), settings.max_iterations
+
+    return run

@@ -1,0 +1,1 @@
+"""How a model's outputs become reports, and what it costs to miss them."""

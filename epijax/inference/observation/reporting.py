@@ -1,0 +1,178 @@
+"""How a model's output becomes reports: delayed, thinned to a share, and shaped by the weekday."""
+
+import math
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from epijax.inference.parameters.sites import Site
+from epijax.model.types import Scalar
+
+Vector: TypeAlias = Float[Array, " n"]
+Path: TypeAlias = Float[Array, "time group"]
+
+_SHAPE = 4  # of the delay's gamma distribution: its standard deviation is half its mean
+_TREND_STEPS = 7  # the first two stretches of this length give the trend before the first day
+_MOST_GROWTH = 2.0  # of the logarithm, going back in time
+
+
+class Fixed(eqx.Module):
+    value: Float[Array, "..."]
+
+    def __call__(self, vector: Vector) -> Array:
+        return self.value
+
+
+class Estimated(eqx.Module):
+    site: Site = eqx.field(static=True)
+
+    def __call__(self, vector: Vector) -> Array:
+        return self.site.read(vector)
+
+
+class Drifting(eqx.Module):
+    """A value at every time, on straight lines between the knots of a random walk."""
+
+    site: Site = eqx.field(static=True)
+    joins: Float[Array, "time knot"]
+
+    def __call__(self, vector: Vector) -> Array:
+        return self.joins @ self.site.read(vector)
+
+
+Source: TypeAlias = Fixed | Estimated | Drifting
+"""Where one of a target's own values comes from."""
+
+
+class Delay(eqx.Module):
+    """Spreads each event over the steps that follow it.
+
+    Attributes:
+        source: The mean of a gamma distribution; or with no `lags`, each step's probability.
+        lags: How many steps the gamma distribution is followed for.
+        step: The length of a step, in the unit of the mean.
+        under_way: Whether there were events before the first day. Those that are still to be
+            reported are then taken to have followed the trend of the first fortnight.
+    """
+
+    source: Source
+    lags: int | None = eqx.field(static=True)
+    step: Scalar
+    under_way: Bool[Array, ""]
+
+    def weights(self, vector: Vector) -> Float[Array, "*time lag"]:
+        given = self.source(vector)
+        return given if self.lags is None else gamma_weights(given / self.step, self.lags)
+
+    def __call__(self, events: Path, resting: Float[Array, " group"], vector: Vector) -> Path:
+        """`resting` is what came before the first day, if the epidemic was not under way."""
+        weights = self.weights(vector)
+        lags = np.arange(weights.shape[-1])
+        earlier = jnp.where(self.under_way, _trend(events, -lags[:0:-1]), resting)
+        sources = jnp.concatenate([earlier, events])
+        if weights.ndim == 1:
+            return _convolved(weights, sources)
+        # An event keeps the delay of its own day, so none is lost.
+        origins = np.arange(len(events))[:, None] - lags
+        weights = weights[-len(events) :][origins.clip(min=0), lags]
+        return jnp.sum(weights[..., None] * sources[origins + lags[-1]], axis=1)
+
+
+class Weekdays(eqx.Module):
+    """`source` gives the log factors of Monday to Saturday, or of all seven days.
+
+    Given six, Sunday's makes the seven sum to 0.
+    """
+
+    source: Source
+    days: Int[Array, " time"]
+
+    def __call__(self, vector: Vector) -> Float[Array, " time"]:
+        logs = self.source(vector)
+        logs = jnp.concatenate([logs, -logs.sum(axis=-1, keepdims=True)], axis=-1)
+        return jnp.exp(logs[self.days] if logs.ndim == 1 else logs[np.arange(len(logs)), self.days])
+
+
+class Reporting(eqx.Module):
+    """What lies between an output and its reports. A part that is None does nothing.
+
+    Attributes:
+        counted: Whether the events up to each time are in the reported running total. A total of
+            counts lacks those of its gaps.
+    """
+
+    share: Source | None = None
+    delay: Delay | None = None
+    weekdays: Weekdays | None = None
+    counted: Bool[Array, "time group"] | None = None
+
+    def stock(self, path: Path, vector: Vector) -> Path:
+        """A stock as it is reported at each time."""
+        if self.delay is not None:
+            path = self.delay(path, path[0], vector)
+        return path if self.share is None else path * self.share(vector)[..., None]
+
+    def total(self, path: Path, vector: Vector) -> Path:
+        """A running total as it is reported at each time."""
+        if all(x is None for x in (self.share, self.delay, self.weekdays, self.counted)):
+            return path
+        events = jnp.diff(path, axis=0)
+        if self.delay is not None:
+            events = self.delay(events, jnp.zeros_like(path[0]), vector)
+        events = jnp.concatenate([path[:1], events])
+        if self.share is not None:
+            events *= self.share(vector)[..., None]
+        if self.weekdays is not None:
+            events *= self.weekdays(vector)[:, None]
+        return jnp.cumsum(events if self.counted is None else events * self.counted, axis=0)
+
+
+def gamma_weights(mean: Float[Array | np.ndarray, "*time"], lags: int) -> Float[Array, "*time lag"]:
+    """The share of events that is reported after 0, 1, 2 and more steps.
+
+    A delay between two whole steps is split between them, which keeps the mean exact. The shares
+    are then the second differences of E max(delay - x, 0), which has a closed form.
+    """
+    xp = np if isinstance(mean, np.ndarray) else jnp
+    scale, steps = mean[..., None] / _SHAPE, np.arange(-1.0, lags + 1)
+    reach = np.maximum(steps, 0) / scale
+    series = sum((_SHAPE - j) * reach**j / math.factorial(j) for j in range(_SHAPE))
+    weights = xp.diff(scale * xp.exp(-reach) * series - np.minimum(steps, 0), n=2)
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+@jax.custom_jvp
+def _convolved(weights: Float[Array, " lag"], path: Path) -> Path:
+    """At each time that has all its lags. As products of blocks with one Toeplitz matrix, a
+    Jacobian takes a tenth of the time that it does by gathering each time's lags."""
+    size, times = len(weights), len(path) - len(weights) + 1
+    count = -(-times // size)
+    blocks = jnp.pad(path, [(0, (count + 1) * size - len(path)), (0, 0)]).reshape(
+        count + 1, size, -1
+    )
+    lags = np.arange(size)[:, None] + size - 1 - np.arange(2 * size)
+    toeplitz = jnp.where((lags >= 0) & (lags < size), weights[lags.clip(0, size - 1)], 0)
+    sums = jnp.einsum("ij,njg->nig", toeplitz, jnp.hstack([blocks[:-1], blocks[1:]]))
+    return sums.reshape(count * size, -1)[:times]
+
+
+@_convolved.defjvp
+def _convolved_jvp(primals: tuple[Array, Path], tangents: tuple[Array, Path]) -> tuple[Path, Path]:
+    (weights, path), (by_weights, by_path) = primals, tangents
+    lagged = path[np.arange(len(weights) - 1, len(path))[:, None] - np.arange(len(weights))]
+    change = _convolved.fun(weights, by_path) + jnp.einsum("tlg,l->tg", lagged, by_weights)
+    return _convolved(weights, path), change
+
+
+def _trend(events: Path, steps: Int[np.ndarray, " step"]) -> Float[Array, "step group"]:
+    """The exponential trend of the first events, at steps before them."""
+    size = max(min(_TREND_STEPS, len(events) // 2), 1)
+    first, second = (
+        jnp.abs(x.mean(axis=0)) + 1e-9 for x in (events[:size], events[: 2 * size][-size:])
+    )
+    growth = jnp.log(second / first) / size * (steps[:, None] - (size - 1) / 2)
+    return first * jnp.exp(jnp.minimum(growth, _MOST_GROWTH))

@@ -1,0 +1,1 @@
+"""A problem's free values: their bounds, scales, priors and roles among places."""
