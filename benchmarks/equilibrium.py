@@ -9,12 +9,7 @@ import epijax
 from benchmarks.economy import program_bytes
 from benchmarks.harness import Figure, best_time, duration, speed_up
 from epijax.models import Eichenbaum
-from epijax.models.eichenbaum.households import (
-    NORMAL_CONSUMPTION,
-    NORMAL_HOURS,
-    REMOVAL,
-    WEEKS,
-)
+from epijax.models.eichenbaum.households import NORMAL_CONSUMPTION, NORMAL_HOURS, REMOVAL, WEEKS
 
 WIDTH = 14
 INFECTED, VALUE_S, VALUE_I = 8, 11, 12

@@ -2,14 +2,14 @@ from . import datasets as datasets
 from . import models as models
 from .datasets.observations import Observations as Observations
 from .inference.fit.breaks import find_breaks as find_breaks
-from .inference.fit.multistart import Fit as Fit
 from .inference.fit.multistart import fit as fit
 from .inference.fit.profiles import profile as profile
+from .inference.fit.result import Fit as Fit
 from .inference.forecast.backtest import backtest as backtest
 from .inference.forecast.forecast import forecast as forecast
+from .inference.forecast.plan import ForecastSettings as ForecastSettings
 from .inference.forecast.results import Forecast as Forecast
 from .inference.forecast.scoring import Backtest as Backtest
-from .inference.forecast.settings import ForecastSettings as ForecastSettings
 from .inference.observation.target import Target as Target
 from .inference.parameters.walks import Walk as Walk
 from .inference.problem import Problem as Problem

@@ -19,7 +19,7 @@ from epijax.runtime import parallel
 JITTED = (
     "solve.simulation._simulate",
     "inference.sample.density._linearise",
-    "inference.forecast.rows._expected",
+    "inference.forecast.residuals._expected",
     "policy.program.derivatives",
 )
 

@@ -1,11 +1,11 @@
-"""The commands. Each imports its verb only when it runs, so that the others cost nothing."""
+"""The commands, in the order of `--help`."""
 
 import importlib.metadata
 from typing import Annotated
 
 import typer
 
-from epijax.cli import catalogue, data, fit, forecast, optimise, reproduce, sample, simulate, sweep
+from epijax.cli import catalogue, data, verbs
 from epijax.cli.options import flattened
 
 app = typer.Typer(
@@ -32,8 +32,8 @@ def _overview(
     """Coupled epidemic-economic models. Start with: epijax fit demo"""
 
 
-_STARTING = (catalogue.list_, catalogue.init, data.data, reproduce.reproduce)
-_ESTIMATING = (fit.fit, sample.sample, forecast.forecast, forecast.backtest)
-for command in (*_STARTING, simulate.simulate, *_ESTIMATING, optimise.optimise, sweep.sweep):
+_STARTING = (catalogue.list_, catalogue.init, data.data, verbs.reproduce)
+_ESTIMATING = (verbs.fit, verbs.sample, verbs.forecast, verbs.backtest)
+for command in (*_STARTING, verbs.simulate, *_ESTIMATING, verbs.optimise, verbs.sweep):
     app.command(command.__name__.removesuffix("_"))(flattened(command))
-app.command("optimize", hidden=True)(flattened(optimise.optimise))
+app.command("optimize", hidden=True)(flattened(verbs.optimise))

@@ -41,7 +41,7 @@ def init(
     """Write a commented study for your own data, and show how they are read."""
     from epijax.datasets.inspection import inspect
     from epijax.datasets.read.roles import ReadOptions
-    from epijax.studies.schema.common import DataSection
+    from epijax.studies.schema import DataSection
     from epijax.studies.template import write_study
 
     found = inspect(cases, ReadOptions.of(**columns.keys()), **vars(place)) if cases else None

@@ -91,10 +91,10 @@ class DataFlags(ColumnFlags):
         list[Path] | None, Option(metavar="FILE", help="Quarterly national accounts.")
     ] = None
     country: Annotated[
-        list[str] | None, Option(metavar="ISO3", help="A country; for fit, also A,B,C or all.")
+        list[str] | None, Option(metavar="ISO3", help="A country, or A,B,C or all.")
     ] = None
     region: Annotated[
-        list[str] | None, Option(metavar="NAME", help="A region; for fit, also A,B,C or all.")
+        list[str] | None, Option(metavar="NAME", help="A region, or A,B,C or all.")
     ] = None
     population: Annotated[float | None, Option(metavar="N", help="Inhabitants.")] = None
     start: Annotated[str | None, Option(metavar="DATE", help="First day, like 2020-02-24.")] = None
@@ -123,6 +123,21 @@ class DataFlags(ColumnFlags):
             (("fit" if key in ("breaks", "segments") else "data", key), f"--{key}", value)
             for key, value in values.items()
         ]
+
+
+@dataclasses.dataclass(frozen=True)
+class RoleFlags:
+    joint: Annotated[bool, Option("--joint", help="Fit the places together.")] = False
+    shared: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A value that all places have in common.")
+    ] = None
+    pooled: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A value that varies around their mean.")
+    ] = None
+
+    def changes(self) -> list[Change]:
+        joint = self.joint or self.shared or self.pooled
+        return keys("fit", joint=True if joint else None, shared=self.shared, pooled=self.pooled)
 
 
 class Flags:
@@ -167,8 +182,7 @@ class StudyFlags:
 
     def load(self, *changes: Change, hold: bool = True) -> "Study":
         """The study with each option in place of its key. `hold` stops estimating what is set."""
-        from epijax.studies.fixing import holding
-        from epijax.studies.study import load_study
+        from epijax.studies.study import holding, load_study
 
         given = [x for x in (*changes, (("seed",), "--seed", self.seed)) if x[2] not in (None, ())]
         overrides, parsed = {key: value for key, _, value in given}, parse_settings(self.settings)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from epijax.datasets.loading import read_cases
 from epijax.datasets.observations import Observations
-from epijax.datasets.published.provenance import Provenance
+from epijax.datasets.published.sources import Provenance
 from epijax.datasets.read.geography import Place
 from epijax.datasets.read.places import (
     SeveralPlacesError,

@@ -15,7 +15,7 @@ from epijax.datasets.published import sources
 from epijax.datasets.published.accounts import Quarterly, missing_quarters, read_accounts
 from epijax.datasets.published.indices import PINNED, read_policy
 from epijax.datasets.published.layouts import layout_of
-from epijax.datasets.published.provenance import Provenance
+from epijax.datasets.published.sources import Provenance
 from epijax.datasets.read import geography
 from epijax.datasets.read.cases import read_counts
 from epijax.datasets.read.combining import combine

@@ -81,7 +81,7 @@ def quoted(argument: str) -> str:
     return argument if re.fullmatch(r"[\w=.+-]+", argument) else f'"{argument}"'
 
 
-def listing(names: list[str], limit: int = 25) -> str:
+def listing(names: list[str], limit: int = 25, *, longest: int = 45) -> str:
     """Names for a message, cut short if there are many."""
-    shown = ", ".join(name if len(name) <= 45 else f"{name[:42]}..." for name in names[:limit])
+    shown = ", ".join(x if len(x) <= longest else f"{x[: longest - 3]}..." for x in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"

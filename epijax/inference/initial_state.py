@@ -18,12 +18,11 @@ from jaxtyping import Array, Float
 from epijax.datasets.observations import Observations, When
 from epijax.datasets.reports import Reports
 from epijax.inference.observation.groups import dims_of_reports, spread_over
-from epijax.inference.observation.target import Target
+from epijax.inference.observation.target import UNDER_WAY, Target
 from epijax.inference.observation.timeline import first_time, model_times
 from epijax.model.addresses import Address
 from epijax.model.axes import Axis
-from epijax.model.base import Model, is_schedule
-from epijax.model.origins import Origin
+from epijax.model.base import Model, Origin, is_schedule
 from epijax.model.parameters import Parameter, declarations, dims_of, ends_over
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError
@@ -34,9 +33,6 @@ SEEDS = ("initial_exposed", "initial_infected")
 _LEAST_SHARE = 1e-6  # in place of one person
 _NOTICEABLE = 0.01  # of the population
 _NOT_RECOVERED = ("initial_infected", "initial_deceased")
-UNDER_WAY = 10
-"""A running total from which on an epidemic is taken to have begun before the first day."""
-
 _EARLY_DAYS = 9  # after the first
 _PER_REPORT = {"infected": 1, "cases": 1, "admissions": 20, "deceased": 100}
 """How many were infected for each one reported: only the scale on which to look for a seed."""

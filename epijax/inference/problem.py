@@ -1,7 +1,8 @@
-"""A model, which of its values are free, and what they are scored against."""
+"""A model, which of its values are free, and what they are scored against, in one place or many."""
 
+import dataclasses
 import datetime as dt
-import inspect
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,24 +11,16 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.datasets.observations import Observations, When
-from epijax.datasets.reports import Reports
+from epijax.inference.engine.blocks import padded
 from epijax.inference.engine.descent import evaluate
+from epijax.inference.engine.joint_objective import JointObjective
 from epijax.inference.engine.objective import Objective
-from epijax.inference.initial_state import UNDER_WAY, InitialState
-from epijax.inference.joint.problem import JointProblem
-from epijax.inference.observation.binding import (
-    Binder,
-    TargetReports,
-    as_likelihood,
-    matched,
-    reporting_of,
-    reports_of,
-    scored,
-    with_spread,
-)
+from epijax.inference.initial_state import InitialState, calendar_of, with_estimates
+from epijax.inference.observation.binding import Binder, as_likelihood
 from epijax.inference.observation.target import Target
 from epijax.inference.observation.terms import Term
-from epijax.inference.observation.timeline import Timeline
+from epijax.inference.observation.timeline import first_time
+from epijax.inference.parameters.pooling import BETWEEN
 from epijax.inference.parameters.priors import Priors, log_normal
 from epijax.inference.parameters.segments import (
     Break,
@@ -37,16 +30,15 @@ from epijax.inference.parameters.segments import (
     varying_among,
     with_walks,
 )
-from epijax.inference.parameters.space import SpaceBuilder
+from epijax.inference.parameters.sites import numbered
+from epijax.inference.parameters.space import Space, SpaceBuilder
 from epijax.inference.parameters.walks import Walk
-from epijax.model.axes import split_element
 from epijax.model.base import Model
-from epijax.model.box import Box
-from epijax.model.quarters import growth_outputs
 from epijax.model.selection import Bounds, Selection
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.simulation import outline, output_names
+
+_FEW = 3  # places, up to which a remark names them
 
 
 class Problem:
@@ -56,9 +48,9 @@ class Problem:
     `initial_X` parameters that are neither set nor free. What they leave open is estimated.
 
     Args:
-        model: Any model.
+        model: Any model; or for several places, perhaps one for each.
         free: The parameters to estimate. All the values of a schedule are free; `mu[2]` frees one.
-        data: The observations. A list of several places' makes a `JointProblem`.
+        data: The observations, or a list of several places'.
         targets: What to score. By default, the squared errors of `infected` and `deceased` as
             shares of the population.
         breaks: The first days of segments 2, 3 and so on, on which the `varying` are constant.
@@ -76,24 +68,21 @@ class Problem:
         total_targets: What to score of that sum.
 
     Attributes:
+        is_joint: Whether `data` is a list. Results then have the places as their first axis.
+        names: A name for each place.
         free: The parameters that are estimated: those `stated`, and any that the data leave open.
         notes: What was assumed or left out, in words for the user.
         doubts: The assumptions that may well bias the result. A fit warns of them.
-        space: The vector of all free values, with their bounds.
-        sites: Where each name lies in that vector.
+        space: The vector of all free values, with their bounds, priors and roles.
+        objectives: Each place's loss, all in one structure.
     """
-
-    def __new__(cls, *model: Any, **arguments: Any) -> Any:
-        if isinstance(arguments.get("data"), list | tuple):
-            return JointProblem(cls, *model, **arguments)
-        return super().__new__(cls)
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Sequence[Model],
         *,
         free: Sequence[str],
-        data: Observations,
+        data: Observations | Sequence[Observations],
         targets: Sequence[Target] | None = None,
         breaks: Sequence[Break] | None = None,
         varying: Sequence[str] | None = None,
@@ -106,79 +95,134 @@ class Problem:
         total: Observations | None = None,
         total_targets: Sequence[Target] = (),
     ) -> None:
-        if shared or pooled or total or total_targets:
-            raise InputError("Sharing, pooling and totals need several places: make data a list.")
-        self.data, self.priors = data, None if priors is None else dict(priors)
-        self.targets = list(targets or _default_targets(data))
-        free, walks = [free] if isinstance(free, str) else list(free), dict(walks or {})
-        self.stated, self.walks = free, walks
-        self._arguments = {
-            "free": free,
-            "bounds": dict(bounds or {}),
-            "walks": walks,
-            "until": until,
-        }
+        self.data: Any = data
+        self.is_joint = isinstance(data, list | tuple)
+        self.stated = _listed(free)
+        self.targets = list(targets or ())
+        self.walks = dict(walks or {})
+        self.priors = None if priors is None else dict(priors)
+        self.total, self.total_targets = total, list(total_targets)
+        self._bounds, self._until = dict(bounds or {}), until
+        self._roles = {"shared": _listed(shared), "pooled": _listed(pooled)}
+        self._places: list[Problem] = []
+        self._given: dict[str, Any] = {"model": model, "breaks": breaks, "varying": varying}
+        if isinstance(data, list | tuple):
+            models = [model] * len(data) if isinstance(model, Model) else list(model)
+            self._join(models, breaks, varying)
+        elif shared or pooled or total or total_targets or not isinstance(model, Model):
+            raise InputError(
+                "Several models, sharing, pooling and totals need several places: make data a list."
+            )
+        else:
+            self._pose(model, breaks, varying)
+        self.sites = self.space.sites
+        self.shared = self.space.shared
+        self.pooled = self.space.pooled
 
-        start = InitialState(model, data, free, self.targets, until)
-        self.free = free + list(start.estimated)
-        self.notes, self.doubts = list(start.notes), start.doubts
-        for name in walks.keys() - set(self.free):
-            raise unknown("free parameter", name, self.free)
-        steady = [name for name in free if not isinstance(walks.get(name), Walk)]
-        self.varying = varying_among(start.model, steady if varying is None else self.free, varying)
-        self._unwalked = (
-            start.model if breaks is None else segmented(start.model, self.varying, breaks)
-        )
-        self.model = with_walks(self._unwalked, walks)
+    @property
+    def places(self) -> list["Problem"]:
+        """The problem of each place alone, in the order of `data`."""
+        return self._places or [self]
 
-        selection = Selection(self.model, self.free)
-        layout = SpaceBuilder(self.model, selection, bounds or {})
-        _place_seeds(layout, start)
-        for name, walk in walks.items():
-            layout.walk(name, walk)
-        terms, timeline, outputs = self._terms(start, layout)
-        self.space, chosen = layout.finished(self.priors)
-        self.sites = layout.sites
-        times = None if timeline.whole else as_floats(timeline.times)
-        self.objective = Objective(
-            self.model, selection, tuple(terms), chosen, outputs, times, start.remainder
-        )
-        self._check_size()
+    @property
+    def model(self) -> Model:
+        return self.objective.model
+
+    @property
+    def objective(self) -> Objective:
+        if self.is_joint:
+            raise InputError("This takes the problem of one place. Choose one of `problem.places`.")
+        return self.objectives[0]
+
+    @functools.cached_property
+    def joint_objective(self) -> JointObjective:
+        return JointObjective(self.space, self.objectives, self._sums)
+
+    @property
+    def selection(self) -> Selection:
+        """The model's free values, with which each place's vector begins."""
+        return self.objectives[0].selection
+
+    @property
+    def estimated_fields(self) -> list[str]:
+        fields = [entry.address.field for entry in self.selection.entries]
+        fields += ["initial_recovered"] * any(each.remainder for each in self.objectives)
+        return list(dict.fromkeys(fields))
 
     @property
     def breaks(self) -> list[dt.date]:
         """The first days of segments 2, 3 and so on. Without a calendar, their times."""
-        return [as_break(self.model, time) for time in break_times(self.model, self.varying)]
+        model = self.places[0].model
+        return [as_break(model, time) for time in break_times(model, self.varying)]
 
-    def loss(self, model: Model | None = None) -> float:
-        """The loss at the problem's present values, or at those of a model of the same shape."""
-        objective, vector = self._posed_at(model)
-        return float(evaluate(objective, vector[None])[0])
+    @property
+    def all_notes(self) -> list[str]:
+        """Those on the data, and then the problem's own."""
+        return gathered({place.data.place: place.data.notes for place in self.places}) + self.notes
 
-    def _posed_at(self, model: Model | None) -> tuple[Objective, Float[np.ndarray, " n"]]:
-        vector = self.space.present.copy()
-        objective = self.objective
+    @property
+    def sources(self) -> dict[str, str]:
+        """The SHA-256 of each data file, by name."""
+        return {file: sha for place in self.places for file, sha in place.data.sources.items()}
+
+    def loss(self, model: Model | Sequence[Model] | None = None) -> float:
+        """The loss at the problem's present values, or at those of a model of the same shape.
+
+        Several places take a model each, or one whose free values hold in all of them. Shared
+        values and pools' means are the places' medians, and each sd is its default prior's scale.
+        """
+        if not self.is_joint:
+            objective, vector = self.posed_at(model)
+            return float(evaluate(objective, vector[None])[0])
+        vectors = np.array([place.space.present for place in self.places])
+        if model is not None:
+            models = [model] * len(vectors) if isinstance(model, Model) else model
+            _check_models(models, len(vectors))
+            vectors[:, : self.selection.size] = [self.selection.read(each) for each in models]
+        return self.joint_objective.loss(self.space.start_at(self.space.joined(vectors)))
+
+    def posed_at(self, model: Any) -> tuple[Objective, Float[np.ndarray, " n"]]:
+        """One place's objective and vector, with any model in place of its own."""
+        objective, vector = self.objective, self.space.present.copy()
         if model is not None:
             objective = eqx.tree_at(lambda o: o.model, objective, model)
-            vector[: objective.selection.size] = objective.selection.read(model)
+            vector[: self.selection.size] = self.selection.read(model)
         return objective, vector
 
-    def starts(
-        self, rng: np.random.Generator, count: int, space: Box | None = None
-    ) -> Float[np.ndarray, "count n"]:
-        """Random vectors in the typical ranges. Each `Walk` begins as a constant."""
-        vectors = (space or self.space).draw(rng, count)
-        for prior in self.objective.priors:
-            if (steps := prior.steps) and not steps.confined:
-                first = vectors[:, (steps.level or prior.site).span][:, : steps.groups]
-                vectors[:, prior.site.span] = np.tile(first, prior.site.shape[0])
-        return vectors
+    def models_at(self, vectors: Float[np.ndarray, "place n"]) -> list[Model]:
+        """Each place's model with these values, over its own window."""
+        models = [x.objective.model_at(own) for x, own in zip(self.places, vectors, strict=True)]
+        cut = [x if x.days == n else x.set(days=n) for x, n in zip(models, self._days, strict=True)]
+        return [with_estimates(model, self.estimated_fields) for model in cut]
+
+    @property
+    def populations(self) -> Float[np.ndarray, " place"]:
+        """Each place's inhabitants, or 1 if they are not known."""
+
+        def of(place: Problem) -> float:
+            own = getattr(place.model.at(place.model.first_day), "population", None)
+            return float(np.sum(place.data.population or 1 if own is None else own))
+
+        return np.array([of(place) for place in self.places])
 
     @property
     def arguments(self) -> dict[str, Any]:
         """Those that would pose this problem again."""
-        given = {"data": self.data, "targets": self.targets, "priors": self.priors}
-        return self._arguments | given | {"model": self._unwalked, "varying": self.varying}
+        return (
+            self._given
+            | self._roles
+            | {
+                "free": self.stated,
+                "data": self.data,
+                "targets": self.targets,
+                "bounds": self._bounds,
+                "walks": self.walks,
+                "priors": self.priors,
+                "until": self._until,
+                "total": self.total,
+                "total_targets": self.total_targets,
+            }
+        )
 
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some of its arguments changed."""
@@ -190,46 +234,49 @@ class Problem:
             arguments["varying"] = [name for name in self.varying if name not in drifting]
         problem = Problem(**(arguments | changes))
         if not changes.keys() & {"data", "targets", "free"}:
-            problem.notes = self.notes
+            problem.notes = list(self.notes)
         return problem
 
-    def _terms(
-        self, start: InitialState, layout: SpaceBuilder
-    ) -> tuple[list[Term], Timeline, tuple[str, ...]]:
-        model, data = self.model, self.data
-        reported = {
-            i: reports_of(t, data) for i, t in enumerate(self.targets) if t.form != "quarterly"
-        }
-        outputs = _needed_outputs(model, self.targets)
-        run, series = outline(model, outputs), {}
-        for number, reports in reported.items():
-            target = self.targets[number]
-            reports, regrouped = matched(target, reports, run.dims(target.output))
-            chosen, left_out = scored(target, reports, data, start.time)
-            series[number] = TargetReports(
-                target, reports, chosen, start.is_offset(target, reports)
-            )
-            self.notes += regrouped + left_out
-        used = [r for each in series.values() for r in (each.reported, each.scored)]
-        needed = [times for each in used for times in (each.start, each.end)]
-        even = any(
-            x.target.delay or x.target.weekday or x.scored.tested is not None
-            for x in series.values()
-        )
-        timeline = Timeline.of(model, data, needed, even or self._arguments["until"] is not None)
-        binder, terms = Binder(model, data, timeline), []
-        for number, target in enumerate(self.targets):
-            if number in series:
-                under_way = _is_under_way(series[number].reported, start.time)
-                how = reporting_of(target, layout, timeline, data, under_way)
-                term = binder.term(series[number], run.dims(target.output), *how)
-            else:
-                term = binder.quarterly(target)
-            terms.append(with_spread(term, target, layout))
-        self.notes += binder.notes
+    def with_priors(self, priors: Priors | None = None) -> "Problem":
+        """With its own priors, these in their place, and defaults for the rest."""
+        if self.places[0].priors is not None and not priors:
+            return self
+        return self.replace(priors={**(self.priors or {}), **(priors or {})})
+
+    # One place
+
+    def _pose(
+        self, model: Model, breaks: Sequence[Break] | None, varying: Sequence[str] | None
+    ) -> None:
+        self.names, self.targets = [self.data.place], self.targets or _default_targets(self.data)
+        start = InitialState(model, self.data, self.stated, self.targets, self._until)
+        self.free = self.stated + list(start.estimated)
+        self.notes, self.doubts = list(start.notes), start.doubts
+        for name in self.walks.keys() - set(self.free):
+            raise unknown("free parameter", name, self.free)
+        steady = [name for name in self.stated if not isinstance(self.walks.get(name), Walk)]
+        self.varying = varying_among(start.model, steady if varying is None else self.free, varying)
+        model = start.model if breaks is None else segmented(start.model, self.varying, breaks)
+        self._given = {"model": model, "varying": self.varying}
+        model = with_walks(model, self.walks)
+
+        selection = Selection(model, self.free)
+        builder = SpaceBuilder(model, selection, self._bounds)
+        _place_seeds(builder, start)
+        for name, walk in self.walks.items():
+            builder.walk(name, walk)
+        binder = Binder(model, self.data, self.targets, start.is_offset, self._until is not None)
+        terms = binder.terms(builder)
         if self.priors is not None:
-            terms = [as_likelihood(term, layout) for term in terms]
-        return terms, timeline, outputs
+            terms = [as_likelihood(term, builder) for term in terms]
+        self.notes += binder.notes
+        self.space: Space = builder.finished(self.priors)
+        times = None if binder.timeline.whole else as_floats(binder.timeline.times)
+        parts = tuple(terms), self.space.priors[0], binder.outputs, times, start.remainder
+        self.objectives = [Objective(model, selection, *parts)]
+        self._days = [model.days]
+        self._sums: list[tuple[Term, ...]] = [()]
+        self._check_size()
 
     def _check_size(self) -> None:
         """Priors can stand in for data, and a walk's later values follow from its first."""
@@ -241,9 +288,153 @@ class Problem:
                 "fewer segments or free parameters."
             )
 
+    # Several places
 
-# Otherwise `help` and editors would show the arguments of `__new__`, which only picks the class.
-Problem.__new__.__signature__ = inspect.signature(Problem.__init__)  # type: ignore[attr-defined]
+    def _join(
+        self, models: list[Model], breaks: Sequence[Break] | None, varying: Sequence[str] | None
+    ) -> None:
+        self._check_places(models)
+        self.names = numbered([x.place or f"place {i + 1}" for i, x in enumerate(self.data)])
+        named = zip(self.data, self.names, strict=True)
+        self.data = [
+            x if x.place == name else dataclasses.replace(x, place=name) for x, name in named
+        ]
+
+        # A pool weighs the data against the other places, which needs a likelihood and priors.
+        between = {k: law for k, law in (self.priors or {}).items() if k.endswith(BETWEEN)}
+        own = {k: law for k, law in (self.priors or {}).items() if k not in between}
+        has_priors = self._roles["pooled"] or self.total or self.priors is not None
+        places = self._places = self._alike(
+            models, breaks=breaks, varying=varying, priors=own if has_priors else None
+        )
+        first = places[0]
+        self.free, self.targets, self.varying = first.free, first.targets, first.varying
+        self.notes = gathered({place.data.place: place.notes for place in places})
+        self.doubts = gathered({place.data.place: place.doubts for place in places})
+        self.objectives = padded([place.objective for place in places])
+        boxes, priors = [x.space.place for x in places], [x.objective.priors for x in places]
+        self.space = Space(boxes, first.sites, priors, self.names, **self._roles, between=between)
+        walks = [name for name, prior in self.space.common_priors.items() if prior.steps]
+        if walks and len({place.model.start_date for place in places}) > 1:
+            raise InputError(
+                f"The places start on different days, so the steps of {walks[0]} fall on different "
+                "dates and cannot be shared or pooled. Set the model's start_date, or give the "
+                "data one start."
+            )
+        self._sums = [()] * len(places) if self.total is None else self._parts_of(self.total)
+
+    def _check_places(self, models: list[Model]) -> None:
+        if not self.data or not all(isinstance(each, Observations) for each in self.data):
+            raise InputError("data must be the observations of one place, or a list of them.")
+        _check_models(models, len(self.data))
+        if (pooled := self._roles["pooled"]) and len(self.data) < 2:
+            raise InputError(f"Pooling {pooled[0]} needs two places or more.")
+        if (self.total is None) != (not self.total_targets):
+            raise InputError("`total` and `total_targets` go together. Give both or neither.")
+        if any(x.error == "autocorrelated" or x.form == "quarterly" for x in self.total_targets):
+            raise InputError("A target on the total cannot be autocorrelated or quarterly.")
+
+    def _alike(self, models: list[Model], **arguments: Any) -> list["Problem"]:
+        """All run equally long, and all estimate what the data of any leave open."""
+        dated = [calendar_of(*each, self._until) for each in zip(models, self.data, strict=True)]
+        self._days = [model.days for model in dated]
+        totals = [calendar_of(x, _from_start(self.total, x)).days for x in dated if self.total]
+        longest = max(self._days + totals)
+        arguments |= {"bounds": self._bounds, "walks": self.walks}
+
+        def posed(at: int, **stated: Any) -> Problem:
+            own, data, until = dated[at], self.data[at], self._until
+            if own.days < longest and own.start_date:
+                until = own.date_of(own.first_day + longest - 1)
+            elif own.days < longest:
+                until = first_time(own, data) + longest - 1
+            try:
+                return Problem(models[at], data=data, until=until, **arguments, **stated)
+            except InputError as error:
+                raise InputError(f"{self.names[at]}: {error}") from None
+
+        places = [posed(at, free=self.stated, targets=self.targets) for at in range(len(models))]
+        free = list(dict.fromkeys(name for place in places for name in place.free))
+        targets = list(dict.fromkeys(each for place in places for each in place.targets))
+        return [
+            x if (x.free, x.targets) == (free, targets) else posed(at, free=free, targets=targets)
+            for at, x in enumerate(places)
+        ]
+
+    def _parts_of(self, total: Observations) -> list[tuple[Term, ...]]:
+        """The terms that predict each place's part of the total."""
+        found, people = [], self.populations
+        for place, weight in zip(self.places, people / people.sum(), strict=True):
+            model = place.model.set(start_date=place.model.start_date)
+            posed = Problem(
+                model,
+                free=place.free,
+                data=_from_start(total, model),
+                targets=self.total_targets,
+                priors={},
+                until=as_break(model, model.last_day),
+            )
+            if len(posed.space.labels) > posed.selection.size:
+                raise InputError(
+                    "A target on the total can estimate nothing of its own. Give it the binomial "
+                    "or poisson error or an sd, and fix any share or delay."
+                )
+            if posed.objective.times is not None or place.objective.times is not None:
+                raise InputError(
+                    "A target on the total needs reports at the model's whole periods."
+                )
+            found.append(tuple(_part(term, weight) for term in posed.objective.terms))
+            if [t.observed.shape for t in found[-1]] != [t.observed.shape for t in found[0]]:
+                raise InputError(
+                    f"Some reports of the total precede the start of {place.data.place} or "
+                    f"{self.names[0]}. Cut them off with `between`."
+                )
+        return found
+
+
+def gathered(remarks: Mapping[str, Sequence[str] | Mapping[str, str]]) -> list[str]:
+    """Each place's remarks, with those that several make said once.
+
+    Remarks under the same key count as the same, and the first stands for them.
+    """
+    texts: dict[str, dict[str, str]] = {}
+    for name, own in remarks.items():
+        for key in own:
+            texts.setdefault(key, {})[name] = own[key] if isinstance(own, Mapping) else key
+
+    def said(by_place: dict[str, str]) -> str:
+        (first, text), count = next(iter(by_place.items())), len(by_place)
+        if len({*by_place.values()}) > 1:
+            return f"{first}, and likewise {count - 1} other place(s): {text}"
+        if count == len(remarks):
+            return text
+        return f"{', '.join(by_place) if count <= _FEW else f'{count} places'}: {text}"
+
+    return [said(each) for each in texts.values()]
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _check_models(models: Sequence[Model], places: int) -> None:
+    if len(models) != places or len({type(model) for model in models}) > 1:
+        raise InputError(f"Give one model, or {places} of one class: one for each place.")
+
+
+def _from_start(total: Observations, model: Model) -> Observations:
+    """The total's data, for a model that must keep its own first day."""
+    if model.start_date is None or total.start is None:
+        return total
+    earlier = (total.start - model.start_date).days
+    reports = {x: total.reports(x).shifted(earlier).between(0, np.inf) for x in total.series}
+    return Observations.from_reports(reports, model.start_date)
+
+
+def _part(term: Term, weight: float) -> Term:
+    """A place is its `weight` of those whom a survey stands for, and of a total already reached."""
+    factor = np.asarray(term.factor) * (weight if hasattr(term.error, "tested") else 1)
+    return dataclasses.replace(term, base=np.asarray(term.base) * weight, factor=factor)
 
 
 def _default_targets(data: Observations) -> list[Target]:
@@ -251,10 +442,10 @@ def _default_targets(data: Observations) -> list[Target]:
     return [target for target in usual if target.is_in(data)] or usual
 
 
-def _place_seeds(layout: SpaceBuilder, start: InitialState) -> None:
+def _place_seeds(builder: SpaceBuilder, start: InitialState) -> None:
     """Searches and priors look for an open first state on the scale of the first reports."""
-    space: Box = layout.space
-    for name, site in layout.sites.items():
+    space = builder.box
+    for name, site in builder.sites.items():
         at = site.span
         is_blank = np.all([0, np.inf] == space.bounds[:, at].T) and not space.present[at].any()
         if name in start.estimated:
@@ -262,28 +453,6 @@ def _place_seeds(layout: SpaceBuilder, start: InitialState) -> None:
             width = np.minimum(guess, np.ptp(space.bounds[:, at], axis=0))
             least = np.where(space.log[at], guess / 10, guess - width)
             space.typical[:, at] = np.clip([least, guess + width], *space.bounds[:, at])
-            layout.usual[name] = log_normal(guess, 2.0)
+            builder.usual[name] = log_normal(guess, 2.0)
         elif name.startswith("initial_") and name.isidentifier() and is_blank:
-            layout.usual[name] = log_normal(np.ravel(start.guess(name)), 2.0)
-
-
-def _is_under_way(reports: Reports, time: float) -> bool:
-    """Whether a series' first reports show that it began before the model's first day."""
-    if reports.end[0] > time + 2 * np.diff(reports.end[:2]).sum():
-        return False
-    reports = reports.between(time, np.inf)
-    level = np.nansum(reports.levels()[:1])
-    return bool(
-        level >= UNDER_WAY
-        and (reports.kind == "stock" or np.nansum(reports.counts().values[:1]) > 2)
-    )
-
-
-def _needed_outputs(model: Model, targets: list[Target]) -> tuple[str, ...]:
-    names = [split_element(target.output)[0] for target in targets]
-    for target in targets:
-        if target.form == "quarterly":
-            names += growth_outputs(target.output, output_names(model))
-        elif target.output.endswith("_deviation"):  # the total of an array's needs its levels
-            names.append(target.output.removesuffix("_deviation"))
-    return tuple(dict.fromkeys(names))
+            builder.usual[name] = log_normal(np.ravel(start.guess(name)), 2.0)

@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import datetime as dt
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from jaxtyping import ArrayLike, Float
 from epijax.model.axes import Axes
 from epijax.model.calendar import DAYS_IN, Calendar
 from epijax.model.changes import changed_fields, first_word
-from epijax.model.origins import Origins
 from epijax.model.parameters import (
     Parameter,
     converted_option,
@@ -28,7 +27,30 @@ from epijax.model.shapes import conformed
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 
+Origin = Literal["user", "data", "fit"]
 MAX_DAYS = 200_000
+
+
+class Origins:
+    """By field name. It takes no part in comparisons, so it never causes a new trace."""
+
+    def __init__(self, known: dict[str, Origin] | None = None) -> None:
+        self._known = dict(sorted((known or {}).items()))  # the same pickle in every process
+
+    def get(self, field: str) -> Origin | None:
+        return self._known.get(field)
+
+    def noting(self, fields: Iterable[str], origin: Origin) -> "Origins":
+        return Origins(self._known | dict.fromkeys(fields, origin))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origins)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "Origins()"
 
 
 class Model(eqx.Module):

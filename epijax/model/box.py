@@ -1,16 +1,16 @@
 """A bounded vector and its transform: what fits, samplers, policies and sweeps move about in."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from epijax.model.base import Model
 from epijax.model.selection import Bounds, Selection
-from epijax.model.types import Scalar, is_traced
+from epijax.model.types import is_traced
 
 Vectors = Float[np.ndarray, "*batch n"]
 Ranges = Float[np.ndarray, "2 n"]
@@ -32,6 +32,15 @@ class Transform(eqx.Module):
     def changes(self) -> Bool[np.ndarray, " n"]:
         return np.logical_or(self.below, self.above)
 
+    @property
+    def ends(self) -> Ranges:
+        """The limits as they were given."""
+        return np.where([self.below, self.above], self.limits, [[-np.inf], [np.inf]])
+
+    @property
+    def is_logit(self) -> Bool[np.ndarray, " n"]:
+        return np.logical_and(self.below, self.above)
+
     def points(self, values: Any) -> Any:
         """Values on the transformed scale, for NumPy's arrays or JAX's."""
         xp = jnp if is_traced((self.limits, values)) else np
@@ -47,23 +56,21 @@ class Transform(eqx.Module):
         (lower, upper), sign = xp.asarray(self.limits), self._sign
         if sign.any():
             points = xp.where(sign, lower + upper + sign * xp.exp(sign * points), points)
-        if (both := np.logical_and(self.below, self.above)).any():
+        if (both := self.is_logit).any():
             points = xp.where(both, lower + (upper - lower) * (1 + xp.tanh(points / 2)) / 2, points)
         return points
 
-    def log_jacobian(self, point: Any) -> Scalar:
-        """Of `values`, up to a constant."""
-        logits = point[np.logical_and(self.below, self.above)]
-        return self._sign @ point + jnp.sum(
-            jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)
-        )
+    def slopes(self, points: Vectors) -> Vectors:
+        """The derivative of `values`, by a complex step."""
+        return np.asarray(self.values(points + 1e-20j).imag / 1e-20)
 
     @property
     def _sign(self) -> Float[np.ndarray, " n"]:
         return np.subtract(self.below, self.above, dtype=float)
 
 
-class Box(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class Box:
     """Named values with bounds. The unit cube maps onto their typical ranges, which are finite."""
 
     labels: list[str]
@@ -83,8 +90,13 @@ class Box(NamedTuple):
 
     def extended(self, labels: list[str], bounds: Ranges, typical: Ranges) -> "Box":
         """With further values that are not the model's, each in the middle of its typical range."""
-        more = typical.mean(axis=0), bounds, typical, np.zeros(len(labels), bool)
-        return Box(self.labels + labels, *map(np.hstack, zip(self[1:], more, strict=True)))
+        return Box(
+            self.labels + labels,
+            np.append(self.present, typical.mean(axis=0)),
+            np.hstack([self.bounds, bounds]),
+            np.hstack([self.typical, typical]),
+            np.append(self.log, np.zeros(len(labels), bool)),
+        )
 
     def from_unit(self, unit: Vectors) -> Vectors:
         lower, upper = self.warped(self.typical)
@@ -111,10 +123,6 @@ class Box(NamedTuple):
         """The logarithm of the values that are on that scale, and the others as they are."""
         with np.errstate(divide="ignore"):
             return np.log(values, out=np.array(values, float), where=self.log)
-
-    def unwarped(self, points: Vectors) -> Vectors:
-        with np.errstate(over="ignore"):
-            return np.exp(points, out=np.array(points, float), where=self.log)
 
 
 def latin_slices(rng: np.random.Generator, count: int, width: int) -> np.ndarray:

@@ -74,7 +74,7 @@ class Form(NamedTuple):
     exact: bool
 
 
-class _Blocks(NamedTuple):
+class _DerivativeParts(NamedTuple):
     """What one run gives the search, or the Jacobian of each."""
 
     objective: Array
@@ -104,7 +104,7 @@ def derivatives(
     """The objective and the limits, with their derivatives by the unit box."""
     (model, write), values, chain = jax.tree.unflatten(form.tree, leaves), given.values, given.chain
 
-    def blocks(values: Array) -> tuple[_Blocks, tuple[Array, Plan]]:
+    def blocks(values: Array) -> tuple[_DerivativeParts, tuple[Array, Plan]]:
         chosen = write(model, values)
         run, own_plan = _run(chosen, (*form.costs, *form.limited), plan)
         order = disorder(chosen, write.selection)
@@ -147,7 +147,7 @@ def _plan(model: Model) -> Plan:
 
 def _blocks(
     form: Form, weights: Array, model: Model, run: Trajectory, order: list[Array]
-) -> _Blocks:
+) -> _DerivativeParts:
     steady = run if form.exact else blended(model, run)
 
     def measured(key: Measure) -> Array:
@@ -161,7 +161,7 @@ def _blocks(
         peak = weights[form.peak] * measured(parts(form.costs[form.peak])[1])
     objective = sum((weight * measured(key) for weight, key in smooth), jnp.zeros(1))
     limits = [measured(key) for key in form.limited]
-    return _Blocks(objective, peak, limits, order)
+    return _DerivativeParts(objective, peak, limits, order)
 
 
 def _run(model: Model, keys: Sequence[Measure], plan: Plan) -> tuple[Trajectory, Plan]:
@@ -172,7 +172,9 @@ def _run(model: Model, keys: Sequence[Measure], plan: Plan) -> tuple[Trajectory,
     return simulate_from(model, plan)
 
 
-def _jacobians(linear: Any, found: _Blocks, values: Array, has_economy: bool) -> _Blocks:
+def _jacobians(
+    linear: Any, found: _DerivativeParts, values: Array, has_economy: bool
+) -> _DerivativeParts:
     """From one linearised run: short blocks in reverse mode, and paths in forward mode.
 
     Short blocks share a pass, unless there is an economy, which one that is taken alone may skip.

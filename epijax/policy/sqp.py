@@ -1,5 +1,7 @@
 """A local search: sequential quadratic programming with exact gradients and a BFGS Hessian.
 
+    each step d minimises g'd + d'Bd / 2 + penalty * v,  with limits c + Jd <= v and v >= 0
+
 It minimises the mean of the largest few terms, so that a peak and a tail risk have no kink.
 Limits are elastic: where they cannot be met, it finds the point that breaks them least.
 """

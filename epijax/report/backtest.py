@@ -6,8 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epijax.inference.forecast.scoring import Backtest, Backtests
-from epijax.report.document import Chart, Report, ReportTable, with_place
-from epijax.report.forecast import BANDS, by_place, days, draw_fan, draw_outcomes
+from epijax.inference.problem import gathered
+from epijax.report.document import Block, Chart, Report, ReportTable, with_place
+from epijax.report.forecast import BANDS, days, draw_fan, draw_outcomes
 from epijax.report.style import GUIDE, date_axis, panels, styled, title, with_legend
 
 _HEADROOM = 2  # times the largest outcome, so that one wide band does not flatten the rest
@@ -28,44 +29,39 @@ _CAPTION = (
 )
 
 
-def backtest_report(subject: str, tested: Backtest, notes: Sequence[str]) -> Report:
-    scores, origins = tested.to_frame(), tested.origins
-    main, overall = scores.loc[tested.series], scores.xs("all", level="horizon")
-    return Report(
-        title=with_place(f"{subject}: backtest", tested.data.place, " for "),
-        lead=f"{tested.series.capitalize()}, from {len(origins)} origins between {origins[0]} and "
-        f"{origins[-1]}: {_verdict(overall.loc[tested.series])}",
-        blocks=[
-            Chart("Forecasts and outcomes", plot_backtest(tested), BANDS),
-            ReportTable("Scores by weeks ahead", _score_table(main), _CAPTION, headline=True),
-            ReportTable("Scores by series", _score_table(overall), headline=len(overall) > 1),
-        ],
-        warnings=[f"{origin}: {reason}" for origin, reason in tested.failures.items()],
-        notes=notes,
-    )
-
-
-def places_report(
-    subject: str, tested: Backtests, failures: Mapping[str, str], notes: Mapping[str, Sequence[str]]
+def backtest_report(
+    subject: str,
+    tested: Backtest | Backtests,
+    failures: Mapping[str, str],
+    notes: Mapping[str, Sequence[str]],
 ) -> Report:
-    scores, series = tested.to_frame(), next(iter(tested.values())).series
-    overall = scores.xs("all", level="place")
-    caption = f"{_CAPTION} Over places, each ratio is the geometric mean."
-    reasons = {x: [f"{date}: {text}" for date, text in tested[x].failures.items()] for x in tested}
-    return Report(
-        title=f"{subject}: backtests for {len(tested)} places",
-        lead=f"{series.capitalize()}: {_verdict(overall.loc[series])}",
-        blocks=[
+    scores, each = tested.to_frame(), tested if isinstance(tested, Backtests) else {"": tested}
+    series, overall = next(iter(each.values())).series, scores.xs("all", level=1)
+    blocks: list[Block]
+    if isinstance(tested, Backtest):
+        heading, origins = (
+            with_place(f"{subject}: backtest", tested.data.place, " for "),
+            tested.origins,
+        )
+        span = f", from {len(origins)} origins between {origins[0]} and {origins[-1]}"
+        blocks = [
+            Chart("Forecasts and outcomes", plot_backtest(tested), BANDS),
+            ReportTable("Scores by weeks ahead", _score_table(scores.loc[series]), _CAPTION, True),
+            ReportTable("Scores by series", _score_table(overall), headline=len(overall) > 1),
+        ]
+    else:
+        heading, span = f"{subject}: backtests for {len(tested)} places", ""
+        caption = f"{_CAPTION} Over places, each ratio is the geometric mean."
+        blocks = [
             ReportTable("Scores by series", _score_table(overall), caption, headline=True),
             Chart("Scores by place", plot_backtests(tested), "Left of the line is better."),
-            *(
-                ReportTable(f"{title(x)} by place", _score_table(scores.loc[x]))
-                for x in overall.index
-            ),
-        ],
-        warnings=[f"{place}: {text}" for place, text in failures.items()] + by_place(reasons),
-        notes=by_place(notes),
-    )
+        ]
+        for name in overall.index:
+            blocks.append(ReportTable(f"{title(name)} by place", _score_table(scores.loc[name])))
+    reasons = {x: [f"{date}: {text}" for date, text in each[x].failures.items()] for x in each}
+    warnings = [f"{place}: {text}" for place, text in failures.items()] + gathered(reasons)
+    lead = f"{series.capitalize()}{span}: {_verdict(overall.loc[series])}"
+    return Report(heading, lead, blocks, warnings, gathered(notes))
 
 
 @styled

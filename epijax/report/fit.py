@@ -1,36 +1,41 @@
 """The charts, tables and page of a fit, for one place or many."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 import pandas as pd
 
 from epijax.inference.fit.calibration import Calibration
-from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile
+from epijax.inference.fit.result import Fit
 from epijax.inference.fit.uncertainty import judge
 from epijax.inference.parameters.segments import as_break
+from epijax.inference.parameters.space import POOL, SHARED
 from epijax.model.parameters import field_name
 from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
 from epijax.model.schedules import Piecewise
 from epijax.model.trajectory import Trajectory
+from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
-from epijax.report.fit_charts import (
-    drifting,
-    plot_fit,
-    plot_lags,
-    plot_places,
-    plot_profiles,
-    plot_reporting,
-)
+from epijax.report.fit_charts import drifting, plot_fit, plot_lags, plot_profiles, plot_reporting
 from epijax.report.paths import economic_outputs, plot_parameters, plot_paths
+from epijax.report.places import (
+    MOST_PANELS,
+    MOST_PLACES,
+    drifts,
+    plot_by_place,
+    plot_drifts,
+    plot_forest,
+    plot_together,
+    summed,
+)
 from epijax.solve.simulation import simulate
 
 ACCOUNTS = ("hours", "output", "consumption", "investment")
 _MOST_CORRELATIONS = 16
-_MOST_PLACES = 40  # that are drawn
+_SHORT = 3  # elements, up to which each has a panel in the forest plot
 
 
 class ReferenceValues(Protocol):
@@ -43,46 +48,103 @@ class ReferenceValues(Protocol):
 
 def fit_report(
     title: str,
-    result: Calibration,
-    profiles: Sequence[Profile],
-    reference: ReferenceValues | None,
-    inputs: Sequence[str],
+    results: Mapping[str, Calibration],
+    failures: Mapping[str, str],
+    reference: ReferenceValues | None = None,
+    inputs: Sequence[str] = (),
 ) -> Report:
-    """The first of the `inputs` is drawn beside the rates."""
-    best, data = result.best, result.best.problem.data
-    return Report(
-        title=with_place(title, data.place),
-        lead=f"Loss {best.loss:.8g} {data.span}; {best.agreeing} of "
-        f"{len(best.losses)} starts agree. "
-        f"Log-likelihood {best.log_likelihood:.2f}, AIC {best.aic:.2f}."
-        + (f" The best lag is {result.lag} days." if result.lags else ""),
-        blocks=[
-            *_estimate_blocks(best, reference, inputs),
-            *_search_blocks(result),
-            *_uncertainty_blocks(best, profiles),
-            *economy_blocks(result.final.trajectory, result.economy, data.quarterly),
-        ],
-        warnings=result.warnings,
-        notes=result.notes,
-    )
+    """`results` has the fit of each place by its name, or else the one fit of all, without a name.
+
+    The first of the `inputs` is drawn beside one place's rates.
+    """
+    if (result := results.get("")) is None:
+        count = len({*results, *failures})
+        lead = (
+            f"{count - len(failures)} of {count} places were fitted. The summary holds the "
+            "warnings and notes of each."
+        )
+        blocks = [
+            ReportTable("Comparison", comparison(results), headline=True),
+            *_place_blocks(results),
+        ]
+        warnings = [f"{name}: {reason}" for name, reason in failures.items()]
+        return Report(f"{title}: {count} places", lead, blocks, warnings)
+    best, problem, data = result.best, result.best.problem, result.best.problem.places[0].data
+    if problem.is_joint:
+        roles = [("Shared", problem.shared), ("Pooled", problem.pooled)]
+        lead = f"{len(problem.names)} places fitted together, with {len(best.vector):,} values."
+        lead += "".join(f" {role}: {', '.join(names)}." for role, names in roles if names)
+        blocks = [*_common_blocks(best), *_place_blocks(results)]
+        blocks.append(ReportTable("Comparison", comparison(results)))
+    else:
+        title, blocks = with_place(title, data.place), [*_estimate_blocks(best, reference, inputs)]
+        lead = (
+            f"Loss {best.loss:.8g} {data.span}; {best.agreeing} of {len(best.losses)} starts agree."
+        )
+    lead += f" Log-likelihood {best.log_likelihood:.2f}, AIC {best.aic:.2f}."
+    lead += f" The best lag is {result.lag} days." if result.lags else ""
+    blocks += [*_search_blocks(result), *_uncertainty_blocks(best, result.profiles)]
+    if result.trajectory is not None:
+        blocks += _economy_blocks(result.trajectory, result.economy, data.quarterly)
+    return Report(title, lead, blocks, result.warnings, result.notes)
 
 
-def places_report(
-    title: str, fits: Mapping[str, Fit], estimates: pd.DataFrame, failures: Mapping[str, str]
-) -> Report:
-    count = len({*fits, *failures})
-    wide = estimates.pivot_table("estimate", "place", "parameter", sort=False).reset_index()
-    return Report(
-        title=f"{title}: {count} places",
-        lead=f"{count - len(failures)} of {count} places were fitted. The summary holds the "
-        "warnings and notes of each.",
-        blocks=[
-            ReportTable("Comparison", comparison(fits), headline=True),
-            Chart("Data and fit", plot_places(dict([*fits.items()][:_MOST_PLACES]))),
-            ReportTable("Estimates", wide),
-        ],
-        warnings=[f"{name}: {reason}" for name, reason in failures.items()],
-    )
+def _common_blocks(best: Fit) -> Iterator[Block]:
+    if len(together := summed(best.reports)):
+        yield Chart("All places together", plot_together(together))
+        yield ReportTable("Errors of the sum", errors_of_sum(best), headline=True)
+    if len(best.surveys):
+        table = best.surveys.query(f"place == '{SHARED}'").drop(columns="place").set_index("survey")
+        yield ReportTable(
+            "Surveys of the whole, %", (100 * table).round(2).reset_index(), headline=True
+        )
+    if len(shared := best.to_frame().query(f"place == '{SHARED}'")):
+        table = shared.droplevel("place").drop(columns="on_bound").reset_index()
+        yield ReportTable("Shared values", table, "Intervals are 95%.", len(table) <= MOST_ROWS)
+    if len(pools := best.pools.reset_index()):
+        caption = (
+            "The centre is the value in a typical place. The sd is that between places, on the "
+            "scale shown, with its 95% interval. On a log scale, 0.1 is about 10%."
+        )
+        yield ReportTable("Pools", pools, caption, headline=len(pools) <= MOST_ROWS)
+    if paths := drifts(best):
+        caption = "A thin line for each place, and a thick one for a pool's mean."
+        yield Chart("Values over time", plot_drifts(paths), caption)
+
+
+def _place_blocks(results: Mapping[str, Calibration]) -> Iterator[Block]:
+    reports = _by_place(results, lambda result: result.best.reports)
+    names, table = list(reports["place"].unique()), _by_place(results, Calibration.to_frame)
+    caption = f"The first {MOST_PLACES} of {len(names)} places. " * (len(names) > MOST_PLACES)
+    for label, rows in reports.groupby("target", sort=False):
+        yield Chart(f"{style.title(str(label))}, by place", plot_by_place(rows), caption)
+    best, panels = next(iter(results.values())).best, {}
+    for label, rows in best.surveys.groupby("survey", sort=False) if len(best.surveys) else ():
+        shares = 100 * rows.set_index("place")[["estimate", "lower", "upper"]]
+        panels[f"{label}, %"] = shares.rename(index={SHARED: POOL})
+    for site in (x for x in best.problem.sites.values() if x.name not in best.problem.shared):
+        for label in site.labels[: 1 if len(site.labels) > _SHORT else None]:
+            panels[label] = table[table["parameter"] == label].set_index("place")
+    if panels:
+        caption += "Estimates with 95% intervals. A grey line and band are those of the centre."
+        figure = plot_forest(dict([*panels.items()][:MOST_PANELS]), names)
+        yield Chart("The places compared", figure, caption)
+    if "" not in results:
+        wide = table.pivot_table("estimate", "place", "parameter", sort=False)
+        yield ReportTable("Estimates", wide.reset_index())
+        rows = [
+            (name, x.name, *x.interval) for name, each in results.items() for x in each.profiles
+        ]
+        if rows:
+            columns = ["place", "parameter", "lower", "upper"]
+            yield ReportTable("95% profile intervals", pd.DataFrame(rows, columns=columns))
+
+
+def _by_place(
+    results: Mapping[str, Calibration], table: Callable[[Calibration], pd.DataFrame]
+) -> pd.DataFrame:
+    frames = [table(x).assign(place=name) if name else table(x) for name, x in results.items()]
+    return pd.concat(frames, ignore_index=True)
 
 
 def _estimate_blocks(
@@ -96,7 +158,7 @@ def _estimate_blocks(
         caption = f"The {label} give a loss of {loss:.8g}."
         errors = errors.assign(**{f"{n}, {reference.label}": v for n, v in reference.rmse.items()})
     yield Chart("Data and fit", plot_fit(best, predicted))
-    fields = [entry.address.field for entry in best.problem.objective.selection.entries]
+    fields = [entry.address.field for entry in best.problem.selection.entries]
     fields += [field_name(best.model, name) for name in inputs[:1]]
     if rates := [name for name in dict.fromkeys(fields) if name in best.trajectory]:
         runs = {"fit": best.trajectory, **others}
@@ -134,7 +196,7 @@ def _uncertainty_blocks(best: Fit, profiles: Sequence[Profile]) -> Iterator[Bloc
         yield ReportTable("95% profile intervals", table, headline=True)
 
 
-def economy_blocks(
+def _economy_blocks(
     run: Trajectory, economy: Fit | None, accounts: Mapping[str, Mapping[str, float]]
 ) -> Iterator[Block]:
     if economy:
@@ -151,7 +213,7 @@ def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) ->
     """One row for each estimate, with the values of the same name in `others` beside it."""
     table, model = best.to_frame().reset_index(), best.model
     since: dict[int, str] = {}
-    for entry in best.problem.objective.selection.entries:
+    for entry in best.problem.selection.entries:
         held = getattr(model, entry.address.field)
         if isinstance(held, Piecewise) and entry.address[1:3] == ("values", None):
             days = np.maximum([model.first_day, *np.asarray(held.breaks)], model.first_day)
@@ -167,25 +229,44 @@ def estimates(best: Fit, others: Mapping[str, Mapping[str, Sequence[float]]]) ->
 
 
 def correlations(best: Fit) -> pd.DataFrame:
-    """Correlations between the estimates that are not on a bound."""
-    labels = best.problem.space.labels
-    table = pd.DataFrame(best.uncertainty.correlation, index=labels, columns=labels)
-    return table.dropna(how="all").dropna(how="all", axis=1).rename_axis("parameter").reset_index()
+    """Between the estimates that are not on a bound. Of several places, between the common ones."""
+    space, uncertainty = best.problem.space, best.uncertainty
+    at = space.means[space.common] if best.problem.is_joint else space.entries[0]
+    at = at[np.isfinite(uncertainty.standard_errors[at])]
+    labels = pd.Index(np.array(space.labels)[at], name="parameter")
+    return pd.DataFrame(uncertainty.correlation_of(at), labels, labels.rename(None)).reset_index()
 
 
 def rmse_by_segment(best: Fit) -> pd.DataFrame:
     """The root mean square error of each target in each segment, in the data's own unit."""
-    model = best.model
+    reports, model = best.reports, best.problem.places[0].model
     edges = [as_break(model, model.first_day), *best.problem.breaks]
     firsts = np.array(edges, "M8[D]" if model.start_date else float)
-    columns = {}
-    for term, mean in zip(best.problem.objective.terms, best.uncertainty.predictions, strict=True):
-        segment = np.searchsorted(firsts, term.dates(best.model), side="right") - 1
-        squares = pd.Series((np.asarray(term.observed) - mean) ** 2)
-        columns[term.label] = np.sqrt(squares.groupby(segment).mean())
-    table = pd.DataFrame(columns).reindex(range(len(firsts)))
+    times = reports["date" if model.start_date else "time"].to_numpy().astype(firsts.dtype)
+    segments = np.searchsorted(firsts[1:], times, side="right")
+    table = _rmse(reports, segments).reindex(range(len(firsts)))
     table.insert(0, "from", firsts.astype(str))
     return table
+
+
+def _rmse(reports: pd.DataFrame, rows: Any) -> pd.DataFrame:
+    """A column for each target."""
+    squares = (reports["observed"] - reports["fitted"]) ** 2
+    table = squares.groupby([rows, reports["target"]], sort=False).mean().unstack(sort=False) ** 0.5
+    return table.rename_axis(columns=None)
+
+
+def errors_of_sum(best: Fit) -> pd.DataFrame:
+    """How well the sum of the places' fits follows the sum of their data, for each target."""
+    rows, when = [], "date" if "date" in best.reports else "time"
+    for label, own in summed(best.reports).groupby("target", sort=False):
+        seen = own[own["observed"] != 0]
+        error = 100 * (seen["fitted"] / seen["observed"] - 1).abs().median()
+        data, fit = (own.loc[own[column].idxmax()] for column in ("observed", "fitted"))
+        dates = [str(peak[when]).removesuffix(" 00:00:00") for peak in (data, fit)]
+        rows.append((label, error, data["observed"], dates[0], fit["fitted"], dates[1]))
+    columns = ["target", "median error, %", "peak", "on", "fitted peak", "fitted on"]
+    return pd.DataFrame(rows, columns=columns).round(1)
 
 
 def growth_rates(
@@ -208,26 +289,21 @@ def growth_rates(
     return table.round(2).rename_axis("").reset_index(), errors
 
 
-def comparison(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """One row for each place."""
-    return pd.DataFrame([_row(place, best) for place, best in fits.items()])
-
-
-def _row(place: str, best: Fit) -> dict[str, object]:
-    errors = {
-        f"RMSE {term.label}": float(((mean - term.observed) ** 2).mean() ** 0.5)
-        for term, mean in zip(
-            best.problem.objective.terms, best.uncertainty.predictions, strict=True
-        )
+def comparison(results: Mapping[str, Calibration]) -> pd.DataFrame:
+    """One row for each place. Those that were fitted apart have a loss and an AIC of their own."""
+    reports = _by_place(results, lambda result: result.best.reports)
+    errors = _rmse(reports, reports["place"]).add_prefix("RMSE ")
+    people = [x.data.population for each in results.values() for x in each.best.problem.places]
+    pressed = _by_place(results, lambda result: result.best.to_frame().reset_index())
+    fits = [result.best for name, result in results.items() if name]
+    columns = {
+        "population": people,
+        "loss": [best.loss for best in fits],
+        **dict(errors.items()),
+        "starts agreeing": [best.agreeing for best in fits],
+        "on a bound": pressed.groupby("place")["on_bound"].sum(),
+        "converged": [best.converged for best in fits],
+        "log-likelihood": reports.groupby("place")["log_likelihood"].sum(),
+        "AIC": [best.aic for best in fits],
     }
-    return {
-        "place": place,
-        "population": best.problem.data.population,
-        "loss": best.loss,
-        **errors,
-        "starts agreeing": best.agreeing,
-        "on a bound": len(best.on_bound),
-        "converged": best.converged,
-        "log-likelihood": best.log_likelihood,
-        "AIC": best.aic,
-    }
+    return pd.DataFrame({k: x for k, x in columns.items() if len(x)}, errors.index).reset_index()

@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import THRESHOLD, Profile
+from epijax.inference.fit.result import Fit
 from epijax.inference.observation.reporting import Drifting
 from epijax.inference.observation.terms import Term
 from epijax.report import style
+from epijax.report.places import plot_by_place
 
 _MOST_BREAKS = 14  # that are marked
 _MOST_GROUPS = 48  # that are drawn
@@ -35,8 +36,11 @@ def group_panels(count: int) -> tuple[Figure, list[Axes]]:
 def plot_fit(best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None) -> Figure:
     """Each target's data against the fit, with the residuals underneath; or else each group's.
 
-    `others` are further predictions for each target, by their label.
+    `others` are further predictions for each target, by their label. Of several places, the first
+    target is drawn in each.
     """
+    if best.problem.is_joint:
+        return plot_by_place(best.reports[best.reports["target"] == best.reports["target"][0]])
     problem, terms = best.problem, best.problem.objective.terms
     predictions = {"fit": best.uncertainty.predictions, **(others or {})}
     curves = [{label: x[at] for label, x in predictions.items()} for at in range(len(terms))]
@@ -95,12 +99,7 @@ def _mark_breaks(axes: Axes, best: Fit) -> None:
 
 def drifting(best: Fit) -> list[tuple[Term, Drifting]]:
     """The shares and delays that change over time."""
-    return [
-        (term, source)
-        for term in best.problem.objective.terms
-        for source in (term.reporting.share, term.reporting.delay and term.reporting.delay.source)
-        if isinstance(source, Drifting)
-    ]
+    return [(term, x) for term in best.problem.objective.terms for x in term.reporting.drifting]
 
 
 @style.styled
@@ -143,27 +142,3 @@ def plot_profiles(profiles: Sequence[Profile]) -> Figure:
             axes.locator_params(axis="x", nbins=3)
         axes.set(title=each.name, ylim=(-0.3, 3 * THRESHOLD))
     return figure
-
-
-@style.styled
-def plot_places(fits: Mapping[str, Fit]) -> Figure:
-    """The first target's data against the fit, for each place."""
-    figure, all_axes = style.panels(len(fits), columns=4 if len(fits) > 9 else 3, height=1.9)
-    for axes, (place, best) in zip(all_axes, fits.items(), strict=True):
-        term = best.problem.objective.terms[0]
-        dates, (observed, fitted) = _summed(
-            best, term, term.observed, best.uncertainty.predictions[0]
-        )
-        axes.plot(dates, observed, color=style.DATA, lw=1, label=f"{term.label}: data")
-        axes.plot(dates, fitted, label="fit")
-        axes.set_title(place)
-        time_axis(axes, dates, best.model.time_unit)
-    return style.with_legend(figure)
-
-
-def _summed(best: Fit, term: Term, *columns: Any) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The dates of a term, and values of its points added up over the groups."""
-    if not term.groups:
-        return term.dates(best.model), list(columns)
-    dates, rows = np.unique(term.dates(best.model), return_inverse=True)
-    return dates, [np.bincount(rows, np.asarray(values)) for values in columns]

@@ -1,6 +1,6 @@
 """The charts, tables and page of a forecast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from epijax.datasets.observations import Observations
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.weeks import history, series_of
+from epijax.inference.problem import gathered
 from epijax.model.addresses import Address
 from epijax.report.document import Block, Chart, Report, ReportTable, with_place
 from epijax.report.paths import plot_parameters
@@ -24,67 +25,51 @@ _MOST_PANELS = 36
 
 
 def forecast_report(
-    subject: str, made: Forecast, inputs: Sequence[str], stated: Sequence[str], notes: Sequence[str]
-) -> Report:
-    """The first of the `inputs` is drawn beside the rates, with those whose future is `stated`."""
-    blocks: list[Block] = [
-        Chart("Forecast", plot_forecast(made), BANDS),
-        ReportTable("Medians and intervals", _quantile_table(made, _totals(made)), headline=True),
-    ]
-    if groups := [name for name in made.quantiles if name != series_of(name)]:
-        blocks.append(Chart("By group", _plot_series(made, groups[:_MOST_PANELS]), BANDS))
-        blocks.append(ReportTable("Medians and intervals by group", _quantile_table(made, groups)))
-    policies = [Address.parse(made.model, name).field for name in (*inputs[:1], *stated)]
-    if names := list(dict.fromkeys([*made.drifting, *policies])):
-        figure = plot_parameters(made.model, {"": made.trajectory}, names)
-        caption = "The most probable paths. A policy is shown when it acts, which is after its lag."
-        blocks.append(Chart("Rates and policy", _with_origin(figure, made), caption))
-    return Report(
-        title=with_place(f"{subject}: forecast", made.data.place, " for "),
-        lead=f"Forecast of {made.origin} for the weeks to {made.dates[-1]}, with "
-        + _policy(stated),
-        blocks=blocks,
-        warnings=warnings_of(made, stated),
-        notes=notes,
-    )
-
-
-def places_report(
     subject: str,
-    made: Forecasts,
+    made: Forecast | Forecasts,
+    inputs: Sequence[str],
     stated: Sequence[str],
     failures: Mapping[str, str],
     notes: Mapping[str, Sequence[str]],
 ) -> Report:
-    first = next(iter(made.values()))
-    names = dict.fromkeys(name for each in made.values() for name in _totals(each))
+    """The first of the `inputs` is drawn beside the rates, with those whose future is `stated`."""
+    if isinstance(made, Forecast):
+        heading = with_place(f"{subject}: forecast", made.data.place, " for ")
+        lead = f"Forecast of {made.origin} for the weeks to {made.dates[-1]}"
+        blocks, warnings = _blocks(made, [*inputs[:1], *stated]), warnings_of(made, stated)
+    else:
+        heading = f"{subject}: forecasts for {len(made)} places"
+        lead, blocks = f"Forecasts of {next(iter(made.values())).origin}", _blocks_by_place(made)
+        warnings = [f"{place}: {text}" for place, text in failures.items()]
+        warnings += gathered({x: warnings_of(made[x], stated) * made[x].converged for x in made})
+    policy = f"a stated path of {', '.join(stated)}" if stated else "policy as last known"
+    return Report(heading, f"{lead}, with {policy}.", [*blocks], warnings, gathered(notes))
+
+
+def _blocks(made: Forecast, policies: Sequence[str]) -> Iterator[Block]:
+    yield Chart("Forecast", plot_forecast(made), BANDS)
+    yield ReportTable("Medians and intervals", _quantile_table(made, _totals(made)), headline=True)
+    if groups := [name for name in made.quantiles if name != series_of(name)]:
+        yield Chart("By group", _plot_series(made, groups[:_MOST_PANELS]), BANDS)
+        yield ReportTable("Medians and intervals by group", _quantile_table(made, groups))
+    fields = [Address.parse(made.model, name).field for name in policies]
+    if names := list(dict.fromkeys([*made.drifting, *fields])):
+        figure = plot_parameters(made.model, {"": made.trajectory}, names)
+        for axes in figure.axes:
+            axes.axvline(days(made.origin), color=GUIDE, lw=0.8)
+        caption = "The most probable paths. A policy is shown when it acts, which is after its lag."
+        yield Chart("Rates and policy", figure, caption)
+
+
+def _blocks_by_place(made: Forecasts) -> Iterator[Block]:
+    for name in dict.fromkeys(name for each in made.values() for name in _totals(each)):
+        yield Chart(title(name), plot_places(made, name), BANDS)
     tables = {place: _quantile_table(each, _totals(each)) for place, each in made.items()}
     table = pd.concat(tables, names=["place", None]).reset_index("place")
-    is_last = (
-        table.groupby(["place", "series"])["week ending"].transform("max") == table["week ending"]
-    )
-    warnings = {place: warnings_of(each, stated) for place, each in made.items() if each.converged}
-    return Report(
-        title=f"{subject}: forecasts for {len(made)} places",
-        lead=f"Forecasts of {first.origin}, with {_policy(stated)}",
-        blocks=[
-            *(Chart(title(name), plot_places(made, name), BANDS) for name in names),
-            ReportTable("The last week ahead", table[is_last.to_numpy()], headline=True),
-            ReportTable("Medians and intervals", table),
-        ],
-        warnings=[f"{place}: {text}" for place, text in failures.items()] + by_place(warnings),
-        notes=by_place(notes),
-    )
-
-
-def by_place(remarks: Mapping[str, Sequence[str]]) -> list[str]:
-    """Each remark once, with its places unless it holds for all."""
-    places: dict[str, list[str]] = {}
-    for place, texts in remarks.items():
-        for text in texts:
-            places.setdefault(text, []).append(place)
-    is_general = {text: 1 < len(own) == len(remarks) for text, own in places.items()}
-    return [x if is_general[x] else f"{', '.join(own)}: {x}" for x, own in places.items()]
+    last = table.groupby(["place", "series"])["week ending"].transform("max")
+    is_last = (table["week ending"] == last).to_numpy()
+    yield ReportTable("The last week ahead", table[is_last], headline=True)
+    yield ReportTable("Medians and intervals", table)
 
 
 def warnings_of(made: Forecast, stated: Sequence[str]) -> list[str]:
@@ -151,22 +136,12 @@ def _panel(axes: Axes, made: Forecast, name: str) -> None:
     axes.set_ylim(bottom=0)
 
 
-def _with_origin(figure: Figure, made: Forecast) -> Figure:
-    for axes in figure.axes:
-        axes.axvline(days(made.origin), color=GUIDE, lw=0.8)
-    return figure
-
-
 def _totals(made: Forecast) -> list[str]:
     return [name for name in made.quantiles if name == series_of(name)]
 
 
 def _label(made: Forecast, name: str) -> str:
     return f"weekly {name}" if made.is_counted(name) else name
-
-
-def _policy(stated: Sequence[str]) -> str:
-    return f"a stated path of {', '.join(stated)}." if stated else "policy as last known."
 
 
 def _quantile_table(made: Forecast, names: Sequence[str]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Figures of many places: small multiples, and the forest plot."""
+"""Figures of many places: small multiples, their sum, their drift, and the forest plot."""
 
 from collections.abc import Mapping
 
@@ -8,6 +8,9 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.inference.fit.result import Fit
+from epijax.inference.parameters.space import POOL
+from epijax.model.schedules import Schedule, daily_values
 from epijax.report import style
 
 MOST_PLACES = 60  # that are drawn
@@ -53,17 +56,77 @@ def plot_by_place(rows: pd.DataFrame) -> Figure:
     return style.with_legend(figure)
 
 
+def summed(reports: pd.DataFrame) -> pd.DataFrame:
+    """A fit's reports added up over the places, at the times for which all of them have one."""
+    groups = reports.groupby(["target", "date" if "date" in reports else "time"])
+    is_whole = groups["place"].nunique() == reports["place"].nunique()
+    return groups[["observed", "fitted"]].sum()[is_whole].reset_index()
+
+
 @style.styled
-def plot_forest(panels: Mapping[str, pd.DataFrame], names: list[str], centre: str) -> Figure:
+def plot_together(together: pd.DataFrame) -> Figure:
+    """Each target's sum over the places, and under it the same on a log scale."""
+    targets = dict([*together.groupby("target", sort=False)])
+    figure, all_axes = style.panels(2 * len(targets), columns=len(targets), height=2.3)
+    for number, (axes, (label, rows)) in enumerate(
+        zip(all_axes, 2 * [*targets.items()], strict=True)
+    ):
+        axes.set_title(style.title(str(label)))
+        draw_reports(axes, rows)
+        if "date" in rows:
+            style.date_axis(axes)
+        if number >= len(targets) and (positive := rows["observed"][rows["observed"] > 0]).size:
+            style.log_axis(axes, positive.min() / 2, positive.max() * 2)
+    return style.with_legend(figure)
+
+
+def drifts(best: Fit) -> dict[str, list[pd.Series]]:
+    """The path in each place of each estimate that changes over time. A pool's mean comes last."""
+    problem, paths = best.problem, dict[str, list[pd.Series]]()
+    cases = [*zip(problem.places, best.vectors, problem.names, strict=True)]
+    pooled = [name.partition("[")[0] for name in problem.pooled]
+    for place, vector, owner in [
+        *cases,
+        (problem.places[0], best.vector[problem.space.means], POOL),
+    ]:
+        model, terms = place.objective.model_at(vector), place.objective.terms
+        times = np.asarray(terms[0].grid)
+        fields = {x: getattr(model, x) for x in place.estimated_fields}
+        found = {
+            name: daily_values(x, times) for name, x in fields.items() if isinstance(x, Schedule)
+        }
+        found |= {x.site.name: x(vector) for term in terms for x in term.reporting.drifting}
+        for name, path in found.items():
+            if path.shape == times.shape and (owner != POOL or name in pooled):
+                dates = terms[0].dates(model, everywhere=True)
+                paths.setdefault(name, []).append(pd.Series(np.asarray(path), dates, name=owner))
+    return paths
+
+
+@style.styled
+def plot_drifts(paths: Mapping[str, list[pd.Series]]) -> Figure:
+    figure, all_axes = style.panels(len(paths))
+    for axes, (name, lines) in zip(all_axes, paths.items(), strict=True):
+        for line in lines:
+            colour, width, alpha = ("k", 1.8, 1) if line.name == POOL else ("C0", 0.6, 0.5)
+            axes.plot(line.index, line, color=colour, lw=width, alpha=alpha)
+        axes.set_title(name)
+        if isinstance(lines[0].index, pd.DatetimeIndex):
+            style.date_axis(axes)
+    return figure
+
+
+@style.styled
+def plot_forest(panels: Mapping[str, pd.DataFrame], names: list[str], centre: str = POOL) -> Figure:
     """Each panel has an `estimate`, `lower` and `upper` by place, and perhaps for the `centre`.
 
     The places are in the order of the first panel's estimates.
     """
-    order = next(iter(panels.values())).loc[names[:MOST_PLACES], "estimate"].sort_values().index
+    order = next(iter(panels.values()))["estimate"].reindex(names[:MOST_PLACES]).sort_values().index
     columns = len(panels) if len(panels) <= 4 else 3 if len(panels) in (5, 6, 9) else 4
     figure, all_axes = style.panels(len(panels), columns=columns, height=0.7 + _ROW * len(order))
     for number, (axes, (title, table)) in enumerate(zip(all_axes, panels.items(), strict=True)):
-        own, rows = table.loc[order], np.arange(len(order))
+        own, rows = table.reindex(order), np.arange(len(order))
         if centre in table.index:
             middle = table.loc[centre]
             axes.axvspan(middle["lower"], middle["upper"], color=style.GUIDE, alpha=0.3, lw=0)

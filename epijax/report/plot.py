@@ -4,12 +4,10 @@ import functools
 
 from matplotlib.figure import Figure
 
-from epijax.inference.fit.joint import JointFit
-from epijax.inference.fit.multistart import Fit
 from epijax.inference.fit.profiles import Profile
+from epijax.inference.fit.result import Fit
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scoring import Backtest, Backtests
-from epijax.inference.sample.joint import JointPosterior
 from epijax.inference.sample.posterior import Posterior
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
@@ -17,8 +15,6 @@ from epijax.policy.optimise import Policy
 from epijax.report.backtest import plot_backtest, plot_backtests
 from epijax.report.fit_charts import plot_fit, plot_profiles
 from epijax.report.forecast import plot_forecast, plot_places
-from epijax.report.joint import plot_joint
-from epijax.report.joint_sample import plot_joint_posterior
 from epijax.report.optimise import plot_frontier, plot_policy
 from epijax.report.paths import plot_paths
 from epijax.report.sample import plot_posterior
@@ -36,13 +32,11 @@ def plot(result: object) -> Figure:
 plot.register(dict, plot_paths)
 plot.register(Trajectory, lambda run: plot_paths({"": run}))
 plot.register(Fit, plot_fit)
-plot.register(JointFit, plot_joint)
 plot.register(Forecast, plot_forecast)
 plot.register(Forecasts, plot_places)
 plot.register(Backtest, plot_backtest)
 plot.register(Backtests, plot_backtests)
 plot.register(Posterior, plot_posterior)
-plot.register(JointPosterior, plot_joint_posterior)
 plot.register(Profile, lambda profile: plot_profiles([profile]))
 plot.register(Policy, plot_policy)
 plot.register(Frontier, plot_frontier)

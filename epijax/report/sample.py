@@ -9,17 +9,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.inference.sample.bands import QUANTILES
+from epijax.inference.parameters.pooling import MEAN
+from epijax.inference.parameters.space import POOL
 from epijax.inference.sample.posterior import Posterior, flat_draws, quantiles_of
+from epijax.inference.sample.predictive import QUANTILES
 from epijax.inference.sample.storage import group_coordinate
 from epijax.model.axes import split_element
+from epijax.model.places import PLACE
 from epijax.model.trajectory import ECONOMIC
 from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
 from epijax.report.fit_charts import group_panels, time_axis
 from epijax.report.paths import economic_outputs, path_panels, shown
+from epijax.report.places import MOST_PANELS, plot_forest, small_multiples
 
-_MOST_PANELS = 30
+_MOST_MARGINALS = 30
 _TRACE_POINTS = 150
 _HEADINGS = {
     "q05": "5%",
@@ -35,58 +39,83 @@ _HEADINGS = {
 
 
 def posterior_report(
-    subject: str, posterior: Posterior, bands: pd.DataFrame, warnings: Sequence[str]
+    subject: str,
+    posterior: Posterior,
+    bands: pd.DataFrame,
+    whole: pd.DataFrame | None,
+    warnings: Sequence[str],
 ) -> Report:
+    """`whole` are the bands of the places' sum, if it has an economy."""
     problem = posterior.problem
     return Report(
-        title=with_place(subject, problem.data.place),
+        title=subject if problem.is_joint else with_place(subject, problem.data.place),
         lead=_lead(posterior),
-        blocks=list(_blocks(posterior, bands)),
+        blocks=list(_blocks(posterior, bands, whole)),
         warnings=[*posterior.warnings, *warnings],
-        notes=[*problem.data.notes, *problem.notes],
+        notes=problem.all_notes,
     )
 
 
 def _lead(posterior: Posterior) -> str:
-    table, data = posterior.to_frame(), posterior.problem.data
+    table, problem = posterior.to_frame(), posterior.problem
     chains, draws = next(iter(posterior.samples.values())).shape[:2]
-    window = f"on the data {data.span}"
+    of = f"on the data {problem.places[0].data.span}"
+    of = f"for {len(problem.names)} places together" if problem.is_joint else of
     if posterior.method != "nuts":
         name = posterior.method.replace("laplace", "Laplace")
-        return f"{draws:,} draws of the {name} approximation, {window}."
+        return f"{draws:,} draws of the {name} approximation, {of}."
     return (
         f"{'Converged' if posterior.converged else 'Not converged'}: {chains} chain(s) of "
-        f"{draws:,} NUTS draws {window}. R-hat is at most {table['r_hat'].max():.4f} and bulk ESS "
+        f"{draws:,} NUTS draws {of}. R-hat is at most {table['r_hat'].max():.4f} and bulk ESS "
         f"at least {table['ess_bulk'].min():,.0f}, with {posterior.divergences} divergences."
     )
 
 
-def _blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
-    caption = "The bands hold data replicated with the error model. The real ones should fit in."
-    yield Chart("Posterior predictive check", plot_posterior(posterior), caption)
+def _blocks(
+    posterior: Posterior, bands: pd.DataFrame, whole: pd.DataFrame | None
+) -> Iterator[Block]:
+    caption = "The bands hold data replicated with the error law. The real ones should fit in."
+    yield Chart("Posterior predictive check", _plot_check(posterior), caption)
     table = posterior.to_frame().round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0})
-    estimates = table.drop(columns=["prior", "mean"]).rename(columns=_HEADINGS).reset_index()
-    yield ReportTable("Posterior", estimates, headline=len(table) <= MOST_ROWS)
+    common = table[~posterior.is_by_place]
+    estimates = common.drop(columns=["prior", "mean"]).rename(columns=_HEADINGS).reset_index()
+    if len(common):
+        title = "Shared values and pools" if posterior.problem.is_joint else "Posterior"
+        yield ReportTable(title, estimates, headline=len(common) <= MOST_ROWS)
     checks = posterior.checks().round(2).rename(columns=_HEADINGS).reset_index()
-    yield ReportTable("Predictive checks", checks, headline=True)
-    for part, outputs in _banded(
-        posterior, {split_element(x)[0] for x in set(bands["output"])}
-    ).items():
-        if outputs:
-            caption = "Uncertainty in the sampled parameters alone: the model is taken as given."
-            yield Chart(f"Credible bands of the {part}", _plot_bands(bands, outputs), caption)
+    yield ReportTable("Predictive checks", checks, headline=len(checks) <= MOST_ROWS)
+    if (single := whole if posterior.problem.is_joint else bands) is not None:
+        caption = "Uncertainty in the sampled parameters alone: the model is taken as given."
+        for part, outputs in _banded(posterior, single).items():
+            if outputs:
+                yield Chart(f"Credible bands of the {part}", _plot_bands(single, outputs), caption)
+    if posterior.problem.is_joint:
+        yield from _place_blocks(posterior, bands)
     yield Chart("Posterior against prior", _plot_marginals(posterior))
-    yield ReportTable(
-        "Priors", table[["prior"]].reset_index(), "Each is cut off at the value's bounds."
-    )
+    if len(common):
+        yield ReportTable(
+            "Priors", common[["prior"]].reset_index(), "Each is cut off at the value's bounds."
+        )
     caption = "Data replicated from the priors alone. Weak priors give wide bands."
     yield Chart("Prior predictive check", _plot_prior_check(posterior), caption)
     if posterior.method == "nuts":
         yield Chart("The slowest chains", _plot_traces(posterior))
 
 
-def _banded(posterior: Posterior, present: set[str]) -> dict[str, list[str]]:
-    scored = [name for name in posterior.problem.objective.outputs if name not in ECONOMIC]
+def _place_blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
+    drawn = [*posterior.problem.objectives[0].outputs, *_banded(posterior, bands)["economy"][:1]]
+    for output, rows in bands.groupby("output", sort=False):
+        if split_element(str(output))[0] in drawn:
+            caption = "The median, with the 90% band, before any share or delay of the reports."
+            yield Chart(f"{style.title(str(output))}, by place", _plot_places(rows), caption)
+    if posterior.is_by_place.any():
+        caption = "Medians with 90% intervals. The grey line and band are those of a pool's mean."
+        yield Chart("The places compared", plot_posterior(posterior), caption)
+
+
+def _banded(posterior: Posterior, bands: pd.DataFrame) -> dict[str, list[str]]:
+    present = {split_element(label)[0] for label in set(bands["output"])}
+    scored = [name for name in posterior.problem.objectives[0].outputs if name not in ECONOMIC]
     scored = [name for name in scored if not name.endswith("_deviation") and name != "living"]
     epidemic = [*scored, "infected", "deceased", "reproduction_number"]
     return {
@@ -95,11 +124,40 @@ def _banded(posterior: Posterior, present: set[str]) -> dict[str, list[str]]:
     }
 
 
-@style.styled
 def plot_posterior(posterior: Posterior) -> Figure:
+    """The predictive check. Of several places, the first element of each value not shared."""
+    samples, panels = posterior.samples, {}
+    for name, by_place in posterior.by_place.items():
+        draws = by_place.stack(sample=["chain", "draw"]).transpose("sample", PLACE, ...).to_numpy()
+        names = by_place[PLACE].to_numpy().tolist()
+        frame = pd.DataFrame(draws.reshape(*draws.shape[:2], -1)[:, :, 0], columns=names)
+        if name + MEAN in samples:
+            frame[POOL] = samples[name + MEAN].reshape(len(frame), -1)[:, 0]
+        quantiles = frame.quantile([0.5, 0.05, 0.95]).T
+        title = name + "[0]" * (draws.ndim > 2)
+        panels[title] = quantiles.set_axis(["estimate", "lower", "upper"], axis=1)
+    if not panels:
+        return _plot_check(posterior)
+    return plot_forest(dict([*panels.items()][:MOST_PANELS]), names)
+
+
+@style.styled
+def _plot_places(rows: pd.DataFrame) -> Figure:
+    figure, by_place = small_multiples(list(rows[PLACE].unique()), dated="date" in rows)
+    for name, axes in by_place.items():
+        own = rows[rows[PLACE] == name]
+        times = own["date"] if "date" in own else own.iloc[:, 2]
+        lower, median, upper = shown(own["output"].iloc[0], own[["q05", "median", "q95"]]).T
+        axes.fill_between(times, lower, upper, alpha=0.25, lw=0)
+        axes.plot(times, median, lw=1.2)
+    return figure
+
+
+@style.styled
+def _plot_check(posterior: Posterior) -> Figure:
     """The posterior predictive check: the data among their replicas, and the model's own path."""
     series = _series(posterior)
-    if any(group for _, group in series):
+    if len(series) > 4 or any(group for _, group in series):
         panels = [(False, each) for each in series]
         figure, all_axes = group_panels(len(panels))
     else:
@@ -149,7 +207,8 @@ def _plot_marginals(posterior: Posterior) -> Figure:
     """Each value's histogram, with its prior's over the same range."""
     table, draws = posterior.to_frame(), flat_draws(posterior.samples)
     prior = flat_draws({name: posterior._groups["prior"][name] for name in posterior.samples})
-    drawn = np.unique(np.linspace(0, len(table) - 1, _MOST_PANELS).astype(int))
+    rows = np.flatnonzero(~posterior.is_by_place | posterior.is_by_place.all())
+    drawn = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_MARGINALS).astype(int))]
     figure, all_axes = style.panels(len(drawn), columns=5, height=1.4)
     for axes, index in zip(all_axes, drawn, strict=True):
         edges = np.histogram_bin_edges(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, UInt32
 
 from epijax.runtime.cluster import current_cluster
 from epijax.runtime.programs import Program
@@ -117,6 +117,11 @@ def device_program(
         )
     options = _VECTOR_LOOPS if block > 1 else None
     return Program(spread, hot=hot, options=options, identity=(function, len(devices), block, hot))
+
+
+def random_keys(rng: np.random.Generator, count: int) -> UInt32[np.ndarray, "count 2"]:
+    """A batch of JAX's keys, made without starting a program."""
+    return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def run_tasks(

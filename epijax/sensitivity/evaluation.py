@@ -13,9 +13,8 @@ from jaxtyping import Array, Float
 from epijax.model.axes import Shape, split_element
 from epijax.model.base import Model
 from epijax.model.parameters import declarations
-from epijax.model.reductions import KINDS
 from epijax.model.selection import Selection
-from epijax.model.summaries import Measure, as_reduction, measure
+from epijax.model.summaries import KINDS, Measure, as_reduction, measure
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.setup import has_wide_loops

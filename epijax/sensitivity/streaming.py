@@ -16,10 +16,9 @@ from epijax.model.axes import Shape
 from epijax.model.base import Model
 from epijax.model.equilibrium import is_two_way
 from epijax.model.lookup import schedules, triggers, with_rates
-from epijax.model.reductions import Reduction, Tally
 from epijax.model.schedules import Piecewise, Schedule, Window
 from epijax.model.selection import Selection
-from epijax.model.summaries import path_of
+from epijax.model.summaries import Reduction, Tally, path_of
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe

@@ -16,11 +16,10 @@ from jaxtyping import Array, Bool, Int
 from epijax.model.dynamics import ContinuousModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.types import Scalar, Values
-from epijax.solve.adjoints import both_ways, shielded
+from epijax.solve.adjoints import both_ways, reversible, shielded
 from epijax.solve.carry import Carry, observe, seen_by
 from epijax.solve.control import CONTROL, Reach, Vector, one_day
 from epijax.solve.equations import constrained, flat_rate
-from epijax.solve.loops import reversible
 
 FEW_NUMBERS = 64
 """With no more states and parameters, a segment's Jacobian is cheaper than a reverse pass."""

@@ -9,13 +9,14 @@ with the adjoint that suits what has become of it.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox import _errors
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -31,6 +32,7 @@ _check = _errors._error
 vars(_errors)["_error"] = lambda x, *a, **k: x if _unchecked.value else _check(x, *a, **k)
 # The reverse adjoint has no derivative itself, so second derivatives are forward ones throughout.
 _second_order = jax.make_user_context(False)
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def both_ways(solve: Callable[..., Any]) -> Callable[..., Any]:
@@ -189,3 +191,28 @@ mlir.register_lowering(_linear_p, _lower)
 ad.primitive_transposes[_linear_p] = _transpose
 ad.primitive_jvps[_linear_p] = _differentiate
 batching.primitive_batchers[_linear_p] = _batch
+
+
+def reversible(function: F) -> F:
+    """Let `grad` through a function with a `while_loop` and few inputs.
+
+    Such a loop cannot be reversed, but its Jacobian can. That has one column for each input
+    number that is being differentiated.
+    """
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        is_moving = jax.tree.map(lambda _, tangent: tangent is not None, primals, tangents)
+        moving, fixed = eqx.partition(primals, is_moving)
+        point, unravel = ravel_pytree(moving)
+
+        def floats_at(vector: Array) -> tuple[Any, Any]:
+            result = function(*eqx.combine(unravel(vector), fixed))
+            return eqx.filter(result, eqx.is_inexact_array), result
+
+        jacobian, result = jax.jacfwd(floats_at, has_aux=True)(point)
+        direction, _ = ravel_pytree(tangents)
+        return result, jax.tree.map(lambda rows: jnp.sum(rows * direction, axis=-1), jacobian)
+
+    wrapped: Any = eqx.filter_custom_jvp(function)
+    wrapped.def_jvp(jvp)
+    return wrapped

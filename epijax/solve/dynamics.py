@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from epijax.model.base import Model
-from epijax.model.dynamics import ContinuousModel
+from epijax.model.dynamics import IMPLICIT, ContinuousModel
 from epijax.model.lookup import schedules, triggers, with_rates
-from epijax.model.solvers import IMPLICIT
 from epijax.model.status import Status, StatusCode
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
@@ -74,10 +73,8 @@ def status_of(
         [~jnp.isfinite(outputs[name]).reshape(len(times), -1).all(1) for name in watched], axis=1
     )
     index = jnp.argmax(broken.any(axis=1) | (False if carries is None else carries.stalled))
-    outcome, time = (
-        jnp.where(broken[index].any(), StatusCode.NOT_FINITE, StatusCode.OK),
-        times[index],
-    )
+    outcome = jnp.where(broken[index].any(), StatusCode.NOT_FINITE, StatusCode.OK)
+    time = times[index]
     if carries is not None and is_adaptive(model):
         outcome = jnp.where(carries.stalled[index], StatusCode.STALLED, outcome)
         time = jnp.where(carries.stalled[index], carries.reached[index], time)

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from epijax.model.dynamics import ContinuousModel
-from epijax.model.solvers import DIFFRAX
+from epijax.model.dynamics import DIFFRAX, ContinuousModel
 from epijax.model.types import Scalar
 from epijax.solve.adjoints import shielded
 from epijax.solve.control import CONTROL, Vector

@@ -4,19 +4,24 @@ import dataclasses
 import datetime as dt
 import inspect
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from epijax.datasets import load
 from epijax.datasets.observations import Dated, Observations
+from epijax.datasets.published.contacts import Contacts, load_contacts
 from epijax.datasets.read.daily import read_series
 from epijax.inference.initial_state import align, on_calendar
 from epijax.model import schedules
 from epijax.model.base import Model
+from epijax.model.parameters import dims_of, field_name
+from epijax.model.shapes import value_shape
 from epijax.model.triggers import Trigger
 from epijax.runtime.errors import InputError, unknown
-from epijax.studies.contacts import are_contacts, contact_notes, contacts_for
 from epijax.studies.model_files import model_class
-from epijax.studies.schema.common import DataSection
+from epijax.studies.schema import DataSection
 from epijax.studies.study import Study
 from epijax.studies.synthetic import synthetic_outbreak
 
@@ -28,6 +33,7 @@ _KINDS: dict[str, Any] = {
     "series": schedules.Series,
     "trigger": Trigger,
 }
+_KEYS = ("kind", "file", "ages", "weight")
 
 
 def build_data(study: Study) -> Observations:
@@ -170,3 +176,34 @@ def _series(model: Model, dated: Dated, lag: int = 0) -> schedules.Series:
     """For a model without a calendar, the series begins on its first day."""
     start = model.day_of(dated.start) if model.start_date else model.first_day
     return schedules.Series(dated.values, start, lag)
+
+
+def are_contacts(setting: Any) -> bool:
+    return isinstance(setting, dict) and setting.get("kind") == "contacts"
+
+
+def contacts_for(model: Model, name: str, table: Mapping[str, Any]) -> Contacts:
+    """The matrix, regrouped to the labels of the parameter's axis and to the model's population."""
+    for key in table.keys() - set(_KEYS):
+        raise unknown(f"key in 'model.set.{name}'", key, _KEYS)
+    weight = table.get("weight", 1)
+    if not all(isinstance(table.get(key), str | Path) for key in ("file", "ages")):
+        raise InputError(
+            f"'model.set.{name}' needs the matrix's 'file' and its 'ages', a file too."
+        )
+    if not isinstance(weight, int | float):
+        raise InputError(f"'model.set.{name}.weight' must be a number, not {weight!r}.")
+    contacts = load_contacts({name: table["file"]}, table["ages"], weights={name: weight})
+    field = field_name(model, name)
+    dims = dims_of(model, field, value_shape(getattr(model, field)))
+    if not (dims and dims[0].name):
+        return contacts
+    people = getattr(model.at(model.first_day), "population", None)
+    by_age = np.shape(people) == (len(dims[0].labels),)  # type: ignore[arg-type]
+    return contacts.regroup(dims[0].labels, people if by_age else None)
+
+
+def contact_notes(model: Model, settings: Mapping[str, Any]) -> list[str]:
+    """What was assumed in reading the study's matrices, each thing once."""
+    read = [contacts_for(model, name, x) for name, x in settings.items() if are_contacts(x)]
+    return list(dict.fromkeys(note for each in read for note in each.notes))

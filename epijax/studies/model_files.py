@@ -1,14 +1,11 @@
 """Finding a model by its name on the command line, a user's own file included."""
 
-import contextlib
 import functools
 import hashlib
 import importlib.util
 import re
 import sys
 import traceback
-from collections.abc import Iterator
-from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 
@@ -19,8 +16,6 @@ from epijax.runtime.store import note_foreign_code
 
 _PREFIX = "_epijax_model_"
 
-_given: ContextVar[tuple[str, type[Model]] | None] = ContextVar("given", default=None)
-
 
 def split_reference(reference: str) -> tuple[str, str | None]:
     """`flaschel:lockdown` or `file.py:Class:scenario` as the model's name and the scenario."""
@@ -30,8 +25,6 @@ def split_reference(reference: str) -> tuple[str, str | None]:
 
 def model_class(name: str) -> type[Model]:
     """A published model, or `file.py:Class`. This runs that file."""
-    if (given := _given.get()) and given[0] == name:
-        return given[1]
     if name.endswith(".py"):
         name += ":"
     if ".py:" not in name:
@@ -54,16 +47,6 @@ def model_class(name: str) -> type[Model]:
             f"{file} defines no model. Inherit from epijax.ContinuousModel or DailyModel."
         )
     raise unknown(f"model class in {file}", wanted, classes)
-
-
-@contextlib.contextmanager
-def known_as(name: str, kind: type[Model]) -> Iterator[None]:
-    """Let a name stand for a class that was sent to a worker, which may not have its file."""
-    token = _given.set((name, kind))
-    try:
-        yield
-    finally:
-        _given.reset(token)
 
 
 def blame_model_file(error: BaseException) -> InputError | None:

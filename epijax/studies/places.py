@@ -1,20 +1,22 @@
-"""A study of several places: each place's study, and the joint problem of them all."""
+"""A study of several places: each place's study, and the one problem of them all."""
 
+import contextlib
 import dataclasses
 import datetime as dt
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 from epijax.datasets import places
 from epijax.datasets.observations import Observations
 from epijax.datasets.reports import Reports
-from epijax.inference.joint.problem import JointProblem
 from epijax.inference.observation.target import Target
 from epijax.inference.problem import Problem
 from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data
-from epijax.studies.schema.joint import Survey
-from epijax.studies.study import Study, required
+from epijax.studies.schema import FitSection, Survey
+from epijax.studies.study import Study
+
+T = TypeVar("T")
 
 _SAME_PEOPLE = 0.05  # how far the places' population may be from a survey's
 
@@ -39,65 +41,85 @@ def study_for_each_place(study: Study) -> dict[str, Study]:
     return {}
 
 
-def is_joint(study: Study) -> bool:
-    """Whether several places are fitted together. One of them alone is an ordinary problem."""
-    if not (study.fit and study.fit.is_joint):
-        return False
-    named = (study.data.region, study.data.country) if study.data else ()
-    several = any(str(x).casefold() == "all" or "," in str(x) for x in named)
-    if study.fit.joint and not several:
+def names_several(study: Study) -> bool:
+    several = any(name == "all" or "," in name for name in _named(study))
+    if study.fit and study.fit.joint and not several:
         raise InputError(
             "--joint needs several places. Give --region or --country as A,B,C or all."
         )
     return several
 
 
-def read_places(study: Study) -> list[Observations]:
+def is_joint(study: Study) -> bool:
+    """Whether several places are tied together. One of them alone is an ordinary problem."""
+    return bool(study.fit and study.fit.is_joint) and names_several(study)
+
+
+def read_data(study: Study) -> Observations | list[Observations]:
+    """The data of the study's one place, or a list of each one's."""
+    if not names_several(study):
+        return build_data(study)
     data = []
     for name, own in study_for_each_place(study).items():
-        try:
+        with blaming(name):
             data.append(build_data(own))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
     if not data:
         raise InputError("The file names no places.")
     return data
 
 
-def joint_problem(
-    study: Study, data: Sequence[Observations], build: Callable[[Study, Observations], Problem]
-) -> JointProblem:
-    """`build` makes the problem of one place."""
-    section = required(study.fit, "fit")
-    if section.breaks == "auto" or section.segments or (study.data and study.data.lag == "auto"):
-        raise InputError("A joint fit searches for neither breaks nor a lag. State them instead.")
-    each = [_alone(build, study, own) for own in data]
+def for_each_place(study: Study, make: Callable[[Study], T]) -> tuple[dict[str, T], dict[str, str]]:
+    """What is made of each place's study, and why one of `all` gives nothing.
+
+    A place that the user named must work. The one place of an ordinary study has no name.
+    """
+    made, failures = {}, {}
+    for name, own in (study_for_each_place(study) or {"": study}).items():
+        try:
+            made[name] = make(own)
+        except InputError as error:
+            if "all" not in _named(study):
+                raise
+            failures[name] = str(error)
+    if not made:
+        raise InputError(next(iter(failures.values()), "The file names no places."))
+    return made, failures
+
+
+def failure_among(results: Mapping[str, object], failures: Mapping[str, str]) -> str | None:
+    return f"{len(failures)} of {len({*results, *failures})} places failed." if failures else None
+
+
+@contextlib.contextmanager
+def blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def joined(section: FitSection, each: Sequence[Problem]) -> Problem:
+    """The places' own problems as one."""
     shared, pooled, notes = section.shared, section.pooled, []
-    if not (shared or pooled):
+    if section.is_joint and not (shared or pooled):
         pooled = [name for name in each[0].stated if not name.startswith("initial_")]
         notes.append(
             f"The study says nothing of what is shared, so {', '.join(pooled)} are pooled."
         )
     priors = None if section.priors is None else {k: x.law() for k, x in section.priors.items()}
     surveys = [survey for survey in section.surveys if _applies(survey, each, notes)]
-    arguments: dict[str, Any] = each[0].arguments
-    arguments |= {
-        "model": [problem.arguments["model"] for problem in each],
-        "data": list(data),
-        "priors": priors,
-    }
-    problem: Any = Problem(**arguments, shared=shared, pooled=pooled, **_total(surveys))
+    models, data = [x.arguments["model"] for x in each], [x.data for x in each]
+    problem = each[0].replace(
+        model=models, data=data, priors=priors, shared=shared, pooled=pooled, **_total(surveys)
+    )
     problem.notes += notes
     return problem
 
 
-def _alone(
-    build: Callable[[Study, Observations], Problem], study: Study, data: Observations
-) -> Problem:
-    try:
-        return build(study, data)
-    except InputError as error:
-        raise InputError(f"{data.place}: {error}") from None
+def _named(study: Study) -> list[str]:
+    return (
+        [str(x).casefold() for x in (study.data.region, study.data.country)] if study.data else []
+    )
 
 
 def _applies(survey: Survey, problems: Sequence[Problem], notes: list[str]) -> bool:

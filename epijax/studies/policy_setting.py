@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from epijax.datasets.observations import Observations
+from epijax.inference.fit.calibration import Aggregate, Calibration
 from epijax.inference.problem import Problem
 from epijax.model.addresses import Address
 from epijax.model.axes import split_element
@@ -21,9 +22,10 @@ from epijax.policy.controls import Control, path_under
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.studies.building import build_data, build_model, configure
 from epijax.studies.folders import plain
-from epijax.studies.problems import calibrate
+from epijax.studies.places import names_several
+from epijax.studies.problems import build_problem, calibrate
 from epijax.studies.results import Result, load_result
-from epijax.studies.schema.policy import ControlSection, UncertaintySection
+from epijax.studies.schema import ControlSection, SampleSection, UncertaintySection
 from epijax.studies.study import Study, required
 
 OBSERVED = "the observed policy"
@@ -35,6 +37,7 @@ class Setting:
 
     Attributes:
         breaks: The first days of the fitted segments.
+        places: Their fit, if the model is the sum of several.
     """
 
     model: Model
@@ -43,16 +46,20 @@ class Setting:
     draws: Mapping[str, np.ndarray] | None = None
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    places: Calibration | None = None
 
 
 def build_setting(study: Study) -> Setting:
     """The study's model: fitted if it has a `[fit]`, and with draws if it is uncertain."""
     uncertainty = required(study.optimise, "optimise").uncertainty
-    if uncertainty and (uncertainty.posterior or uncertainty.file):
-        setting = _sampled(study, uncertainty)
+    drawn = uncertainty if uncertainty and (uncertainty.posterior or uncertainty.file) else None
+    if study.fit and names_several(study):
+        setting = _aggregated(study, drawn)
+    elif drawn:
+        setting = _sampled(study, drawn)
     elif study.fit:
         fit = calibrate(study)
-        setting = _estimated(fit.final.model, fit.best.problem, fit.best.warnings)
+        setting = _estimated(fit.model, fit.best.problem, fit.best.warnings)
     else:
         data = build_data(study) if study.data else None
         setting = Setting(build_model(study, data), data)
@@ -89,7 +96,7 @@ def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
 
 
 def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
-    from epijax.studies.posteriors import posterior_of
+    from epijax.studies.posteriors import posterior_of, usable
 
     if uncertainty.file:
         result, settings = _sampled_result(uncertainty.file, study)
@@ -97,13 +104,43 @@ def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
         notes = [f"The data, the fitted model and the draws are those of {uncertainty.file}."]
     else:
         posterior, settings, notes = posterior_of(study), {}, []
-    if not posterior.converged:
-        raise ComputationError(" ".join(["The posterior is not to be used.", *posterior.faults]))
-    setting = _estimated(
-        configure(posterior.model, settings), posterior.problem, posterior.warnings
-    )
+    model = configure(usable(posterior).model, settings)
+    setting = _estimated(model, posterior.problem, posterior.warnings)
     draws = posterior.draws(uncertainty.draws, seed=study.seed)
     return dataclasses.replace(setting, draws=draws, notes=notes)
+
+
+def _aggregated(study: Study, drawn: UncertaintySection | None) -> Setting:
+    """One policy acts on the sum of the places, which is fitted even if the draws are stored."""
+    from epijax.studies.posteriors import posterior_of, sampled_problem, usable
+
+    section, problem, notes = study.sample or SampleSection(), build_problem(study), []
+    stored = load_result(drawn.file).posterior() if drawn and drawn.file else None
+    if drawn and not (stored and stored.is_of(problem)):
+        problem = sampled_problem(study, problem)
+    if drawn and stored and not stored.is_of(problem):
+        raise InputError(f"{drawn.file} is not a posterior of this study's places and values.")
+    result = calibrate(study, problem)
+    if not (best := result.best).converged:
+        raise ComputationError("The joint fit did not converge, so no policy is chosen on it.")
+    aggregate, draws = result.aggregate or Aggregate(best.problem, best.models), None
+    if (
+        drawn
+        and not stored
+        and section.method == "laplace"
+        and problem.pooled
+        and not section.priors
+    ):
+        notes.append("The draws are from the Laplace approximation of the joint fit.")
+        draws = aggregate.draws(best.draws(drawn.draws, seed=study.seed))
+    elif drawn:
+        notes += [f"The draws are those of {drawn.file}."] * bool(stored)
+        posterior = usable(stored or posterior_of(study, start=best))
+        draws = aggregate.draws(posterior.vectors(drawn.draws, seed=study.seed))
+    result = dataclasses.replace(result, aggregate=aggregate)
+    data = dataclasses.replace(problem.data[0], place="", notes=(), sources=problem.sources)
+    warnings = [f"Fit: {text}" for text in result.warnings]
+    return Setting(aggregate.model, data, (), draws, warnings, notes + result.notes, result)
 
 
 def _sampled_result(folder: Path, study: Study) -> tuple[Result, dict[str, Any]]:
@@ -135,7 +172,7 @@ def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> di
         return {}
     selection = Selection(model, list(ranges))
     box = Box.of(model, selection, ranges)
-    box = box._replace(typical=box.bounds, log=box.log & (box.bounds[0] > 0))
+    box = dataclasses.replace(box, typical=box.bounds, log=box.log & (box.bounds[0] > 0))
     slices = latin_slices(np.random.default_rng(seed), count, len(ranges))
     slices = np.repeat(slices, [entry.size for entry in selection.entries], axis=1)
     return selection.split(box.from_unit((slices + 0.5) / count))

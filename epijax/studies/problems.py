@@ -5,6 +5,7 @@ import datetime as dt
 import functools
 import importlib
 import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,27 +13,29 @@ import numpy as np
 
 from epijax.datasets.observations import Observations
 from epijax.inference.fit.breaks import find_breaks
-from epijax.inference.fit.calibration import Calibration
+from epijax.inference.fit.calibration import Aggregate, Calibration
 from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.profiles import fit_lags
-from epijax.inference.fit.uncertainty import judge
+from epijax.inference.fit.result import Fit
+from epijax.inference.fit.uncertainty import compile_linearisation
 from epijax.inference.parameters.pooling import BETWEEN
 from epijax.inference.parameters.segments import as_break
 from epijax.inference.problem import Problem
 from epijax.model.base import Model
+from epijax.model.forward import ForwardLooking
 from epijax.model.parameters import declarations, field_name
 from epijax.model.schedules import Spline
 from epijax.runtime.errors import InputError
 from epijax.runtime.programs import meanwhile
 from epijax.solve.simulation import simulate
-from epijax.studies.building import build_data, build_model
-from epijax.studies.places import is_joint, joint_problem, read_places
-from epijax.studies.schema.common import DataSection
-from epijax.studies.schema.fitting import Estimation, FitSection, Reference
+from epijax.studies.building import build_model
+from epijax.studies.places import blaming, joined, read_data
+from epijax.studies.schema import DataSection, Estimation, FitSection, Reference
 from epijax.studies.study import Overrides, Study, load_study, required
 from epijax.studies.synthetic import synthetic_outbreak
 
 LAGS = range(61)
+_ECONOMY_STARTS = 4
 
 
 def load_problem(study: str | Path, **options: Any) -> Problem:
@@ -45,14 +48,33 @@ def load_problem(study: str | Path, **options: Any) -> Problem:
         for key, value in options.items()
     }
     loaded = load_study(study, overrides)
-    if is_joint(loaded):
-        return joint_problem(loaded, read_places(loaded), build_problem)  # type: ignore[return-value]
-    return calibrate(loaded).best.problem if searches(loaded) else build_problem(loaded)
+    problem = build_problem(loaded)
+    return calibrate(loaded, problem).best.problem if searches(loaded) else problem
 
 
-def build_problem(study: Study, data: Observations | None = None) -> Problem:
+def build_problem(study: Study, data: Observations | list[Observations] | None = None) -> Problem:
     """The problem as the study states it, before any search for breaks or a lag."""
-    section, data = required(study.fit, "fit"), data or build_data(study)
+    section, data = required(study.fit, "fit"), data or read_data(study)
+    if not isinstance(data, list):
+        problem = _place_problem(study, section, data)
+        if section.is_joint:
+            problem.notes.append(
+                "This place is fitted alone: nothing is pooled, and no survey is used."
+            )
+        return problem
+    if searches(study) and not section.is_joint:
+        raise InputError(
+            "Each of these places has breaks or a lag of its own. Name one place, or give --joint "
+            "to find the same for all."
+        )
+    each = []
+    for own in data:
+        with blaming(own.place):
+            each.append(_place_problem(study, section, own))
+    return joined(section, each)
+
+
+def _place_problem(study: Study, section: FitSection, data: Observations) -> Problem:
     model = build_model(study, data)
     if "population" in declarations(model) and not (
         data.population or data.populations is not None or "population" in study.model.set
@@ -66,22 +88,20 @@ def build_problem(study: Study, data: Observations | None = None) -> Problem:
     priors = None if section.priors is None else laws
     breaks = _breaks(section, model)
     problem = _pose(model, data, estimation, breaks=breaks, walks=walks, priors=priors)
-    if section.is_joint:
-        problem.notes.append(
-            "This place is fitted alone: nothing is pooled, and no survey is used."
-        )
     if missing := [each.output for each in section.targets if not each.is_in(data)]:
         labels = " and ".join(target.label for target in problem.targets)
         problem.notes.append(f"The data have no {' or '.join(missing)}, so the fit is to {labels}.")
     return _with_splines(problem, section.spacing) if section.shape == "spline" else problem
 
 
-def calibrate(study: Study, data: Observations | None = None) -> Calibration:
-    """Fit a study, finding its lag and breaks where it asks for that."""
-    section, seed = required(study.fit, "fit"), study.seed
-    problem = build_problem(study, data)
+def calibrate(study: Study, problem: Problem | None = None) -> Calibration:
+    """Fit a study, finding its lag and breaks where it asks for that, and then its economy."""
+    section, seed, problem = required(study.fit, "fit"), study.seed, problem or build_problem(study)
+    later: list[Callable[[], object]] = (
+        [] if problem.is_joint else [lambda: simulate(problem.model)]
+    )
     charts = functools.partial(importlib.import_module, "epijax.report.fit")
-    with meanwhile(lambda: simulate(problem.model), lambda: judge(problem), charts):
+    with meanwhile(*later, lambda: compile_linearisation(problem), charts):
         result = Calibration(fit(problem, starts=section.starts, seed=seed))
     if _searches_lag(study):
         result = _with_best_lag(result, study)
@@ -90,14 +110,43 @@ def calibrate(study: Study, data: Observations | None = None) -> Calibration:
         result = dataclasses.replace(result, best=search.best, breaks=search)
         if _searches_lag(study):
             result = _with_best_lag(result, study)
-    if (
-        section.economy
-        and problem.data.quarterly
-        and all(t.form != "quarterly" for t in problem.targets)
-    ):
-        economy = _pose(result.best.model, problem.data, section.economy)
-        result = dataclasses.replace(result, economy=fit(economy, starts=4, seed=seed))
-    return result
+    if not problem.is_joint:
+        return dataclasses.replace(result, economy=_economy(study, problem, result.best.model))
+    aggregate = economy_of_whole(study, result.best.problem, result.best.models)
+    return dataclasses.replace(
+        result, aggregate=aggregate, economy=aggregate.economy if aggregate else None
+    )
+
+
+def economy_of_whole(study: Study, problem: Problem, models: Sequence[Model]) -> Aggregate | None:
+    """The places' sum, if the study has an economy for it. If there is none, a note says why."""
+    if not (problem.is_joint and required(study.fit, "fit").economy):
+        return None
+    try:
+        aggregate = Aggregate(problem, models)
+    except InputError as error:
+        problem.notes.append(f"No economy of the whole is shown. {error}")
+        return None
+    if any(each.quarterly != problem.data[0].quarterly for each in problem.data):
+        problem.notes.append(
+            "The places have accounts of their own, so their whole's economy is not fitted."
+        )
+    elif isinstance(aggregate.model, ForwardLooking):
+        aggregate.set_economy(_economy(study, problem, aggregate.model))
+    return aggregate
+
+
+def _economy(study: Study, problem: Problem, model: Model) -> Fit | None:
+    """The second fit, given the epidemic of this model, unless the first had the accounts."""
+    section, data = required(study.fit, "fit").economy, problem.places[0].data
+    if not (section and data.quarterly) or any(x.form == "quarterly" for x in problem.targets):
+        return None
+    if problem.is_joint:
+        # The first place's data bring the accounts and the calendar, and must change nothing else.
+        settled = [x for x in declarations(model) if x.startswith("initial_") or x == "start_date"]
+        model = model.set(**{name: getattr(model, name) for name in settled})
+        data = dataclasses.replace(data, population=None)
+    return fit(_pose(model, data, section), starts=_ECONOMY_STARTS, seed=study.seed)
 
 
 def reference_of(study: Study) -> Reference | None:

@@ -41,14 +41,12 @@ class Result:
 
     def posterior(self) -> "Posterior":
         """The draws of `epijax sample`. Only their `model` and `bands` need the data files."""
-        from epijax.inference.sample.joint import JointPosterior
         from epijax.inference.sample.posterior import Posterior
         from epijax.studies.posteriors import posed_again
 
         if POSTERIOR not in listed(self.summary):
             raise InputError(f"{self.folder} is not the result of sampling: it has no {POSTERIOR}.")
-        kind = JointPosterior if self.summary.get("joint") else Posterior
-        return kind.load(self.folder / POSTERIOR, functools.partial(posed_again, self.folder))
+        return Posterior.load(self.folder / POSTERIOR, functools.partial(posed_again, self.folder))
 
 
 def load_result(folder: str | Path) -> Result:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -10,16 +10,24 @@ import pydantic
 from pydantic import Field
 
 from epijax.datasets.text import decode
+from epijax.model.parameters import declarations, field_name
 from epijax.runtime.bundled import bundled
 from epijax.runtime.errors import InputError, unknown
 from epijax.studies.folders import MAX_NESTING, check_nesting, read_summary, too_deep
-from epijax.studies.schema.common import DataSection, Input, ModelSection, Section
-from epijax.studies.schema.fitting import FitSection
-from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
-from epijax.studies.schema.policy import OptimiseSection
-from epijax.studies.schema.sampling import SampleSection
-from epijax.studies.schema.simulation import SimulateSection
-from epijax.studies.schema.sweep import SweepSection
+from epijax.studies.model_files import model_class
+from epijax.studies.schema import (
+    BacktestSection,
+    DataSection,
+    FitSection,
+    ForecastSection,
+    Input,
+    ModelSection,
+    OptimiseSection,
+    SampleSection,
+    Section,
+    SimulateSection,
+    SweepSection,
+)
 
 S = TypeVar("S")
 Overrides = Mapping[tuple[str, ...], Any]
@@ -34,6 +42,9 @@ _FILE_KEYS = (
     ("forecast", "vintages"),
     *(("backtest", key) for key in ("against", "anomalies")),
 )
+_ESTIMATING = {"fit", "sample", "forecast"}
+_BY_PARAMETER = {"free", "also_free", "varying", "profiles", "bounds", "walks", "priors"}
+_BY_PARAMETER |= {"shared", "pooled"}
 
 
 class Study(Section):
@@ -211,3 +222,39 @@ def _section_in(annotation: Any) -> type[Section] | None:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def holding(study: Study, names: Iterable[str]) -> Study:
+    """The study without these parameters among those that it estimates."""
+    kind = model_class(study.model.name)
+    fields = {field_name(kind, name) for name in names if name.isidentifier()}
+    if not (fields and study.fit):
+        return study
+    held = fields | {declarations(kind)[field].symbol for field in fields}
+    raw = study.model_dump()
+    for key in _ESTIMATING:
+        raw[key] = _without(raw[key], lambda name: name.partition("[")[0] in held)
+    if not raw["fit"]["free"]:
+        raise InputError(
+            f"--set holds all of {', '.join(study.fit.free)}, so nothing is left to estimate. "
+            "Leave one out, or use `epijax simulate`."
+        )
+    for key in ("otherwise", "economy"):
+        if raw["fit"][key] and not raw["fit"][key]["free"]:
+            raw["fit"][key] = None
+    return Study.model_validate(raw)
+
+
+def _without(section: Any, is_held: Callable[[str], bool]) -> Any:
+    if not isinstance(section, dict):
+        return section
+    kept: dict[str, Any] = {}
+    for key, value in section.items():
+        if key not in _BY_PARAMETER or not value:
+            kept[key] = _without(value, is_held)
+        elif isinstance(value, dict):
+            kept[key] = {name: each for name, each in value.items() if not is_held(name)}
+        else:
+            left = [name for name in value if not is_held(name)]
+            kept[key] = left or (None if key == "free" else [])
+    return kept

@@ -12,7 +12,7 @@ from epijax.model.schedules import Piecewise, Series
 from epijax.models import GiuliMaugeri
 from epijax.runtime.bundled import bundled
 from epijax.solve.simulation import simulate
-from epijax.studies.schema.fitting import Reference
+from epijax.studies.schema import Reference
 
 PLACE = "a synthetic country"
 

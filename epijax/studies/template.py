@@ -13,7 +13,7 @@ from epijax.model.parameters import Parameter, declarations
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
 from epijax.studies.model_files import model_class
-from epijax.studies.schema.common import DataSection
+from epijax.studies.schema import DataSection
 
 
 def write_study(path: Path, model_name: str, given: DataSection) -> str:

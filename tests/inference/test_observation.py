@@ -8,7 +8,7 @@ from scipy import stats
 import epijax
 from epijax import Observations, Problem, Target, Walk
 from epijax.datasets.reports import Reports
-from epijax.inference.observation.terms import alike
+from epijax.inference.observation.terms import padded_alike
 from epijax.model.trajectory import Trajectory
 from tests.inference.toys import START, Seir, delayed, seir
 
@@ -40,7 +40,7 @@ def predict(term, vector):
 
 @jax.jit
 def log_likelihood(term, vector):
-    return term.log_likelihood(term.predict(RUN, vector), term.noise(vector))
+    return term.log_likelihoods(term.predict(RUN, vector), term.noise(vector)).sum()
 
 
 def test_a_share_a_delay_and_weekdays_shape_the_counts():
@@ -141,17 +141,16 @@ def test_weeks_follow_the_weekday_of_the_reports_and_stop_at_a_gap():
     np.testing.assert_allclose(predict(term, np.zeros(1)), term.observed)
 
 
-def test_padding_changes_no_likelihood_and_reaches_reports_to_come():
+def test_padding_changes_no_likelihood():
     target = Target("cases", error="poisson", form="weekly")
     reports = daily(np.round(np.diff(CASES)))
     short, long = (
         posed(reports.take(slice(days)), target, until="2021-04-29").objective.terms[0]
         for days in (28, 56)
     )
-    padded, other = alike([short.extended([27, 34], [34, 41]), long])
+    padded, other = padded_alike([short, long])
     assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, other)
     assert log_likelihood(padded, np.zeros(1)) == pytest.approx(log_likelihood(short, np.zeros(1)))
-    np.testing.assert_allclose(predict(padded, np.zeros(1))[3:5], np.diff(CASES[27:42:7]))
 
 
 def test_other_numbers_compile_nothing_new():

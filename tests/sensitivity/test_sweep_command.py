@@ -9,8 +9,7 @@ import pytest
 import epijax
 from epijax.runtime.progress import listening
 from epijax.sensitivity.evaluation import make_evaluator
-from epijax.sensitivity.factors import choose_factors
-from epijax.sensitivity.sweep import parse_outcomes
+from epijax.sensitivity.sweep import choose_factors, parse_outcomes
 from epijax.studies.building import build_data, build_model
 from epijax.studies.problems import build_problem
 from epijax.studies.run.sweep import central_model, run_sweep
@@ -64,7 +63,7 @@ def test_italy_is_centred_on_the_papers_own_run():
 def test_a_sweep_can_be_centred_on_the_fit():
     study = load_study("demo", {("sweep", "centre"): "fit"}).with_settings({"kappa1[0]": 0.5})
     fitted = build_problem(load_study("demo")).model.set(mu=0.003)
-    calibration = SimpleNamespace(final=SimpleNamespace(model=fitted))
+    calibration = SimpleNamespace(model=fitted)
     with mock.patch("epijax.studies.run.sweep.calibrate", return_value=calibration):
         model = central_model(study, None)
     assert model.mu.values.tolist() == [0.003] * 5

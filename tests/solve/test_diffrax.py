@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import epijax
 from epijax import Scalar, Window, parameter
-from epijax.model.solvers import DIFFRAX
+from epijax.model.dynamics import DIFFRAX
 
 
 class Seir(epijax.ContinuousModel):

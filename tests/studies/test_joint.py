@@ -4,9 +4,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import epijax
-from epijax.inference.joint import totals
+from epijax.report.places import summed
 from tests.inference.joint import outbreaks
 
 BETAS = {"Alder": 0.27, "Birch": 0.32, "<Cedar>": 0.3}
@@ -83,7 +84,7 @@ def test_any_file_of_several_places_is_fitted_jointly(cli, towns):
     [
         (["--joint", "--region", "Alder"], "needs several places"),
         (["--pooled", "bet"], "beta"),
-        (["--joint", "--breaks", "auto"], "neither breaks nor a lag"),
+        (["--joint", "--lag", "auto"], "nothing to delay"),
     ],
 )
 def test_options_that_do_not_suit_a_joint_fit_are_refused(cli, towns, options, message):
@@ -108,11 +109,48 @@ def test_italys_regions_follow_both_waves_and_the_survey():
     best = epijax.fit(epijax.load_problem("italy-regions"), starts=2)
     assert best.converged
     assert not best.on_bound
-    together = totals.summed(totals.reports(best.problem, best.predictions))
+    together = summed(best.reports)
     for _, rows in together.groupby("target"):
         assert (rows["fitted"] / rows["observed"] - 1).abs().median() < 0.1
         for _, wave in rows.groupby(rows["date"] > "2020-08-01"):
             data, fit = (wave.loc[wave[column].idxmax()] for column in ("observed", "fitted"))
             assert fit["fitted"] == pytest.approx(data["observed"], rel=0.15)
             assert abs(fit["date"] - data["date"]).days <= 7
-    assert 0.02 < totals.surveys(best.optimum, best.covariances)["estimate"][0] < 0.03
+    assert 0.02 < best.surveys["estimate"][0] < 0.03
+
+
+@pytest.mark.long
+def test_a_joint_fit_has_a_likelihood_and_profiles(cli, towns):
+    options = (*TOGETHER, "--profile", "all", "--json", "--out", "fit")
+    summary = cli("fit", "towns.toml", *options).summary
+    fitted = epijax.load_result("fit").tables["fitted"]
+    expected = stats.poisson.logpmf(fitted["observed"], fitted["fitted"])
+    np.testing.assert_allclose(fitted["log_likelihood"], expected, atol=1e-6)
+    assert summary["log_likelihood"] == pytest.approx(expected.sum())
+    assert set(summary["profiles"]) == {"gamma (all)", "beta (pool)"}
+    lower, upper = summary["profiles"]["gamma (all)"]
+    assert lower < summary["parameters"]["gamma"][0] < upper
+
+
+@pytest.mark.long
+def test_the_sample_section_applies_to_several_places(cli, towns):
+    changed = STUDY.replace("draws = 10", 'draws = 10\nalso_free = ["seeds"]')
+    Path("more.toml").write_text(changed)
+    summary = cli("sample", "more.toml", *TOGETHER, "--json", "--out", "draws").summary
+    np.testing.assert_allclose(summary["parameters"]["seeds"], 2e-4, rtol=0.3)
+    assert len(epijax.load_result("draws").posterior().bands(["cases"], count=5)) == 3 * 113
+
+
+@pytest.mark.long
+def test_the_economy_of_the_whole_has_bands(cli):
+    towns = Path(__file__).parents[1] / "release/09210ed/results/together.toml"
+    Path("economy.toml").write_text(f"extends = '{towns}'\nfit.economy.free = ['alpha']")
+    assert not cli("fit", "economy.toml", "--out", "fit").code
+    run = cli("sample", "economy.toml", "--method", "laplace", "--draws", 25, "--out", "draws")
+    assert not run.code, run.err
+    fitted = epijax.load_result("fit").tables["whole"]
+    bands = epijax.load_result("draws").tables["whole-bands"]
+    for name in ("output_deviation", "deceased"):
+        last = bands[bands["output"] == name].iloc[-1]
+        assert last["q05"] < fitted[name].iloc[-1] < last["q95"]
+    assert "Credible bands of the economy" in Path("draws/report.html").read_text()

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from epijax.datasets.observations import Dated
 from epijax.datasets.published import sources
-from epijax.datasets.published.provenance import Provenance
+from epijax.datasets.published.sources import Provenance
 from epijax.datasets.read.daily import (
     DailyColumns,
     DateRange,

@@ -1,4 +1,4 @@
-"""The pinned published files: where each one is, and fetching those that are missing."""
+"""The pinned published files, fetching those that are missing, and a record of what was read."""
 
 import email.utils
 import functools
@@ -8,10 +8,14 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from epijax.datasets.read.sheets import Sheet
+from epijax.datasets.read.tables.headings import Layout
+from epijax.datasets.read.tables.reader import Tabular, read_table
+from epijax.datasets.read.tables.table import Table
 from epijax.runtime.bundled import bundled, cache_directory
 from epijax.runtime.errors import InputError, unknown
 
@@ -202,3 +206,27 @@ def _unavailable(missing: list[PinnedFile], reason: str) -> InputError:
         f"Published data are missing, and {reason}. Run again with a connection, or save these "
         f"files, under these names, in {where}:{files}"
     )
+
+
+@dataclass
+class Provenance:
+    """Opens tables, and keeps their hashes and whatever the user should be told."""
+
+    notes: list[str] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)
+    cases: list[tuple[Table, Layout, Sheet]] = field(default_factory=list)
+    """Each whole table of cases, its layout, and what one place's rows of it held."""
+
+    def own(self, source: Tabular, option: str) -> Table:
+        table = read_table(source, option)
+        self.notes += table.notes
+        if table.sha256 and self.hashes.setdefault(table.name, table.sha256) != table.sha256:
+            self.hashes[f"{table.name} ({option})"] = table.sha256
+        return table
+
+    def pinned(self, name: str) -> Table:
+        (source,) = fetch([name])
+        table = self.own(source.path, "pinned")
+        if note := departure(source, table.sha256):
+            self.notes.append(note)
+        return table

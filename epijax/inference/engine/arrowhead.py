@@ -1,8 +1,11 @@
 """The linear algebra of places that are tied only by a few common values and a few sums.
 
-The curvature is an arrowhead matrix, with a block for each place and a border for the common
-values, plus a low-rank term for the observations of a sum. The places are eliminated by a Schur
-complement and the sums by Woodbury's identity, so all costs are linear in the places.
+    H = [A  B] + S S'
+        [B' C]
+
+A has a block for each place, B and C border it with the common values, and S has a column for each
+observation of a sum. The places are eliminated by the Schur complement C - B' inv(A) B and the sums
+by Woodbury's identity, so all costs are linear in the places. A dense matrix is one block.
 """
 
 from typing import NamedTuple
@@ -23,6 +26,14 @@ class Arrowhead(NamedTuple):
     corner: Float[np.ndarray, "common common"]
     sums: Columns
 
+    @classmethod
+    def dense(cls, matrix: Float[np.ndarray, "size size"]) -> "Arrowhead":
+        none = np.zeros((len(matrix), 0))
+        return cls(matrix[None], none[None], np.zeros((0, 0)), none)
+
+    def to_dense(self) -> Float[np.ndarray, "size size"]:
+        return self.times(np.eye(len(self.sums)))
+
     @property
     def diagonal(self) -> Flat:
         """Of the arrowhead alone."""
@@ -31,9 +42,8 @@ class Arrowhead(NamedTuple):
     def split(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of each place, and the common ones."""
         places, local, _ = self.border.shape
-        return flat[: places * local].reshape(places, local, *flat.shape[1:]), flat[
-            places * local :
-        ]
+        own, common = np.split(flat, [places * local])
+        return own.reshape(places, local, *flat.shape[1:]), common
 
     def plus(self, diagonal: Flat) -> "Arrowhead":
         local, common = self.split(diagonal)

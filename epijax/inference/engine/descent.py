@@ -1,4 +1,4 @@
-"""Local descents from many starts, each driven by an optax optimiser."""
+"""Local descents from many starts: compiled ones by an optax optimiser, or joint ones."""
 
 import functools
 from collections.abc import Callable
@@ -12,8 +12,11 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.inference.engine.gauss_newton import gauss_newton
+from epijax.inference.engine.joint_objective import JointObjective
 from epijax.inference.engine.objective import Matrix, Probe, Vector
-from epijax.model.box import Box
+from epijax.inference.engine.trust_region import TrustRegion
+from epijax.inference.parameters.space import Space
+from epijax.model.box import Transform
 from epijax.model.types import Scalar
 from epijax.runtime.parallel import map_devices
 
@@ -49,45 +52,64 @@ class Descents(NamedTuple):
 
 
 def minimise(
-    objective: Loss,
-    space: Box,
+    objective: Loss | JointObjective,
+    space: Space,
     starts: Float[np.ndarray, "start n"],
     bounds: Float[np.ndarray, "2 *start n"] | None = None,
     **options: Any,
 ) -> Descents:
-    """`descend` within a box or narrower `bounds`, with steps in logarithms where it has them."""
+    """Descend within a space or narrower `bounds`, with steps on its scale."""
     bounds = space.bounds if bounds is None else bounds
+    if isinstance(objective, JointObjective):
+        return _from_the_host(objective, starts, bounds, **options)
     if not space.log.any():
         return descend(objective, starts, bounds, space.typical, **options)
-    floor = np.where(space.log, _LEAST * space.typical[0], -np.inf)
-    starts, ends = (space.warped(np.where(x > 0, x, np.fmax(x, floor))) for x in (starts, bounds))
-    typical = space.warped(space.typical)
-    found = descend(_InLogarithms(objective, space.log), starts, ends, typical, **options)
+    floor, scale = np.where(space.log, _LEAST * space.typical[0], -np.inf), space.scale
+    starts, bounds = (np.where(x > 0, x, np.fmax(x, floor)) for x in (starts, bounds))
+    points, ends, typical = map(scale.points, (starts, bounds, space.typical))
+    found = descend(_OnScale(objective, scale), points, ends, typical, **options)
     on_bound = [found.vector == end for end in ends]
-    lower, upper = np.where(bounds > 0, bounds, np.fmax(bounds, floor))
-    return found._replace(vector=np.select(on_bound, [lower, upper], space.unwarped(found.vector)))
+    return found._replace(vector=np.select(on_bound, [*bounds], scale.values(found.vector)))
 
 
-class _InLogarithms(eqx.Module):
+def _from_the_host(
+    objective: JointObjective,
+    starts: Float[np.ndarray, "start n"],
+    bounds: Float[np.ndarray, "2 *start n"],
+    tolerance: float = 0.0,
+    max_iterations: int = TrustRegion.max_iterations,
+) -> Descents:
+    """One start after another, with the pools' standard deviations held."""
+    space, ends = objective.space, []
+    search = TrustRegion(
+        moves_pools=False,
+        max_iterations=max_iterations,
+        tolerance=max(100 * tolerance, TrustRegion.tolerance),
+        squares_tolerance=max(tolerance, TrustRegion.squares_tolerance),
+    )
+    lower, upper = (np.broadcast_to(x, starts.shape) for x in space.whole_scale.points(bounds))
+    for start, *limits in zip(space.start_at(starts), lower, upper, strict=True):
+        found, converged, iterations = search.descend(objective.at(bounds=np.array(limits)), start)
+        ends.append((space.whole_scale.values(found.point), found.loss, converged, iterations))
+    return Descents(*map(np.array, zip(*ends, strict=True)))
+
+
+class _OnScale(eqx.Module):
     objective: Loss
-    log: Bool[np.ndarray, " n"]
-
-    def values(self, point: Vector) -> Vector:
-        return jnp.where(self.log, jnp.exp(jnp.where(self.log, point, 0)), point)
+    scale: Transform
 
     def loss(self, point: Vector) -> Scalar:
-        return self.objective.loss(self.values(point))
+        return self.objective.loss(self.scale.values(point))
 
     def linearise(self, point: Vector) -> tuple[Scalar, Vector, Matrix]:
         return self.expand(point)[:3]
 
     def expand(self, point: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
-        vector = self.values(point)
-        slopes = jnp.where(self.log, vector, 1)
+        vector, slopes = jax.jvp(self.scale.values, (point,), (jnp.ones_like(point),))
         loss, gradient, curvature, probe = _expand(self.objective, vector)
 
         def stretched(step: Vector) -> tuple[Scalar, Vector]:
-            move = self.values(point + step) - vector
+            move = self.scale.values(point + step) - vector
             reached, bend = probe(move)
             # The scale's own bend is a further departure from the straight line.
             return reached, slopes * (bend + curvature @ (move - slopes * step))

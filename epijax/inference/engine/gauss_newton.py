@@ -1,10 +1,14 @@
 """A bound-aware Gauss-Newton method, as an optax optimiser.
 
-It is Levenberg-Marquardt with three changes. A value is damped more as it nears the bound that its
-gradient points to, after Coleman and Li. When a step would cross a bound, that value is held
-just short of it and the others are solved for again, since a step that is merely clipped is no
-longer a good one. And a step that disappoints is corrected to second order before it is shortened,
-which lets it follow the curved valley that a product of two parameters makes.
+With gradient g and curvature H, a step d solves (H + damping / room) d = -g, where `room` is each
+value's distance from a bound. The damping follows the ratio of the gain to that promised,
+-g'd - d'Hd / 2. That is Levenberg-Marquardt, with three changes.
+
+A value is damped more as it nears the bound that its gradient points to, after Coleman and Li. When
+a step would cross a bound, that value is held just short of it and the others are solved for again,
+since a step that is merely clipped is no longer a good one. And a step that disappoints is
+corrected to second order before it is shortened, which lets it follow the curved valley that a
+product of two parameters makes.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,10 @@
-"""A problem's loss as a function of one flat vector, in a form that passes through `jit`."""
+"""One place's loss as a function of its vector x, in a form that passes through `jit`.
+
+    loss(x) = sum over reports of weight * error law(prediction(x), report) + priors(x)
+
+Its Gauss-Newton curvature is J W J', with J the Jacobian of the predictions and W each report's
+information, plus the curvature of the priors and spreads.
+"""
 
 from collections.abc import Callable
 
@@ -68,23 +74,6 @@ class Objective(eqx.Module):
             total += jnp.sum(term.weights * term.losses(mean, term.noise(vector)))
         return total
 
-    def log_likelihood(self, vector: Vector, means: list[Points] | None = None) -> Scalar:
-        """Of the data in their own units, with every constant, and without weights or priors."""
-        pairs = zip(self.terms, means or self.predict(vector), strict=True)
-        return sum((t.log_likelihood(mean, t.noise(vector)) for t, mean in pairs), jnp.zeros(()))
-
-    def log_prior(self, vector: Vector) -> Scalar:
-        """In the values' own units. It lacks the constants that cutting off at the bounds adds."""
-        return sum((p.log_density(*p.parts(vector)) for p in self.priors), jnp.zeros(()))
-
-    def log_evidence(self, mode: Vector) -> Scalar:
-        """Laplace's approximation of the log marginal likelihood, by Gauss-Newton's curvature."""
-        curvature = self.linearise(mode)[2]
-        scale = jnp.sqrt(jnp.diag(curvature))
-        root = jnp.linalg.cholesky(curvature / jnp.outer(scale, scale))
-        volume = jnp.sum(jnp.log(2 * np.pi) / 2 - jnp.log(scale * jnp.diag(root)))
-        return self.log_likelihood(mode) + self.log_prior(mode) + volume
-
     def sensitivities(self, vector: Vector) -> Sensitivities:
         """The predictions, and the exact Jacobian of all of them joined end to end."""
 
@@ -95,7 +84,7 @@ class Objective(eqx.Module):
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector)))
 
     def decorrelated(self, jacobian: Changes, means: list[Points], vector: Vector) -> Changes:
-        """The Jacobian in the form that each error model's information applies to."""
+        """The Jacobian in the form that each error law's information applies to."""
         parts = jnp.split(jacobian, np.cumsum([mean.size for mean in means[:-1]], dtype=int), 1)
         each = zip(self.terms, parts, means, strict=True)
         return jnp.hstack(
@@ -122,8 +111,8 @@ class Objective(eqx.Module):
 
         def probe(step: Vector) -> tuple[Scalar, Vector]:
             reached = self.predict(vector + step)
-            surprise = jnp.concatenate(reached) - jnp.concatenate(means) - step @ jacobian
-            bend = weighted @ self.decorrelated(surprise[None], means, vector)[0]
+            departure = jnp.concatenate(reached) - jnp.concatenate(means) - step @ jacobian
+            bend = weighted @ self.decorrelated(departure[None], means, vector)[0]
             return self.score(reached, vector + step), bend
 
         return loss, gradient, weighted @ changes.T + self.direct_information(means, vector), probe
@@ -132,9 +121,10 @@ class Objective(eqx.Module):
         """The curvature that does not pass through the predictions: of priors and spreads."""
         information = prior_curvature(self.priors, vector)
         for term, mean in zip(self.terms, means, strict=True):
-            own = {i: x.site.offset for i, x in enumerate(term.spread) if isinstance(x, Estimated)}
-            if own:
+            at = [i for i, source in enumerate(term.spread) if isinstance(source, Estimated)]
+            if at:
+                entries = [x.site.offset for x in term.spread if isinstance(x, Estimated)]
                 each = term.error.spread_curvature(mean, term.observed, term.noise(vector))
-                total = jnp.atleast_2d(jnp.tensordot(term.weights, each, 1))[np.ix_([*own], [*own])]
-                information = information.at[np.ix_(*[[*own.values()]] * 2)].add(total)
+                total = jnp.atleast_2d(jnp.tensordot(term.weights, each, 1))[np.ix_(at, at)]
+                information = information.at[np.ix_(entries, entries)].add(total)
         return information

@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.inference.engine.descent import Descents, minimise
-from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.engine.joint_objective import JointObjective
+from epijax.inference.fit.multistart import fit, fit_near
+from epijax.inference.fit.result import Fit
 from epijax.inference.fit.uncertainty import autocorrelation
 from epijax.inference.parameters.segments import as_break, break_times
 from epijax.inference.problem import Problem
@@ -28,6 +30,7 @@ from epijax.runtime.progress import track
 
 SHORTEST = 14
 MAX_SEGMENTS = 12
+_STARTS, _JOINT_STARTS = 32, 8
 _TASK = 16
 _PATIENCE = 3  # rounds without a better set of dates
 _MAX_ROUNDS = 20
@@ -48,12 +51,18 @@ def find_breaks(problem: Problem, *, segments: int | None = None, seed: int = 0)
 
     Without `segments`, their number minimises the Bayesian information criterion, with the
     number of observations reduced for autocorrelation. It grows until two more in a row do not
-    help, up to 12.
+    help, up to 12. Several places have their breaks on the same dates.
     """
-    most = problem.model.days // SHORTEST
+    if len({place.model.start_date for place in problem.places}) > 1:
+        raise InputError(
+            "A search for common breaks needs places that start on the same day. Give --start, or "
+            "state the breaks."
+        )
+    days = problem.places[0].model.days
+    most = days // SHORTEST
     if segments is not None and not 1 <= segments <= max(most, 1):
         raise InputError(
-            f"--segments must be from 1 to {max(most, 1)}: the window has {problem.model.days} "
+            f"--segments must be from 1 to {max(most, 1)}: the window has {days} "
             f"days, and a segment needs {SHORTEST}."
         )
     rng = np.random.default_rng(seed)
@@ -70,17 +79,21 @@ def find_breaks(problem: Problem, *, segments: int | None = None, seed: int = 0)
 def _criteria(fits: dict[int, Fit]) -> dict[int, float]:
     """BIC. Autocorrelated points count as fewer, though as at least one in every 14 days."""
     richest = fits[max(fits)]
+    first = richest.problem.places[0]
     effective = total = 0.0
     for residuals in richest.uncertainty.residuals:
         rho = max(autocorrelation(residuals), 0)
-        fewest = min(len(residuals), richest.problem.model.days / SHORTEST)
+        fewest = min(len(residuals), first.model.days / SHORTEST)
         effective += max(len(residuals) * (1 - rho) / (1 + rho), fewest)
         total += len(residuals)
-    likelihood = all(term.error.is_likelihood for term in richest.problem.objective.terms)
+    likelihood = all(term.error.is_likelihood for term in first.objective.terms)
 
     def criterion(count: int, best: Fit) -> float:
-        misfit = 2 * best.loss / total if likelihood else np.log(max(best.loss, 1e-300))
-        return float(effective * misfit + (len(best.vector) + count - 1) * np.log(effective))
+        loss, size = best.loss, float(len(best.vector))
+        if best.problem.pooled:  # its loss lacks a constant that depends on the size
+            loss, size = -best.log_likelihood, best.uncertainty.degrees_of_freedom
+        misfit = 2 * loss / total if likelihood else np.log(max(loss, 1e-300))
+        return float(effective * misfit + (size + count - 1) * np.log(effective))
 
     return {count: criterion(count, best) for count, best in fits.items()}
 
@@ -119,18 +132,19 @@ class _BreakDescents:
     """Descents over rates and dates together, for one number of segments."""
 
     def __init__(self, problem: Problem, segments: int) -> None:
-        model, count = problem.model, segments - 1
+        model, count = problem.places[0].model, segments - 1
         even = model.first_day + model.days * np.arange(1, segments) // segments
         self.problem = problem = problem.replace(
             breaks=[as_break(model, day) for day in even.tolist()]
         )
-        objective, space = problem.objective, problem.space
-        schedules = tuple(Address.parse(problem.model, name) for name in problem.varying)
+        schedules = tuple(Address.parse(problem.places[0].model, name) for name in problem.varying)
         spare = model.days - SHORTEST * segments
-        self.moving = _MovingBreaks(objective.selection, schedules, count, model.first_day, spare)
-        self.objective = eqx.tree_at(lambda o: o.selection, objective, self.moving)
-        unit = np.repeat([[0.0], [1.0]], count, axis=1)
-        self.space = space.extended([f"break[{i}]" for i in range(count)], unit, unit)
+        self.moving = _MovingBreaks(problem.selection, schedules, count, model.first_day, spare)
+        self.space = problem.space.with_shared("break", np.repeat([[0.0], [1.0]], count, axis=1))
+        moved = [eqx.tree_at(lambda o: o.selection, x, self.moving) for x in problem.objectives]
+        self.objective: Any = moved[0]
+        if problem.is_joint:
+            self.objective = JointObjective(self.space, moved, problem.joint_objective.sums)
 
     def __call__(self, starts: np.ndarray) -> Descents:
         return minimise(self.objective, self.space, starts, tolerance=1e-5, max_iterations=150)
@@ -140,23 +154,27 @@ class _BreakDescents:
         return functools.reduce(Descents.joined, run_tasks(self, tasks, "Moving breaks"))
 
     def random(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+        """Random rates would not suit many places at once, so those start from a fit."""
         used = np.sort(rng.uniform(0, self.moving.spare, (count, self.moving.count)))
-        shares = self.moving.shares(self.moving.days(np.zeros(self.moving.count)) + used)
-        return list(np.hstack([self.problem.starts(rng, count), shares]))
+        days, problem = self.moving.days(np.zeros(self.moving.count)) + used, self.problem
+        if not problem.is_joint:
+            return list(np.hstack([problem.space.draw(rng, count), self.moving.shares(days)]))
+        even = fit(problem, starts=_JOINT_STARTS, seed=int(rng.integers(2**31)))
+        return [self.recut(problem, even.vector, _days_of(problem), new) for new in days]
 
     def recut(
         self, old: Problem, vector: np.ndarray, days: np.ndarray, new: np.ndarray
     ) -> np.ndarray:
         """A start with breaks on `new`, whose segments inherit the values that they had."""
-        model, selection = old.model, old.objective.selection
+        model, vectors = old.places[0].model, vector[old.space.entries]
         edges = np.concatenate([[model.first_day], np.sort(new), [model.last_day]])
         source = np.searchsorted(days, (edges[:-1] + edges[1:]) / 2)
         parts = [
-            np.ravel(values[source] if name in old.varying else values)
-            for name, values in selection.split(vector).items()
+            (values[:, source] if name in old.varying else values).reshape(len(vectors), -1)
+            for name, values in old.selection.split(vectors).items()
         ]
-        nuisances = vector[selection.size : len(old.space.labels)]
-        return np.concatenate([*parts, nuisances, self.moving.shares(edges[1:-1])])
+        rates = self.problem.space.joined(np.hstack([*parts, vectors[:, old.selection.size :]]))
+        return np.append(rates, self.moving.shares(edges[1:-1]))
 
     def relocations(self, parent: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """Each break in turn, put back in each of a few parts of the window."""
@@ -168,7 +186,7 @@ class _BreakDescents:
         ]
 
     def anywhere(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        model = self.problem.model
+        model = self.problem.places[0].model
         return model.first_day + model.days * (np.arange(count) + rng.random(count)) / count
 
     def distinct(self, found: Descents) -> list[np.ndarray]:
@@ -202,10 +220,11 @@ def _fit_segments(
     if segments == 1:
         return fit(problem.replace(breaks=[]), seed=int(rng.integers(2**31)))
     search = _BreakDescents(problem, segments)
-    starts = search.random(rng, 32 * (segments - 1) if coarser is None else 32)
+    count = _JOINT_STARTS if problem.is_joint else _STARTS
+    starts = search.random(rng, count * (segments - 1) if coarser is None else count)
     if coarser is not None:
-        days = np.array(break_times(coarser.problem.model, coarser.problem.varying))
-        splits = [np.append(days, day) for day in search.anywhere(rng, 32)]
+        days = _days_of(coarser.problem)
+        splits = [np.append(days, day) for day in search.anywhere(rng, count)]
         starts += [search.recut(coarser.problem, coarser.vector, days, new) for new in splits]
     found, idle = search.from_all(starts).ranked(), 0
     for _ in track(range(_MAX_ROUNDS), f"Searching {segments} segments", _MAX_ROUNDS):
@@ -216,7 +235,9 @@ def _fit_segments(
         if idle >= (_PATIENCE if coarser is None else 1):
             break
     vector = search.whole_days(found.vector[0])
-    dates = [as_break(problem.model, day) for day in search.moving.days(vector).round()]
-    final = search.problem.replace(breaks=dates)
-    starts = [vector[: 1 - segments], *final.starts(rng, 2 * _TASK - 1)]
-    return fit(final, starts=np.array(starts))
+    dates = [as_break(problem.places[0].model, day) for day in search.moving.days(vector).round()]
+    return fit_near(search.problem.replace(breaks=dates), vector[: 1 - segments], rng, _STARTS - 1)
+
+
+def _days_of(problem: Problem) -> np.ndarray:
+    return np.array(break_times(problem.places[0].model, problem.varying))

@@ -2,142 +2,41 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import optax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from epijax.inference.engine.descent import Descents, minimise
+from epijax.inference.engine.descent import Descents, evaluate, minimise
+from epijax.inference.engine.empirical_bayes import first_log_sds
 from epijax.inference.engine.objective import Objective
-from epijax.inference.fit.joint import fit_joint
-from epijax.inference.fit.scouting import scout
-from epijax.inference.fit.uncertainty import Uncertainty, assess
-from epijax.inference.initial_state import with_estimates
-from epijax.inference.joint.problem import JointProblem
+from epijax.inference.engine.trust_region import TrustRegion
+from epijax.inference.fit.result import Fit, agreeing, is_same_loss
 from epijax.inference.options import FIT, FitOptions
 from epijax.inference.parameters.priors import Priors
+from epijax.inference.parameters.space import Space
 from epijax.inference.problem import Problem
-from epijax.model.base import Model
-from epijax.model.box import Box
-from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.solve.simulation import simulate
-
-if TYPE_CHECKING:
-    import pandas as pd
+from epijax.solve.stepping import is_adaptive
 
 _ROUND = 16  # starts in one task, and in each further round
 _MAX_ROUNDS = 12
 _LONGEST = 30_000  # iterations
-_SCOUTS = 4  # cheap descents for each start, where others would be stiff
-_SCOUTING, _GLANCE = 200, 10  # iterations
+_CHEAP = 4  # cheap descents for each start, where others would be stiff
+_BRIEFLY, _GLANCE = 200, 10  # iterations
 _LEADERS = 8
 _NEARLY_ALL = 0.85
-_AGREEMENT = 1e-5  # relative difference between losses that count as the same optimum
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fit:
-    """The best values found for a problem.
-
-    Attributes:
-        problem: What was fitted.
-        vector: The estimates, in the order of the rows of `to_frame`.
-        loss: The loss at the estimates.
-        converged: Whether the best descent stopped on its tolerance.
-        losses: Where each start ended, lowest first; infinite if the model failed there.
-    """
-
-    problem: Problem
-    vector: Float[np.ndarray, " n"]
-    loss: float
-    converged: bool
-    losses: Float[np.ndarray, " start"]
-
-    @functools.cached_property
-    def model(self) -> Model:
-        """The model with the estimates in place."""
-        objective = self.problem.objective
-        fields = [entry.address.field for entry in objective.selection.entries]
-        fields += ["initial_recovered"] if objective.remainder else []
-        return with_estimates(objective.model_at(self.vector), fields)
-
-    @functools.cached_property
-    def trajectory(self) -> Trajectory:
-        return simulate(self.model)
-
-    @functools.cached_property
-    def uncertainty(self) -> Uncertainty:
-        """Standard errors and correlations, with the reasons to doubt them."""
-        return assess(self.problem, self.vector, self._on_bound)
-
-    @property
-    def parameters(self) -> dict[str, Float[np.ndarray, " segment"]]:
-        """The estimates of the model's parameters by name. `to_frame` has the targets' too."""
-        return self.problem.objective.selection.split(self.vector)
-
-    @property
-    def log_likelihood(self) -> float:
-        """Of the data in their own units, with all constants and without weights or priors.
-
-        Squared errors count as normal ones, of the variance that fits best.
-        """
-        return self.uncertainty.log_likelihood
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. A value counts for less where a prior or a walk determines it."""
-        return 2 * (self.uncertainty.degrees_of_freedom - self.log_likelihood)
-
-    @property
-    def agreeing(self) -> int:
-        """How many starts reached this loss."""
-        return _agreeing(self.losses)
-
-    @property
-    def on_bound(self) -> list[str]:
-        return np.array(self.problem.space.labels)[self._on_bound].tolist()
-
-    @property
-    def warnings(self) -> list[str]:
-        """Everything that a reader of the estimates should be told."""
-        warnings = list(self.problem.doubts)
-        if not self.converged:
-            warnings.append("The search did not converge: these are not the best values.")
-        if self.agreeing == 1 < len(self.losses):
-            warnings.append("Only one start reached this loss, so a better fit may exist.")
-        if failed := np.isinf(self.losses).sum():
-            warnings.append(f"The model could not be solved at {failed} of the starts.")
-        return warnings + self.uncertainty.warnings
-
-    def to_frame(self) -> "pd.DataFrame":
-        """Each estimate with its standard error and 95% interval, which are NaN on a bound.
-
-        On a log scale the interval is that of the logarithm.
-        """
-        import pandas as pd
-
-        space, errors = self.problem.space, self.uncertainty.standard_errors
-        reach = 1.96 * np.outer([-1, 1], errors) / np.where(space.log, self.vector, 1)
-        lower, upper = np.clip(space.unwarped(space.warped(self.vector) + reach), *space.bounds)
-        columns = {
-            "estimate": self.vector,
-            "standard_error": errors,
-            "lower": lower,
-            "upper": upper,
-        }
-        index = pd.Index(space.labels, name="parameter")
-        return pd.DataFrame(columns | {"on_bound": self._on_bound}, index=index)
-
-    @property
-    def _on_bound(self) -> Bool[np.ndarray, " n"]:
-        return (self.vector == self.problem.space.bounds).any(axis=0)
-
-    def __repr__(self) -> str:
-        agree = f"{self.agreeing} of {len(self.losses)} starts agree"
-        return f"Fit(loss={self.loss:.8g}, converged={self.converged}, {agree})"
+_ROUGHLY = {"tolerance": 1e-3, "max_iterations": 60}
+_CANDIDATES = 64  # drawn beyond a place's starts, which are the best of them all
+_FARTHEST = 4.0  # of a logit from the others', if a place's own fit put it on a bound
+_STEPS_A_DAY, _RTOL = 15, 1e-6
+_BATCH = 128
+_TRIED = 64  # candidates for each start
+_MOST_CANDIDATES = 2**16
+_RARELY_STIFF = 0.9
 
 
 def fit(
@@ -153,8 +52,8 @@ def fit(
     """Find the values with the lowest loss. The model's present values play no part.
 
     Args:
-        problem: What to fit. One of several places gives a `JointFit`, which sets out from each
-            place's own best fit out of `starts`.
+        problem: What to fit. Several places set out together from each one's own best
+            fit out of `starts`.
         starts: How many random starts to make. Unless nearly all agree, further rounds vary
             the best so far. Or an array of starting vectors, which are then the only ones.
         seed: The same seed gives the same result.
@@ -166,32 +65,87 @@ def fit(
             posterior's mode.
     """
     if priors is not None:
-        problem = problem.replace(priors={**(problem.priors or {}), **priors})
-    if isinstance(problem, JointProblem):
+        problem = problem.with_priors(priors)
+    if problem.is_joint:
         if optimiser is not None or not isinstance(starts, int | np.integer):
             raise InputError("A joint fit takes a number of starts, and no optimiser.")
-        return fit_joint(problem, FitOptions.checked(starts=int(starts)).starts, seed)
+        count = FitOptions.checked(starts=int(starts)).starts
+        return _together(problem, _rough_start(problem, count, seed))
     rng, space = np.random.default_rng(seed), problem.space
     search = _Multistart(problem.objective, space, optimiser, steps, polish or optimiser is None)
     if not isinstance(starts, int | np.integer):
         return _best_of(problem, search.finished(search.from_all(_checked(starts, space))))
     FitOptions.checked(starts=int(starts))
-    scouted = scout(problem, _SCOUTS * int(starts), rng) if search.polish else None
-    if scouted is None or not len(scouted.starts):
-        found = _explored(search, problem, problem.starts(rng, int(starts)), rng)
+    cheap = _non_stiff(problem, _CHEAP * int(starts), rng) if search.polish else None
+    if cheap is None or not len(cheap.starts):
+        found = _explored(search, problem, problem.space.draw(rng, int(starts)), rng)
         return _best_of(problem, search.finished(found))
-    hasty = dataclasses.replace(search, objective=scouted.objective, iterations=_SCOUTING)
-    found = _explored(hasty, problem, scouted.starts, rng)
+    hasty = dataclasses.replace(search, objective=cheap.objective, iterations=_BRIEFLY)
+    found = _explored(hasty, problem, cheap.starts, rng)
     # A few starts are made anywhere, in case the optimum is a stiff one.
     anywhere = dataclasses.replace(search, iterations=_GLANCE).from_all(
-        problem.starts(rng, _LEADERS)
+        problem.space.draw(rng, _LEADERS)
     )
     found = found.joined(anywhere).ranked()
-    leaders = dataclasses.replace(search, iterations=_SCOUTING).from_all(found.vector[:_LEADERS])
+    leaders = dataclasses.replace(search, iterations=_BRIEFLY).from_all(found.vector[:_LEADERS])
     leaders = search.finished(leaders)
     others = found.loss[_LEADERS:][np.isfinite(found.loss[_LEADERS:])]
     best = _best_of(problem, leaders)
     return dataclasses.replace(best, losses=np.sort([*best.losses, *np.fmax(others, best.loss)]))
+
+
+def fit_near(problem: Problem, vector: np.ndarray, rng: np.random.Generator, others: int) -> Fit:
+    """From a vector that should be close. One place also makes some `others` starts at random."""
+    if problem.is_joint:
+        return _together(problem, problem.space.start_at(vector))
+    return fit(problem, starts=np.vstack([vector, problem.space.draw(rng, others)]))
+
+
+def refit(problem: Problem, near: Fit, starts: int = FIT.starts, seed: int = 0) -> Fit:
+    """A joint fit sets out from that of a like problem, if that has the same values."""
+    if near.laplace and problem.space.labels == near.problem.space.labels:
+        start = problem.space.start_at(near.vector)
+        return _together(problem, start, near.laplace.objective.log_sds)
+    return fit(problem, starts=starts, seed=seed)
+
+
+def _together(problem: Problem, start: np.ndarray, log_sds: np.ndarray | None = None) -> Fit:
+    objective = problem.joint_objective
+    if log_sds is None:
+        log_sds = first_log_sds(objective, np.clip(start, *objective.bounds))
+    found, converged, iterations = TrustRegion().descend(objective.at(log_sds), start)
+    if np.isinf(found.expansion.loss):
+        places = found.expansion.places
+        broken = np.array(problem.names)[~np.isfinite(places.loss + places.gradient.sum(axis=1))]
+        raise ComputationError(
+            f"The loss of {', '.join(broken) or 'the total'} is not finite at the middle of the "
+            "places' own estimates. Narrow the bounds of the shared values, or pool them instead."
+        )
+    vector, loss = problem.space.whole_scale.values(found.point), found.marginal_loss
+    return Fit(problem, vector, loss, converged, np.array([loss]), found, iterations)
+
+
+def _rough_start(problem: Problem, starts: int, seed: int) -> Float[np.ndarray, " size"]:
+    """The point of a rough fit of each place alone."""
+    rng, space = np.random.default_rng(seed), problem.space
+    boxes = [place.space.near_priors() for place in problem.places]
+    candidates = [box.draw(rng, starts + _CANDIDATES) for box in boxes]
+    tasks = [*zip(problem.names, problem.objectives, boxes, candidates, strict=True)]
+    vectors = np.array([*run_tasks(_fit_alone, tasks, "Fitting each place")])
+    points = space.start_at(vectors, np.arange(vectors.shape[1]))
+    middle = np.median(points, axis=0).clip(-3 * _FARTHEST, _FARTHEST)
+    near = np.clip(points, middle - _FARTHEST, _FARTHEST)
+    return space.joined(np.where(space.scale.is_logit, near, points))
+
+
+def _fit_alone(task: tuple[str, Objective, Space, np.ndarray]) -> Float[np.ndarray, " n"]:
+    name, objective, box, candidates = task
+    starts = candidates[np.argsort(evaluate(objective, candidates))[:-_CANDIDATES]]
+    found = minimise(objective, box, starts, None, **_ROUGHLY).ranked()
+    if np.isinf(found.loss[0]):
+        simulate(objective.model_at(found.vector[0]))  # raises with the cause
+        raise ComputationError(f"The loss of {name} is not finite at any start.")
+    return found.vector[0]
 
 
 def _explored(
@@ -199,13 +153,13 @@ def _explored(
 ) -> Descents:
     """Descents from the starts, and unless nearly all agree, from variations of the best."""
     found = search.from_all(starts)
-    settled = _agreeing(found.loss) >= _NEARLY_ALL * len(starts) or np.isinf(found.loss[0])
+    settled = agreeing(found.loss) >= _NEARLY_ALL * len(starts) or np.isinf(found.loss[0])
     idle = 0
     for _ in range(_MAX_ROUNDS if search.polish and not settled else 0):
         before = found.loss[0]
         found = found.joined(search.from_all(_variations(found, problem, rng))).ranked()
-        idle = idle + 1 if _same(before, found.loss[0]) else 0
-        if idle >= 2 and _agreeing(found.loss) >= 4:
+        idle = idle + 1 if is_same_loss(before, found.loss[0]) else 0
+        if idle >= 2 and agreeing(found.loss) >= 4:
             break
     return found
 
@@ -234,7 +188,7 @@ def _best_of(problem: Problem, found: Descents) -> Fit:
 @dataclasses.dataclass(frozen=True)
 class _Multistart:
     objective: Objective
-    space: Box
+    space: Space
     optimiser: optax.GradientTransformation | None
     steps: int
     polish: bool
@@ -265,7 +219,7 @@ class _Multistart:
 
 def _variations(found: Descents, problem: Problem, rng: np.random.Generator) -> np.ndarray:
     """Copies of the best vector, each with a different share of its values drawn afresh."""
-    fresh = problem.starts(rng, _ROUND)
+    fresh = problem.space.draw(rng, _ROUND)
     redrawn = rng.random(fresh.shape) < np.linspace(0.15, 0.9, _ROUND)[:, None]
     redrawn[np.arange(_ROUND), rng.integers(fresh.shape[1], size=_ROUND)] = True
     for prior in problem.objective.priors:
@@ -274,17 +228,36 @@ def _variations(found: Descents, problem: Problem, rng: np.random.Generator) -> 
     return np.where(redrawn, fresh, found.vector[0])
 
 
-def _checked(starts: Float[np.ndarray, "start n"], space: Box) -> np.ndarray:
+def _checked(starts: Float[np.ndarray, "start n"], space: Space) -> np.ndarray:
     starts = np.atleast_2d(np.asarray(starts, float))
     if starts.shape[1:] != (len(space.labels),):
         raise InputError(f"Each start needs {len(space.labels)} values: {', '.join(space.labels)}.")
     return starts
 
 
-def _same(loss: float | np.ndarray, best: float) -> np.ndarray:
-    # The floor is for exact fits, whose losses are all rounding error.
-    return np.isclose(loss, best, rtol=_AGREEMENT, atol=1e-24)
+class _NonStiff(NamedTuple):
+    """An objective that fails where it would be slow, and vectors at which it does not."""
+
+    objective: Objective
+    starts: Float[np.ndarray, "start n"]
 
 
-def _agreeing(losses: np.ndarray) -> int:
-    return int(_same(losses, losses.min()).sum())
+def _non_stiff(problem: Problem, count: int, rng: np.random.Generator) -> _NonStiff | None:
+    """The `count` best of many random vectors. None if stiffness is rare, or is the rule.
+
+    Ranges of many decades make most starts stiff, and a stiff run costs a hundred times as much as
+    another. So the search first keeps to the runs that take few steps.
+    """
+    objective, model = problem.objective, problem.model
+    if not (is_adaptive(model) and objective.selection.logarithmic(model).any()):
+        return None
+    hasty = model.set(rtol=max(model.rtol, _RTOL), steps_a_day=min(model.steps_a_day, _STEPS_A_DAY))
+    objective = dataclasses.replace(objective, model=hasty)
+    vectors, losses = [], []
+    for _ in range(-(-min(_TRIED * count, _MOST_CANDIDATES) // _BATCH)):
+        vectors.append(problem.space.draw(rng, _BATCH))
+        losses.append(evaluate(objective, vectors[-1]))
+        if not 0 < np.isfinite(np.concatenate(losses)).mean() < _RARELY_STIFF and len(losses) > 1:
+            return None
+    order = np.argsort(found := np.concatenate(losses))[:count]
+    return _NonStiff(objective, np.concatenate(vectors)[order[np.isfinite(found[order])]])

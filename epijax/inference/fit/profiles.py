@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.inference.engine.descent import minimise
-from epijax.inference.fit.multistart import Fit, fit
+from epijax.inference.fit.multistart import fit_near
+from epijax.inference.fit.result import Fit
+from epijax.inference.parameters.space import POOL, SHARED
 from epijax.model.parameters import field_name
 from epijax.runtime.errors import unknown
 from epijax.runtime.progress import track
@@ -41,51 +43,52 @@ def profile(best: Fit, name: str, *, points: int = 8) -> Profile:
     """The profile likelihood of one estimate, such as `"mu[0]"`, at `points` values each side.
 
     Squared errors are not a likelihood, so their profile is scaled to agree with the standard
-    errors near the optimum.
+    errors near the optimum. Among several places a name means its shared value or its pool's mean,
+    and `"mu[0] (Lazio)"` one place's. The pools' standard deviations are held at their estimates.
     """
-    space = best.problem.space
-    if name not in space.labels:
+    space, scale, laplace = best.problem.space, best.problem.space.whole_scale, best.laplace
+    known = [x for x in (name, f"{name} ({SHARED})", f"{name} ({POOL})") if x in space.labels]
+    if not known:
         raise unknown("estimate", name, space.labels)
-    index = space.labels.index(name)
-    unit, error = _scales(best, index)
-    is_log = space.log[index]
-    values, losses = [best.vector[index]], [best.loss]
+    index = space.labels.index(known[0])
+    objective, lowest = (
+        (laplace.objective, laplace.loss) if laplace else (best.problem.objective, best.loss)
+    )
+    (unit, error), is_held = _scales(best, index), np.arange(len(best.vector)) == index
+    values, losses = [best.vector[index]], [lowest]
     for direction, bound in zip((-1, 1), space.bounds[:, index], strict=True):
-        vector, stride, height = best.vector.copy(), _REACH * error / points, 0.0
+        vector, stride, height = best.vector, _REACH * error / points, 0.0
         for _ in range(3 * points):
-            if vector[index] == bound:
+            if np.isclose(vector[index], bound, rtol=1e-14, atol=0):
                 break
-            move = direction * stride
-            moved = vector[index] * np.exp(move) if is_log else vector[index] + move
-            vector[index] = np.clip(moved, *space.bounds[:, index])
-            bounds = np.where(np.arange(len(vector)) == index, vector, space.bounds)
-            found = minimise(best.problem.objective, space, vector[None], bounds)
-            vector = found.vector[0].copy()
+            moved = np.clip(scale.values(scale.points(vector) + direction * stride), *space.bounds)
+            vector = np.where(is_held, moved, vector)
+            found = minimise(
+                objective, space, vector[None], np.where(is_held, vector, space.bounds)
+            )
+            vector = found.vector[0]
             values.append(vector[index])
             losses.append(found.loss[0])
-            before, height = height, np.sqrt(2 * max(losses[-1] - best.loss, 0) / unit)
+            before, height = height, np.sqrt(2 * max(losses[-1] - lowest, 0) / unit)
             if not height < _REACH:
                 break
             # Aim for even steps in height, whether the profile is flat or steep.
             stride /= np.clip(abs(height - before) * points / _REACH, 0.5, 2)
     order = np.argsort(values)
-    return Profile(name, np.array(values)[order], 2 * (np.array(losses)[order] - best.loss) / unit)
+    return Profile(name, np.array(values)[order], 2 * (np.array(losses)[order] - lowest) / unit)
 
 
 def _scales(best: Fit, index: int) -> tuple[float, float]:
-    """The loss that counts as one unit of log-likelihood, and a rough error on its own scale."""
-    uncertainty, unit = best.uncertainty, 1.0
-    variances = np.diag(uncertainty.covariance)
-    varied = np.isfinite(variances)
-    if varied.any() and not all(t.error.is_likelihood for t in best.problem.objective.terms):
-        naive = np.diag(np.linalg.pinv(uncertainty.curvature[np.ix_(varied, varied)]))
-        ratios = variances[varied] / naive
-        unit = ratios[varied[:index].sum()] if varied[index] else np.median(ratios)
-    space = best.problem.space
-    width = np.ptp(space.warped(space.typical)[:, index])
-    alone = unit / (uncertainty.curvature[index, index] + 1e-300)
-    error = np.sqrt(variances[index] if varied[index] else alone)
-    return unit, min(error / (best.vector[index] if space.log[index] else 1), width)
+    """The loss that counts as one unit of log-likelihood, and a rough error of the point."""
+    space, gaussian, unit = best.problem.space, best.uncertainty.gaussian, 1.0
+    varied = np.isfinite(best.uncertainty.standard_errors)
+    if varied.any() and gaussian.dispersion != 1:
+        naive = dataclasses.replace(gaussian, dispersion=1, further=None)
+        ratios = gaussian.variances / naive.variances
+        unit = ratios[index] if varied[index] else np.median(ratios[varied])
+    alone = unit / (gaussian.curvature.diagonal[index] + 1e-300)
+    width = np.ptp(space.whole_scale.points(space.typical)[:, index])
+    return unit, np.fmin(np.sqrt(gaussian.variances[index] if varied[index] else alone), width)
 
 
 def fit_lags(
@@ -93,12 +96,13 @@ def fit_lags(
 ) -> dict[int, Fit]:
     """Refit with each of `lags` as that of the named series."""
     problem, rng = best.problem, np.random.default_rng(seed)
-    present = float(getattr(problem.model, field_name(problem.model, names[0])).lag)
+    models = [place.model for place in problem.places]
+    present = float(getattr(models[0], field_name(models[0], names[0])).lag)
     fits: dict[int, Fit] = {}
     # Work outwards, so that each fit can start from its neighbour's.
     for lag in track(sorted(lags, key=lambda lag: abs(lag - present)), "Trying lags", len(lags)):
         nearest = fits[min(fits, key=lambda other: abs(other - lag))] if fits else best
-        starts = np.vstack([nearest.vector, problem.starts(rng, 7)])
-        model = problem.model.set(**{f"{name}.lag": lag for name in names})
-        fits[lag] = fit(problem.replace(model=model), starts=starts)
+        lagged = [model.set(**{f"{name}.lag": lag for name in names}) for model in models]
+        posed = problem.replace(model=lagged if problem.is_joint else lagged[0])
+        fits[lag] = fit_near(posed, nearest.vector, rng, 7)
     return dict(sorted(fits.items()))

@@ -18,10 +18,10 @@ from epijax.inference.forecast.forecast import (
     is_one_place,
 )
 from epijax.inference.forecast.options import USUAL, ForecastOptions
+from epijax.inference.forecast.plan import ForecastSettings
 from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import LEVELS
 from epijax.inference.forecast.scoring import Backtest, Backtests, baseline_of
-from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.weeks import DAY, MONDAY, WEEK, on_or_after
 from epijax.inference.problem import Problem
 from epijax.runtime.errors import ComputationError, EpijaxError, InputError, unknown
@@ -62,14 +62,14 @@ def backtest(
     """
     ForecastOptions.checked(horizon=horizon)
     cases = cases_of(problem, settings, vintages)
-    names = list(dict.fromkeys(name for case in cases.values() for name in case.design.targets))
+    names = list(dict.fromkeys(name for case in cases.values() for name in case.plan.targets))
     if (series := series or names[0]) not in names:
         raise unknown("series to score", series, names)
     if against is not None and not isinstance(against, ModelOutput):
         against = ModelOutput(against, "against")
     if anomalies is not None and not isinstance(anomalies, Anomalies):
         anomalies = Anomalies(anomalies, "anomalies")
-    data = {place: case.design.data for place, case in cases.items()}
+    data = {place: case.plan.data for place, case in cases.items()}
     others = {x: against.of(data[x].place, LEVELS.tolist()) if against else None for x in cases}
     left_out = {x: anomalies.of(data[x].place) if anomalies else set() for x in cases}
     stated = None if origins is None else _checked(origins, max(x.window[1] for x in data.values()))

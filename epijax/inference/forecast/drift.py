@@ -1,4 +1,4 @@
-"""Accounts of how the rates drift. A forecast weighs them by their marginal likelihood.
+"""Processes by which the rates drift. A forecast weighs them by their marginal likelihood.
 
 The numbers were chosen on 16 European countries in 2021 and 2022; docs/forecasting.md says how.
 """
@@ -77,7 +77,7 @@ class Waves:
 
 
 @dataclasses.dataclass(frozen=True)
-class DriftPrior:
+class DriftProcess:
     """
     Attributes:
         rate_step: Of the drifting rate's walk, on its scale without bounds.
@@ -96,12 +96,14 @@ class DriftPrior:
     degrees: int = 5
 
 
-WAVES = DriftPrior("waves", ScalePrior(0.6), ScalePrior(0.09, trust=15), (9.0, 14.0), Waves())
-STEADY = DriftPrior(
+WAVES = DriftProcess("waves", ScalePrior(0.6), ScalePrior(0.09, trust=15), (9.0, 14.0), Waves())
+STEADY = DriftProcess(
     "steady", ScalePrior(0.05, trust=2), ScalePrior(0.03, trust=2), (0.5, 6.0), log_odds=-6.0
 )
 """The model as it stands, with rates that move little. It takes clear evidence to prevail."""
-STATED = DriftPrior("stated", ScalePrior(1.0), ScalePrior(0.09, trust=2), STEADY.delay, degrees=30)
+STATED = DriftProcess(
+    "stated", ScalePrior(1.0), ScalePrior(0.09, trust=2), STEADY.delay, degrees=30
+)
 """The user's own walks."""
 
 

@@ -4,6 +4,8 @@ Reports' errors, walks' steps and priors are all rows of one weighted least-squa
 scales without bounds. Each round linearises them, updates each kind's scale by MacKay's fixed
 point of the marginal likelihood, and reweights each row as a Student-t by variational EM. So one
 wild report is discounted, while a run of them is taken for a turn.
+
+    scale^2 = (trust * usual^2 + sum of weighted squares) / (trust + sum of (1 - leverage))
 """
 
 import math
@@ -54,7 +56,7 @@ class Evidence(NamedTuple):
     freedom: float
 
 
-class Learnt(NamedTuple):
+class EmpiricalFit(NamedTuple):
     """A normal approximation of the posterior. The mappings are by the rows' names."""
 
     point: Point
@@ -127,7 +129,7 @@ def learn(
     rows_at: Callable[[Point], Mapping[str, Residuals]],
     start: Point,
     elsewhere: Mapping[str, Evidence] | None = None,
-) -> Learnt:
+) -> EmpiricalFit:
     """The evidence from `elsewhere`, such as other places, moves the scales that are expected."""
     point, rows, converged = start, rows_at(start), False
     if not _are_finite(rows):
@@ -162,10 +164,10 @@ def learn(
     evidence = dict(zip(rows, stack.update(), strict=True))
     scales = dict(zip(rows, np.sqrt(stack.variances).tolist(), strict=True))
     covariance = stack.solve(stack.precisions)[1]
-    return Learnt(point, covariance, scales, evidence, stack.log_likelihood(), converged)
+    return EmpiricalFit(point, covariance, scales, evidence, stack.log_likelihood(), converged)
 
 
-def pooled(fits: Sequence[Learnt]) -> dict[str, Evidence]:
+def pooled(fits: Sequence[EmpiricalFit]) -> dict[str, Evidence]:
     """The evidence of several fits together."""
     names = dict.fromkeys(name for each in fits for name in each.evidence)
     return {

@@ -13,19 +13,17 @@ from epijax.datasets.dates import as_date
 from epijax.datasets.observations import Observations
 from epijax.datasets.published.vintages import Revisions, Vintages, known_before
 from epijax.datasets.read.tables.reader import Tabular
-from epijax.inference.forecast.drift import DriftPrior
-from epijax.inference.forecast.empirical_bayes import Learnt, Point, learn
+from epijax.inference.forecast.drift import DriftProcess
+from epijax.inference.forecast.empirical_bayes import EmpiricalFit, Point, learn
 from epijax.inference.forecast.options import USUAL, ForecastOptions
-from epijax.inference.forecast.plan import ForecastPlan, plan_of
+from epijax.inference.forecast.plan import ForecastPlan, ForecastSettings, plan_of
 from epijax.inference.forecast.policies import Path, as_schedules
 from epijax.inference.forecast.residuals import Linearised, Reported
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scores import Quantiles, quantiles_of
-from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.together import Ties, learn_together
 from epijax.inference.forecast.weeks import DAY, WEEK, last_weekday, target_dates
 from epijax.inference.forecast.window import open_window
-from epijax.inference.joint.problem import JointProblem
 from epijax.inference.problem import Problem
 from epijax.runtime.errors import ComputationError, EpijaxError, InputError
 
@@ -42,7 +40,7 @@ _FAR, _LARGE = 4.0, np.log(1.25)  # a miss that is both, in sds and in logs, get
 class PlaceToForecast(NamedTuple):
     """One place."""
 
-    design: ForecastPlan
+    plan: ForecastPlan
     revisions: Revisions | None
     common: Ties
 
@@ -54,7 +52,7 @@ class _Fitted(NamedTuple):
     origin: dt.date
     dates: list[dt.date]
     lags: dict[str, int]
-    fits: dict[DriftPrior, Learnt]
+    fits: dict[DriftProcess, EmpiricalFit]
 
     @property
     def log_weights(self) -> np.ndarray:
@@ -91,7 +89,7 @@ def forecast(
     """
     ForecastOptions.checked(horizon=horizon)
     cases = cases_of(problem, settings, vintages)
-    date = as_date(origin, "origin") or max(x.design.data.window[1] for x in cases.values()) + DAY
+    date = as_date(origin, "origin") or max(x.plan.data.window[1] for x in cases.values()) + DAY
     results = forecast_places(cases, date, horizon, seed, policy or {})
     made = {place: each for place, each in results.items() if isinstance(each, Forecast)}
     errors = {place: each for place, each in results.items() if isinstance(each, EpijaxError)}
@@ -103,7 +101,7 @@ def forecast(
 
 
 def is_one_place(problem: Problem | Sequence[Problem]) -> bool:
-    return not isinstance(problem, list | tuple | JointProblem)
+    return not (isinstance(problem, list | tuple) or getattr(problem, "is_joint", False))
 
 
 def cases_of(
@@ -113,16 +111,16 @@ def cases_of(
 ) -> dict[str, PlaceToForecast]:
     """By the name of their place."""
     problems: Any = [problem] if is_one_place(problem) else getattr(problem, "places", problem)
-    designs = [plan_of(each, settings) for each in problems]
-    places = [each.data.place for each in designs]
+    plans = [plan_of(each, settings) for each in problems]
+    places = [each.data.place for each in plans]
     if not places or len(set(places)) < len(places):
         raise InputError("Give a problem for each place, and each one's data a `place` of its own.")
     if vintages is not None and not isinstance(vintages, Vintages):
         vintages = Vintages(vintages)
-    common = Ties.of(problem) if isinstance(problem, JointProblem) else Ties()
+    common = Ties.of(problem) if isinstance(problem, Problem) and problem.is_joint else Ties()
     return {
         x.data.place: PlaceToForecast(x, vintages.of(x.data) if vintages else None, common)
-        for x in designs
+        for x in plans
     }
 
 
@@ -140,12 +138,12 @@ def forecast_places(
             fitted[place] = _fit(case, origin, horizon, policy)
         except EpijaxError as error:
             results[place] = error
-    for account in dict.fromkeys(x for each in fitted.values() for x in each.fits):
-        if len(alike := [each for each in fitted.values() if account in each.fits]) > 1:
-            places, fits = [x.linearised for x in alike], [x.fits[account] for x in alike]
-            together = learn_together(places, fits, account, next(iter(cases.values())).common)
+    for process in dict.fromkeys(x for each in fitted.values() for x in each.fits):
+        if len(alike := [each for each in fitted.values() if process in each.fits]) > 1:
+            places, fits = [x.linearised for x in alike], [x.fits[process] for x in alike]
+            together = learn_together(places, fits, process, next(iter(cases.values())).common)
             for each, fit in zip(alike, together, strict=True):
-                each.fits[account] = fit
+                each.fits[process] = fit
     for place, own in fitted.items():
         try:
             results[place] = _predict(own, seed)
@@ -155,7 +153,7 @@ def forecast_places(
 
 
 def _known(case: PlaceToForecast, origin: dt.date) -> Observations:
-    first, last = case.design.data.window
+    first, last = case.plan.data.window
     earliest, latest = first + LEAST_WEEKS * WEEK + DAY, last + WEEK
     if earliest > last + DAY:
         raise InputError(f"A forecast needs over {LEAST_WEEKS} weeks of data. Widen the window.")
@@ -164,46 +162,46 @@ def _known(case: PlaceToForecast, origin: dt.date) -> Observations:
             f"The origin {origin} must lie from {earliest}, when there are {LEAST_WEEKS} weeks of "
             f"data, to {latest}, a week after they end. Move it, or --start or --end."
         )
-    return known_before(case.design.data, origin, case.revisions)
+    return known_before(case.plan.data, origin, case.revisions)
 
 
 def _fit(
     case: PlaceToForecast, origin: dt.date, horizon: int, policy: Mapping[str, Path]
 ) -> _Fitted:
     """With `auto` lags, the one of the highest marginal likelihood."""
-    design, data = case.design, _known(case, origin)
-    schedules = as_schedules(design.model, design.free, policy, origin)
+    plan, data = case.plan, _known(case, origin)
+    schedules = as_schedules(plan.model, plan.free, policy, origin)
     dates, tried = target_dates(origin, horizon, last_weekday(data)), []
-    for days in _LAGS if "auto" in design.lags.values() else [0]:
-        lags = {name: days if lag == "auto" else int(lag) for name, lag in design.lags.items()}
-        linearised = Linearised(design, open_window(design, data, origin, dates, lags, schedules))
-        fits: dict[DriftPrior, Learnt] = {}
-        for account in design.accounts:
-            start = next(iter(fits.values())).point if fits else _start(linearised, account)
-            fits[account] = learn(functools.partial(linearised.rows, account=account), start)
+    for days in _LAGS if "auto" in plan.lags.values() else [0]:
+        lags = {name: days if lag == "auto" else int(lag) for name, lag in plan.lags.items()}
+        linearised = Linearised(plan, open_window(plan, data, origin, dates, lags, schedules))
+        fits: dict[DriftProcess, EmpiricalFit] = {}
+        for process in plan.processes:
+            start = next(iter(fits.values())).point if fits else _start(linearised, process)
+            fits[process] = learn(functools.partial(linearised.rows, process=process), start)
         tried.append(_Fitted(linearised, origin, dates, lags, fits))
     return max(tried, key=lambda each: float(logsumexp(each.log_weights)))
 
 
-def _start(linearised: Linearised, account: DriftPrior) -> Point:
+def _start(linearised: Linearised, process: DriftProcess) -> Point:
     """The best of some constant rates, carried through all but the last stage of a long fit."""
     window = linearised.window
     seen = window.ends[np.isfinite(linearised.reported[window.leading].observed)]
     stages = np.arange(seen.min(initial=window.ends[-1]), seen.max(initial=0) + 1, _STAGE) + _STAGE
 
     def misfit(point: Point) -> float:
-        rows = linearised.rows(point, account, stages.min(initial=np.inf))
+        rows = linearised.rows(point, process, stages.min(initial=np.inf))
         total = np.sum(rows[f"{window.leading} noise"].residuals ** 2)
         return float(np.nan_to_num(total, nan=np.inf))
 
-    point = min((linearised.start(account, shift) for shift in _SHIFTS), key=misfit)
+    point = min((linearised.start(process, shift) for shift in _SHIFTS), key=misfit)
     for until in stages[:-1]:
-        point = learn(functools.partial(linearised.rows, account=account, until=until), point).point
+        point = learn(functools.partial(linearised.rows, process=process, until=until), point).point
     return point
 
 
 def _predict(fitted: _Fitted, seed: int) -> Forecast:
-    """The accounts' means and standard deviations of each logarithm are averaged.
+    """The processes' means and standard deviations of each logarithm are averaged.
 
     The logarithm is linearised, since the model's own runs would stray from a curved posterior.
     """
@@ -241,11 +239,11 @@ def _predict(fitted: _Fitted, seed: int) -> Forecast:
         quantiles,
         expected,
         dataclasses.replace(window.planned.model_at(vector), start_date=window.start),
-        tuple(linearised.design.walks),
+        tuple(linearised.plan.walks),
         fitted.lags,
         fits[best].converged,
         window.data,
-        {account.name: float(weight) for account, weight in zip(fitted.fits, weights, strict=True)},
+        {process.name: float(weight) for process, weight in zip(fitted.fits, weights, strict=True)},
         {x: scale for x, scale in fits[best].scales.items() if fits[best].evidence[x].freedom},
         warnings,
     )

@@ -1,17 +1,17 @@
-"""A problem and its forecast settings, resolved into what is the same at every origin."""
+"""How a forecast follows the data: its settings, and what they fix for every origin."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from epijax.datasets.observations import RUNNING_TOTALS, Observations
-from epijax.inference.forecast.drift import SHARE_MOMENTUM, STATED, STEADY, WAVES, DriftPrior
+from epijax.inference.forecast.drift import SHARE_MOMENTUM, STATED, STEADY, WAVES, DriftProcess
 from epijax.inference.forecast.policies import built_in_lag
-from epijax.inference.forecast.settings import USUAL_REVERSION, USUAL_STEP, ForecastSettings
 from epijax.inference.initial_state import SEEDS, is_share
 from epijax.inference.observation.target import Estimate, Target
 from epijax.inference.parameters.priors import Priors
@@ -31,6 +31,10 @@ from epijax.model.triggers import Trigger
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.simulation import output_names, simulate
 
+USUAL_STEP = 0.2
+USUAL_REVERSION = 0.2
+MAX_WEEKS = 260
+MAX_DELAY = 42
 ADMITTED = 0.05
 """The share of a model's cases that is first guessed to be admitted, if it has no admissions."""
 
@@ -38,6 +42,62 @@ _FIRST = ("deceased", "cases", "recovered")
 _LEADING = ("cases", "infected", "admissions", "hospitalised", "icu")
 _TRAILING = ("recovered", "deceased")
 _PROBE_DAYS, _NUDGE = 28, 0.05
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ForecastSettings:
+    """What drifts, and how the data relate to the model. docs/forecasting.md has the details.
+
+    Attributes:
+        drift: The parameters that follow random walks, with the standard deviation of a week's
+            step: roughly a relative change. By default the problem's own walks, and if it has
+            none, the free rate that most speeds the epidemic, with steps that are learnt.
+        momentum: For a drifting parameter, the correlation of one week's step with the next.
+        reversion: For a drifting parameter, the share of its distance from its usual level that
+            it gives up each week.
+        series: The series to follow and forecast. By default all that the model has outputs for.
+        delays: By series, the mean days from an event in the model to its report. By default
+            the target's, or else estimated for the series that trail the leading one.
+        shares: By series, the share of the model's output that is reported, if not all.
+        reporting: The series that measure the model's output only up to a drifting factor, with
+            that factor's weekly step. By default all but the leading one, with learnt steps.
+        lags: By parameter, the days from a change of policy to its effect, in place of the lag
+            that the model has. With `auto`, each origin chooses from its own past.
+        weeks: How many recent weeks are fitted.
+        free: What is estimated, in place of the problem's free values.
+        bounds: Narrower bounds on them.
+    """
+
+    drift: Mapping[str, float] | None = None
+    momentum: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    reversion: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    series: Sequence[str] | None = None
+    delays: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    shares: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    reporting: Mapping[str, float] | None = None
+    lags: Mapping[str, int | Literal["auto"]] = dataclasses.field(default_factory=dict)
+    weeks: int = 16
+    free: Sequence[str] | None = None
+    bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._require("drift", lambda x: 0 < x < math.inf, "above 0")
+        self._require("reporting", lambda x: 0 <= x < math.inf, "at least 0")
+        self._require("momentum", lambda x: -1 < x < 1, "between -1 and 1")
+        self._require("reversion", lambda x: 0 <= x <= 1, "from 0 to 1")
+        self._require("shares", lambda x: 0 < x < math.inf, "above 0")
+        self._require("delays", lambda x: 0 <= x <= MAX_DELAY, f"from 0 to {MAX_DELAY} days")
+        self._require("lags", lambda x: x == "auto" or x in range(366), "0 to 365 days, or auto")
+        if self.weeks not in range(4, MAX_WEEKS + 1):
+            raise InputError(f"weeks must be from 4 to {MAX_WEEKS}, not {self.weeks}.")
+
+    def _require(self, key: str, allowed: Callable[[Any], bool], wanted: str) -> None:
+        table = getattr(self, key) or {}
+        if not isinstance(table, Mapping):
+            raise InputError(f"{key} takes a number for each name, not {table!r}.")
+        for name, value in table.items():
+            if not allowed(value):
+                raise InputError(f"'{key}.{name}' must be {wanted}, not {value}.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +108,7 @@ class ForecastPlan:
         data: The series that are forecast.
         targets: By series, with the shares and delays that the user states.
         free: The model's values that are estimated, `walks` among them.
-        walks: The drifting parameters. The account of the drift rescales their steps.
+        walks: The drifting parameters. The drift's process rescales their steps.
         reporting: The walks of those shares that the user has drift. If None, all but the leading
             series have a drifting share.
         built_in_lags: By schedule, the days by which it trails its decisions.
@@ -64,7 +124,7 @@ class ForecastPlan:
     priors: Priors
     walks: Mapping[str, Walk]
     reporting: Mapping[str, Walk | Estimate] | None
-    accounts: tuple[DriftPrior, ...]
+    processes: tuple[DriftProcess, ...]
     built_in_lags: Mapping[str, int]
     restarts: bool
 
@@ -84,7 +144,7 @@ class ForecastPlan:
             share = self.reporting.get(name, share)
         elif not (is_leading or isinstance(share, Walk)):
             share = Walk((1 - SHARE_MOMENTUM**2) ** -0.5, momentum=SHARE_MOMENTUM)
-        is_open = delay == 0 and name not in self.settings.delays and STATED not in self.accounts
+        is_open = delay == 0 and name not in self.settings.delays and STATED not in self.processes
         if is_open and not is_leading and (name in _TRAILING or name in _LEADING):
             delay = "estimate"
         return dataclasses.replace(target, share=share, delay=delay)
@@ -110,8 +170,8 @@ def plan_of(problem: Problem, settings: ForecastSettings | None) -> ForecastPlan
         form = "level" if data.reports(name).kind == "stock" else "counts"
         targets[name] = dataclasses.replace(target, form=form)  # type: ignore[arg-type]
 
-    accounts = (STATED,) if walks or settings.drift is not None else (WAVES, STEADY)
-    if STATED not in accounts:
+    processes = (STATED,) if walks or settings.drift is not None else (WAVES, STEADY)
+    if STATED not in processes:
         rates = [name for name in bounds if name in declarations(model) and can_vary(model, name)]
         walks = _transmission(model, rates, targets[leading(targets)])
     reporting: dict[str, Walk | Estimate] = {
@@ -130,7 +190,7 @@ def plan_of(problem: Problem, settings: ForecastSettings | None) -> ForecastPlan
         problem.priors or {},
         walks,
         None if settings.reporting is None else reporting,
-        accounts,
+        processes,
         {name: built_in_lag(model, name, problem.data) for name in schedules},
         restarts,
     )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from epijax.inference.forecast.drift import DriftPrior
+from epijax.inference.forecast.drift import DriftProcess
 from epijax.inference.forecast.plan import ForecastPlan
 from epijax.inference.forecast.window import RecentWeeks, site_of
 from epijax.inference.initial_state import SEEDS, default
@@ -44,7 +44,7 @@ class Tie(NamedTuple):
 
 
 def normals(
-    design: ForecastPlan, window: RecentWeeks, transform: Transform, account: DriftPrior
+    plan: ForecastPlan, window: RecentWeeks, transform: Transform, process: DriftProcess
 ) -> Normals:
     """Each has the central two thirds of its prior, or a known centre and standard deviation."""
     problem, space = window.problem, window.problem.space
@@ -52,7 +52,7 @@ def normals(
     ranges = np.transpose([_central_by_default(*value) for value in each])
     sds, own = np.full(len(space.labels), np.nan), np.ones(len(space.labels), bool)
     walks = {prior.site.name: prior.steps for prior in window.held.priors if prior.steps}
-    given = {name: law for name, law in design.priors.items() if design.holds_later(name)}
+    given = {name: law for name, law in plan.priors.items() if plan.holds_later(name)}
 
     def around(site: Site, centre: Any, sd: float) -> None:
         ranges[:, site.span], sds[site.span] = centre, sd
@@ -63,27 +63,25 @@ def normals(
         elif name not in walks and (value := _only_hint(problem, site)) is not None:
             around(site, value, _DECLARED_SD)
     for name, term in zip(window.weeks, window.held.terms, strict=True):
-        target = design.targets[name]
+        target = plan.targets[name]
         if share := site_of(term, "share"):
-            sd = _STATED_SHARE_SD if name in design.settings.shares else _SHARE_SD
+            sd = _STATED_SHARE_SD if name in plan.settings.shares else _SHARE_SD
             around(share, target.share if isinstance(target.share, int | float) else 1.0, sd)
         if (delay := site_of(term, "delay")) and target.delay == 0:
-            ranges[:, delay.span] = np.array(account.delay)[:, None]
+            ranges[:, delay.span] = np.array(process.delay)[:, None]
         # A target's own values are named after its form, which is another one here.
         for role, posed in (("share", share), ("delay", delay)):
-            stated = [x for x in design.priors if x.endswith(f"{target.output} {role}")]
+            stated = [x for x in plan.priors if x.endswith(f"{target.output} {role}")]
             if posed and stated:
-                given[posed.name] = design.priors[stated[0]]
+                given[posed.name] = plan.priors[stated[0]]
     for name, site in problem.sites.items():
         if (law := given.get(name.removesuffix(" level"))) is not None:
             ranges[:, site.span], sds[site.span] = central_of(law, site), np.nan
         for at, label in enumerate(site.labels if name not in walks and site.shape else ()):
             if label in given:
                 element = Site(label, site.offset + at)
-                ranges[:, element.span], sds[element.span] = (
-                    central_of(given[label], element),
-                    np.nan,
-                )
+                ranges[:, element.span] = central_of(given[label], element)
+                sds[element.span] = np.nan
         if steps := walks.get(name):
             own[site.span][steps.groups * (steps.level is None) :] = False
 

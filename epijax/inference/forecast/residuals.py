@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from epijax.inference.engine.objective import Objective
 from epijax.inference.forecast import drift
-from epijax.inference.forecast.drift import DriftPrior, Line
+from epijax.inference.forecast.drift import DriftProcess, Line
 from epijax.inference.forecast.empirical_bayes import Point, Residuals, ScalePrior
 from epijax.inference.forecast.plan import ForecastPlan
 from epijax.inference.forecast.priors import Tie, normals
@@ -55,9 +55,9 @@ class Reported(NamedTuple):
 class Linearised:
     """A window's problem around any point of its free values, on their scales without bounds."""
 
-    def __init__(self, design: ForecastPlan, window: RecentWeeks) -> None:
-        self.design, self.window = design, window
-        self.transform = Transform(window.problem.space.bounds)
+    def __init__(self, plan: ForecastPlan, window: RecentWeeks) -> None:
+        self.plan, self.window = plan, window
+        self.transform = window.problem.space.unbounded_scale
         self._held, self._planned, self._transform = jax.device_put(
             (window.held, window.planned, self.transform)
         )
@@ -80,7 +80,7 @@ class Linearised:
         }
         self.usual = self._usual_level()
         self.priors = {
-            account: normals(design, window, self.transform, account) for account in design.accounts
+            process: normals(plan, window, self.transform, process) for process in plan.processes
         }
 
     def at(self, point: Point, *, planned: bool = False) -> Line:
@@ -89,7 +89,7 @@ class Linearised:
         return Line(*map(np.asarray, _expected(objective, self._transform, point)))
 
     def rows(
-        self, point: Point, account: DriftPrior, until: float = math.inf, tie: Tie | None = None
+        self, point: Point, process: DriftProcess, until: float = math.inf, tie: Tie | None = None
     ) -> dict[str, Residuals]:
         """With the reports up to a time."""
         whole, weeks, rows = self.at(point), len(self.window.ends), {}
@@ -105,17 +105,17 @@ class Linearised:
         for name, span in self._walks.items():
             shocks, slopes = (x[span] for x in whole)
             series, scale = self._shares.get(name), ScalePrior(1.0)
-            if name in self.design.walks:
-                scale = account.rate_step
+            if name in self.plan.walks:
+                scale = process.rate_step
             elif series and self._is_learnt(series):
-                name, scale = f"{series} share", account.share_step
-                if account.waves and series in _SEVERE:
-                    due = account.waves.severity_steps(leading, self.usual, len(shocks))
+                name, scale = f"{series} share", process.share_step
+                if process.waves and series in _SEVERE:
+                    due = process.waves.severity_steps(leading, self.usual, len(shocks))
                     shocks, slopes = shocks - due.values, slopes - due.slopes
             rows[f"{name} step"] = Residuals(shocks, slopes, scale)
-        if account.waves and self.design.walks:
-            rows["growth step"] = account.waves.rows(leading, self.usual)
-        at, centres, sds = self.priors[account]
+        if process.waves and self.plan.walks:
+            rows["growth step"] = process.waves.rows(leading, self.usual)
+        at, centres, sds = self.priors[process]
         residuals, slopes = (point[at] - centres) / sds, np.eye(len(point))[at] / sds[:, None]
         if tie is not None:
             tied = np.searchsorted(at, tie.at)
@@ -123,24 +123,24 @@ class Linearised:
             slopes[np.ix_(tied, tie.at)] = tie.root
         return rows | {"priors": Residuals(residuals, slopes, ScalePrior(1.0))}
 
-    def start(self, account: DriftPrior, shift: float = 0.0) -> Point:
+    def start(self, process: DriftProcess, shift: float = 0.0) -> Point:
         """The priors' centres, with the drifting rates so many standard deviations from theirs."""
-        at, centres, sds = self.priors[account]
+        at, centres, sds = self.priors[process]
         point, reach = np.zeros((2, len(self.transform.below)))
         point[at], reach[at] = centres, sds
         for prior in self.window.held.priors:
             if steps := prior.steps:
                 first = slice(offset := (steps.level or prior.site).offset, offset + steps.groups)
-                point[first] += shift * reach[first] * (prior.site.name in self.design.walks)
+                point[first] += shift * reach[first] * (prior.site.name in self.plan.walks)
                 point[prior.site.span] = np.tile(point[first], prior.site.shape[0])
         return point
 
     def _is_learnt(self, series: str) -> bool:
-        stated = self.design.targets[series].share
-        return self.design.reporting is None and not isinstance(stated, Walk)
+        stated = self.plan.targets[series].share
+        return self.plan.reporting is None and not isinstance(stated, Walk)
 
     def _reported(self, name: str, term: Term, points: np.ndarray) -> dict[str, Reported]:
-        window, target = self.window, self.design.targets[name]
+        window, target = self.window, self.plan.targets[name]
         reports, is_leading = window.data.reports(name), name == window.leading
         values = window.weeks[name].values.reshape(len(window.ends), -1).copy()
         if term.reporting.delay is not None:

@@ -39,8 +39,8 @@ class Forecast:
         lags: By parameter, the days from a change of policy to its effect.
         converged: Whether the fit stopped on its tolerance.
         data: What the forecast saw.
-        weights: How much each account of the drift counts.
-        scales: The standard deviations of noise and drift that were learnt, in the account that
+        weights: How much each process of the drift counts.
+        scales: The standard deviations of noise and drift that were learnt, in the process that
             counts most.
         warnings: Reasons to distrust it.
     """

@@ -59,7 +59,7 @@ class RecentWeeks(NamedTuple):
 
 
 def open_window(
-    design: ForecastPlan,
+    plan: ForecastPlan,
     data: Observations,
     origin: dt.date,
     dates: list[dt.date],
@@ -67,15 +67,15 @@ def open_window(
     policy: Mapping[str, Schedule],
 ) -> RecentWeeks:
     """The model restarts on the recent weeks if it can, and otherwise runs from its first day."""
-    model, targets = design.model, np.array([data.time_of(date) for date in dates])
+    model, targets = plan.model, np.array([data.time_of(date) for date in dates])
     first, last = data.time_of(model.date_of(model.first_day)), data.time_of(origin - DAY)
     # Weeks are counted back from the last report, so that it is used.
     latest = max(data.reports(name).end[-1] for name in data.series)
     present = last - (last - (latest if model.time_unit == "day" else targets[0])) % 7
-    past = design.settings.weeks
-    if restarts := design.restarts and present - 7 * past > first:
+    past = plan.settings.weeks
+    if restarts := plan.restarts and present - 7 * past > first:
         first = present - 7 * past
-    elif not design.restarts:
+    elif not plan.restarts:
         past = _BLOCK * math.ceil((present - first) / (7 * _BLOCK))
     count = past + len(dates) + 2
     ends = first + (present - first) % 7 + 7 * np.arange(1.0, count + 1)
@@ -91,12 +91,12 @@ def open_window(
 
     periods = math.ceil(7 * (count + 1) / DAYS_IN[model.time_unit]) + 1
     times = model.day_of(start) + np.arange(periods + 1.0)
-    planned = acting(model, times, origin, lags, design.built_in_lags, policy)
+    planned = acting(model, times, origin, lags, plan.built_in_lags, policy)
     until = np.minimum(
         np.arange(len(times)), np.sum(times <= model.day_of(data.date_of(present))) - 1
     )
     held = {name: values[until] for name, values in planned.items()}
-    problem = _pose(design, _with_policy(model, held), data, weeks, first, lead, restarts)
+    problem = _pose(plan, _with_policy(model, held), data, weeks, first, lead, restarts)
 
     terms = []
     for term, (name, own) in zip(problem.objective.terms, weeks.items(), strict=True):
@@ -133,7 +133,7 @@ def _with_policy(model: Model, values: Mapping[str, np.ndarray]) -> Model:
 
 
 def _pose(
-    design: ForecastPlan,
+    plan: ForecastPlan,
     model: Model,
     data: Observations,
     weeks: Mapping[str, Weeks],
@@ -142,7 +142,7 @@ def _pose(
     restarts: bool,
 ) -> Problem:
     """What the problem takes as its first state it finds as any fit does that starts late."""
-    targets = [_as_posed(design.target_of(name, name == lead)) for name in weeks]
+    targets = [_as_posed(plan.target_of(name, name == lead)) for name in weeks]
     if restarts:
         initial = {x: getattr(model, x) for x in declarations(model) if x.startswith("initial_")}
         model = assigned(model, "data", start_date=_ANY_START, **initial)
@@ -150,22 +150,22 @@ def _pose(
         model = model.set(start_date=model.start_date)
     start = model.date_of(model.first_day)
     reports = {
-        name: _as_reports(data, name, own, first, design.targets[name].share)
+        name: _as_reports(data, name, own, first, plan.targets[name].share)
         for name, own in weeks.items()
     }
     weekly = Observations.from_reports(reports, start, population=data.population)
     until = start + 7 * (len(weeks[lead].end) + 1) * DAY
-    guess = InitialState(model, weekly, design.free, targets).guess
-    model = model.set(**{name: guess(name) for name in SEEDS if name in design.free})
+    guess = InitialState(model, weekly, plan.free, targets).guess
+    model = model.set(**{name: guess(name) for name in SEEDS if name in plan.free})
 
-    bounds: dict[str, Any] = dict(design.bounds)
+    bounds: dict[str, Any] = dict(plan.bounds)
     for role, limits in (("share", (0, np.inf)), ("delay", (0.1, _LONGEST_DELAY))):
         is_free = [x for x in targets if isinstance(getattr(x, role), Walk | str)]
         for number, target in enumerate(is_free):
             earlier = [x.label for x in is_free[:number]].count(target.label)
             bounds[f"{f'{earlier + 1}: ' if earlier else ''}{target.label} {role}"] = limits
-    options = {"targets": targets, "bounds": bounds, "walks": design.walks, "until": until}
-    return Problem(model, free=design.free, data=weekly, **options)  # type: ignore[arg-type]
+    options = {"targets": targets, "bounds": bounds, "walks": plan.walks, "until": until}
+    return Problem(model, free=plan.free, data=weekly, **options)  # type: ignore[arg-type]
 
 
 def _as_posed(target: Target) -> Target:

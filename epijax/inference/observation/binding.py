@@ -1,7 +1,12 @@
-"""Joining a target with its reports, to make a term of the loss."""
+"""Joining a target with its reports, to make a term of the loss.
+
+That chooses the reports that are scored, and puts the target's own values in the vector: its share,
+delay and weekday factors, and its error law's parameters.
+"""
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +14,7 @@ import numpy as np
 
 from epijax.datasets.observations import Observations
 from epijax.datasets.reports import Reports
-from epijax.inference.observation import error_laws as counts
-from epijax.inference.observation import error_laws as likelihoods
-from epijax.inference.observation.error_laws import WIDEST, ErrorLaw, Limits, Normal, Squares
+from epijax.inference.observation.error_laws import ErrorLaw, Limits, Normal, ScoredReports, Squares
 from epijax.inference.observation.groups import all_groups, dims_of_reports, mixing, one_group
 from epijax.inference.observation.reporting import (
     Delay,
@@ -23,22 +26,24 @@ from epijax.inference.observation.reporting import (
     Weekdays,
     gamma_weights,
 )
-from epijax.inference.observation.target import Target
+from epijax.inference.observation.target import UNDER_WAY, Target
 from epijax.inference.observation.terms import NEVER, Measure, Term, gaps_between
-from epijax.inference.observation.timeline import Timeline
+from epijax.inference.observation.timeline import Timeline, first_time
 from epijax.inference.parameters.priors import Family, log_normal
 from epijax.inference.parameters.space import Quantity, SpaceBuilder
 from epijax.inference.parameters.walks import Walk
 from epijax.model.axes import Axis, Dims, as_key, element_names, find_index, split_element
 from epijax.model.base import Model
 from epijax.model.parameters import dims_of
-from epijax.model.quarters import previous_quarter, quarters
+from epijax.model.quarters import growth_outputs, previous_quarter, quarters
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError
+from epijax.solve.simulation import outline, output_names
 
-_SIGNED = ("share", "scaled", "normal")
-_COUNTED = ("poisson", "negative-binomial", "binomial")
 _MOST_UNSEEN = 0.25  # the part of a scored report that may stem from before the first day
+_WEEK, _SUNDAY = 7, 6
+_BLOCK = 16
+_TAIL = 4  # means; a gamma delay is longer for one event in 10,000
 
 
 class TargetReports(NamedTuple):
@@ -52,13 +57,58 @@ class TargetReports(NamedTuple):
 
 
 class Binder:
-    """Makes terms for a model on the data's calendar. `notes` tells what was left out."""
+    """Makes the terms of a model on the data's calendar.
 
-    def __init__(self, model: Model, data: Observations, timeline: Timeline) -> None:
-        self.model, self.data, self.timeline = model, data, timeline
+    Attributes:
+        outputs: Those that the terms read.
+        notes: What was left out.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Observations,
+        targets: Sequence[Target],
+        is_offset: Callable[[Target, Reports], bool],
+        runs_on: bool,
+    ) -> None:
+        """`runs_on` says that the model is read past the data."""
+        self.model, self.data, self.targets = model, data, targets
+        reported = {
+            at: _reports_of(x, data) for at, x in enumerate(targets) if x.form != "quarterly"
+        }
+        self.outputs, self._first = _needed_outputs(model, targets), first_time(model, data)
+        self._dims = outline(model, self.outputs).dims
+        self._series: dict[int, TargetReports] = {}
         self.notes: list[str] = []
+        for at, reports in reported.items():
+            target = targets[at]
+            reports, regrouped = _matched(target, reports, self._dims(target.output))
+            chosen, left_out = _scored(target, reports, data, self._first)
+            self._series[at] = TargetReports(target, reports, chosen, is_offset(target, reports))
+            self.notes += regrouped + left_out
+        series = self._series.values()
+        used = [reports for each in series for reports in (each.reported, each.scored)]
+        needed = [times for reports in used for times in (reports.start, reports.end)]
+        even = any(
+            x.target.delay or x.target.weekday or x.scored.tested is not None for x in series
+        )
+        self.timeline = Timeline.of(model, data, needed, even or runs_on)
 
-    def term(
+    def terms(self, builder: SpaceBuilder) -> list[Term]:
+        """One for each target, whose own values are added to the vector."""
+        terms = []
+        for at, target in enumerate(self.targets):
+            if series := self._series.get(at):
+                under_way = _is_under_way(series.reported, self._first)
+                how = _reporting_of(target, builder, self.timeline, self.data, under_way)
+                term = self._term(series, self._dims(target.output), *how)
+            else:
+                term = self._quarterly(target)
+            terms.append(_with_spread(term, target, builder))
+        return terms
+
+    def _term(
         self, series: TargetReports, dims: Dims, reporting: Reporting, unseen: np.ndarray
     ) -> Term:
         """`dims` are the output's, and `unseen` is the part of the reports at each time that stems
@@ -94,17 +144,17 @@ class Binder:
         rows |= {"group": np.arange(values.shape[1]), "lower": lower, "upper": upper}
         rows["observed"] = np.where(np.isnan(values), stand_in, values)
         points = {name: np.broadcast_to(x, kept.shape).T[kept.T] for name, x in rows.items()}
-        limits = _limits(target, points.pop("lower"), points.pop("upper"))
         gaps = gaps_between(self.timeline.ages[points["index"]], points["group"])
         error = self._error(target, points["observed"], gaps, points.pop("tested", None))
+        limits = Limits.of(error, points.pop("lower"), points.pop("upper"))
         labels = tuple(x.removeprefix("[")[:-1] for x in element_names("", groups) if groups)
         parts = {"limits": limits, "mixing": sums, "groups": labels, "reporting": reporting}
         return _made(target, measure, error, self.timeline.times, **points, **parts)
 
-    def quarterly(self, target: Target) -> Term:
+    def _quarterly(self, target: Target) -> Term:
         model = self.model
         if not target.is_in(self.data):
-            raise missing(target, self.data)
+            raise _missing(target, self.data)
         if not self.timeline.whole:
             raise InputError(
                 "Quarterly growth needs the other targets at whole periods of the model."
@@ -147,21 +197,13 @@ class Binder:
         self, target: Target, times: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray:
         """The reports that the error model can score."""
-        kept, censored, error = ~np.isnan(lower), lower < upper, target.error
-        reasons = {
-            "negative": (upper < 0) & (error not in _SIGNED),
-            "zero": (upper == 0) & (error == "log-normal"),
-            "censored": censored & (error == "autocorrelated"),
-            "widely censored": censored
-            & (upper - np.fmax(lower, 0) >= WIDEST)
-            & (error in _COUNTED),
-        }
-        for reason, refused in reasons.items():
+        kept = ~np.isnan(lower)
+        for reason, refused in target.law.refused(lower, upper).items():
             if refused.any():
                 self.notes.append(
                     f"{refused.sum()} {reason} value(s) of {target.label}, the first on "
-                    f"{self.data.when(times[refused.any(axis=1)][0])}, are left out: the {error} "
-                    "error does not allow them."
+                    f"{self.data.when(times[refused.any(axis=1)][0])}, are left out: the "
+                    f"{target.error} error does not allow them."
                 )
                 kept &= ~refused
         return kept
@@ -197,42 +239,12 @@ class Binder:
     def _error(
         self, target: Target, observed: np.ndarray, gaps: np.ndarray, tested: np.ndarray | None
     ) -> ErrorLaw:
-        whole = np.array_equal(observed, observed.round())
-        logs = likelihoods.LogSquares(_number(1 if whole else np.abs(observed).mean() / 1000))
-        population = self.data.population or getattr(self.model, "population", None)
-        match target.error:
-            case "share" if population is None:
-                raise InputError(
-                    "Residuals as a share of the population need one. Give --population, or the "
-                    "target another error, such as 'scaled' or 'normal'."
-                )
-            case "share":
-                return likelihoods.Squares(_number(np.asarray(population).sum()))
-            case "scaled":
-                return likelihoods.Squares(_number(root_mean_square(observed)))
-            case "log":
-                return logs
-            case "normal":
-                return likelihoods.Normal(likelihoods.Squares(_number(1)))
-            case "log-normal":  # The offset is below rounding, and only keeps a nil model finite.
-                return likelihoods.Normal(likelihoods.LogSquares(_number(1e-16 * observed.min())))
-            case "student-t":
-                return likelihoods.StudentT(logs)
-            case "autocorrelated":
-                return likelihoods.Autocorrelated(logs, _number(gaps))
-            case "poisson":
-                return counts.Poisson()
-            case "negative-binomial":
-                return counts.NegativeBinomial()
-        if tested is None:
-            raise InputError(
-                f"The binomial error needs to know how many were tested for {target.output}. Add "
-                "the series with `Observations.with_survey`."
-            )
-        return counts.Binomial(_number(tested))
+        people = self.data.population or getattr(self.model, "population", None)
+        total = None if people is None or callable(people) else float(np.sum(people))
+        return target.law.build(ScoredReports(target.output, observed, gaps, tested, total))
 
 
-def matched(target: Target, reports: Reports, dims: Dims) -> tuple[Reports, list[str]]:
+def _matched(target: Target, reports: Reports, dims: Dims) -> tuple[Reports, list[str]]:
     """The reports in groups that an output of these axes can be compared with, and notes."""
     groups = dims_of_reports(reports)
     if groups and not dims:
@@ -245,28 +257,32 @@ def matched(target: Target, reports: Reports, dims: Dims) -> tuple[Reports, list
     return reports, []
 
 
-def root_mean_square(values: Any) -> float:
-    return float(np.sqrt(np.mean(np.square(np.asarray(values))))) or 1.0
+def _is_under_way(reports: Reports, time: float) -> bool:
+    """Whether a series' first reports show that it began before the model's first day."""
+    if reports.end[0] > time + 2 * np.diff(reports.end[:2]).sum():
+        return False
+    reports = reports.between(time, np.inf)
+    level = np.nansum(reports.levels()[:1])
+    return bool(
+        level >= UNDER_WAY
+        and (reports.kind == "stock" or np.nansum(reports.counts().values[:1]) > 2)
+    )
+
+
+def _needed_outputs(model: Model, targets: Sequence[Target]) -> tuple[str, ...]:
+    names = [split_element(target.output)[0] for target in targets]
+    for target in targets:
+        if target.form == "quarterly":
+            names += growth_outputs(target.output, output_names(model))
+        elif target.output.endswith("_deviation"):  # the total of an array's needs its levels
+            names.append(target.output.removesuffix("_deviation"))
+    return tuple(dict.fromkeys(names))
 
 
 def _measure(series: TargetReports) -> Measure:
     if series.target.form != "level" or series.reported.kind != "stock":
         return "total"
     return "mean" if (series.scored.start < series.scored.end).any() else "stock"
-
-
-def _limits(target: Target, lower: np.ndarray, upper: np.ndarray) -> Limits | None:
-    if not (censored := lower < upper).any():
-        return None
-    if target.error in _COUNTED:
-        lower, upper = np.where(censored, [np.ceil(np.fmax(lower, 0)), np.floor(upper)], lower)
-        return Limits(_number(lower), _number(upper), int((upper - lower).max()) + 1)
-    ends = np.concatenate([lower, upper])
-    if target.error not in ("share", "scaled", "log"):
-        # A whole number stands for all that round to it, and nil for all below.
-        half = 0.5 * censored * np.array_equal(ends, ends.round())
-        lower, upper = np.where(censored & (lower <= 0), -np.inf, lower - half), upper + half
-    return Limits(_number(lower), _number(upper), 1)
 
 
 def _made(
@@ -285,19 +301,16 @@ def _number(value: Any) -> Any:
     return np.asarray(value, float)
 
 
-_WEEK, _SUNDAY = 7, 6
-
-
-def reports_of(target: Target, data: Observations) -> Reports:
+def _reports_of(target: Target, data: Observations) -> Reports:
     """The series that a target names, or the one group of it."""
     if not target.is_in(data):
-        raise missing(target, data)
+        raise _missing(target, data)
     name, element = target.series_in(data)
     reports = data.reports(name)
     return reports if element is None else one_group(reports, name, element)
 
 
-def scored(
+def _scored(
     target: Target, reports: Reports, data: Observations, first: float
 ) -> tuple[Reports, list[str]]:
     """The reports in the target's form from the time `first` on, and notes on any left out."""
@@ -328,7 +341,7 @@ def scored(
     return counts, notes
 
 
-def missing(target: Target, data: Observations) -> InputError:
+def _missing(target: Target, data: Observations) -> InputError:
     name, _ = target.series_in(data)
     if target.form == "quarterly":
         return InputError(
@@ -371,12 +384,8 @@ def _week_edges(reports: Reports, first_weekday: int) -> np.ndarray:
     )
 
 
-_BLOCK = 16
-_TAIL = 4  # means; a gamma delay is longer for one event in 10,000
-
-
-def reporting_of(
-    target: Target, layout: SpaceBuilder, timeline: Timeline, data: Observations, under_way: bool
+def _reporting_of(
+    target: Target, builder: SpaceBuilder, timeline: Timeline, data: Observations, under_way: bool
 ) -> tuple[Reporting, np.ndarray]:
     """How the target is reported, and the part of each time's reports that is of earlier events."""
 
@@ -385,12 +394,12 @@ def reporting_of(
         if not isinstance(given, Walk):
             is_free = given is True or given == "estimate"
             return (
-                Estimated(layout.add(name, quantity, dims)) if is_free else Fixed(as_floats(given))
+                Estimated(builder.add(name, quantity, dims)) if is_free else Fixed(as_floats(given))
             )
         every = max(given.every, timeline.step or 0)
         knots = np.arange(max(math.ceil(timeline.ages[-1] / every), 1) + 1)
-        site = layout.add(name, quantity, (Axis.plain(len(knots)), *dims))
-        layout.walk(site.name, given)
+        site = builder.add(name, quantity, (Axis.plain(len(knots)), *dims))
+        builder.walk(site.name, given)
         joins = np.maximum(1 - np.abs(timeline.ages[:, None] / every - knots), 0)
         return Drifting(site, as_floats(joins))
 
@@ -402,7 +411,7 @@ def reporting_of(
         if timeline.step is None:
             raise InputError(f"A delay in {target.output} needs dates, or reports at whole times.")
         usual = Quantity((0.1, 42.0), (2.0, 21.0), log_normal(7.0, 1.0))
-        mean, lags, weights = _delay(source("delay", target.delay, usual), layout, timeline.step)
+        mean, lags, weights = _delay(source("delay", target.delay, usual), builder, timeline.step)
         delay = Delay(mean, lags, as_floats(timeline.step), jax.device_put(np.bool_(under_way)))
         later = under_way * (1 - np.cumsum(weights))[: len(unseen) - 1]
         unseen[: len(later) + 1] = np.append(float(under_way), later)
@@ -421,54 +430,35 @@ def reporting_of(
     return Reporting(share, delay, weekdays), unseen
 
 
-def with_spread(term: Term, target: Target, layout: SpaceBuilder) -> Term:
-    """The term with its error model's parameters, fixed or in the vector."""
-    sources: list[Fixed | Estimated] = []
-    for role in term.error.parameters:
-        if role == "spread" and target.sd is not None:
-            sources.append(Fixed(as_floats(target.sd)))
-            continue
-        if role == "memory":
-            # A light tail: to errors that last for years, a constant miss is as good as none.
-            usual = Quantity((0.1, 365.0), (3.0, 30.0), Family("Gamma", 2, 0.15))
-        elif isinstance(term.error, Normal):
-            role, unit = "sd", _unit(term)
-            ranges = (1e-9 * unit, 1e4 * unit), (0.03 * unit, unit)
-            usual = Quantity(*ranges, log_normal(0.3 * unit, 2.0), log=True)
-        else:
-            usual = Quantity((1e-3, 10.0), (0.3, 1.0), log_normal(0.3, 2.0))
-        sources.append(Estimated(layout.add(f"{term.label} {role}", usual)))
+def _with_spread(term: Term, target: Target, builder: SpaceBuilder) -> Term:
+    """The term with its error law's parameters in the vector. A stated `sd` is the first."""
+    sources: list[Fixed | Estimated] = [] if target.sd is None else [Fixed(as_floats(target.sd))]
+    for name, quantity in [*term.error.parameters(term.observed).items()][len(sources) :]:
+        sources.append(Estimated(builder.add(f"{term.label} {name}", quantity)))
     return dataclasses.replace(term, spread=tuple(sources))
 
 
-def as_likelihood(term: Term, layout: SpaceBuilder) -> Term:
+def as_likelihood(term: Term, builder: SpaceBuilder) -> Term:
     """Squared errors as normal ones of unknown spread. A weight would only rescale that."""
     if term.error.is_likelihood:
         return term
     error = Normal(Squares(as_floats(1)) if isinstance(term.error, Squares) else term.error)
-    term = dataclasses.replace(term, error=error, weights=as_floats(np.asarray(term.weights) > 0))
-    unit = _unit(term)
-    usual = Quantity(
-        (1e-9 * unit, 100 * unit), (0.1 * unit, 0.5 * unit), log_normal(0.3 * unit, 2.0), True
-    )
-    return dataclasses.replace(term, spread=(Estimated(layout.add(f"{term.label} spread", usual)),))
-
-
-def _unit(term: Term) -> float:
-    """The size of the data, on the scale of their normal errors."""
-    return 1.0 if term.error.unit is not None else root_mean_square(term.observed)
+    ((name, quantity),) = error.parameters(term.observed, from_squares=True).items()
+    spread = Estimated(builder.add(f"{term.label} {name}", quantity))
+    weights = as_floats(np.asarray(term.weights) > 0)
+    return dataclasses.replace(term, error=error, weights=weights, spread=(spread,))
 
 
 def _delay(
-    source: Source, layout: SpaceBuilder, step: float
+    source: Source, builder: SpaceBuilder, step: float
 ) -> tuple[Source, int | None, np.ndarray]:
     """A `Delay`'s source and lags, and its weights at a typical mean."""
     if not isinstance(source, Fixed):
         at = source.site.span
-        if np.isinf(longest := layout.space.bounds[1, at].max()):
+        if np.isinf(longest := builder.box.bounds[1, at].max()):
             raise InputError(f"{source.site.name} needs a finite upper bound.")
         lags = math.ceil((_TAIL - 1) * longest / step) + 2
-        weights = gamma_weights(np.asarray(layout.space.present[at].mean() / step), lags)
+        weights = gamma_weights(np.asarray(builder.box.present[at].mean() / step), lags)
         return source, lags, np.asarray(weights)
     given = np.asarray(source.value)
     if given.ndim:  # by day, which are shared out between the steps around them

@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, log_ndtr, xlog1py, xlogy
 from jax.scipy.stats import t as student_t
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
+from epijax.inference.parameters.priors import Family, log_normal
+from epijax.inference.parameters.space import Quantity
 from epijax.model.types import Scalar
+from epijax.runtime.errors import InputError
 
 Points = Float[Array, " point"]
 Changes = Float[Array, "n point"]
+Ends = Shaped[Array, "2 point"]
 
 _HALF_LOG_TAU = math.log(math.tau) / 2
+_TINY_COUNT = 1e-9  # keeps the likelihood of a count finite where the model expects none
+_WIDEST = 256  # counts whose probabilities are summed for one censored report
 
 
 class ErrorLaw(eqx.Module):
@@ -25,13 +32,19 @@ class ErrorLaw(eqx.Module):
 
     is_likelihood: ClassVar[bool] = False
     """Whether the loss is a negative log-likelihood. If not, the noise level is unknown."""
-    parameters: ClassVar[tuple[str, ...]] = ()
-    """The names of what `spread` holds: nothing, one number, or a vector in this order."""
+
+    @property
+    def is_discrete(self) -> bool:
+        return False
 
     @property
     def unit(self) -> Scalar | float | None:
         """The least amount that matters, if predictions cannot be negative."""
         return None
+
+    def parameters(self, observed: Points) -> dict[str, Quantity]:
+        """What `spread` holds: nothing, one number, or a vector in this order."""
+        return {}
 
     @abc.abstractmethod
     def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
@@ -69,6 +82,16 @@ class ErrorLaw(eqx.Module):
         For squared errors, that is the logarithm of the unit of their residuals.
         """
         return jnp.zeros_like(observed)
+
+    def log_between(self, mean: Points, ends: Ends, is_closed: Ends, spread: Scalar) -> Points:
+        """The log probability of lying between the ends, of a continuous law. Others are open."""
+        residuals = self.residual(mean, ends, spread)
+        # The distribution is symmetric, and its lower tail is the exact one.
+        mirror = is_closed[0] & ((residuals[0] > 0) | ~is_closed[1])
+        lower, upper = self.log_cdf(jnp.where(mirror, -residuals[::-1], residuals))
+        return upper + jnp.log1p(
+            -jnp.exp(jnp.where(is_closed.all(axis=0), lower - upper, -jnp.inf))
+        )
 
     def log_cdf(self, residual: Points) -> Points:
         return log_ndtr(residual)
@@ -119,11 +142,19 @@ class Normal(ErrorLaw):
 
     squares: ErrorLaw
 
-    is_likelihood, parameters = True, ("spread",)
+    is_likelihood = True
 
     @property
     def unit(self) -> Scalar | float | None:
         return self.squares.unit
+
+    def parameters(self, observed: Points, *, from_squares: bool = False) -> dict[str, Quantity]:
+        size = root_mean_square(observed) if self.unit is None else 1.0
+        prior = log_normal(0.3 * size, 2.0)
+        if from_squares:
+            ranges = (1e-9 * size, 100 * size), (0.1 * size, 0.5 * size)
+            return {"spread": Quantity(*ranges, prior, log=True)}
+        return {"sd": Quantity((1e-9 * size, 1e4 * size), (0.03 * size, size), prior, log=True)}
 
     def residual(self, mean: Points, observed: Points, spread: Scalar) -> Points:
         return self.squares.residual(mean, observed, spread) / spread
@@ -157,11 +188,16 @@ class Autocorrelated(ErrorLaw):
     gaps: Points
     """Days since the point before. The first is not used."""
 
-    is_likelihood, parameters = True, ("spread", "memory")
+    is_likelihood = True
 
     @property
     def unit(self) -> Scalar:
         return self.logs.unit
+
+    def parameters(self, observed: Points) -> dict[str, Quantity]:
+        # A light tail: to errors that last for years, a constant miss is as good as none.
+        memory = Quantity((0.1, 365.0), (3.0, 30.0), Family("Gamma", 2, 0.15))
+        return _relative_spread() | {"memory": memory}
 
     def constant(self, observed: Points) -> Points:
         return _HALF_LOG_TAU + self.logs.constant(observed)
@@ -209,11 +245,14 @@ class StudentT(ErrorLaw):
     logs: LogSquares
 
     degrees: ClassVar[int] = 4
-    is_likelihood, parameters = True, ("spread",)
+    is_likelihood = True
 
     @property
     def unit(self) -> Scalar:
         return self.logs.unit
+
+    def parameters(self, observed: Points) -> dict[str, Quantity]:
+        return _relative_spread()
 
     def constant(self, observed: Points) -> Points:
         return self.logs.constant(observed)
@@ -251,13 +290,14 @@ def floored(mean: Points) -> Points:
     return jnp.where(mean < 0, 0.0, mean)
 
 
-_TINY_COUNT = 1e-9  # keeps the likelihood of a count finite where the model expects none
-
-
 class Counts(ErrorLaw):
     """What the likelihoods of counts share."""
 
     is_likelihood = True
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
 
     @property
     def unit(self) -> float:
@@ -293,7 +333,8 @@ class Poisson(Counts):
 class NegativeBinomial(Counts):
     """Counts with variance mean + (spread * mean)^2."""
 
-    parameters = ("spread",)
+    def parameters(self, observed: Points) -> dict[str, Quantity]:
+        return _relative_spread()
 
     def variance(self, mean: Points, spread: Scalar) -> Points:
         return mean + (spread * mean) ** 2
@@ -340,10 +381,6 @@ def _positive(mean: Points) -> Points:
     return floored(mean) + _TINY_COUNT
 
 
-WIDEST = 256
-"""The most counts whose probabilities are summed for one report."""
-
-
 class Limits(eqx.Module):
     """Each point's least and greatest value. They are equal unless it is censored.
 
@@ -354,6 +391,20 @@ class Limits(eqx.Module):
     lower: Points
     upper: Points
     width: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, error: ErrorLaw, lower: np.ndarray, upper: np.ndarray) -> "Limits | None":
+        """As the law reads them. None if no point is censored."""
+        if not (censored := lower < upper).any():
+            return None
+        if error.is_discrete:
+            lower, upper = np.where(censored, [np.ceil(np.fmax(lower, 0)), np.floor(upper)], lower)
+            return cls(_number(lower), _number(upper), int((upper - lower).max()) + 1)
+        if error.is_likelihood:
+            # A whole number stands for all that round to it, and nil for all below.
+            half = 0.5 * censored * np.array_equal([lower, upper], np.round([lower, upper]))
+            lower, upper = np.where(censored & (lower <= 0), -np.inf, lower - half), upper + half
+        return cls(_number(lower), _number(upper), 1)
 
     @property
     def censored(self) -> Bool[Array, " point"]:
@@ -366,15 +417,96 @@ class Limits(eqx.Module):
         """
         if not error.is_likelihood:
             return error.loss(mean, jnp.clip(mean, self.lower, self.upper), spread)
-        if isinstance(error, Counts):
+        if error.is_discrete:
             counts = self.lower + np.arange(self.width)[:, None]
             losses = error.loss(mean, jnp.minimum(counts, self.upper), spread)
             return -jax.nn.logsumexp(jnp.where(counts <= self.upper, -losses, -jnp.inf), axis=0)
         # Infinite ends, and exact points, must not reach the derivatives.
         ends = jnp.stack([self.lower, self.upper])
-        closed = jnp.isfinite(ends) & self.censored
-        residuals = error.residual(mean, jnp.where(closed, ends, observed), spread)
-        # The distribution is symmetric, and its lower tail is the exact one.
-        mirror = closed[0] & ((residuals[0] > 0) | ~closed[1])
-        lower, upper = error.log_cdf(jnp.where(mirror, -residuals[::-1], residuals))
-        return -upper - jnp.log1p(-jnp.exp(jnp.where(closed.all(axis=0), lower - upper, -jnp.inf)))
+        is_closed = jnp.isfinite(ends) & self.censored
+        return -error.log_between(mean, jnp.where(is_closed, ends, observed), is_closed, spread)
+
+
+class ScoredReports(NamedTuple):
+    """What a law may need to know of the points that it scores."""
+
+    output: str
+    observed: Float[np.ndarray, " point"]
+    gaps: Float[np.ndarray, " point"]
+    tested: Float[np.ndarray, " point"] | None
+    population: float | None
+
+
+class LawRecipe(NamedTuple):
+    """How a target's `error` becomes a law, and the kinds of report that it cannot score."""
+
+    build: Callable[[ScoredReports], ErrorLaw]
+    cannot_score: tuple[str, ...] = ()
+    has_sd: bool = False
+
+    def refused(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+        """By kind, which of the reports between these limits are to be left out."""
+        kinds = {
+            "negative": upper < 0,
+            "zero": upper == 0,
+            "censored": lower < upper,
+            "widely censored": (lower < upper) & (upper - np.fmax(lower, 0) >= _WIDEST),
+        }
+        return {kind: kinds[kind] for kind in self.cannot_score}
+
+
+def _as_share(reports: ScoredReports) -> ErrorLaw:
+    if reports.population is None:
+        raise InputError(
+            "Residuals as a share of the population need one. Give --population, or the target "
+            "another error, such as 'scaled' or 'normal'."
+        )
+    return Squares(_number(reports.population))
+
+
+def _logs(reports: ScoredReports) -> LogSquares:
+    is_whole = np.array_equal(reports.observed, reports.observed.round())
+    return LogSquares(_number(1 if is_whole else np.abs(reports.observed).mean() / 1000))
+
+
+def _log_normal(reports: ScoredReports) -> ErrorLaw:
+    # The offset is below rounding, and only keeps a nil model finite.
+    return Normal(LogSquares(_number(1e-16 * reports.observed.min())))
+
+
+def _binomial(reports: ScoredReports) -> ErrorLaw:
+    if reports.tested is None:
+        raise InputError(
+            f"The binomial error needs to know how many were tested for {reports.output}. Add "
+            "the series with `Observations.with_survey`."
+        )
+    return Binomial(_number(reports.tested))
+
+
+NOT_COUNTS = ("negative", "widely censored")
+NAMED_LAWS = {
+    "share": LawRecipe(_as_share),
+    "scaled": LawRecipe(lambda x: Squares(_number(root_mean_square(x.observed)))),
+    "log": LawRecipe(_logs, ("negative",)),
+    "poisson": LawRecipe(lambda _: Poisson(), NOT_COUNTS),
+    "negative-binomial": LawRecipe(lambda _: NegativeBinomial(), NOT_COUNTS, has_sd=True),
+    "student-t": LawRecipe(lambda x: StudentT(_logs(x)), ("negative",), has_sd=True),
+    "autocorrelated": LawRecipe(
+        lambda x: Autocorrelated(_logs(x), _number(x.gaps)), ("negative", "censored"), has_sd=True
+    ),
+    "normal": LawRecipe(lambda _: Normal(Squares(_number(1))), has_sd=True),
+    "log-normal": LawRecipe(_log_normal, ("negative", "zero"), has_sd=True),
+    "binomial": LawRecipe(_binomial, NOT_COUNTS),
+}
+
+
+def root_mean_square(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(np.asarray(values))))) or 1.0
+
+
+def _relative_spread() -> dict[str, Quantity]:
+    return {"spread": Quantity((1e-3, 10.0), (0.3, 1.0), log_normal(0.3, 2.0))}
+
+
+def _number(value: Any) -> Any:
+    return np.asarray(value, float)

@@ -110,6 +110,13 @@ class Reporting(eqx.Module):
     weekdays: Weekdays | None = None
     counted: Bool[Array, "time group"] | None = None
 
+    @property
+    def drifting(self) -> list[Drifting]:
+        """The share and the delay, where they change over time."""
+        return [
+            x for x in (self.share, self.delay and self.delay.source) if isinstance(x, Drifting)
+        ]
+
     def stock(self, path: Path, vector: Vector) -> Path:
         """A stock as it is reported at each time."""
         if self.delay is not None:

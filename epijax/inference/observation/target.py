@@ -3,31 +3,23 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from epijax.datasets.observations import Observations
+from epijax.inference.observation.error_laws import NAMED_LAWS, LawRecipe
 from epijax.inference.parameters.walks import Walk
 from epijax.model.axes import split_element
 from epijax.runtime.errors import InputError, unknown
 
-Error = Literal[
-    "share",
-    "scaled",
-    "log",
-    "poisson",
-    "negative-binomial",
-    "student-t",
-    "autocorrelated",
-    "normal",
-    "log-normal",
-    "binomial",
-]
+Error: TypeAlias = Literal[*NAMED_LAWS]  # type: ignore[valid-type]
 Form = Literal["level", "counts", "daily", "weekly", "quarterly"]
 Estimate = Literal["estimate"]
 
-_WITH_SD = ("normal", "log-normal", "negative-binomial", "student-t", "autocorrelated")
+UNDER_WAY = 10
+"""A running total from which on an epidemic is taken to have begun before the first day."""
+
 _LONGEST_DELAY = 365
 
 
@@ -87,15 +79,19 @@ class Target:
         self._require("weight", _is_positive(self.weight), "above 0")
         if self.sd is not None:
             self._require("sd", _is_positive(self.sd), "above 0, or left out to be estimated")
-            if self.error not in _WITH_SD:
+            if not self.law.has_sd:
                 raise InputError(
                     f"The {self.error} error of {self.output} has no sd. Leave that out, or use "
-                    f"one of: {', '.join(_WITH_SD)}."
+                    f"one of: {', '.join(name for name, law in NAMED_LAWS.items() if law.has_sd)}."
                 )
 
     @property
     def label(self) -> str:
         return {"level": "", "counts": "new "}.get(self.form, f"{self.form} ") + self.output
+
+    @property
+    def law(self) -> LawRecipe:
+        return NAMED_LAWS[self.error]
 
     @property
     def is_exact(self) -> bool:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpy.typing import ArrayLike
 
 from epijax.inference.observation.error_laws import (
     Autocorrelated,
@@ -34,6 +33,7 @@ UNRELATED = 1e9
 """The gap between the last point of one group and the first of the next."""
 
 _TINY = 1e-9
+_BY_POINT = ("error", "observed", "weights", "index", "since", "group", "base", "factor", "limits")
 
 
 class Term(eqx.Module):
@@ -49,7 +49,7 @@ class Term(eqx.Module):
         factor: Multiplies each prediction. For a survey it is those tested over the population.
         mixing: Sums the output's elements into the data's groups. If None, there is one: the total.
         groups: The labels of the data's groups.
-        spread: Where each of the error model's `parameters` comes from.
+        spread: Where each of the error law's `parameters` comes from.
     """
 
     label: str = eqx.field(static=True)
@@ -74,6 +74,11 @@ class Term(eqx.Module):
     def times(self) -> Float[np.ndarray, " point"]:
         """When each point applies, in the model's time."""
         return np.asarray(self.grid)[np.asarray(self.index)]
+
+    @property
+    def group_labels(self) -> np.ndarray:
+        """Each point's, or an empty one."""
+        return np.array(self.groups or [""])[np.asarray(self.group)]
 
     def dates(self, model: Model, *, everywhere: bool = False) -> np.ndarray:
         """The date of each point, or of the whole grid. Without a calendar, its time."""
@@ -102,7 +107,7 @@ class Term(eqx.Module):
         return self.base + factor * (at(self.index) - (self.since != NEVER) * at(self.since))
 
     def noise(self, vector: Vector) -> Scalar:
-        """The `spread` that the error model's methods take."""
+        """The `spread` that the error law's methods take."""
         values = [source(vector) for source in self.spread] or [jnp.ones(())]
         return jnp.stack(values) if len(values) > 1 else values[0]
 
@@ -127,48 +132,24 @@ class Term(eqx.Module):
         """`information`, altered where that gives better steps far from the optimum."""
         return self._bend(self.error.curvature, mean, noise)
 
-    def log_likelihood(self, mean: Points, noise: Scalar) -> Scalar:
+    def log_likelihoods(self, mean: Points, noise: Scalar) -> Points:
         """With all constants and no weights. Squared errors are normal, of the best variance."""
         seen = self.weights > 0
         if not self.error.is_likelihood:
             variance = jnp.sum(seen * self.residuals(mean, noise) ** 2) / seen.sum()
             normal = dataclasses.replace(self, error=Normal(self.error))
-            return normal.log_likelihood(mean, jnp.sqrt(variance) + 1e-150)
+            return normal.log_likelihoods(mean, jnp.sqrt(variance) + 1e-150)
         exact = seen if self.limits is None else seen & ~self.limits.censored
-        return -jnp.sum(
-            seen * self.losses(mean, noise) + exact * self.error.constant(self.observed)
-        )
+        return -(seen * self.losses(mean, noise) + exact * self.error.constant(self.observed))
 
     def padded(self, size: int) -> "Term":
         """With copies of the last point, of no weight, until there are `size` points."""
         count = len(self.observed)
         rows = np.minimum(np.arange(size), count - 1)
-        names = (
-            "error",
-            "observed",
-            "weights",
-            "index",
-            "since",
-            "group",
-            "base",
-            "factor",
-            "limits",
-        )
-        by_point = {name: getattr(self, name) for name in names}
+        by_point = {name: getattr(self, name) for name in _BY_POINT}
         longer = jax.tree.map(lambda x: np.asarray(x)[rows] if np.ndim(x) else x, by_point)
         longer["weights"] = longer["weights"] * (np.arange(size) < count)
         return dataclasses.replace(self, **longer)
-
-    def extended(self, since: ArrayLike, index: ArrayLike, group: ArrayLike = 0) -> "Term":
-        """With further points of no weight, for reports that are not made yet."""
-        count = len(self.observed)
-        term = self.padded(count + np.size(index))
-        for name, values in (("since", since), ("index", index), ("group", group)):
-            getattr(term, name)[count:] = values
-        if isinstance(term.error, Autocorrelated):
-            gaps = gaps_between(term.times, np.asarray(term.group))
-            term = eqx.tree_at(lambda x: x.error.gaps, term, gaps)
-        return term
 
     def _nearest(self, mean: Points) -> Points:
         """The data, with each censored point as near to the mean as it may be."""
@@ -194,7 +175,7 @@ def gaps_between(times: np.ndarray, group: np.ndarray) -> Float[np.ndarray, " po
     return np.where((np.diff(group, prepend=-1) == 0) & (gaps > 0), gaps, UNRELATED)
 
 
-def alike(terms: Sequence[Term], size: int = 0) -> list[Term]:
+def padded_alike(terms: Sequence[Term], size: int = 0) -> list[Term]:
     """One target's terms in several places or at several times, as pytrees of one shape.
 
     They get `size` points, or as many as the longest has. Their grids must be equally long.

@@ -58,6 +58,14 @@ def kind_of(law: Law) -> str:
     return law.kind if isinstance(law, Family) else type(law).__name__
 
 
+def is_piled_up(law: Law) -> bool:
+    """Whether it is the law of a share, and is infinite at 0 or 1."""
+    if kind_of(law) != "Beta":
+        return False
+    made = distribution(law)
+    return bool(np.minimum(made.concentration0, made.concentration1).min() < 1)
+
+
 def describe(law: Law, element: int) -> str:
     """The law of one element of its group, such as `Normal(0.01, 0.02)`."""
     if not isinstance(law, Family):
@@ -235,13 +243,13 @@ def prior_curvature(priors: Sequence[Prior], vector: Flat) -> Float[Array, "n n"
 
 
 def choose_prior(
-    site: Site, space: Box, given: Priors, usual: Priors, steps: Steps | None = None
+    site: Site, box: Box, given: Priors, usual: Priors, steps: Steps | None = None
 ) -> Prior:
     """An element's law is that given for its label, or for its name, or else the default.
 
     `usual` holds defaults by name, for values whose declared range says too little.
     """
-    labels, bounds = space.labels[site.span], space.bounds[:, site.span].copy()
+    labels, bounds = box.labels[site.span], box.bounds[:, site.span].copy()
     own = range(len(labels) if steps is None else steps.groups * (steps.level is None))
     for label in given.keys() & labels[len(own) :]:
         raise InputError(f"{site.name} is a random walk, so {label} can have no prior of its own.")
@@ -249,11 +257,11 @@ def choose_prior(
     laws: dict[tuple[int, ...], tuple[str, Law]] = {
         (i,): (labels[i], given[labels[i]]) for i in named
     }
-    rest, log = tuple(i for i in own if i not in named), space.log[site.span]
+    rest, log = tuple(i for i in own if i not in named), box.log[site.span]
     if rest and site.name in (stated := {**usual, **given}):
         laws[rest] = site.name, stated[site.name]
     else:
-        typical = space.typical[:, site.span]
+        typical = box.typical[:, site.span]
         defaults = {i: default_law(bounds[:, i], typical[:, i], log[i]) for i in rest}
         for kind in dict.fromkeys(each[0] for each in defaults.values()):
             alike = {i: numbers for i, (name, *numbers) in defaults.items() if name == kind}

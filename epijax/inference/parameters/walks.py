@@ -6,7 +6,6 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.inference.parameters.sites import Site
@@ -66,11 +65,6 @@ class Steps(eqx.Module):
     @property
     def groups(self) -> int:
         return len(self.link.below)
-
-    @property
-    def limits(self) -> Float[np.ndarray, "2 group"]:
-        """The ends that the link moves to infinity."""
-        return np.where([self.link.below, self.link.above], self.link.limits, [[-np.inf], [np.inf]])
 
     def innovations(self, values: Knots, level: Float[Array, " group"] | None) -> Knots:
         """Independent standard normal numbers: one for each step, and one for a reverting start."""

@@ -11,9 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from epijax.inference.sample.density import Density, Mode, linearise
-from epijax.inference.sample.laplace import draw_laplace
-from epijax.inference.sample.model import random_keys
+from epijax.inference.engine.gaussian import Gaussian
+from epijax.inference.sample.density import Density, linearise
 from epijax.inference.sample.nuts import (
     MAX_DEPTH,
     SEGMENT,
@@ -24,7 +23,7 @@ from epijax.inference.sample.nuts import (
 )
 from epijax.runtime.checkpoints import Checkpoint, digest
 from epijax.runtime.cluster import current_cluster
-from epijax.runtime.parallel import map_devices
+from epijax.runtime.parallel import map_devices, random_keys
 from epijax.runtime.progress import track
 
 _WINDOW_ENDS = (0.15, 0.35, 0.8)  # shares of the warm-up after which the metric is renewed
@@ -34,10 +33,14 @@ _FIRST_DEPTH = 7  # long trajectories are wasted on the first metric
 
 @dataclasses.dataclass
 class Chains:
-    """Chains in progress. Each segment is kept in `checkpoint`, if there is one."""
+    """Chains in progress. Each segment is kept in `checkpoint`, if there is one.
+
+    Attributes:
+        at_mode: The mode, with the loss and its gradient there.
+    """
 
     density: Density
-    mode: Mode
+    at_mode: tuple[Any, ...]
     checkpoint: Checkpoint | None
     state: Chain
     covariance: Float[np.ndarray, "n n"]
@@ -45,16 +48,22 @@ class Chains:
 
     @classmethod
     def around(
-        cls, density: Density, mode: Mode, count: int, seed: int, checkpoint: Checkpoint | None
+        cls,
+        density: Density,
+        gaussian: Gaussian,
+        count: int,
+        seed: int,
+        checkpoint: Checkpoint | None,
     ) -> "Chains":
         """Chains that start from draws of the Laplace approximation, and take its shape."""
         rng = np.random.default_rng(seed)
-        draws = draw_laplace(mode, max(count, 200, 10 * len(mode.point)), rng)
+        draws = gaussian.truncated_draws(rng, max(count, 200, 10 * len(gaussian.mode)))
+        at_mode = gaussian.mode, *linearise(density, gaussian.mode)[:2]
         keys = random_keys(rng, count)
-        starts = zip(*(_plausible(density, mode, point) for point in draws[:count]), strict=True)
+        starts = zip(*(_plausible(density, at_mode, point) for point in draws[:count]), strict=True)
         points, losses, gradients = map(np.array, starts)
         state = Chain(points, losses, gradients, keys, _tuner(_FIRST_STEP, count))
-        return cls(density, mode, checkpoint, state, _covariance(draws))
+        return cls(density, at_mode, checkpoint, state, _covariance(draws))
 
     def warm_up(self, count: int, acceptance: float) -> None:
         """Learn one metric and one step size from all chains together."""
@@ -95,7 +104,7 @@ class Chains:
         # The mode stands for the model's equations, which are not among the leaves. Those of a
         # NumPyro distribution come in another order in each process.
         leaves = sorted(map(digest, jax.tree.leaves(self.density)))
-        name = digest(leaves, self.mode, self.state, segment)
+        name = digest(leaves, self.at_mode, self.state, segment)
         like = self.state, Transition(*range(len(Transition._fields)))
         result = self.checkpoint and self.checkpoint.load(name, like)
         if result is None:
@@ -111,11 +120,8 @@ def compile_segment(density: Density, count: int) -> None:
     size, keys = density.bounds.shape[1], random_keys(np.random.default_rng(0), count)
     points = np.zeros((count, size))
     state = Chain(points, np.zeros(count), points, keys, _tuner(_FIRST_STEP, count))
-    _run(
-        state,
-        density,
-        SegmentSettings(np.eye(size), np.eye(size), *map(np.asarray, (0, 0, False, 0.0))),
-    )
+    idle = SegmentSettings(np.eye(size), np.eye(size), *map(np.asarray, (0, 0, False, 0.0)))
+    _run(state, density, idle)
 
 
 def _run(state: Chain, density: Density, segment: SegmentSettings) -> tuple[Chain, Transition]:
@@ -151,11 +157,11 @@ def _tuner(step: float, chains: int) -> tuple[np.ndarray, ...]:
     return tuple(np.full(chains, value) for value in state)
 
 
-def _plausible(density: Density, mode: Mode, point: np.ndarray) -> tuple[Any, ...]:
+def _plausible(density: Density, at_mode: tuple[Any, ...], point: np.ndarray) -> tuple[Any, ...]:
     """A start with its loss and gradient, pulled towards the mode until it is not far-fetched."""
+    mode, lowest, _ = at_mode
     for share in 0.7 ** np.arange(15):
-        nearer = mode.point + share * (point - mode.point)
-        loss, gradient, _ = linearise(density, nearer)
-        if loss < mode.loss + 2 * len(point) + 5 and np.isfinite(gradient).all():
+        loss, gradient, _ = linearise(density, nearer := mode + share * (point - mode))
+        if loss < lowest + 2 * len(point) + 5 and np.isfinite(gradient).all():
             return nearer, loss, gradient
-    return mode.point, mode.loss, mode.gradient
+    return at_mode

@@ -14,9 +14,16 @@ from jaxtyping import Float
 from epijax.inference.fit.uncertainty import autocorrelation
 from epijax.inference.problem import Problem
 from epijax.inference.sample import diagnostics
-from epijax.inference.sample.bands import BAND_DRAWS, credible_bands
+from epijax.inference.sample.predictive import (
+    BAND_DRAWS,
+    credible_bands,
+    named_draws,
+    predictive_groups,
+)
 from epijax.inference.sample.storage import as_arviz, read_groups, write_groups
+from epijax.inference.sample.variables import variables_of
 from epijax.model.base import Model
+from epijax.model.places import PLACE
 from epijax.runtime.errors import InputError
 
 _AUTOCORRELATED = 0.6
@@ -25,12 +32,38 @@ _POOR_COVERAGE = 0.7  # of a 90% band
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Draws of a problem's parameters, and of those of its error models."""
+    """Draws of a problem's parameters, and of those of its error laws.
+
+    With several places a value has the axis `place` after chain and draw, unless it is shared. A
+    pooled `x` also has `x mean`, and the standard deviation `x between places`.
+    """
 
     _draws: xr.Dataset
     _statistics: xr.Dataset
     _predict: Callable[[], dict[str, xr.Dataset]]
     _pose: Problem | Callable[[], Problem]
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        draws: np.ndarray,
+        statistics: xr.Dataset,
+        seed: int,
+        **attributes: Any,
+    ) -> "Posterior":
+        variables = variables_of(problem.space)
+        named = named_draws(
+            variables,
+            draws,
+            made_by="epijax",
+            free="\n".join(problem.free) + "\n",
+            labels="\n".join(label for each in variables for label in each.site.labels),
+            priors="\n".join(text for each in variables for text in each.texts),
+            **attributes,
+        )
+        predict = functools.partial(predictive_groups, problem, variables, draws, seed)
+        return cls(named, statistics, predict, problem)
 
     @property
     def method(self) -> str:
@@ -46,10 +79,36 @@ class Posterior:
         return self._pose if isinstance(self._pose, Problem) else self._pose()
 
     @functools.cached_property
+    def models(self) -> list[Model]:
+        """Each place's model at the posterior's mode."""
+        places = self.problem.places
+        modes = np.reshape(self._draws.attrs["mode"], (len(places), -1))
+        return [place.objective.model_at(mode) for place, mode in zip(places, modes, strict=True)]
+
+    @property
     def model(self) -> Model:
-        """The model at the posterior's mode."""
-        mode = np.atleast_1d(self._draws.attrs["mode"])
-        return self.problem.objective.model_at(mode)
+        """That of the one place."""
+        if self.problem.is_joint:
+            raise InputError("A joint posterior has a model for each place. Use `models`.")
+        return self.models[0]
+
+    @property
+    def by_place(self) -> dict[str, xr.DataArray]:
+        """The values of which each of several places has its own."""
+        if not self.problem.is_joint:
+            return {}
+        return {str(name): x for name, x in self._draws.items() if x.dims[2:3] == (PLACE,)}
+
+    @property
+    def is_by_place(self) -> np.ndarray:
+        """Which rows of `to_frame` are those."""
+        sizes, own = [x[0, 0].size for x in self.samples.values()], self.by_place
+        return np.repeat([name in own for name in self.samples], sizes)
+
+    @property
+    def size(self) -> int:
+        """The draws of all chains."""
+        return self._draws.sizes["chain"] * self._draws.sizes["draw"]
 
     @property
     def divergences(self) -> int:
@@ -73,6 +132,12 @@ class Posterior:
         """Everything that a reader should be told, the predictive checks' findings included."""
         statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
         found = self.faults + diagnostics.cautions(statistics)
+        if (dropped := self._statistics.attrs.get("dropped")) is not None:
+            text = (
+                "This is an approximation. Use NUTS for figures to publish, if it is quick enough."
+            )
+            more = f" {dropped} draws strayed from the data and were replaced, which narrows it."
+            found.append(text + more * bool(dropped))
         if halvings := self._statistics.attrs["halvings"]:
             found.append(
                 f"Transitions diverged at first, so the draws were made afresh with the step size "
@@ -94,8 +159,7 @@ class Posterior:
 
     def draws(self, count: int, *, seed: int = 0) -> dict[str, Float[np.ndarray, "count *segment"]]:
         """Random joint draws of the model's free parameters, as `optimise` takes them."""
-        total = self._draws.sizes["chain"] * self._draws.sizes["draw"]
-        if not 1 <= count <= total:
+        if not 1 <= count <= (total := self.size):
             raise InputError(
                 f"This posterior has {total} draws. Ask for 1 to {total}, not {count}."
             )
@@ -103,6 +167,14 @@ class Posterior:
         names, samples = self._draws.attrs["free"], self.samples
         free = names.splitlines() if "\n" in names else names.split()  # as format 1 has them
         return {name: np.concatenate(samples[name])[rows] for name in free}
+
+    def vectors(self, count: int, *, seed: int = 0) -> Float[np.ndarray, "count place n"]:
+        """The same draws as vectors, for each place."""
+        problem, parts = self.problem, []
+        for name, values in self.draws(count, seed=seed).items():
+            values = values.reshape(count, 1 if name in problem.shared else len(problem.names), -1)
+            parts.append(np.broadcast_to(values, (count, len(problem.names), values.shape[2])))
+        return np.dstack(parts)
 
     def to_frame(self) -> pd.DataFrame:
         """Each value's mean, median and 90% interval; for NUTS also its R-hat and ESS."""
@@ -132,12 +204,19 @@ class Posterior:
     ) -> pd.DataFrame:
         """The mean and quantiles of outputs over `count` draws: a row for each output and day.
 
-        Draws at which the model fails are left out, and counted in the frame's `attrs["failed"]`.
+        Several places add the first column `place`. Draws at which the model fails are left out,
+        and counted in the frame's `attrs["failed"]`.
         """
-        total = self._draws.sizes["chain"] * self._draws.sizes["draw"]
-        draws = self.draws(min(count, total))
-        vectors = np.hstack([x.reshape(len(x), -1) for x in draws.values()])
-        return credible_bands(self.problem, vectors, outputs)
+        problem, vectors = self.problem, self.vectors(min(count, self.size))
+        pairs = zip(problem.places, vectors.swapaxes(0, 1), strict=True)
+        each = [credible_bands(place.objective, own, outputs) for place, own in pairs]
+        if not problem.is_joint:
+            return each[0]
+        failed = sum(frame.attrs.pop("failed") for frame in each)
+        bands = pd.concat(each, keys=problem.names, names=[PLACE, None]).reset_index(PLACE)
+        bands = bands.reset_index(drop=True)
+        bands.attrs["failed"] = failed
+        return bands
 
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x."""
@@ -153,11 +232,16 @@ class Posterior:
         groups = read_groups(Path(path))
         draws, statistics = groups.pop("posterior"), groups.pop("sample_stats")
         posterior = cls(draws, statistics, groups.copy, problem)
-        if isinstance(problem, Problem):
-            labels = problem.space.labels
-            if labels != posterior._labels[: len(labels)]:
-                raise InputError(f"{path} is the posterior of another problem than the one given.")
+        if isinstance(problem, Problem) and not posterior.is_of(problem):
+            raise InputError(f"{path} is the posterior of another problem than the one given.")
         return posterior
+
+    def is_of(self, problem: Problem) -> bool:
+        """Whether it has the problem's values and places."""
+        if not problem.is_joint:  # its priors may have added spreads
+            return self._labels[: len(problem.space.labels)] == problem.space.labels
+        variables = variables_of(problem.with_priors().space)
+        return self._labels == [label for each in variables for label in each.site.labels]
 
     @functools.cached_property
     def _groups(self) -> dict[str, xr.Dataset]:

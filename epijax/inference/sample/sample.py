@@ -1,27 +1,24 @@
 """The `sample` verb."""
 
-import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from epijax.inference.engine.descent import evaluate
-from epijax.inference.fit.multistart import Fit, fit
-from epijax.inference.joint.problem import JointProblem
+from epijax.inference.engine.gaussian import Gaussian
+from epijax.inference.fit.multistart import fit, refit
+from epijax.inference.fit.result import Fit
 from epijax.inference.options import SAMPLE, Method, SampleOptions
 from epijax.inference.parameters.priors import Priors
 from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import Chains, joined
-from epijax.inference.sample.density import Density, Mode, find_mode
+from epijax.inference.sample.density import Density, centred, find_mode, gaussian_at
 from epijax.inference.sample.diagnostics import MIN_ESS
-from epijax.inference.sample.joint import JointSampling
-from epijax.inference.sample.laplace import draw_laplace, laplace_loss
-from epijax.inference.sample.model import NumPyroModel, numpyro_model, with_priors
 from epijax.inference.sample.nuts import MAX_DEPTH
 from epijax.inference.sample.posterior import Posterior
-from epijax.inference.sample.predictive import predictive_groups
 from epijax.inference.sample.storage import dataset
 from epijax.inference.sample.variational import draw_variational
 from epijax.runtime.checkpoints import Checkpoint
@@ -71,36 +68,59 @@ def sample(
         method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance
     )
     Seed.checked(seed=seed)
-    if isinstance(problem, JointProblem):
-        joint = JointSampling.of(problem, start, priors, method, seed)
-        if method == "laplace":
-            return joint.laplace(chains * (draws or _ROUND))
-        density, mode, result = joint.density, joint.mode, joint.posterior
+    posed, count = problem.with_priors(priors), chains * (draws or _ROUND)
+    space, best = posed.space, _fitted(problem, posed, start, seed)
+    density, scale = Density(posed, best.laplace), space.for_whole(space.natural_scale)
+    if best.laplace:
+        gaussian, mode, is_found = None, best.vectors, best.converged
     else:
-        density, mode = _peak(problem, start, priors, seed)
-        result = functools.partial(_posterior, problem, density, mode, method, seed)
+        vector = np.append(best.vector, space.present[len(best.vector) :])
+        gaussian, is_found = find_mode(density, space, vector)
+        mode = scale.values(gaussian.mode)
+
+    def posterior(
+        points: np.ndarray, log_sds: np.ndarray, statistics: Any, **more: Any
+    ) -> Posterior:
+        values = np.dstack([scale.values(points), np.exp(log_sds)])
+        found = {"method": method, "mode": mode.ravel(), "found_mode": int(is_found)}
+        return Posterior.of(posed, values, dataset(statistics, **more), seed, **found)
+
+    def result(halvings: int, drawn: _Draws) -> Posterior:
+        points, log_sds = centred(density, drawn[0])
+        return posterior(points, log_sds, drawn[1], halvings=halvings)
+
+    if laplace := best.laplace:
+        if method == "laplace":  # in blocks, so that it costs in proportion to the places
+            bent = laplace.draw(laplace.marginal, np.random.default_rng(seed), count)
+            log_sds = laplace.objective.log_sds + bent.scores @ laplace.scoring.root.T
+            solved = {"failed_solve": np.zeros((1, count), bool)}
+            return posterior(
+                bent.points[None], log_sds[None], solved, halvings=0, dropped=bent.dropped
+            )
+        gaussian = gaussian_at(density, laplace)
+    assert gaussian is not None
     if method != "nuts":
-        return result(0, _approximate(density, mode, method, chains * (draws or _ROUND), seed))
+        return result(0, _approximate(density, gaussian, method, count, seed))
 
     folder = None if checkpoint is None else Checkpoint(Path(checkpoint))
-    running = Chains.around(density, mode, chains, seed, checkpoint=folder)
+    running = Chains.around(density, gaussian, chains, seed, checkpoint=folder)
     running.warm_up(warmup, acceptance or _ACCEPTANCE)
     return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
 
 
-def _peak(
-    problem: Problem, start: Fit | None, priors: Priors | None, seed: int
-) -> tuple[Density, Mode]:
-    posed = with_priors(problem, priors)
-    density, space = Density(numpyro_model(posed)), posed.space
-    start = start or fit(problem, seed=seed)
-    if not isinstance(start, Fit) or start.problem.space.labels not in (
-        problem.space.labels,
-        space.labels,
+def _fitted(problem: Problem, posed: Problem, start: Fit | None, seed: int) -> Fit:
+    """Where to look for the mode. Of several places it is the mode, so `posed` itself is fitted."""
+    if start is None:
+        return fit(posed if posed.is_joint else problem, seed=seed)
+    if not (isinstance(start, Fit) and start.problem.is_joint == problem.is_joint) or (
+        start.problem.free != problem.free
+        if problem.is_joint
+        else start.problem.space.labels not in (problem.space.labels, posed.space.labels)
     ):
         raise InputError("start must be a fit of this problem, with the same parameters.")
-    vector = np.append(start.vector, space.present[len(start.vector) :])
-    return density, find_mode(density, space, vector)
+    return (
+        refit(posed, start, seed=seed) if posed.is_joint and start.problem is not posed else start
+    )
 
 
 def _run_nuts(
@@ -127,13 +147,15 @@ def _may_converge(posterior: Posterior, rounds: int) -> bool:
     return rounds < _MAX_ROUNDS and within_reach and not posterior.divergences
 
 
-def _approximate(density: Density, mode: Mode, method: Method, count: int, seed: int) -> _Draws:
+def _approximate(
+    density: Density, gaussian: Gaussian, method: Method, count: int, seed: int
+) -> _Draws:
     rng = np.random.default_rng(seed)
     if method == "laplace":
-        points = draw_laplace(mode, count, rng)
-        own = laplace_loss(mode, points)
+        points = gaussian.truncated_draws(rng, count)
+        own = gaussian.truncated_loss(points)
     else:
-        points, own = draw_variational(density, mode, count, rng)
+        points, own = draw_variational(density, gaussian, count, rng)
     losses = evaluate(density, points)
     solved = np.flatnonzero(np.isfinite(losses))
     if len(solved) < count / 2:
@@ -146,33 +168,3 @@ def _approximate(density: Density, mode: Mode, method: Method, count: int, seed:
         "failed_solve": ~np.isfinite(losses),
     }
     return points[None, rows], {name: values[None] for name, values in statistics.items()}
-
-
-def _labels(problem: Problem, model: NumPyroModel) -> list[str]:
-    later = [site for site in model.sites if site.offset >= len(problem.space.labels)]
-    return problem.space.labels + [label for site in later for label in site.labels]
-
-
-def _posterior(
-    problem: Problem,
-    density: Density,
-    mode: Mode,
-    method: Method,
-    seed: int,
-    halvings: int,
-    draws: _Draws,
-) -> Posterior:
-    model, vectors = density.model, density.transform.values(draws[0])
-    samples = dataset(
-        model.by_name(vectors),
-        model.sites,
-        made_by="epijax",
-        method=method,
-        free="\n".join(entry.name for entry in problem.objective.selection.entries) + "\n",
-        labels="\n".join(_labels(problem, model)),
-        priors="\n".join(text for prior in model.priors for text in prior.descriptions()),
-        mode=density.transform.values(mode.point),
-        found_mode=int(mode.converged),
-    )
-    predict = functools.partial(predictive_groups, model, vectors, seed)
-    return Posterior(samples, dataset(draws[1], halvings=halvings), predict, problem)

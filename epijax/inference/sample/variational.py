@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import SVI, Trace_ELBO, init_to_mean
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
+from epijax.inference.engine.gaussian import Gaussian
 from epijax.inference.engine.objective import Vector
-from epijax.inference.sample.density import Density, Mode
-from epijax.inference.sample.laplace import draw_laplace
-from epijax.inference.sample.model import random_keys
+from epijax.inference.sample.density import Density
 from epijax.model.types import Scalar
+from epijax.runtime.parallel import random_keys
 from epijax.runtime.programs import program
 
 _STEPS = 8000
@@ -43,10 +43,10 @@ class _Whitening(NamedTuple):
 
 
 def draw_variational(
-    density: Density, mode: Mode, count: int, rng: np.random.Generator
+    density: Density, gaussian: Gaussian, count: int, rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, "count n"], Float[np.ndarray, " count"]]:
     """Draws, and the approximation's negative log density at them, up to a constant."""
-    draws = draw_laplace(mode, max(500, 10 * len(mode.point)), rng)
+    draws = gaussian.truncated_draws(rng, max(500, 10 * len(gaussian.mode)))
     covariance = np.atleast_2d(np.cov(draws.T))
     softness = np.diag(np.linalg.inv(covariance)) ** -0.5
     frame = _Whitening(draws.mean(axis=0), np.linalg.cholesky(covariance), softness)
@@ -63,7 +63,7 @@ def _learn_and_draw(density: Density, frame: _Whitening, keys: PRNGKeyArray, cou
 
     def model() -> None:
         point, log_jacobian = place(latent())
-        numpyro.factor("posterior", log_jacobian - numpyro.handlers.block(density.loss)(point))
+        numpyro.factor("posterior", log_jacobian - density.loss(point))
 
     # Given the whole model, the guide would compile its gradient again just to check the start.
     guide = AutoMultivariateNormal(latent, init_loc_fn=init_to_mean, init_scale=_FIRST_SCALE)

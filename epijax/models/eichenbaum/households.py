@@ -130,10 +130,8 @@ class Households(Model):
         """The choices when there is no risk of infection and no tax."""
         beta, ill_consumption = self._beta(), self.phi * NORMAL_CONSUMPTION
         healthy = _utility(NORMAL_CONSUMPTION, NORMAL_HOURS) / (1 - beta)
-        cured, still_ill = (
-            (1 - self.cure) * recovery + self.cure,
-            (1 - self.cure) * (1 - recovery - death),
-        )
+        cured = (1 - self.cure) * recovery + self.cure
+        still_ill = (1 - self.cure) * (1 - recovery - death)
         ill = (_utility(ill_consumption, NORMAL_HOURS) + beta * cured * healthy) / (
             1 - beta * still_ill
         )

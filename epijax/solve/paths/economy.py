@@ -16,9 +16,8 @@ from epijax.model.status import Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.dynamics import run_dynamics
-from epijax.solve.paths.periods import Plan, check_count, concluded
+from epijax.solve.paths.periods import Plan, check_count, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
-from epijax.solve.paths.replanning import solve_with_news
 
 
 class Period(NamedTuple):

@@ -13,9 +13,8 @@ from epijax.model.status import Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.equations import explained
-from epijax.solve.paths.periods import Plan, check_count, concluded
+from epijax.solve.paths.periods import Plan, check_count, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
-from epijax.solve.paths.replanning import solve_with_news
 
 
 class _EquilibriumUnknowns(NamedTuple):
@@ -78,10 +77,8 @@ def _problem(model: EquilibriumModel) -> PathProblem:
     )
     now, then = jax.tree.map(lambda x: x[:-1], given), jax.tree.map(lambda x: x[1:], given)
     original = model.at(model.first_day - 1)
-    shared, initial = (
-        _EquilibriumConstants(original, floats(original.calibration())),
-        floats(original.initial()),
-    )
+    shared = _EquilibriumConstants(original, floats(original.calibration()))
+    initial = floats(original.initial())
 
     guess = _first_guess(*jax.lax.stop_gradient((shared, initial, now)))
     last = jax.tree.map(lambda x: x[-1], guess)

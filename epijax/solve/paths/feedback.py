@@ -27,9 +27,8 @@ from epijax.solve.paths.economy import (
     period_starts,
     resting,
 )
-from epijax.solve.paths.periods import Plan, concluded
+from epijax.solve.paths.periods import Plan, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
-from epijax.solve.paths.replanning import solve_with_news
 from epijax.solve.stepping import advance, begin, for_step
 
 

@@ -1,5 +1,7 @@
 """A perfect-foresight solver: residual equations in, a path out.
 
+    R(x[t-1], x[t], x[t+1]) = 0 for every t;  a step solves J d = -R, with J block tridiagonal
+
 Newton's method on all periods at once, with a line search. If that stalls, a homotopy leads in
 stages from a problem that the first guess solves. Derivatives of any order come from the implicit
 function theorem, never from the iterations.

@@ -1,7 +1,10 @@
-"""What the ways of posing a path share: counting equations, and reporting the outcome."""
+"""A path's periods, for all of which people plan, and plan again whenever they hear news."""
 
+import dataclasses
+import functools
 import math
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +12,17 @@ from jaxtyping import Array, ArrayLike
 
 from epijax.model.axes import element_names
 from epijax.model.base import Model
+from epijax.model.news import as_expected, news_times
 from epijax.model.parameters import dims_of
 from epijax.model.status import Status, StatusCode
 from epijax.model.types import Paths, Values
 from epijax.runtime.errors import InputError
-from epijax.solve.paths.newton import PathSolution
+from epijax.solve.paths.newton import PathSolution, PathStatus, solve_path
 from epijax.solve.paths.problem import PathProblem, as_rows
 
 Plan: TypeAlias = Array | None
 """The unknowns of a solved path, from which to seek a similar one. NaN or None is no plan."""
+M = TypeVar("M", bound=Model)
 
 
 def check_count(model: Model, equations: Values, unknowns: Values, kind: str) -> None:
@@ -45,3 +50,29 @@ def concluded(
     poison = jnp.where(converged, 1.0, jnp.nan)
     plan = jax.lax.stop_gradient(poison * as_rows(solution.path))
     return {name: poison * path for name, path in outputs.items()}, status, plan
+
+
+def solve_with_news(
+    model: M, pose: Callable[[M], PathProblem], problem: PathProblem, period: int = 1
+) -> PathSolution:
+    """The path that people follow. `problem` is `pose(model)`: all as it turns out.
+
+    Each plan starts from the one before, and keeps its past. They share one compiled solver.
+    """
+    times = news_times(model)
+    if times is None:
+        return solve_path(problem)
+
+    def replan(last: tuple[PathSolution, Any], news: tuple[Array, Array]) -> Any:
+        (path, verdict), expected = last
+        heard, settled = news
+        posed = pose(as_expected(model, heard))
+        plan = solve_path(dataclasses.replace(posed, calm=expected, guess=path, settled=settled))
+        first_failure = functools.partial(jnp.where, verdict.converged)
+        plan = plan._replace(verdict=jax.tree.map(first_failure, plan.verdict, verdict))
+        return (plan, posed.shocks), None
+
+    settled = jnp.append(0, jnp.round((times - model.first_day) / period).astype(int))
+    fine = PathStatus(jnp.array(True), jnp.zeros((), int), jnp.zeros((), int), jnp.zeros(()))
+    start = PathSolution(problem.path(problem.first_guess()), fine), problem.calm
+    return jax.lax.scan(replan, start, (jnp.arange(len(settled)), settled))[0][0]

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from epijax.solve.paths.sparsity import sparsity
 from epijax.solve.paths.tridiagonal import Factors, factorise
 
 Rows = Float[Array, "n period"]
@@ -125,3 +125,24 @@ def _from_rows(rows: Rows, like: PyTree) -> PyTree:
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     parts = zip(jnp.split(rows, ends[:-1]), leaves, strict=True)
     return jax.tree.unflatten(structure, [part.T.reshape(-1, *leaf.shape) for part, leaf in parts])
+
+
+def sparsity(function: Callable[..., Any], *arguments: Any) -> Bool[np.ndarray, "result argument"]:
+    """The entries of the Jacobian that may differ from nil, with all leaves flattened in order.
+
+    It errs on the safe side: an array counts as a whole, and each result of an operation depends
+    on all of its operands.
+    """
+    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    reads = {variable: {index} for index, variable in enumerate(program.invars)}
+
+    def sources(variables: Any) -> set[int]:
+        return set().union(*(reads.get(v, ()) for v in variables if not isinstance(v, Literal)))
+
+    for equation in program.eqns:
+        reads.update(dict.fromkeys(equation.outvars, sources(equation.invars)))
+    leaves = np.zeros((len(program.outvars), len(program.invars)), bool)
+    for row, variable in zip(leaves, program.outvars, strict=True):
+        row[list(sources([variable]))] = True
+    rows, columns = ([v.aval.size for v in each] for each in (program.outvars, program.invars))
+    return leaves.repeat(rows, axis=0).repeat(columns, axis=1)

@@ -2,6 +2,7 @@
 
 A conserved total, or the final size of an epidemic, makes the Jacobian singular. Every correction
 here is made along the directions in which the system moves, and leaves the others as they were.
+That is Newton's step, J d = -f, with d in the range of J.
 """
 
 from collections.abc import Callable

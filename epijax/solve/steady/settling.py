@@ -15,9 +15,9 @@ from epijax.model.parameters import dims_of
 from epijax.model.shapes import conformed
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import unknown
+from epijax.solve.adjoints import reversible
 from epijax.solve.carry import Carry, observe
 from epijax.solve.equations import by_name, change_of, constrained, named, replaced
-from epijax.solve.loops import reversible
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
 from epijax.solve.stepping import advance, begin, for_step
 

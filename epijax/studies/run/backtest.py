@@ -10,10 +10,10 @@ from epijax.datasets.observations import Observations
 from epijax.datasets.published.hubs import Anomalies, ModelOutput
 from epijax.inference.forecast.backtest import backtest, default_origins
 from epijax.inference.forecast.scoring import Backtest
-from epijax.report.backtest import backtest_report, places_report
+from epijax.report.backtest import backtest_report
 from epijax.runtime.errors import InputError
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.places import study_for_each_place
+from epijax.studies.places import failure_among, study_for_each_place
 from epijax.studies.run.forecast import (
     notes,
     problems_of,
@@ -22,7 +22,7 @@ from epijax.studies.run.forecast import (
     together,
     vintages_of,
 )
-from epijax.studies.schema.forecasting import BacktestSection
+from epijax.studies.schema import BacktestSection
 from epijax.studies.study import Study
 
 
@@ -58,7 +58,7 @@ def run_backtest(study: Study) -> Outcome:
     sources = sources_of(problems, vintages, against, anomalies)
     if not study_for_each_place(study):
         ((place, own),) = tested.items()
-        report = backtest_report(study.title, own, remarks[place])
+        report = backtest_report(study.title, own, {}, remarks)
         tables |= {"scores": own.scores, "trajectory": paths[place]}
         return Outcome(study, _findings(own), tables, report, sources, failure=_failure(own))
 
@@ -72,9 +72,9 @@ def run_backtest(study: Study) -> Outcome:
         "failures": failures,
         "places": {x: _findings(each) | {"notes": remarks[x]} for x, each in tested.items()},
     }
-    report = places_report(study.title, tested, failures, remarks)
+    report = backtest_report(study.title, tested, failures, remarks)
     tables |= {"scores": tested.scores, "trajectory": stacked(paths, "place")}
-    failure = f"{len(failures)} of {len({*tested, *failures})} places failed." if failures else None
+    failure = failure_among(tested, failures)
     return Outcome(study, findings, tables, report, sources, failure=failure)
 
 

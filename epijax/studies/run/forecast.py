@@ -12,22 +12,26 @@ from epijax.datasets.published.hubs import HubFile
 from epijax.datasets.published.vintages import Vintages
 from epijax.datasets.read.roles import ReadOptions
 from epijax.inference.forecast.forecast import forecast
-from epijax.inference.forecast.plan import ADMITTED
+from epijax.inference.forecast.plan import ADMITTED, ForecastSettings
 from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import MEDIAN, interval
-from epijax.inference.forecast.settings import ForecastSettings
 from epijax.inference.forecast.weeks import SATURDAY
 from epijax.inference.problem import Problem
 from epijax.model.parameters import field_name
-from epijax.report.forecast import forecast_report, places_report, warnings_of
+from epijax.report.forecast import forecast_report, warnings_of
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
 from epijax.studies.building import build_data, build_model, schedule_from
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.places import is_joint, joint_problem, study_for_each_place
+from epijax.studies.places import (
+    failure_among,
+    for_each_place,
+    is_joint,
+    joined,
+    study_for_each_place,
+)
 from epijax.studies.problems import build_problem
-from epijax.studies.schema.common import DataSection
-from epijax.studies.schema.forecasting import BacktestSection, ForecastSection
+from epijax.studies.schema import BacktestSection, DataSection, ForecastSection
 from epijax.studies.study import Study, load_study, required
 
 _NOT_SETTINGS = {"horizon", "origin", "policy", "lag", "vintages"}
@@ -75,7 +79,7 @@ def run_forecast(study: Study) -> Outcome:
     sources = sources_of(problems, vintages)
     if not study_for_each_place(study):
         ((place, own),) = made.items()
-        report = forecast_report(study.title, own, list(study.inputs), list(policy), remarks[place])
+        report = forecast_report(study.title, own, [*study.inputs], [*policy], {}, remarks)
         failure = None if own.converged else _NOT_CONVERGED
         tables["trajectory"] = paths[place]
         return Outcome(study, _findings(study, own), tables, report, sources, failure=failure)
@@ -86,40 +90,25 @@ def run_forecast(study: Study) -> Outcome:
         for x, each in made.items()
     }
     findings = {"converged": not failures, "places": places, "failures": failures}
-    report = places_report(study.title, made, list(policy), failures, remarks)
+    report = forecast_report(study.title, made, [*study.inputs], [*policy], failures, remarks)
     tables["trajectory"] = stacked(paths, "place")
-    failure = f"{len(failures)} of {len({*made, *failures})} places failed." if failures else None
+    failure = failure_among(made, failures)
     return Outcome(study, findings, tables, report, sources, failure=failure)
 
 
 def problems_of(study: Study) -> tuple[dict[str, Problem], dict[str, str]]:
     """By place, and why one of `all` has none. One that the user named must be readable."""
-    study, section = _unwindowed(study), study.data or DataSection()
-    is_all = "all" in (str(section.country).casefold(), str(section.region).casefold())
-    problems, failures = {}, {}
-    for name, own in (study_for_each_place(study) or {"": study}).items():
-        try:
-            problem = _problem(own, build_data(own))
-            problems[problem.data.place] = problem
-        except InputError as error:
-            if not is_all:
-                raise
-            failures[name] = str(error)
-    if not problems:
-        raise InputError(next(iter(failures.values()), "The file names no places."))
-    return problems, failures
+    made, failures = for_each_place(_unwindowed(study), lambda own: _problem(own, build_data(own)))
+    return {problem.data.place: problem for problem in made.values()}, failures
 
 
-def together(study: Study, problems: Mapping[str, Problem]) -> Any:
+def together(study: Study, problems: Mapping[str, Problem]) -> Problem | list[Problem]:
     """The places' joint problem if the study has one, and otherwise a list of their own."""
     if not (is_joint(study) and len(problems) > 1):
         return list(problems.values())
-    unsearched: dict[str, Any] = {"breaks": None, "segments": None, "surveys": []}
-    study = study.model_copy(
-        update={"fit": required(study.fit, "fit").model_copy(update=unsearched), "data": None}
+    return joined(
+        required(study.fit, "fit").model_copy(update={"surveys": []}), [*problems.values()]
     )
-    data = [each.data for each in problems.values()]
-    return joint_problem(study, data, lambda _, own: problems[own.place])
 
 
 def vintages_of(study: Study) -> Vintages | None:
@@ -130,7 +119,7 @@ def vintages_of(study: Study) -> Vintages | None:
 def sources_of(
     problems: Mapping[str, Problem], *files: Vintages | HubFile | None
 ) -> dict[str, str]:
-    sources = {file: digest for x in problems.values() for file, digest in x.data.sources.items()}
+    sources = {file: digest for x in problems.values() for file, digest in x.sources.items()}
     return sources | {file.table.name: file.table.sha256 for file in files if file}
 
 

@@ -12,20 +12,20 @@ from epijax.policy.optimise import Policy, optimise
 from epijax.policy.problem import Score
 from epijax.report import optimise as page
 from epijax.report.document import Report, with_place
+from epijax.report.policy_places import places_blocks
 from epijax.runtime.programs import meanwhile
 from epijax.solve.simulation import simulate
+from epijax.studies.assumptions import assumptions, by_place, variants_of
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.policy_setting import Setting, build_controls, build_setting, comparisons
-from epijax.studies.schema.policy import OptimiseSection
+from epijax.studies.policy_setting import build_controls, build_setting, comparisons
+from epijax.studies.run.fit import estimate_tables
+from epijax.studies.schema import OptimiseSection
 from epijax.studies.study import Study, required
 
 
 def run_optimise(study: Study) -> Outcome:
-    return optimised(study, build_setting(study))[1]
-
-
-def optimised(study: Study, setting: Setting) -> tuple[Policy, Outcome]:
-    section = required(study.optimise, "optimise")
+    section, variants = required(study.optimise, "optimise"), variants_of(study)
+    setting = build_setting(study)
     (controls, notes), published = build_controls(study, setting), comparisons(study, setting)
     cvar = section.uncertainty.cvar if section.uncertainty else None
     attached, levers = attach(setting.model, controls)
@@ -60,6 +60,19 @@ def optimised(study: Study, setting: Setting) -> tuple[Policy, Outcome]:
         blocks += page.frontier_blocks(curve)
         findings["frontier"] = tables["frontier"].to_dict("list") | {"marks": curve.marks}
         warnings += _frontier_warnings(curve, section)
+    if setting.places:
+        varied, rows = (
+            assumptions(study, variants, setting.places),
+            by_place(policy, setting.places),
+        )
+        blocks += places_blocks(setting.places, policy, varied, rows)
+        tables |= estimate_tables(setting.places) | {"places": rows.last_values().reset_index()}
+        findings |= {"joint": True, "places": setting.places.best.problem.names}
+        if len(varied):
+            tables["assumptions"] = varied.reset_index()
+            findings["assumptions"] = varied.to_dict("index")
+            unsettled = varied.index[~varied["converged"]]
+            warnings += [f"Under '{name}' a search did not converge." for name in unsettled]
     known = {label: runs[label] for label in published}
     notes += [
         page.horizon_caveat(policy),
@@ -71,7 +84,7 @@ def optimised(study: Study, setting: Setting) -> tuple[Policy, Outcome]:
     lead = page.policy_lead(policy, section.objective, cvar)
     report = Report(with_place(study.title, place), lead, blocks, warnings, notes)
     failure = "The search did not converge." if policy.feasible else "The problem is infeasible."
-    return policy, Outcome(
+    return Outcome(
         study, findings, tables, report, sources, failure=None if policy.converged else failure
     )
 

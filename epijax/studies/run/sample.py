@@ -6,45 +6,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epijax.inference.engine.objective import Objective
+from epijax.inference.fit.calibration import Aggregate
 from epijax.inference.sample.posterior import Posterior
+from epijax.inference.sample.predictive import BAND_DRAWS, credible_bands
 from epijax.model.axes import split_element
+from epijax.model.selection import Selection
 from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
 from epijax.solve.simulation import outline
 from epijax.studies.folders import POSTERIOR, check_folder, workspace
 from epijax.studies.outcome import Outcome
-from epijax.studies.posteriors import posterior_of
+from epijax.studies.posteriors import HELD_AT_ACCOUNTS, posterior_of, refusal
+from epijax.studies.problems import economy_of_whole
 from epijax.studies.study import Study
 
 
 def run_sample(study: Study, folder: Path) -> Outcome:
     check_folder(folder, (POSTERIOR, "estimates.csv", "bands.csv", "checks.csv"))
     posterior = posterior_of(study, workspace(folder), for_report=True)
-    bands, warnings = _bands(posterior)
-    report = posterior_report(study.title, posterior, bands, warnings)
+    problem = posterior.problem
+    whole = economy_of_whole(study, problem, posterior.models)
+    # Places that are parts of one economy have none of their own.
+    bands, warnings = _bands(posterior, whole.outputs if whole else None)
     tables = {
         "trajectory": _mean_trajectory(bands),
         "bands": bands,
         "estimates": posterior.to_frame().reset_index(),
         "checks": posterior.checks().reset_index(),
     }
-    saved = workspace(folder) / POSTERIOR
-    posterior.save(saved)
-    failure = " ".join(["The posterior is not to be used.", *posterior.faults])
-    breaks, data = posterior.problem.breaks, posterior.problem.data
-    posed = {"breaks": breaks, "place": data.place, "start": data.start, "end": data.end}
-    return Outcome(
-        study,
-        posterior_findings(posterior) | posed,
-        tables,
-        report,
-        posterior.problem.data.sources,
-        attachments={POSTERIOR: saved},
-        failure=None if posterior.converged else failure,
-    )
+    if whole:
+        try:
+            tables["whole-bands"] = _bands_of_whole(posterior, whole)
+            warnings += _left_out(tables["whole-bands"])
+        except ComputationError as error:
+            warnings.append(f"The whole has no bands. {error}")
+    report = posterior_report(study.title, posterior, bands, tables.get("whole-bands"), warnings)
+    posterior.save(saved := workspace(folder) / POSTERIOR)
+    found = _findings(posterior) | {"breaks": problem.breaks}
+    if problem.is_joint:
+        found |= {"joint": True, "places": problem.names}
+    else:
+        found |= {"place": problem.data.place, "start": problem.data.start, "end": problem.data.end}
+    failure = None if posterior.converged else refusal(posterior)
+    return Outcome(study, found, tables, report, problem.sources, {POSTERIOR: saved}, failure)
 
 
-def posterior_findings(posterior: Posterior) -> dict[str, Any]:
+def _findings(posterior: Posterior) -> dict[str, Any]:
     """A posterior's entries in the summary. Values are by name, as a list by segment."""
     table, samples = posterior.to_frame(), posterior.samples
     names = [name for name, values in samples.items() for _ in range(values[0, 0].size)]
@@ -66,16 +74,30 @@ def posterior_findings(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def _bands(posterior: Posterior) -> tuple[pd.DataFrame, list[str]]:
+def _bands(posterior: Posterior, outputs: list[str] | None) -> tuple[pd.DataFrame, list[str]]:
     """An economy without a solution should not cost the user the draws."""
     try:
-        bands = posterior.bands()
+        bands = posterior.bands(outputs)
     except ComputationError as error:
-        return posterior.bands(posterior.problem.objective.outputs), [str(error)]
-    warnings = posterior.model.cautions(_mean_outputs(bands, posterior))
-    if failed := bands.attrs["failed"]:
-        warnings.append(f"The bands leave out {failed} draws at which the model has no solution.")
-    return bands, warnings
+        return posterior.bands(posterior.problem.objectives[0].outputs), [str(error)]
+    if posterior.problem.is_joint:
+        return bands, _left_out(bands)
+    return bands, posterior.model.cautions(_mean_outputs(bands, posterior)) + _left_out(bands)
+
+
+def _bands_of_whole(posterior: Posterior, whole: Aggregate) -> pd.DataFrame:
+    if whole.economy:
+        held = " and ".join(whole.economy.problem.free)
+        posterior.problem.notes.append(f"{held} {HELD_AT_ACCOUNTS}")
+    draws = whole.draws(posterior.vectors(min(BAND_DRAWS, posterior.size)))
+    vectors = np.hstack([values.reshape(len(values), -1) for values in draws.values()])
+    selection = Selection(whole.model, list(draws))
+    return credible_bands(Objective(whole.model, selection, (), (), ()), vectors, None)
+
+
+def _left_out(bands: pd.DataFrame) -> list[str]:
+    text = f"The bands leave out {bands.attrs['failed']} draws at which the model has no solution."
+    return [text] if bands.attrs["failed"] else []
 
 
 def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.ndarray]:
@@ -90,6 +112,6 @@ def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.nda
 
 
 def _mean_trajectory(bands: pd.DataFrame) -> pd.DataFrame:
-    calendar = list(bands.columns[1 : bands.columns.get_loc("mean")])
-    wide = bands.pivot(index=calendar, columns="output", values="mean")
-    return wide[bands["output"].unique()].rename_axis(columns=None).reset_index()
+    rows = list(bands.columns[: bands.columns.get_loc("mean")].drop("output"))
+    wide = bands.pivot_table("mean", rows, "output", sort=False)
+    return wide.reindex(columns=bands["output"].unique()).rename_axis(columns=None).reset_index()

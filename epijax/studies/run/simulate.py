@@ -13,7 +13,7 @@ from epijax.studies.building import build_data, build_model, model_settings
 from epijax.studies.folders import SUMMARY, file_name
 from epijax.studies.model_files import split_reference
 from epijax.studies.outcome import Outcome
-from epijax.studies.schema.common import ModelSection
+from epijax.studies.schema import ModelSection
 from epijax.studies.study import Study, load_study, ready_made
 
 

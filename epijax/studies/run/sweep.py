@@ -20,7 +20,7 @@ from epijax.studies.building import build_data, build_model, configure, day_numb
 from epijax.studies.folders import RUNS, check_folder, workspace
 from epijax.studies.model_files import model_class
 from epijax.studies.outcome import Outcome
-from epijax.studies.problems import calibrate, reference_of
+from epijax.studies.problems import build_problem, calibrate, reference_of
 from epijax.studies.study import Study, required
 
 _TABLES = ("indices", "statistics", "local")
@@ -66,7 +66,7 @@ def central_model(study: Study, data: Observations | None) -> Model:
         return build_model(study, data)
     if centre == "fit":
         bare, later = _without_settings(study, required(study.fit, "fit").free)
-        return configure(calibrate(bare, data).final.model, later)
+        return configure(calibrate(bare, build_problem(bare, data)).model, later)
     if (reference := reference_of(study)) is None:
         raise InputError("'sweep.centre' is 'reference', but there is no [fit.reference]. Add it.")
     bare, later = _without_settings(study, list(reference.values))

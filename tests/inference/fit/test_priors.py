@@ -74,7 +74,9 @@ def test_a_walk_has_the_evidence_and_the_mode_of_its_normal_vector():
     best = epijax.fit(problem, starts=2)
     expected = 1 + prior @ weeks.T @ np.linalg.solve(marginal, VALUES - 1)
     np.testing.assert_allclose(best.parameters["level"], expected, rtol=1e-6)
-    evidence = jax.jit(type(problem.objective).log_evidence)(problem.objective, best.vector)
+    log_prior = sum(x.log_density(*x.parts(best.vector)) for x in problem.objective.priors)
+    volume = best.uncertainty.gaussian.inverse.log_volume + 5 * np.log(2 * np.pi) / 2
+    evidence = best.log_likelihood + log_prior + volume
     assert evidence == pytest.approx(
         stats.multivariate_normal(np.ones(29), marginal).logpdf(VALUES)
     )
@@ -95,7 +97,7 @@ def test_a_walk_on_a_log_scale_draws_what_its_density_says():
 @pytest.mark.long
 def test_a_log_scale_shapes_starts_steps_intervals_profiles_and_priors():
     problem = posed("rate", 1e-6 * VALUES[:4], "log-normal")
-    assert np.median(problem.starts(np.random.default_rng(0), 99)) == pytest.approx(1, abs=0.5)
+    assert np.median(problem.space.draw(np.random.default_rng(0), 99)) == pytest.approx(1, abs=0.5)
     best = epijax.fit(problem, starts=8)
     centre = stats.gmean(1e-6 * VALUES[:4])
     interval = centre * np.exp(1.96 * 0.1 * np.array([-1, 1]))

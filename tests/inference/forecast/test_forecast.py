@@ -197,18 +197,18 @@ def test_a_model_that_reads_the_clock_forecasts_its_own_seasons():
 
 
 def test_by_default_transmission_drifts_and_so_does_the_share_of_deaths(problem):
-    design = plan_of(problem, None)
-    assert list(design.walks) == ["beta"]
-    assert design.target_of("cases", is_leading=True).is_exact
-    assert isinstance(design.target_of("deceased", is_leading=False).share, epijax.Walk)
+    plan = plan_of(problem, None)
+    assert list(plan.walks) == ["beta"]
+    assert plan.target_of("cases", is_leading=True).is_exact
+    assert isinstance(plan.target_of("deceased", is_leading=False).share, epijax.Walk)
 
 
 def test_the_problems_own_walks_delays_and_shares_stand(problem):
     targets = [epijax.Target("deceased", delay=12), epijax.Target("cases", share=0.4)]
-    design = plan_of(problem.replace(targets=targets, walks={"beta": epijax.Walk(0.3)}), None)
-    assert design.walks == {"beta": epijax.Walk(0.3)}
-    assert design.target_of("deceased", is_leading=False).delay == 12
-    assert design.target_of("cases", is_leading=True).share == 0.4
+    plan = plan_of(problem.replace(targets=targets, walks={"beta": epijax.Walk(0.3)}), None)
+    assert plan.walks == {"beta": epijax.Walk(0.3)}
+    assert plan.target_of("deceased", is_leading=False).delay == 12
+    assert plan.target_of("cases", is_leading=True).share == 0.4
 
 
 def reported(problem, **series):

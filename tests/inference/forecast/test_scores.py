@@ -84,9 +84,9 @@ def test_a_backlog_is_irregular_and_a_turn_is_not():
     assert turn[1] < backlog[1] / 10
 
 
-def linear_rows(design, observed, scale):
+def linear_rows(plan, observed, scale):
     def rows(point):
-        noise = Residuals(design @ point - observed, design, scale, are_reports=True)
+        noise = Residuals(plan @ point - observed, plan, scale, are_reports=True)
         return {
             "noise": noise,
             "prior": Residuals(point / 3, np.eye(len(point)) / 3, ScalePrior(1.0)),
@@ -97,24 +97,24 @@ def linear_rows(design, observed, scale):
 
 def test_with_known_scales_the_posterior_and_marginal_likelihood_are_the_normal_ones():
     rng = np.random.default_rng(0)
-    design, observed = rng.normal(size=(12, 3)), rng.normal(size=12)
-    found = learn(linear_rows(design, observed, ScalePrior(0.5)), np.full(3, 4.0))
-    covariance = np.linalg.inv(design.T @ design / 0.25 + np.eye(3) / 9)
-    marginal = stats.multivariate_normal(cov=9 * design @ design.T + 0.25 * np.eye(12))
+    plan, observed = rng.normal(size=(12, 3)), rng.normal(size=12)
+    found = learn(linear_rows(plan, observed, ScalePrior(0.5)), np.full(3, 4.0))
+    covariance = np.linalg.inv(plan.T @ plan / 0.25 + np.eye(3) / 9)
+    marginal = stats.multivariate_normal(cov=9 * plan @ plan.T + 0.25 * np.eye(12))
     assert found.converged
-    assert found.point == pytest.approx(covariance @ design.T @ observed / 0.25, abs=0.02)
+    assert found.point == pytest.approx(covariance @ plan.T @ observed / 0.25, abs=0.02)
     np.testing.assert_allclose(found.covariance, covariance)
     assert found.log_likelihood - 6 * np.log(2 * np.pi) == pytest.approx(marginal.logpdf(observed))
 
 
 def test_the_noise_is_learnt_despite_a_wild_report_and_from_other_places():
     rng = np.random.default_rng(0)
-    design, observed = rng.normal(size=(600, 2)), 0.3 * rng.standard_t(4, 600)
+    plan, observed = rng.normal(size=(600, 2)), 0.3 * rng.standard_t(4, 600)
     observed[0] = 1000
-    found = learn(linear_rows(design, observed, ScalePrior(0.05, trust=2)), np.zeros(2))
+    found = learn(linear_rows(plan, observed, ScalePrior(0.05, trust=2)), np.zeros(2))
     assert found.scales["noise"] == pytest.approx(0.3, rel=0.12)
     assert np.abs(found.point).max() < 0.05
-    few = linear_rows(design[1:4], observed[1:4], ScalePrior(0.05, trust=2))
+    few = linear_rows(plan[1:4], observed[1:4], ScalePrior(0.05, trust=2))
     alone, helped = (learn(few, np.zeros(2), x).scales["noise"] for x in (None, pooled([found])))
     assert abs(helped - 0.3) < abs(alone - 0.3)
 

@@ -5,11 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import epijax
-from epijax.inference.forecast.expectation_propagation import (
-    NaturalNormal,
-    between_places,
-    left_out,
-)
+from epijax.inference.forecast.together import NaturalNormal, between_places, left_out
 from tests.inference.forecast.test_forecast import DAYS, START, Sird
 
 SETTINGS = epijax.ForecastSettings(drift={"beta": 0.05}, delays={"deceased": 0}, reporting={})

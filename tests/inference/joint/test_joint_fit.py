@@ -98,7 +98,7 @@ def test_places_of_unlike_windows_share_a_value_and_one_program(uneven, most):
     best = fit(problem, starts=2)
     peer = lowest(lambda x: poisson_loss(uneven, x[:3], min(x[3], most)), [0.3, 0.36, 0.25, 0.15])
     assert best.converged
-    assert len(problem.stack.groups) == 1
+    assert len(problem.joint_objective.blocks.groups) == 1
     assert best.loss == pytest.approx(peer.fun, abs=1e-5)
     np.testing.assert_allclose(best.parameters["beta"], peer.x[:3, None], rtol=1e-4)
     np.testing.assert_allclose(best.parameters["gamma"], [min(peer.x[3], most)], rtol=1e-4)
@@ -113,7 +113,7 @@ def test_a_cluster_takes_the_blocks_and_changes_nothing(uneven, monkeypatch):
         Outbreak(), free=["beta", "gamma"], data=uneven, targets=COUNTS, shared=["gamma"]
     )
     here = fit(problem, starts=2)
-    monkeypatch.setattr("epijax.inference.joint.landscape._WORTH_SPREADING", 0)
+    monkeypatch.setattr("epijax.inference.engine.joint_objective._WORTH_SPREADING", 0)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     local |= {"scheduler_port": 0, "worker_dashboard_address": "127.0.0.1:0", "processes": False}
     with (

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from epijax import InputError, Piecewise, Problem, Target, simulate
-from epijax.inference.joint.whole import Whole
+from epijax.inference.fit.calibration import Aggregate
 from epijax.model.places import apart, combined
 from epijax.models import GiuliMaugeri
 from tests.inference.joint.outbreaks import Outbreak, cases, weekly
@@ -14,7 +14,7 @@ def test_counts_add_up_and_rates_are_averaged_over_people():
     problem = Problem(Outbreak(), free=["beta"], data=data, targets=[Target("cases")])
     each = zip(problem.places, betas, (0.0, 0.4), strict=True)
     models = [place.model.set(beta=beta, lockdown=shut) for place, beta, shut in each]
-    whole = Whole(problem, models[0])(models)
+    whole = Aggregate(problem, models).model
     paths = cases(betas * [1, 0.6], people, whole.days)
     np.testing.assert_allclose(simulate(whole)["cases"], paths.sum(axis=1))
     np.testing.assert_allclose(simulate(whole)["open"], 0.9)

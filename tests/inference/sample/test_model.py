@@ -10,19 +10,19 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import epijax
-from epijax.inference.observation import error_laws as counts
-from epijax.inference.observation import error_laws as likelihoods
+from epijax.inference.engine.arrowhead import Arrowhead
+from epijax.inference.engine.gaussian import Gaussian
+from epijax.inference.observation import error_laws
 from epijax.inference.parameters.priors import distribution
-from epijax.inference.sample.density import Density, Mode, linearise
-from epijax.inference.sample.laplace import draw_laplace
+from epijax.inference.sample.density import Density, linearise
 from epijax.inference.sample.nuts import glide
-from epijax.studies.schema.priors import PriorSection
+from epijax.studies.schema import PriorSection
 from tests.inference.sample.toys import START, Outbreak, infected, outbreak_problem
 
 COUNTS = np.round(infected(0.6, 0.3) * np.exp(0.05 * np.sin(np.arange(40) / 3)))
 COUNTS[[4, 5, 17]] = np.nan
 SEEN = np.flatnonzero(np.isfinite(COUNTS))
-LOGS = likelihoods.LogSquares(jnp.ones(()))
+LOGS = error_laws.LogSquares(jnp.ones(()))
 
 
 def density_of(model):
@@ -58,8 +58,8 @@ def test_an_extended_model_has_the_density_of_its_parts():
 @pytest.mark.long
 def test_the_gauss_newton_model_is_that_of_the_sampled_density():
     problem = outbreak_problem(COUNTS, error="autocorrelated")
-    density = Density(epijax.numpyro_model(problem, priors={"first": dist.Beta(0.5, 0.7)}))
-    point = density.transform.points(np.array([0.6, 0.3, 0.05, 4.0]))
+    density = Density(problem.with_priors({"first": dist.Beta(0.5, 0.7)}))
+    point = density.coordinates.transform.points(np.array([0.6, 0.3, 0.05, 4.0]))
     loss, gradient, _ = linearise(density, point)
     at = jax.jit(lambda point: density.loss(point))
     differences = [(at(point + step) - at(point - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
@@ -69,7 +69,7 @@ def test_the_gauss_newton_model_is_that_of_the_sampled_density():
 
 @pytest.mark.long
 def test_the_information_on_spread_and_memory_is_that_of_a_normal_vector():
-    error = likelihoods.Autocorrelated(LOGS, jnp.asarray(np.diff(SEEN, prepend=0), float))
+    error = error_laws.Autocorrelated(LOGS, jnp.asarray(np.diff(SEEN, prepend=0), float))
     lags = np.abs(SEEN[:, None] - SEEN)
     covariance = 0.04 * np.exp(-lags / 6)
     scores = np.linalg.solve(covariance, [2 * covariance / 0.2, covariance * lags / 36])
@@ -86,10 +86,10 @@ def test_a_thinned_level_keeps_the_last_seen_day_of_each_period():
 def test_replicated_data_follow_their_error_models():
     gaps = jnp.full(20_000, 2.0)
     errors = {
-        "poisson": (counts.Poisson(), 1.0),
-        "negative-binomial": (counts.NegativeBinomial(), 0.5),
-        "student-t": (likelihoods.StudentT(LOGS), 0.5),
-        "autocorrelated": (likelihoods.Autocorrelated(LOGS, gaps), jnp.array([0.5, 4])),
+        "poisson": (error_laws.Poisson(), 1.0),
+        "negative-binomial": (error_laws.NegativeBinomial(), 0.5),
+        "student-t": (error_laws.StudentT(LOGS), 0.5),
+        "autocorrelated": (error_laws.Autocorrelated(LOGS, gaps), jnp.array([0.5, 4])),
     }
     draw = jax.jit(lambda k, mean: {n: e.draw(k, mean, s) for n, (e, s) in errors.items()})
     found = jax.device_get(draw(jax.random.key(0), jnp.full(len(gaps), 9.0)))
@@ -187,10 +187,11 @@ def test_bouncing_keeps_energy_and_can_be_undone():
 def test_laplace_draws_are_a_truncated_normal_on_a_ridge_that_ends_on_a_bound():
     precision, centre = np.array([[400, 396], [396, 400.0]]), np.array([1.3, -0.1])
     point, bounds = np.array([1, 0.197]), np.array([[0, 0], [1, 1.0]])
-    mode = Mode(point, 0, precision @ (point - centre), precision, bounds, np.ones(2), True)
+    curvature = Arrowhead.dense(precision)
+    gaussian = Gaussian(point, precision @ (point - centre), curvature, bounds, np.ones(2))
     rng = np.random.default_rng(0)
     exact = rng.multivariate_normal(centre, np.linalg.inv(precision), 50_000)
     exact = exact[((exact >= 0) & (exact <= 1)).all(axis=1)]
-    draws = draw_laplace(mode, 3000, rng)
+    draws = gaussian.truncated_draws(rng, 3000)
     for direction in ([1, 0], [0, 1], [1, 1]):
         assert stats.ks_2samp(draws @ direction, exact @ direction).pvalue > 0.001

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from epijax.datasets.dates import looks_like_date
-from epijax.datasets.read.tables import eurostat, grids, headings
+from epijax.datasets.read.tables import grids, headings
 from epijax.datasets.read.tables.grids import Frame, Records, as_cell, as_text
 from epijax.datasets.read.tables.numerals import Cell, is_missing, is_number
 from epijax.datasets.read.tables.table import Table
@@ -32,6 +32,8 @@ _LARGE_BYTES = 10_000_000
 
 # By content, so that a run over many places parses each file once and an edit is never missed.
 _recent: dict[tuple[str, str], tuple[Table, int]] = {}
+_TSV_HEADER = re.compile(r"\\(?:TIME_PERIOD|time)\s*(?=\t)", re.IGNORECASE)
+_FLAGS = re.compile(r"(?<=[\d:]) [a-zA-Z@|]*(?=\t|$)")
 
 
 def read_table(source: Tabular, option: str) -> Table:
@@ -92,7 +94,7 @@ def _remember(table: Table, size: int) -> None:
 
 
 def _from_lines(lines: list[str], name: str) -> Table:
-    lines = eurostat.as_columns(lines)
+    lines = _eurostat_columns(lines)
     top = lines[:_HEADER_WITHIN]
     used = [mark for mark in _SEPARATORS if any(mark in line for line in top)] or [","]
     found = {mark: _find_header(Records(top, mark)) for mark in used}
@@ -119,7 +121,7 @@ def _from_frame(frame: "pd.DataFrame", name: str) -> Table:
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         names = [level or "" for level in frame.index.names]
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
-    header = eurostat.codes(tuple(as_text(as_cell(column)) for column in frame.columns))
+    header = _eurostat_codes(tuple(as_text(as_cell(column)) for column in frame.columns))
     table = Table(name, header, Frame(frame), range(len(frame)))
     kept, notes = _data_rows(table)
     return Table(name, header, Frame(frame.iloc[kept]), kept, notes=notes)
@@ -157,7 +159,7 @@ def _assemble(name: str, records: Iterator[tuple[int, str | list[Cell]]], separa
     _, first = next(records, (0, None))
     if first is None:
         raise InputError(f"{name} is empty. Export or download it again.")
-    header = eurostat.codes(tuple(map(as_text, Records([first], separator).row(0))))
+    header = _eurostat_codes(tuple(map(as_text, Records([first], separator).row(0))))
     is_list_of_dates = len(header) == 1 and fold(header[0]) in headings.DATE
     if len(header) < 2 and not is_list_of_dates:
         raise InputError(
@@ -216,3 +218,18 @@ def _is_data(table: Table, position: int) -> bool:
     others = (as_text(row[at]) for at in table.dated_columns if at < len(row))
     is_like_period = when[:1].isdigit() or is_number(when) or any(map(looks_like_date, others))
     return looks_like_date(when) or (is_like_period and fold(filled[0]) not in _TOTALS)
+
+
+def _eurostat_columns(lines: list[str]) -> list[str]:
+    """A TSV has all its dimensions in the first cell, and flags after its numbers."""
+    if not _TSV_HEADER.search(lines[0]):
+        return lines
+    cells = (line.partition("\t") for line in (_TSV_HEADER.sub("", lines[0]), *lines[1:]))
+    return [first.replace(",", "\t") + tab + _FLAGS.sub("", rest) for first, tab, rest in cells]
+
+
+def _eurostat_codes(header: tuple[str, ...]) -> tuple[str, ...]:
+    """`geo: Geopolitical entity` is the column `geo`."""
+    if not any(heading.upper().startswith("OBS_VALUE:") for heading in header):
+        return header
+    return tuple(heading.partition(":")[0] for heading in header)

@@ -1,9 +1,12 @@
-"""The compiled parts of a joint loss: each place's block, and what is common to them."""
+"""The compiled parts of a joint objective: each place's block, and what is common to them.
+
+The places are padded to one structure, so that one program serves them all.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,18 +16,23 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from epijax.inference.engine.objective import Objective, Vector
 from epijax.inference.observation.error_laws import Points
-from epijax.inference.observation.terms import Term
+from epijax.inference.observation.terms import Term, padded_alike
 from epijax.inference.parameters.priors import Prior
+from epijax.model.base import Model
 from epijax.model.box import Transform
+from epijax.model.lookup import schedules, with_rates
+from epijax.model.schedules import Series
 from epijax.model.types import Scalar
 from epijax.runtime.cluster import current_cluster
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.programs import program
 
+T = TypeVar("T")
+
 _PLACES_A_TASK = 8
 
 
-class Expansion(NamedTuple):
+class BlockExpansion(NamedTuple):
     """A place's loss to second order at a point, and its predictions to first.
 
     Attributes:
@@ -43,13 +51,13 @@ class Expansion(NamedTuple):
     pulls: Any
 
 
-class Evaluation(NamedTuple):
+class BlockEvaluation(NamedTuple):
     loss: Any
     means: Any
     sums: Any
 
 
-class Scale(eqx.Module):
+class Coordinates(eqx.Module):
     """How a point becomes a vector. The density of the `measured` entries is that of the point."""
 
     transform: Transform
@@ -76,27 +84,29 @@ class Block(eqx.Module):
         terms = self.objective.terms + self.sums
         return dataclasses.replace(self.objective, terms=terms, outputs=(*dict.fromkeys(outputs),))
 
-    def evaluate(self, point: Vector, scale: Scale) -> Evaluation:
-        vector, count = scale.transform.values(point), len(self.objective.terms)
+    def evaluate(self, point: Vector, coordinates: Coordinates) -> BlockEvaluation:
+        vector, count = coordinates.transform.values(point), len(self.objective.terms)
         means = self.whole.predict(vector)
-        loss = self.objective.score(means[:count], vector) + scale.loss(point)
-        return Evaluation(loss, _joined(means[:count]), _joined(means[count:]))
+        loss = self.objective.score(means[:count], vector) + coordinates.loss(point)
+        return BlockEvaluation(loss, _joined(means[:count]), _joined(means[count:]))
 
-    def evaluate_each(self, points: Float[Array, "draw n"], scale: Scale) -> Evaluation:
-        return jax.lax.map(lambda point: self.evaluate(point, scale), points)
+    def evaluate_each(
+        self, points: Float[Array, "draw n"], coordinates: Coordinates
+    ) -> BlockEvaluation:
+        return jax.lax.map(lambda point: self.evaluate(point, coordinates), points)
 
-    def expand(self, point: Vector, scale: Scale) -> Expansion:
-        objective, (vector, stretch) = self.objective, scale.stretched(point)
+    def expand(self, point: Vector, coordinates: Coordinates) -> BlockExpansion:
+        objective, (vector, stretch) = self.objective, coordinates.stretched(point)
         predicted, jacobian = self.whole.sensitivities(vector)
         means, sums = predicted[: len(objective.terms)], _joined(predicted[len(objective.terms) :])
         slopes, sums_slopes = jnp.split(jacobian, [jacobian.shape[1] - sums.size], axis=1)
         loss, gradient, curvature = objective.linearise(vector, (means, slopes))
         ones, by_row = jnp.ones_like(point), stretch[:, None]
-        (more, slope), (_, bend) = jax.jvp(jax.value_and_grad(scale.loss), (point,), (ones,))
+        (more, slope), (_, bend) = jax.jvp(jax.value_and_grad(coordinates.loss), (point,), (ones,))
         pairs = zip(objective.terms, means, strict=True)
         weights = _joined([term.curvature(mean, term.noise(vector)) for term, mean in pairs])
         changes, back = jax.vjp(lambda x: objective.decorrelated(x, means, vector), by_row * slopes)
-        return Expansion(
+        return BlockExpansion(
             loss=loss + more,
             gradient=stretch * gradient + slope,
             curvature=by_row * curvature * stretch + jnp.diag(bend),
@@ -108,7 +118,7 @@ class Block(eqx.Module):
         )
 
 
-class Common(eqx.Module):
+class CommonTerms(eqx.Module):
     """What counts once: the priors of shared values and of pools, and the observed sums.
 
     Attributes:
@@ -119,13 +129,13 @@ class Common(eqx.Module):
     priors: tuple[Prior, ...]
     pools: tuple[Prior, ...]
     sums: tuple[Term, ...]
-    scale: Scale
+    coordinates: Coordinates
     entries: Int[np.ndarray, " common"]
 
     def prior_loss(self, common: Vector) -> Scalar:
-        point = jnp.zeros(len(self.scale.measured)).at[self.entries].set(common)
-        vector = self.scale.transform.values(point)
-        return sum((p.loss(*p.parts(vector)) for p in self.priors), self.scale.loss(point))
+        point = jnp.zeros(len(self.coordinates.measured)).at[self.entries].set(common)
+        vector = self.coordinates.transform.values(point)
+        return sum((p.loss(*p.parts(vector)) for p in self.priors), self.coordinates.loss(point))
 
     def sums_loss(self, sums: Points) -> Scalar:
         losses = [term.weights * term.losses(*rest) for term, *rest in self._by_term(sums)]
@@ -150,6 +160,12 @@ class Common(eqx.Module):
         return prior + loss, gradient, jax.vmap(along)(jnp.eye(len(common)))[1], slopes, weights
 
     @program()
+    def judge_sums(self, sums: Points) -> tuple[Points, Points]:
+        """The residual and the log-likelihood of each observed sum."""
+        each = [(t.residuals(*x), t.log_likelihoods(*x)) for t, *x in self._by_term(sums)]
+        return _joined([x for x, _ in each]), _joined([x for _, x in each])
+
+    @program()
     def expand_pools(self, log_sds: Vector) -> tuple[Vector, Vector]:
         """The first and second derivatives of `pools_loss`."""
         return jax.jvp(jax.grad(self.pools_loss), (log_sds,), (jnp.ones_like(log_sds),))
@@ -159,24 +175,29 @@ class Common(eqx.Module):
         return [(t, part, t.noise(sums)) for t, part in zip(self.sums, parts, strict=False)]
 
 
-class Stack:
+def stacked(trees: Sequence[T]) -> list[tuple[Int[np.ndarray, " place"], T]]:
+    """Those of each structure along a first axis, with their positions."""
+    alike: dict[Any, list[int]] = {}
+    for place, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        alike.setdefault((structure, *map(np.shape, leaves)), []).append(place)
+    return [
+        (np.array(places), jax.tree.map(lambda *x: np.stack(x), *(trees[at] for at in places)))
+        for places in alike.values()
+    ]
+
+
+class Blocks:
     """Blocks along a first axis. Those of one structure, usually all, share a compiled program."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        alike: dict[Any, list[int]] = {}
-        for place, block in enumerate(blocks):
-            leaves, structure = jax.tree.flatten(block)
-            alike.setdefault((structure, *map(np.shape, leaves)), []).append(place)
-        self.groups = [
-            (np.array(places), jax.tree.map(lambda *x: np.stack(x), *(blocks[i] for i in places)))
-            for places in alike.values()
-        ]
+        self.groups = stacked(blocks)
 
     def map(
         self,
         method: Callable[..., PyTree],
         points: np.ndarray,
-        scale: Scale,
+        coordinates: Coordinates,
         *,
         spread: bool = False,
     ) -> PyTree:
@@ -189,22 +210,71 @@ class Stack:
                 rows = slice(start, start + size)
                 tasks.append((jax.tree.map(lambda x, at=rows: x[at], blocks), points[places[rows]]))
                 order += places[rows].tolist()
-        work = functools.partial(_on_devices, method, scale, _PLACES_A_TASK if workers else None)
+        work = functools.partial(
+            _on_devices, method, coordinates, _PLACES_A_TASK if workers else None
+        )
         parts = list(workers.map(work, tasks) if workers else map(work, tasks))
         return jax.tree.map(lambda *x: np.concatenate(x)[np.argsort(order)], *parts)
 
 
-def _on_devices(method: Callable[..., PyTree], scale: Scale, room: int | None, task: Any) -> PyTree:
-    return map_devices(_Unpacked(method), task, scale, room=room)
+def _on_devices(
+    method: Callable[..., PyTree], coordinates: Coordinates, room: int | None, task: Any
+) -> PyTree:
+    return map_devices(_Unpacked(method), task, coordinates, room=room)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Unpacked:
     method: Callable[..., PyTree]
 
-    def __call__(self, item: tuple[Any, ...], scale: Scale) -> PyTree:
-        return self.method(*item, scale)
+    def __call__(self, item: tuple[Any, ...], coordinates: Coordinates) -> PyTree:
+        return self.method(*item, coordinates)
 
 
 def _joined(parts: Sequence[Points]) -> Float[Array, " point"]:
     return jnp.concatenate([jnp.zeros(0), *parts])
+
+
+def padded(objectives: Sequence[Objective]) -> list[Objective]:
+    """The same losses, with terms and daily series padded, and without dates that play no part."""
+    by_target = [padded_alike(each) for each in zip(*(x.terms for x in objectives), strict=True)]
+    models = _with_equal_series([each.model for each in objectives])
+    by_date = list({each.model.start_date: each for each in objectives}.values())
+    if len(by_date) > 1 and not any(map(_reads_dates, by_date[:2])):
+        models = [dataclasses.replace(model, start_date=None) for model in models]
+    parts = zip(objectives, models, zip(*by_target, strict=True), strict=True)
+    return [dataclasses.replace(each, model=model, terms=own) for each, model, own in parts]
+
+
+def _with_equal_series(models: list[Model]) -> list[Model]:
+    """A series holds its last value anyway, so repeating that changes nothing."""
+    series = [{k: x for k, x in schedules(m).items() if type(x) is Series} for m in models]
+    longest = max((len(x.values) for each in series for x in each.values()), default=0)
+
+    def lengthened(short: Any) -> Series:
+        rows = np.minimum(np.arange(longest), len(short.values) - 1)
+        return dataclasses.replace(short, values=np.asarray(short.values)[rows])
+
+    if all(len({len(each[k].values) for each in series if k in each}) == 1 for k in series[0]):
+        return models
+    pairs = zip(models, series, strict=True)
+    return [with_rates(model, {k: lengthened(x) for k, x in each.items()}) for model, each in pairs]  # type: ignore[misc]
+
+
+def _reads_dates(objective: Objective) -> bool:
+    """Whether the predictions are made differently, or not at all, without a calendar."""
+
+    def program(model: Model) -> tuple[str, list[bytes]]:
+        vector = np.zeros(objective.selection.size)
+        traced = jax.make_jaxpr(lambda x: objective.run(objective.selection.write(x, vector)))(
+            model
+        )
+        return str(traced), [np.asarray(each).tobytes() for each in traced.consts]
+
+    if any(term.measure == "quarterly" for term in objective.terms):
+        return True
+    try:
+        undated = program(dataclasses.replace(objective.model, start_date=None))
+    except Exception:  # whatever a user's equations raise when they miss their date
+        return True
+    return undated != program(objective.model)

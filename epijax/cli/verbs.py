@@ -1,0 +1,226 @@
+"""The commands that run a verb. Each imports it only then, so that the others cost nothing."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias
+
+from typer import Argument, Option
+
+from epijax.cli.options import (
+    DataFlags,
+    OutputFlags,
+    RoleFlags,
+    Settings,
+    StudyFlags,
+    flags_of,
+    keys,
+    parse_settings,
+    parse_value,
+)
+from epijax.cli.terminal import deliver
+from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
+from epijax.inference.options import FitOptions, SampleOptions
+from epijax.runtime.errors import InputError
+from epijax.sensitivity.options import SweepOptions
+
+FitFlags: TypeAlias = flags_of(FitOptions)  # type: ignore[valid-type]
+SampleFlags: TypeAlias = flags_of(SampleOptions)  # type: ignore[valid-type]
+ForecastFlags: TypeAlias = flags_of(ForecastOptions)  # type: ignore[valid-type]
+BacktestFlags: TypeAlias = flags_of(BacktestOptions)  # type: ignore[valid-type]
+Vintages = Annotated[
+    Path | None, Option(metavar="FILE", help="The counts as published, with a column as_of.")
+]
+SweepFlags: TypeAlias = flags_of(SweepOptions)  # type: ignore[valid-type]
+
+
+def simulate(
+    runs: Annotated[
+        list[str],
+        Argument(
+            metavar="MODEL:SCENARIO...",
+            help="One to run, or several to compare. MODEL may be file.py:Class, or a study.",
+        ),
+    ],
+    output: OutputFlags,
+    settings: Settings = None,
+    days: Annotated[int | None, Option(metavar="N", help="Run through day N.")] = None,
+    news: Annotated[
+        list[str] | None,
+        Option(metavar="WHEN:NAME=VALUE", help="A setting that nobody expects until that day."),
+    ] = None,
+) -> None:
+    """Run scenarios of a model."""
+    from epijax.studies.run.simulate import run_simulations, study_to_simulate
+
+    changes, learnt = parse_settings(settings), _parse_news(news or [])
+    studies = {run: study_to_simulate(run, learnt).with_settings(changes) for run in runs}
+    deliver("simulate", runs[0], output, lambda _: run_simulations(studies, days))
+
+
+def _parse_news(texts: list[str]) -> dict[str, dict[str, Any]]:
+    news: dict[str, dict[str, Any]] = {}
+    for text in texts:
+        match = re.fullmatch(r"\s*([\d.-]+)\s*:([^=]+=.*\S)\s*", text)
+        if not match:
+            raise InputError(f"--news takes WHEN:NAME=VALUE, like 30:tax=0.3, not '{text}'.")
+        news.setdefault(match[1], {}).update(parse_settings([match[2]]))
+    return news
+
+
+def fit(
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
+    flags: FitFlags,
+    roles: RoleFlags,
+    profile: Annotated[
+        list[str] | None, Option(metavar="NAME|all", help="Add profile likelihoods.")
+    ] = None,
+) -> None:
+    """Fit a model to data, for one place or many."""
+    own = [*flags.changes(), (("fit", "profiles"), "--profile", profile)]
+    loaded = source.load(*data.changes(), *roles.changes(), *own)
+
+    from epijax.studies.run.fit import run_fit
+
+    deliver("fit", source.study, output, lambda _: run_fit(loaded))
+
+
+def sample(
+    source: StudyFlags, data: DataFlags, output: OutputFlags, flags: SampleFlags, roles: RoleFlags
+) -> None:
+    """Draw from the posterior. Repeat an interrupted command to resume it."""
+    loaded = source.load(*data.changes(), *flags.changes(), *roles.changes())
+
+    from epijax.studies.run.sample import run_sample
+
+    deliver("sample", source.study, output, lambda folder: run_sample(loaded, folder))
+
+
+def forecast(
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
+    flags: ForecastFlags,
+    roles: RoleFlags,
+    origin: Annotated[
+        str | None, Option(metavar="DATE", help="Use data before it [default: all of them].")
+    ] = None,
+    future_policy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[NAME=]VALUE",
+            help="The policy from the origin on: a number, one for each week as a,b,c, or @FILE "
+            "for a dated series [default: as last known].",
+        ),
+    ] = None,
+    vintages: Vintages = None,
+) -> None:
+    """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
+    from epijax.studies.run.forecast import run_forecast, with_policy
+
+    own = flags.changes() + keys(
+        "forecast", origin=origin, lag=data.lag, vintages=_anchored(vintages)
+    )
+    loaded = source.load(*data.changes(), *roles.changes(), *own)
+    paths = (text.rpartition("=") for text in future_policy or [])
+    loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
+    deliver("forecast", source.study, output, lambda _: run_forecast(loaded))
+
+
+def backtest(
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
+    flags: BacktestFlags,
+    roles: RoleFlags,
+    first_origin: Annotated[
+        str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
+    ] = None,
+    last_origin: Annotated[str | None, Option(metavar="DATE", help="And up to this one.")] = None,
+    vintages: Vintages = None,
+    against: Annotated[
+        Path | None, Option(metavar="FILE", help="A hub model's forecasts, to score beside ours.")
+    ] = None,
+    anomalies: Annotated[
+        Path | None, Option(metavar="FILE", help="A hub's list of weeks that are not scored.")
+    ] = None,
+) -> None:
+    """Score forecasts from past dates against the hubs' flat baseline, or another model."""
+    from epijax.studies.run.backtest import run_backtest
+
+    own = [
+        *keys("backtest", first_origin=first_origin, last_origin=last_origin),
+        *flags.changes(),
+        *keys("backtest", against=_anchored(against), anomalies=_anchored(anomalies)),
+        *keys("forecast", lag=data.lag, vintages=_anchored(vintages)),
+    ]
+    loaded = source.load(*data.changes(), *roles.changes(), *own)
+    deliver("backtest", source.study, output, lambda _: run_backtest(loaded))
+
+
+def _anchored(file: Path | None) -> Path | None:
+    return file and file.absolute()
+
+
+def optimise(
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
+    death_weight: Annotated[
+        float | None, Option(metavar="W", help="Weight of the share of people who die.")
+    ] = None,
+    max_infected: Annotated[
+        float | None, Option(metavar="SHARE", help="Most infected on any day; 0.05 is 5%.")
+    ] = None,
+    frontier: Annotated[
+        bool, Option("--frontier", help="Also trace the trade-off of deaths against output.")
+    ] = False,
+    posterior: Annotated[
+        Path | None, Option(metavar="DIR", help="Take draws from a result of `epijax sample`.")
+    ] = None,
+) -> None:
+    """Choose the policy with the lowest cost, within limits."""
+    from epijax.studies.run.optimise import run_optimise
+    from epijax.studies.study import load_study, required
+
+    if death_weight is not None and death_weight < 0:
+        raise InputError(f"--death-weight is {death_weight:g}, but cannot be below 0.")
+    if max_infected is not None and not 0 < max_infected <= 1:
+        raise InputError(
+            f"--max-infected is {max_infected:g}, but must be a share of the population, above 0 "
+            "and at most 1. For 5%, give 0.05."
+        )
+    required(load_study(source.study).optimise, "optimise")
+    own = [
+        (("optimise", "objective", "deaths"), "--death-weight", death_weight),
+        (("optimise", "at_most", "infected_share"), "--max-infected", max_infected),
+        (("optimise", "frontier"), "--frontier", frontier or None),
+        (("optimise", "uncertainty", "file"), "--posterior", posterior and posterior.absolute()),
+    ]
+    loaded = source.load(*data.changes(), *own)
+    deliver("optimise", source.study, output, lambda _: run_optimise(loaded))
+
+
+def sweep(source: StudyFlags, output: OutputFlags, flags: SweepFlags) -> None:
+    """Find which parameters move the outcomes. Run it again to resume after an interruption."""
+    from epijax.studies.run.sweep import run_sweep
+    from epijax.studies.study import load_study, required
+
+    required(load_study(source.study).sweep, "sweep")
+    # Here --set moves the centre after any fit, so it holds nothing.
+    loaded = source.load(*flags.changes(), hold=False)
+    deliver("sweep", source.study, output, lambda folder: run_sweep(loaded, folder))
+
+
+def reproduce(
+    output: OutputFlags,
+    paper: Annotated[
+        str | None, Argument(metavar="[PAPER]", help="A model's name; by default, all of them.")
+    ] = None,
+) -> None:
+    """Recompute a paper's published figures, and redraw its charts."""
+    from epijax.reproduce.papers import PAPERS, run_reproductions
+
+    names = [paper] if paper else list(PAPERS)
+    deliver("reproduce", paper or "all", output, lambda _: run_reproductions(names))

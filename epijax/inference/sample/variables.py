@@ -1,0 +1,136 @@
+"""A posterior's named variables, each with its prior and its place in a draw.
+
+A *draw* is the whole vector, followed by the pools' standard deviations. A value has the axis
+`place` unless it is shared, and a pooled `x` adds `x mean` and `x between places`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from epijax.inference.engine.blocks import stacked
+from epijax.inference.parameters.pooling import MEAN
+from epijax.inference.parameters.priors import Prior
+from epijax.inference.parameters.sites import Site
+from epijax.inference.parameters.space import Space
+from epijax.model.axes import Axis
+from epijax.model.box import Transform
+from epijax.model.places import PLACE
+from epijax.model.types import Scalar
+
+Rows = Float[Array, "row size"]
+
+
+class _PriorRows(eqx.Module):
+    """A prior for each row. `frames` say where in a draw the vector is that it reads."""
+
+    groups: list[tuple[Any, Prior]]
+    frames: Int[np.ndarray, "row n"]
+
+    def sample(self, key: PRNGKeyArray, draw: Array) -> Rows:
+        keys = jax.random.split(key, len(self.frames)) if len(self.frames) > 1 else key[None]
+        values = jnp.zeros((len(self.frames), self.groups[0][1].bounds.shape[-1]))
+        for rows, priors in self.groups:
+            each = jax.vmap(lambda prior, key, vector: prior.draw(key, prior.parts(vector)[1]))
+            values = values.at[rows].set(each(priors, keys[rows], draw[self.frames[rows]]))
+        return values
+
+    def log_density(self, values: Rows, draw: Array) -> Scalar:
+        each = jax.vmap(lambda prior, own, vector: prior.log_density(own, prior.parts(vector)[1]))
+        parts = [
+            each(priors, values[rows], draw[self.frames[rows]]) for rows, priors in self.groups
+        ]
+        return jnp.concatenate(parts).sum()
+
+
+class _PooledRows(eqx.Module):
+    """Normal differences from a mean. `mean` and each difference's `sds` are places in a draw."""
+
+    scale: Transform
+    contrasts: Float[np.ndarray, "size size"]
+    mean: Int[np.ndarray, " size"]
+    sds: Int[np.ndarray, " size"]
+    places: int = eqx.field(static=True)
+
+    def sample(self, key: PRNGKeyArray, draw: Array) -> Rows:
+        differences = draw[self.sds] * jax.random.normal(key, (self.places, len(self.sds)))
+        moves = jnp.linalg.solve(self.contrasts, differences.T).T
+        return self.scale.values(self.scale.points(draw[self.mean]) + moves)
+
+    def log_density(self, values: Rows, draw: Array) -> Scalar:
+        points, slopes = jax.jvp(self.scale.points, (values,), (jnp.ones_like(values),))
+        differences = (points - self.scale.points(draw[self.mean])) @ self.contrasts.T
+        return norm.logpdf(differences, 0, draw[self.sds]).sum() + jnp.log(slopes).sum()
+
+
+class Variable(eqx.Module):
+    """A named part of a draw, with a row for each place that has its own.
+
+    Attributes:
+        texts: Each element's prior in a few words.
+        rank: A variable's prior depends only on those of a lower rank.
+    """
+
+    site: Site = eqx.field(static=True)
+    index: Int[np.ndarray, "row size"]
+    bounds: Float[np.ndarray, "2 row size"]
+    law: _PriorRows | _PooledRows
+    texts: tuple[str, ...] = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+
+    def read(self, draws: Any) -> Any:
+        """Its values in their own shape, from draws along the last axis."""
+        return draws[..., self.index].reshape(draws.shape[:-1] + self.site.shape)
+
+
+def variables_of(space: Space) -> list[Variable]:
+    """Of a space in which every value has a prior."""
+    size, bounds, found = len(space.labels), np.hstack([space.support, np.exp(space.sd_bounds)]), []
+    by_place = (Axis(PLACE, tuple(space.names)),) if space.names else ()
+
+    def add(site: Site, priors: Sequence[Prior], frames: np.ndarray, rank: int) -> None:
+        index = frames[:, priors[0].site.span]
+        texts = tuple(x for each in priors for x in each.descriptions())
+        reverts = bool(priors[0].steps and priors[0].steps.level)
+        law = _PriorRows(stacked(priors), frames)
+        found.append(Variable(site, index, bounds[:, index], law, texts, rank + reverts))
+
+    for number, (name, site) in enumerate(space.sites.items()):
+        own = site._replace(dims=(*by_place, *site.dims))
+        if name in space.pooled:
+            rows, index = space.contrasts[:, site.span].any(axis=1), space.entries[:, site.span]
+            scale = Transform(space.natural_scale.ends[:, site.span])
+            where = space.means[site.span], size + space.members[rows].argmax(axis=1)
+            law = _PooledRows(scale, space.contrasts[rows, site.span], *where, len(index))
+            found.append(Variable(own, index, bounds[:, index], law, ("pooled",) * index.size, 2))
+        elif name not in space.shared:
+            add(own, [each[number] for each in space.priors], space.entries, 2)
+        if prior := space.common_priors.get(name):
+            common = site._replace(name=name + MEAN if name in space.pooled else name)
+            add(common, [prior], space.means[None], 0)
+    for prior in space.sd_priors:
+        add(prior.site, [prior], size + np.arange(len(space.pools))[None], 0)
+    return found
+
+
+def in_order(variables: Sequence[Variable]) -> list[Variable]:
+    """Each after those on which its prior depends."""
+    return sorted(variables, key=lambda variable: variable.rank)
+
+
+def from_prior(key: PRNGKeyArray, variables: Sequence[Variable]) -> Array:
+    """A draw from the priors alone."""
+    draw = jnp.zeros(sum(variable.index.size for variable in variables))
+    for own, variable in zip(
+        jax.random.split(key, len(variables)), in_order(variables), strict=True
+    ):
+        draw = draw.at[variable.index].set(
+            jnp.clip(variable.law.sample(own, draw), *variable.bounds)
+        )
+    return draw
