@@ -29,11 +29,11 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _explained(error: Exception) -> EpijaxError:
-    from epijax.studies.model_files import blame_model_file
+    from epijax.runtime.user_code import blame_user_code
 
     if isinstance(error, EpijaxError):
         return error
-    if blamed := blame_model_file(error):
+    if blamed := blame_user_code(error):
         return blamed
     if isinstance(error, OSError) and error.filename:
         return InputError(f"{error.filename}: {error.strerror}.")

@@ -1,7 +1,7 @@
 """Process-wide JAX settings. This is the only module that changes any.
 
 `import epijax` calls `configure`. `EPIJAX_SETUP=0` opts out, and a setting that the user has made
-through JAX's own environment variables or `XLA_FLAGS` always stands.
+through JAX's own environment variables or `XLA_FLAGS` always stands, as does one made later.
 """
 
 import contextlib
@@ -14,12 +14,18 @@ from typing import Any
 from epijax.runtime.bundled import cache_directory
 from epijax.runtime.errors import InputError, unknown
 
-# XLA otherwise dispatches a small loop operation by operation, at ten times the cost.
-_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# XLA otherwise dispatches a small loop operation by operation, at ten times the cost. But a loop
+# that is compiled whole gets one thread and naive matrix products. So where the user's own loops
+# run too, that is only for those that touch under a megabyte a turn.
+_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1048576"
+_ALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 # LLVM otherwise leaves a loop over many arrays scalar, rather than check that none overlap.
 _WIDE_LOOPS = "-vectorize-memory-check-threshold=2000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
+# Not `jax_num_cpu_devices`, which would overrule a later `numpyro.set_host_device_count`.
+_DEVICES = "--xla_force_host_platform_device_count"
 _MAX_CPU_DEVICES = 64
+_ADDED = "_EPIJAX_XLA_FLAGS"  # tells a child process which of its flags are not the user's
 _LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
 _FULL_LEVEL = 3
 
@@ -37,16 +43,27 @@ def configure() -> None:
         return
     import jax
 
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _EXTRA_OPTIONS not in flags:
-        # LLVM exits at an option that it does not know, so this goes only to those that do.
-        options = ",".join([_WHOLE_LOOPS, *[_WIDE_LOOPS] * (_jaxlib() <= (0, 12))])
-        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={options}".strip()
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_num_cpu_devices"] < 0 and "host_platform_device_count" not in flags:
-        with contextlib.suppress(RuntimeError):  # JAX has already started
-            jax.config.update("jax_num_cpu_devices", min(cores(), _MAX_CPU_DEVICES))
+    users, ours = " ".join(_users_flags()), []
+    if _EXTRA_OPTIONS not in users:
+        # LLVM exits at an option that it does not know, so this goes only to those that do.
+        options = ",".join([_SMALL_LOOPS, *[_WIDE_LOOPS] * (_jaxlib() <= (0, 12))])
+        ours.append(f"{_EXTRA_OPTIONS}={options}")
+    if _DEVICES not in users:
+        ours.append(f"{_DEVICES}={min(cores(), _MAX_CPU_DEVICES)}")
+    _add_flags(ours)
+
+
+def _users_flags() -> list[str]:
+    added = os.environ.get(_ADDED, "").split()
+    return [flag for flag in os.environ.get("XLA_FLAGS", "").split(" ") if flag not in added]
+
+
+def _add_flags(flags: list[str]) -> None:
+    """In place of those that were added before, here or in a parent process on other cores."""
+    os.environ["XLA_FLAGS"] = " ".join(_users_flags() + flags).strip()
+    os.environ[_ADDED] = " ".join(flags)
 
 
 def keep_compilations() -> None:
@@ -72,6 +89,8 @@ def begin_command() -> None:
     keep_compilations()
     if not _opted_out():
         _command.set()
+        ours = os.environ.get(_ADDED, "")
+        _add_flags(ours.replace(_SMALL_LOOPS, _ALL_LOOPS).split())
         compile_hastily()
 
 

@@ -14,22 +14,16 @@ from typing import Any, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox import _errors
 from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from epijax.runtime.errors import InputError
+from epijax.runtime.unchecked import unchecked
 
 _Map: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
-# Equinox's runtime checks, as in diffrax and lineax, call back to the host. That defeats the cache
-# on disk, and lets one failed run abort its batch. Its own switch, EQX_ON_ERROR, acts on the whole
-# process. This one acts only on the thread that traces a solve, and is part of `jit`'s cache key.
-_unchecked = jax.make_user_context(False)
-_check = _errors._error
-vars(_errors)["_error"] = lambda x, *a, **k: x if _unchecked.value else _check(x, *a, **k)
 # The reverse adjoint has no derivative itself, so second derivatives are forward ones throughout.
 _second_order = jax.make_user_context(False)
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,7 +34,7 @@ def both_ways(solve: Callable[..., Any]) -> Callable[..., Any]:
 
     @eqx.filter_custom_jvp
     def solved(*arguments: Any) -> Any:
-        with _unchecked(True):
+        with unchecked():
             return solve(*arguments, reverse=False)
 
     @solved.def_jvp
@@ -131,12 +125,12 @@ class _Linear:
 
 
 def _apply(*operands: Array, linear: _Linear) -> Sequence[Array]:
-    with _unchecked(True):
+    with unchecked():
         return linear.apply(*linear.split(operands))
 
 
 def _lower(context: Any, *operands: Any, linear: _Linear) -> Any:
-    with _unchecked(True):  # lineax adds its checks only now
+    with unchecked():  # lineax adds its checks only now
         return mlir.lower_fun(functools.partial(_apply, linear=linear))(context, *operands)
 
 

@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 from epijax.runtime.setup import cores
@@ -24,7 +26,9 @@ print(json.dumps({
 
 def settings_after(code, **variables):
     inherited = {
-        k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_", "EPIJAX_SETUP"))
+        k: v
+        for k, v in os.environ.items()
+        if not k.startswith(("JAX_", "XLA_", "EPIJAX_SETUP", "_EPIJAX"))
     }
     done = subprocess.run(
         [sys.executable, "-c", code + REPORT],
@@ -64,6 +68,38 @@ def test_a_users_own_settings_stand(tmp_path):
         JAX_COMPILATION_CACHE_DIR=str(tmp_path),
     )
     assert found == {"float": "float32", "devices": 3, "flags": flags, "cache": str(tmp_path)}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "request_",
+    [
+        "import numpyro; numpyro.set_host_device_count(5)",
+        "import jax; jax.config.update('jax_num_cpu_devices', 5)",
+        "import os; os.environ['XLA_FLAGS'] += ' --xla_force_host_platform_device_count=5'",
+    ],
+)
+def test_a_later_request_for_devices_is_honoured(request_):
+    everything = "import epijax; from epijax import *; from epijax.models import *"
+    assert settings_after(f"{everything}; {request_}")["devices"] == 5
+
+
+@pytest.mark.long
+def test_a_child_process_counts_its_own_cores():
+    parents = "--xla_force_host_platform_device_count=63"
+    found = settings_after("import epijax", XLA_FLAGS=parents, _EPIJAX_XLA_FLAGS=parents)
+    assert found["devices"] == min(cores(), 64)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_small_loops_are_compiled_whole_and_a_users_large_products_are_not(precision):
+    def is_whole(step, size):
+        start = jnp.ones((size, size), precision)
+        loop = jax.jit(lambda x, w: jax.lax.fori_loop(0, 50, lambda _, x: step(x, w), x))
+        return "xla_cpu_small_call" in loop.lower(start, start).compile().as_text()
+
+    assert is_whole(lambda x, w: jnp.tanh(x * w), 32)
+    assert not is_whole(lambda x, w: jnp.tanh(x.T @ w), 256)
 
 
 @pytest.mark.long

@@ -168,3 +168,19 @@ def test_a_solver_is_kept_by_name_where_it_has_one():
 def test_a_solver_that_cannot_serve_is_refused(solver, complaint):
     with pytest.raises(epijax.InputError, match=complaint):
         Seir().set(solver=solver)
+
+
+def test_equinox_is_left_as_it_was():
+    from equinox import _errors
+
+    epijax.simulate(Seir(sigma=0.2).set(solver=diffrax.Heun(), days=5))
+    assert type(_errors._error).__module__.startswith("equinox")
+
+
+def test_solves_go_on_if_equinox_renames_its_check(monkeypatch):
+    def infected(beta, **options):
+        return epijax.simulate(Seir(beta=beta, sigma=0.2).set(days=7, **options))["i"][-1]
+
+    monkeypatch.setattr("epijax.runtime.unchecked._FUNCTION", "_renamed")
+    found = jax.value_and_grad(infected)(0.3, solver=diffrax.Dopri5())
+    np.testing.assert_allclose(found, jax.value_and_grad(infected)(0.3), rtol=1e-6)
