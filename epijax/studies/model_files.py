@@ -1,20 +1,11 @@
 """Finding a model by its name on the command line, a user's own file included."""
 
-import functools
-import hashlib
-import importlib.util
 import re
-import sys
-import traceback
-from pathlib import Path
-from types import ModuleType
 
 from epijax.model.base import Model
 from epijax.models import MODELS
-from epijax.runtime.errors import EpijaxError, InputError, unknown
-from epijax.runtime.store import note_foreign_code
-
-_PREFIX = "_epijax_model_"
+from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.user_code import import_file
 
 
 def split_reference(reference: str) -> tuple[str, str | None]:
@@ -32,7 +23,7 @@ def model_class(name: str) -> type[Model]:
             raise unknown("model", name, MODELS)
         return MODELS[name]
     file, _, wanted = name.rpartition(":")
-    module = _import(Path(file).resolve())
+    module = import_file(file, "model")
     classes = {
         key: value
         for key, value in vars(module).items()
@@ -47,32 +38,3 @@ def model_class(name: str) -> type[Model]:
             f"{file} defines no model. Inherit from epijax.ContinuousModel or DailyModel."
         )
     raise unknown(f"model class in {file}", wanted, classes)
-
-
-def blame_model_file(error: BaseException) -> InputError | None:
-    """If an error arose in a user's model file, one that names the line there."""
-    files = {each.__file__ for name, each in sys.modules.copy().items() if name.startswith(_PREFIX)}
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
-    if not frames:
-        return None
-    reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-    return InputError(f"{frames[-1].filename}, line {frames[-1].lineno}: {reason}")
-
-
-@functools.cache
-def _import(path: Path) -> ModuleType:
-    name = _PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:12]
-    specification = importlib.util.spec_from_file_location(name, path)
-    if not path.is_file() or specification is None or specification.loader is None:
-        raise InputError(f"There is no model file {path}.")
-    module = sys.modules[name] = importlib.util.module_from_spec(specification)
-    note_foreign_code()
-    try:
-        specification.loader.exec_module(module)
-    except EpijaxError:
-        raise
-    except Exception as error:
-        raise blame_model_file(error) or InputError(
-            f"{path} cannot be imported: {error}"
-        ) from error
-    return module

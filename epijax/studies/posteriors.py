@@ -83,7 +83,7 @@ def sampled_problem(study: Study, fitted: Problem | None = None) -> Problem:
     if more or targets != problem.targets:
         free = problem.free + more if more else problem.stated
         problem = problem.replace(free=free, varying=problem.varying, targets=targets)
-        scored = " and ".join(f"{target.label} ({target.error})" for target in targets)
+        scored = " and ".join(f"{target.label} ({target.error_name})" for target in targets)
         freed = f", and also frees {', '.join(more)}" if more else ""
         notes.append(f"Unlike the fit, the posterior scores {scored}{freed}.")
     problem.notes += notes

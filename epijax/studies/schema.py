@@ -5,7 +5,7 @@ import datetime as dt
 import functools
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import pydantic
 from pydantic import (
@@ -35,13 +35,12 @@ _KEYS = {
     "normal": ("mean", "sd"),
     "log-normal": ("median", "sigma"),
     "half-normal": ("sd",),
+    "half-cauchy": ("median",),
     "exponential": ("mean",),
     "gamma": ("mean", "sd"),
     "beta": ("mean", "sd"),
 }
-Kind = Literal[
-    "uniform", "log-uniform", "normal", "log-normal", "half-normal", "exponential", "gamma", "beta"
-]
+Kind: TypeAlias = Literal[*_KEYS]  # type: ignore[valid-type]
 Pair = tuple[FiniteFloat, FiniteFloat]
 End = FiniteFloat | list[FiniteFloat] | list[list[FiniteFloat]]
 GroupRange = tuple[End, End]

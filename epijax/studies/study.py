@@ -159,10 +159,12 @@ def _anchored(raw: dict[str, Any], folder: Path, within: tuple[str, ...] = ()) -
 
     anchored = dict(raw)
     for key, value in raw.items():
-        is_model_file = (*within, key) == ("model", "name") and ".py:" in str(value)
+        is_code = (key == "error" or (*within, key) == ("model", "name")) and ".py:" in str(value)
         if isinstance(value, dict):
             anchored[key] = _anchored(value, folder, (*within, key))
-        elif is_model_file or key in ("file", "ages") or (*within, key) in _FILE_KEYS:
+        elif isinstance(value, list) and all(isinstance(each, dict) for each in value):
+            anchored[key] = [_anchored(each, folder, (*within, key)) for each in value]
+        elif is_code or key in ("file", "ages") or (*within, key) in _FILE_KEYS:
             anchored[key] = anchor(value)
     return anchored
 

@@ -59,6 +59,33 @@ def test_estimated_and_drifting_values_act_as_fixed_ones_do():
     np.testing.assert_allclose(found, share * delayed(np.diff(CASES), 3.5), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("cv", [0.1, 0.25, 0.7, 1, 1.5])
+@pytest.mark.parametrize("delay", [4.3, "estimate"])
+def test_a_delay_can_have_any_spread(cv, delay):
+    target = Target("cases", error="poisson", form="daily", delay=delay, delay_cv=cv)
+    found = predict(term_of(daily(np.ones(59)), target), np.array([0.3, 4.3]))
+    quantiles = stats.gamma(cv**-2, scale=4.3 * cv**2).ppf((np.arange(20_000) + 0.5) / 20_000)
+    weights = np.maximum(1 - np.abs(quantiles - DAYS[:, None]), 0).mean(axis=1)
+    np.testing.assert_allclose(found, np.convolve(np.diff(CASES), weights)[:59], 2e-4, 2e-3)
+
+
+@pytest.mark.parametrize("delay", [3, 4.3, "estimate"])
+def test_a_delay_without_spread_is_a_plain_shift(delay):
+    target = Target("cases", error="poisson", form="daily", delay=delay, delay_cv=0)
+    days = 11.6 if delay == "estimate" else delay
+    found = predict(term_of(daily(np.ones(59)), target), np.array([0.3, days]))
+    shifted = np.interp(DAYS[1:] - days, DAYS, np.append(0, np.diff(CASES)))
+    np.testing.assert_allclose(found, shifted, rtol=1e-12, atol=1e-9)
+
+
+@pytest.mark.parametrize("cv", [0, 0.7, 1.5])
+def test_a_delay_of_any_spread_has_the_slope_of_finite_differences(cv):
+    target = Target("cases", error="poisson", form="daily", delay="estimate", delay_cv=cv)
+    term, at, step = term_of(daily(np.ones(59)), target), np.array([0.3, 4.3]), np.array([0, 1e-5])
+    slope = jax.grad(lambda x: predict(term, x)[30])(at)[1]
+    assert slope == pytest.approx((predict(term, at + step) - predict(term, at - step))[30] / 2e-5)
+
+
 def test_a_drifting_delay_loses_no_event():
     target = Target("cases", error="poisson", form="daily", delay=Walk(every=59))
     term = term_of(daily(np.ones(59)), target)
@@ -173,6 +200,9 @@ def test_other_numbers_compile_nothing_new():
         ({"error": "poisson", "sd": 1}, "has no sd"),
         ({"error": "normal", "sd": np.nan}, "sd of cases must be above 0"),
         ({"error": "binomial"}, "with_survey"),
+        ({"error": "poison"}, "Did you mean 'poisson'"),
+        ({"delay": 3, "delay_cv": -1}, "delay_cv of cases must be from 0"),
+        ({"delay": [0.5, 0.5], "delay_cv": 0}, "left out, with a delay of probabilities"),
     ],
 )
 def test_a_bad_target_is_refused(options, message):

@@ -39,9 +39,9 @@ class Seir(epijax.DailyModel):
         }
 
 
-def seir(beta=0.3, days=60, seed=100.0):
+def seir(beta=0.3, days=60, seed=100.0, exposed=0.0):
     """The infected, and the running total of cases. `beta` may have a value for each day."""
-    susceptible, exposed, rows = POPULATION - seed, 0.0, [(seed, seed)]
+    susceptible, rows = POPULATION - seed - exposed, [(seed, seed)]
     for rate in np.broadcast_to(beta, days)[:-1]:
         infected, cases = rows[-1]
         new = rate * susceptible * infected / POPULATION

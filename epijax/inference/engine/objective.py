@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 
 from epijax.inference.initial_state import Remainder
 from epijax.inference.observation.error_laws import Changes, Points
-from epijax.inference.observation.reporting import Estimated
 from epijax.inference.observation.terms import Term
 from epijax.inference.parameters.priors import Prior, prior_curvature
 from epijax.model.base import Model
@@ -91,6 +90,16 @@ class Objective(eqx.Module):
             [t.error.decorrelate(part, mean, t.noise(vector)) for t, part, mean in each]
         )
 
+    def informative(self, jacobian: Changes, means: list[Points], vector: Vector) -> Changes:
+        """`decorrelated`, with the shifts of the means that the error laws' parameters mimic."""
+        changes, first = self.decorrelated(jacobian, means, vector), 0
+        for term, mean in zip(self.terms, means, strict=True):
+            at, entries = term.estimated_spread
+            if at and (shifts := term.error.spread_shifts(mean, term.noise(vector))) is not None:
+                changes = changes.at[np.array(entries), first : first + mean.size].add(shifts[at,])
+            first += mean.size
+        return changes
+
     def linearise(
         self, vector: Vector, known: Sensitivities | None = None
     ) -> tuple[Scalar, Vector, Matrix]:
@@ -105,7 +114,7 @@ class Objective(eqx.Module):
         loss, (slopes, direct) = jax.value_and_grad(self.score, argnums=(0, 1))(means, vector)
         pairs = zip(self.terms, means, strict=True)
         weights = [term.curvature(mean, term.noise(vector)) for term, mean in pairs]
-        changes = self.decorrelated(jacobian, means, vector)
+        changes = self.informative(jacobian, means, vector)
         weighted = changes * jnp.concatenate(weights)
         gradient = jacobian @ jnp.concatenate(slopes) + direct
 
@@ -121,9 +130,8 @@ class Objective(eqx.Module):
         """The curvature that does not pass through the predictions: of priors and spreads."""
         information = prior_curvature(self.priors, vector)
         for term, mean in zip(self.terms, means, strict=True):
-            at = [i for i, source in enumerate(term.spread) if isinstance(source, Estimated)]
+            at, entries = term.estimated_spread
             if at:
-                entries = [x.site.offset for x in term.spread if isinstance(x, Estimated)]
                 each = term.error.spread_curvature(mean, term.observed, term.noise(vector))
                 total = jnp.atleast_2d(jnp.tensordot(term.weights, each, 1))[np.ix_(at, at)]
                 information = information.at[np.ix_(entries, entries)].add(total)

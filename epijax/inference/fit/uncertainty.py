@@ -300,7 +300,7 @@ def _linearise(objective: Objective, vector: Vector) -> Linearisation:
         log_likelihoods=[term.log_likelihoods(mean, noise) for term, mean, noise in points],
         information=jnp.concatenate([term.information(*at) for term, *at in points]),
         slopes=jnp.concatenate(slopes),
-        jacobian=objective.decorrelated(jacobian, means, vector),
+        jacobian=objective.informative(jacobian, means, vector),
         direct=objective.direct_information(means, vector),
         prior=prior_curvature(objective.priors, vector),
         loss=loss,

@@ -232,6 +232,12 @@ def _predict(fitted: _Fitted, seed: int) -> Forecast:
         dates = [window.data.date_of(end) for end in window.weeks[each.series].end[seen]]
         expected[label] = dates, np.exp(logs) - each.offset
         warnings += _misses(label, each, dates, logs, fits[best].scales[f"{label} noise"])
+    warnings += [
+        f"The {target.error_name} error law of {name} is for single reports. A forecast is of "
+        "weekly totals, and learns the size of their errors itself."
+        for name, target in linearised.plan.targets.items()
+        if target.has_own_law
+    ]
     vector = linearised.transform.values(fits[best].point)
     return Forecast(
         fitted.origin,

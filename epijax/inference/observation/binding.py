@@ -43,7 +43,6 @@ from epijax.solve.simulation import outline, output_names
 _MOST_UNSEEN = 0.25  # the part of a scored report that may stem from before the first day
 _WEEK, _SUNDAY = 7, 6
 _BLOCK = 16
-_TAIL = 4  # means; a gamma delay is longer for one event in 10,000
 
 
 class TargetReports(NamedTuple):
@@ -198,12 +197,12 @@ class Binder:
     ) -> np.ndarray:
         """The reports that the error model can score."""
         kept = ~np.isnan(lower)
-        for reason, refused in target.law.refused(lower, upper).items():
+        for reason, refused in target.law().refused(lower, upper).items():
             if refused.any():
                 self.notes.append(
                     f"{refused.sum()} {reason} value(s) of {target.label}, the first on "
                     f"{self.data.when(times[refused.any(axis=1)][0])}, are left out: the "
-                    f"{target.error} error does not allow them."
+                    f"{target.error_name} error does not allow them."
                 )
                 kept &= ~refused
         return kept
@@ -241,7 +240,7 @@ class Binder:
     ) -> ErrorLaw:
         people = self.data.population or getattr(self.model, "population", None)
         total = None if people is None or callable(people) else float(np.sum(people))
-        return target.law.build(ScoredReports(target.output, observed, gaps, tested, total))
+        return target.law().build(ScoredReports(target.output, observed, gaps, tested, total))
 
 
 def _matched(target: Target, reports: Reports, dims: Dims) -> tuple[Reports, list[str]]:
@@ -411,8 +410,9 @@ def _reporting_of(
         if timeline.step is None:
             raise InputError(f"A delay in {target.output} needs dates, or reports at whole times.")
         usual = Quantity((0.1, 42.0), (2.0, 21.0), log_normal(7.0, 1.0))
-        mean, lags, weights = _delay(source("delay", target.delay, usual), builder, timeline.step)
-        delay = Delay(mean, lags, as_floats(timeline.step), jax.device_put(np.bool_(under_way)))
+        cv, step = float(target.delay_cv), timeline.step
+        mean, lags, weights = _delay(source("delay", target.delay, usual), cv, builder, step)
+        delay = Delay(mean, lags, cv, as_floats(step), jax.device_put(np.bool_(under_way)))
         later = under_way * (1 - np.cumsum(weights))[: len(unseen) - 1]
         unseen[: len(later) + 1] = np.append(float(under_way), later)
     if target.weekday:
@@ -450,15 +450,16 @@ def as_likelihood(term: Term, builder: SpaceBuilder) -> Term:
 
 
 def _delay(
-    source: Source, builder: SpaceBuilder, step: float
+    source: Source, cv: float, builder: SpaceBuilder, step: float
 ) -> tuple[Source, int | None, np.ndarray]:
     """A `Delay`'s source and lags, and its weights at a typical mean."""
+    tail = (1 + 2 * cv) ** 2  # means; about one gamma delay in 10,000 is longer
     if not isinstance(source, Fixed):
         at = source.site.span
         if np.isinf(longest := builder.box.bounds[1, at].max()):
             raise InputError(f"{source.site.name} needs a finite upper bound.")
-        lags = math.ceil((_TAIL - 1) * longest / step) + 2
-        weights = gamma_weights(np.asarray(builder.box.present[at].mean() / step), lags)
+        lags = math.ceil((1 + 2 * tail) / 3 * longest / step) + 2
+        weights = gamma_weights(np.asarray(builder.box.present[at].mean() / step), lags, cv)
         return source, lags, np.asarray(weights)
     given = np.asarray(source.value)
     if given.ndim:  # by day, which are shared out between the steps around them
@@ -467,6 +468,6 @@ def _delay(
         weights = shares @ given / given.sum()
     else:
         # Whole blocks of lags, so that a slightly different mean compiles nothing new.
-        count = _BLOCK * math.ceil((_TAIL * given / step + 2) / _BLOCK)
-        weights = gamma_weights(np.asarray(given / step), count)
+        count = _BLOCK * math.ceil((tail * given / step + 2) / _BLOCK)
+        weights = gamma_weights(np.asarray(given / step), count, cv)
     return Fixed(as_floats(weights)), None, np.asarray(weights)

@@ -69,7 +69,13 @@ class ErrorLaw(eqx.Module):
         """`information`, altered where that gives better steps far from the optimum."""
         return self.information(mean, observed, spread)
 
+    def spread_shifts(self, mean: Points, spread: Scalar) -> Changes | None:
+        """For each parameter, the change of the mean that the data would mistake for a change of
+        it. None if they can tell the two apart, as with any symmetric law."""
+        return None
+
     def spread_information(self, mean: Points, spread: Scalar) -> Points:
+        """What is left of it after the `spread_shifts`."""
         return jnp.zeros_like(mean)
 
     def spread_curvature(self, mean: Points, observed: Points, spread: Scalar) -> Points:
@@ -313,9 +319,14 @@ class Counts(ErrorLaw):
         return 1 / self.variance(_positive(mean), spread)
 
     def curvature(self, mean: Points, observed: Points, spread: Scalar) -> Points:
-        # Far below the data, plain scoring would ask for an enormous step.
-        shortfall = jnp.maximum(observed / _positive(mean) / 3, 1)
-        return self.information(mean, observed, spread) * shortfall / (1 + jnp.log(shortfall))
+        information = self.information(mean, observed, spread)
+        return information * shortfall_factor(_positive(mean), observed)
+
+
+def shortfall_factor(mean: Points, observed: Points) -> Points:
+    """More curvature far below a count, where plain scoring would ask for an enormous step."""
+    shortfall = jnp.maximum(observed / mean / 3, 1)
+    return shortfall / (1 + jnp.log(shortfall))
 
 
 class Poisson(Counts):

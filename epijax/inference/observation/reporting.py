@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.inference.parameters.sites import Site
@@ -15,7 +16,10 @@ from epijax.model.types import Scalar
 Vector: TypeAlias = Float[Array, " n"]
 Path: TypeAlias = Float[Array, "time group"]
 
-_SHAPE = 4  # of the delay's gamma distribution: its standard deviation is half its mean
+USUAL_CV = 0.5
+"""A delay's standard deviation over its mean."""
+
+_SHARP = 1e-3  # a cv below which a delay is a plain shift
 _TREND_STEPS = 7  # the first two stretches of this length give the trend before the first day
 _MOST_GROWTH = 2.0  # of the logarithm, going back in time
 
@@ -54,6 +58,7 @@ class Delay(eqx.Module):
     Attributes:
         source: The mean of a gamma distribution; or with no `lags`, each step's probability.
         lags: How many steps the gamma distribution is followed for.
+        cv: Its standard deviation over its mean.
         step: The length of a step, in the unit of the mean.
         under_way: Whether there were events before the first day. Those that are still to be
             reported are then taken to have followed the trend of the first fortnight.
@@ -61,12 +66,13 @@ class Delay(eqx.Module):
 
     source: Source
     lags: int | None = eqx.field(static=True)
+    cv: float = eqx.field(static=True)
     step: Scalar
     under_way: Bool[Array, ""]
 
     def weights(self, vector: Vector) -> Float[Array, "*time lag"]:
         given = self.source(vector)
-        return given if self.lags is None else gamma_weights(given / self.step, self.lags)
+        return given if self.lags is None else gamma_weights(given / self.step, self.lags, self.cv)
 
     def __call__(self, events: Path, resting: Float[Array, " group"], vector: Vector) -> Path:
         """`resting` is what came before the first day, if the epidemic was not under way."""
@@ -138,17 +144,27 @@ class Reporting(eqx.Module):
         return jnp.cumsum(events if self.counted is None else events * self.counted, axis=0)
 
 
-def gamma_weights(mean: Float[Array | np.ndarray, "*time"], lags: int) -> Float[Array, "*time lag"]:
+def gamma_weights(
+    mean: Float[Array | np.ndarray, "*time"], lags: int, cv: float
+) -> Float[Array, "*time lag"]:
     """The share of events that is reported after 0, 1, 2 and more steps.
 
     A delay between two whole steps is split between them, which keeps the mean exact. The shares
-    are then the second differences of E max(delay - x, 0), which has a closed form.
+    are then the second differences of E max(delay - x, 0), which for shape k and scale s is
+    s (k Q(k + 1, x / s) - x / s Q(k, x / s)), with Q the upper incomplete gamma function.
     """
     xp = np if isinstance(mean, np.ndarray) else jnp
-    scale, steps = mean[..., None] / _SHAPE, np.arange(-1.0, lags + 1)
-    reach = np.maximum(steps, 0) / scale
-    series = sum((_SHAPE - j) * reach**j / math.factorial(j) for j in range(_SHAPE))
-    weights = xp.diff(scale * xp.exp(-reach) * series - np.minimum(steps, 0), n=2)
+    mean, steps = mean[..., None], np.arange(1.0, lags + 1)
+    if cv < _SHARP:
+        excess = xp.maximum(mean - steps, 0)
+    elif (shape := cv**-2) in range(17):  # a finite series, which is far quicker
+        reach, k = steps * shape / mean, int(shape)
+        series = sum((k - j) * reach**j / math.factorial(j) for j in range(k))
+        excess = mean / shape * xp.exp(-reach) * series
+    else:
+        reach = steps * shape / mean
+        excess = mean * gammaincc(shape + 1, reach) - steps * gammaincc(shape, reach)
+    weights = xp.diff(xp.concatenate([mean + 1, mean, excess], axis=-1), n=2)
     return weights / weights.sum(axis=-1, keepdims=True)
 
 

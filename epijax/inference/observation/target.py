@@ -9,18 +9,20 @@ import numpy as np
 
 from epijax.datasets.observations import Observations
 from epijax.inference.observation.error_laws import NAMED_LAWS, LawRecipe
+from epijax.inference.observation.own_law import LawFunction, in_file, name_of, recipe_of
+from epijax.inference.observation.reporting import USUAL_CV
 from epijax.inference.parameters.walks import Walk
 from epijax.model.axes import split_element
 from epijax.runtime.errors import InputError, unknown
 
-Error: TypeAlias = Literal[*NAMED_LAWS]  # type: ignore[valid-type]
+Error: TypeAlias = str | LawFunction
 Form = Literal["level", "counts", "daily", "weekly", "quarterly"]
 Estimate = Literal["estimate"]
 
 UNDER_WAY = 10
 """A running total from which on an epidemic is taken to have begun before the first day."""
 
-_LONGEST_DELAY = 365
+_LONGEST_DELAY, _WIDEST_CV = 365, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Target:
         output: The model's name for it, or for one of its groups: `infected[old]`.
         error: Squared residuals as a `share` of the population, `scaled` by the data's root mean
             square, or of the `log`; or a likelihood. `autocorrelated` suits surveillance counts.
+            Or a law of your own: a function of `mean` and `sd` that returns a NumPyro distribution,
+            or `"file.py:function"`.
         form: The `level` itself; its `counts` over each report's own interval (or `daily`, which
             is the same); its `weekly` counts; or its `quarterly` growth.
         every: Score a level only once in this many days, counted back from the last.
@@ -44,6 +48,7 @@ class Target:
         share: The part of the output that is reported.
         delay: The mean days from an event to its report, or the probabilities of 0, 1, 2, ...
             days. Without dates it is in the model's unit.
+        delay_cv: The standard deviation of that delay over its mean. 0 is a plain shift.
     """
 
     output: str
@@ -57,11 +62,11 @@ class Target:
     sd: float | None = None
     share: float | Estimate | Walk = 1.0
     delay: float | Estimate | tuple[float, ...] | Walk = 0.0
+    delay_cv: float = USUAL_CV
 
     def __post_init__(self) -> None:
-        for kind, value, allowed in (("error", self.error, Error), ("form", self.form, Form)):
-            if value not in get_args(allowed):
-                raise unknown(kind, value, get_args(allowed))
+        if self.form not in get_args(Form):
+            raise unknown("form", self.form, get_args(Form))
         for name in ("weekday", "share", "delay"):
             object.__setattr__(self, name, _plain(getattr(self, name)))
         self._check_reporting()
@@ -69,29 +74,43 @@ class Target:
             raise InputError(f"Weekday effects on {self.output} need form = 'daily'.")
         if self.every < 1 or (self.every > 1 and self.form != "level"):
             raise InputError(f"'every' of {self.output} must be 1 or more, with form = 'level'.")
-        if self.form == "quarterly" and (
-            self.error not in ("scaled", "normal") or not self.is_exact
-        ):
+        suits_growth = self.has_own_law or self.error in ("scaled", "normal")
+        if self.form == "quarterly" and not (suits_growth and self.is_exact):
             raise InputError(
-                f"Quarterly growth of {self.output} needs error = 'scaled' or 'normal', and no "
-                "share or delay."
+                f"Quarterly growth of {self.output} needs error = 'scaled' or 'normal', or a law "
+                "of your own, and no share or delay."
             )
         self._require("weight", _is_positive(self.weight), "above 0")
         if self.sd is not None:
             self._require("sd", _is_positive(self.sd), "above 0, or left out to be estimated")
-            if not self.law.has_sd:
-                raise InputError(
-                    f"The {self.error} error of {self.output} has no sd. Leave that out, or use "
-                    f"one of: {', '.join(name for name, law in NAMED_LAWS.items() if law.has_sd)}."
-                )
+        if not self.has_own_law:  # a user's code runs only once a problem needs it
+            self.law()
 
     @property
     def label(self) -> str:
         return {"level": "", "counts": "new "}.get(self.form, f"{self.form} ") + self.output
 
     @property
+    def has_own_law(self) -> bool:
+        return callable(self.error) or ".py:" in str(self.error)
+
+    @property
+    def error_name(self) -> str:
+        return name_of(self.error)
+
     def law(self) -> LawRecipe:
-        return NAMED_LAWS[self.error]
+        if self.has_own_law:
+            law = recipe_of(in_file(self.error) if isinstance(self.error, str) else self.error)
+        elif isinstance(self.error, str) and self.error in NAMED_LAWS:
+            law = NAMED_LAWS[self.error]
+        else:
+            raise unknown("error", str(self.error), [*NAMED_LAWS, "file.py:function"])
+        if self.sd is not None and not law.has_sd:
+            raise InputError(
+                f"The {self.error_name} error of {self.output} has no sd. Leave that out, or use "
+                f"one of: {', '.join(name for name, law in NAMED_LAWS.items() if law.has_sd)}."
+            )
+        return law
 
     @property
     def is_exact(self) -> bool:
@@ -115,10 +134,14 @@ class Target:
             for x in (self.share, self.delay, self.weekday)
         )
         others = ", 'estimate' or a Walk"
+        cv = self.delay_cv
+        valid = cv == 0 or (_is_positive(cv) and cv <= _WIDEST_CV)
+        self._require("delay_cv", valid, f"from 0 to {_WIDEST_CV}")
         self._require("share", share is None or _is_positive(share), "above 0" + others)
         if isinstance(delay, tuple):
             valid = all(x == 0 or _is_positive(x) for x in delay) and 0.99 <= sum(delay) <= 1.01
             self._require("delay", valid, "a mean, or probabilities that sum to 1")
+            self._require("delay_cv", cv == USUAL_CV, "left out, with a delay of probabilities")
         elif delay is not None:
             valid = delay == 0 or (_is_positive(delay) and delay <= _LONGEST_DELAY)
             self._require("delay", valid, f"from 0 to {_LONGEST_DELAY}, probabilities" + others)

@@ -111,6 +111,12 @@ class Term(eqx.Module):
         values = [source(vector) for source in self.spread] or [jnp.ones(())]
         return jnp.stack(values) if len(values) > 1 else values[0]
 
+    @property
+    def estimated_spread(self) -> tuple[list[int], list[int]]:
+        """Which of the error law's parameters are estimated, and where they are in the vector."""
+        free = {at: x.site.offset for at, x in enumerate(self.spread) if isinstance(x, Estimated)}
+        return [*free], [*free.values()]
+
     def losses(self, mean: Points, noise: Scalar, observed: Points | None = None) -> Points:
         """Each point's loss before weighting, for its own data or for exact others."""
         losses = self.error.loss(mean, self.observed if observed is None else observed, noise)
