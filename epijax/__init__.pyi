@@ -52,4 +52,5 @@ from .solve.steady.state import SteadyState as SteadyState
 from .solve.steady.state import steady_state as steady_state
 from .studies.problems import load_problem as load_problem
 from .studies.results import load_result as load_result
+from .studies.run.compare import compare as compare
 from .studies.run.forecast import load_forecast_settings as load_forecast_settings

@@ -33,7 +33,7 @@ def _overview(
 
 
 _STARTING = (catalogue.list_, catalogue.init, data.data, verbs.reproduce)
-_ESTIMATING = (verbs.fit, verbs.sample, verbs.forecast, verbs.backtest)
+_ESTIMATING = (verbs.fit, verbs.sample, verbs.compare, verbs.forecast, verbs.backtest)
 for command in (*_STARTING, verbs.simulate, *_ESTIMATING, verbs.optimise, verbs.sweep):
     app.command(command.__name__.removesuffix("_"))(flattened(command))
 app.command("optimize", hidden=True)(flattened(verbs.optimise))

@@ -87,14 +87,38 @@ def fit(
 
 
 def sample(
-    source: StudyFlags, data: DataFlags, output: OutputFlags, flags: SampleFlags, roles: RoleFlags
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
+    flags: SampleFlags,
+    roles: RoleFlags,
+    prior: Annotated[
+        bool, Option("--prior", help="Draw from the priors alone, to see what they imply.")
+    ] = False,
 ) -> None:
     """Draw from the posterior. Repeat an interrupted command to resume it."""
-    loaded = source.load(*data.changes(), *flags.changes(), *roles.changes())
+    own = flags.changes() + keys("sample", prior=prior or None)
+    loaded = source.load(*data.changes(), *own, *roles.changes())
 
     from epijax.studies.run.sample import run_sample
 
-    deliver("sample", source.study, output, lambda folder: run_sample(loaded, folder))
+    # The priors' draws must not replace a posterior in the usual folder.
+    is_prior = loaded.sample and loaded.sample.prior
+    name = source.study.removesuffix(".toml").rstrip("/\\") + ("-prior" if is_prior else "")
+    deliver("sample", name, output, lambda folder: run_sample(loaded, folder))
+
+
+def compare(
+    results: Annotated[
+        list[Path],
+        Argument(metavar="DIR DIR...", help="Results of `sample`, or of `fit`, on the same data."),
+    ],
+    output: OutputFlags,
+) -> None:
+    """Rank posteriors by leave-one-out cross-validation, or fits by AIC."""
+    from epijax.studies.run.compare import run_compare
+
+    deliver("compare", str(results[0]), output, lambda folder: run_compare(results, folder))
 
 
 def forecast(

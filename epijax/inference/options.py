@@ -23,6 +23,7 @@ class SampleOptions(Options):
     acceptance: float | None = flag(
         None, "RATE", "To tune for [default: 0.9, more if needed].", gt=0, lt=1
     )
+    prior: bool = False
 
 
 FIT, SAMPLE = FitOptions.model_construct(), SampleOptions.model_construct()

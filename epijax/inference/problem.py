@@ -4,7 +4,7 @@ import dataclasses
 import datetime as dt
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -31,12 +31,15 @@ from epijax.inference.parameters.segments import (
     with_walks,
 )
 from epijax.inference.parameters.sites import numbered
-from epijax.inference.parameters.space import Space, SpaceBuilder
+from epijax.inference.parameters.space import SHARED, Space, SpaceBuilder
 from epijax.inference.parameters.walks import Walk
 from epijax.model.base import Model
 from epijax.model.selection import Bounds, Selection
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FEW = 3  # places, up to which a remark names them
 
@@ -164,6 +167,23 @@ class Problem:
     def sources(self) -> dict[str, str]:
         """The SHA-256 of each data file, by name."""
         return {file: sha for place in self.places for file, sha in place.data.sources.items()}
+
+    def reports(self) -> "pd.DataFrame":
+        """A row for each report that is scored, by place and target. The total's come last."""
+        import pandas as pd
+
+        each = [
+            (name, x.model, x.objective.terms)
+            for name, x in zip(self.names, self.places, strict=True)
+        ]
+        frames = []
+        for name, model, terms in [*each, (SHARED, self.places[0].model, self._sums[0])]:
+            when = "date" if model.start_date else "time"
+            for term in terms:
+                columns = {"place": name, "target": term.label, when: term.dates(model)}
+                columns |= {"group": term.group_labels, "observed": np.asarray(term.observed)}
+                frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
 
     def loss(self, model: Model | Sequence[Model] | None = None) -> float:
         """The loss at the problem's present values, or at those of a model of the same shape.

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from epijax.inference.parameters.pooling import MEAN
 from epijax.inference.parameters.space import POOL
-from epijax.inference.sample.posterior import Posterior, flat_draws, quantiles_of
+from epijax.inference.sample.posterior import PRIOR, Posterior, flat_draws, quantiles_of
 from epijax.inference.sample.predictive import QUANTILES
 from epijax.inference.sample.storage import group_coordinate
 from epijax.model.axes import split_element
@@ -61,6 +61,8 @@ def _lead(posterior: Posterior) -> str:
     chains, draws = next(iter(posterior.samples.values())).shape[:2]
     of = f"on the data {problem.places[0].data.span}"
     of = f"for {len(problem.names)} places together" if problem.is_joint else of
+    if posterior.method == PRIOR:
+        return f"{draws:,} draws of the priors alone. The data are shown, but were not fitted."
     if posterior.method != "nuts":
         name = posterior.method.replace("laplace", "Laplace")
         return f"{draws:,} draws of the {name} approximation, {of}."
@@ -74,15 +76,18 @@ def _lead(posterior: Posterior) -> str:
 def _blocks(
     posterior: Posterior, bands: pd.DataFrame, whole: pd.DataFrame | None
 ) -> Iterator[Block]:
+    is_prior = posterior.method == PRIOR
     caption = "The bands hold data replicated with the error law. The real ones should fit in."
-    yield Chart("Posterior predictive check", _plot_check(posterior), caption)
+    kind = "Prior" if is_prior else "Posterior"
+    yield Chart(f"{kind} predictive check", _plot_check(posterior), caption)
     table = posterior.to_frame().round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0})
     common = table[~posterior.is_by_place]
     estimates = common.drop(columns=["prior", "mean"]).rename(columns=_HEADINGS).reset_index()
     if len(common):
-        title = "Shared values and pools" if posterior.problem.is_joint else "Posterior"
+        title = "Shared values and pools" if posterior.problem.is_joint else kind
         yield ReportTable(title, estimates, headline=len(common) <= MOST_ROWS)
-    checks = posterior.checks().round(2).rename(columns=_HEADINGS).reset_index()
+    checks = posterior.checks().drop(columns=["prior_within_90", "autocorrelation"] * is_prior)
+    checks = checks.round(2).rename(columns=_HEADINGS).reset_index()
     yield ReportTable("Predictive checks", checks, headline=len(checks) <= MOST_ROWS)
     if (single := whole if posterior.problem.is_joint else bands) is not None:
         caption = "Uncertainty in the sampled parameters alone: the model is taken as given."
@@ -91,13 +96,15 @@ def _blocks(
                 yield Chart(f"Credible bands of the {part}", _plot_bands(single, outputs), caption)
     if posterior.problem.is_joint:
         yield from _place_blocks(posterior, bands)
-    yield Chart("Posterior against prior", _plot_marginals(posterior))
+    title = "Each value's prior" if is_prior else "Posterior against prior"
+    yield Chart(title, _plot_marginals(posterior))
     if len(common):
         yield ReportTable(
             "Priors", common[["prior"]].reset_index(), "Each is cut off at the value's bounds."
         )
-    caption = "Data replicated from the priors alone. Weak priors give wide bands."
-    yield Chart("Prior predictive check", _plot_prior_check(posterior), caption)
+    if not is_prior:
+        caption = "Data replicated from the priors alone. Weak priors give wide bands."
+        yield Chart("Prior predictive check", _plot_prior_check(posterior), caption)
     if posterior.method == "nuts":
         yield Chart("The slowest chains", _plot_traces(posterior))
 
@@ -217,8 +224,11 @@ def _plot_marginals(posterior: Posterior) -> Figure:
         ours, theirs = (
             np.histogram(x[..., index], edges)[0] / x[..., 0].size for x in (draws, prior)
         )
-        axes.stairs(ours, edges, fill=True, alpha=0.6, label="posterior")
-        axes.stairs(theirs, edges, color=style.DATA, label="prior")
+        if posterior.method == PRIOR:
+            axes.stairs(ours, edges, fill=True, alpha=0.6, label="prior")
+        else:
+            axes.stairs(ours, edges, fill=True, alpha=0.6, label="posterior")
+            axes.stairs(theirs, edges, color=style.DATA, label="prior")
         axes.set(yticks=[])
         axes.set_title(table.index[index], fontsize=9)
         axes.locator_params(axis="x", nbins=3)

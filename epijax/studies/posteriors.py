@@ -12,7 +12,7 @@ from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import compile_segment
 from epijax.inference.sample.density import Density
 from epijax.inference.sample.diagnostics import import_arviz
-from epijax.inference.sample.posterior import Posterior
+from epijax.inference.sample.posterior import PRIOR, Posterior
 from epijax.inference.sample.predictive import BAND_DRAWS, compile_replicas, credible_bands
 from epijax.inference.sample.sample import sample
 from epijax.runtime.errors import ComputationError, InputError
@@ -41,12 +41,14 @@ def posterior_of(
     problem = start.problem if start else sampled_problem(study)
     priors = {name: prior.law() for name, prior in section.priors.items()}
     posed = problem.with_priors(priors)  # refuses bad priors before the fit
+    if section.prior:
+        size = section.model_dump(include={"draws", "chains"})
+        return sample(posed, prior=True, seed=study.seed, **size)
     later: list[Callable[[], object]] = []
     if section.method == "nuts":
         later += [lambda: compile_segment(Density(posed), section.chains), import_arviz]
     if for_report:
-        chains = section.chains if section.method == "nuts" else 1
-        later += [lambda: compile_replicas(posed, chains)]
+        later += [lambda: compile_replicas(posed)]
     if for_report and not problem.is_joint:
         draws = np.ones((BAND_DRAWS, problem.selection.size))
         later += [lambda: credible_bands(posed.objective, draws, None)]
@@ -63,6 +65,8 @@ def refusal(posterior: Posterior) -> str:
 
 
 def usable(posterior: Posterior) -> Posterior:
+    if posterior.method == PRIOR:
+        raise InputError("These draws are of the priors alone. Sample without 'prior'.")
     if not posterior.converged:
         raise ComputationError(refusal(posterior))
     return posterior

@@ -172,7 +172,7 @@ def test_several_places_take_it_too():
     data = [data_of(rng.negative_binomial(20, 20 / (20 + x)), name) for name, x in means.items()]
     own = epijax.fit(posed(overdispersed, data, shared=["daily cases sd"]))
     named = epijax.fit(posed("negative-binomial", data, shared=["daily cases spread"]))
-    np.testing.assert_allclose(own.vector, named.vector, rtol=1e-4)
+    assert (abs(own.vector - named.vector) < named.uncertainty.standard_errors / 100).all()
     np.testing.assert_allclose(own.standard_errors["beta"], named.standard_errors["beta"], 0.03)
 
 

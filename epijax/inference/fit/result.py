@@ -167,19 +167,10 @@ class Fit:
     @functools.cached_property
     def reports(self) -> "pd.DataFrame":
         """A row for each report: its place, target, time and group, and the data beside the fit."""
-        import pandas as pd
-
-        frames, problem = [], self.problem
-        for name, place, own in zip(
-            problem.names, problem.places, self.uncertainty.places, strict=True
-        ):
-            when = "date" if place.model.start_date else "time"
-            for at, term in enumerate(place.objective.terms):
-                columns = {"place": name, "target": term.label, when: term.dates(place.model)}
-                columns |= {"group": term.group_labels, "observed": np.asarray(term.observed)}
-                columns |= {"fitted": own.means[at], "log_likelihood": own.log_likelihoods[at]}
-                frames.append(pd.DataFrame(columns))
-        return pd.concat(frames, ignore_index=True)
+        places, fitted = self.uncertainty.places, np.concatenate(self.uncertainty.predictions)
+        logs = np.concatenate([each for place in places for each in place.log_likelihoods])
+        own = self.problem.reports().iloc[: len(fitted)]  # those of the total are in `surveys`
+        return own.assign(fitted=fitted, log_likelihood=logs)
 
     @functools.cached_property
     def surveys(self) -> "pd.DataFrame":

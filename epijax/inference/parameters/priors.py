@@ -180,6 +180,7 @@ class Prior(eqx.Module):
         return jnp.diag(jnp.abs(bends))
 
     def draw(self, key: PRNGKeyArray, level: Flat | None = None) -> Flat:
+        """A walk that is not confined may leave the bounds."""
         last, *keys = jax.random.split(key, 1 + len(self.laws))
         values = jnp.zeros(self.bounds.shape[1])
         for own, group, law in zip(keys, map(np.array, self.groups), self.laws, strict=True):
@@ -189,8 +190,7 @@ class Prior(eqx.Module):
         knots = values.reshape(-1, steps.groups)
         if not steps.confined:
             shocks = jax.random.normal(last, knots[level is None :].shape)
-            drawn = steps.path(knots[0] if level is None else level, shocks)
-            return jnp.clip(drawn.ravel(), *self.bounds)
+            return steps.path(knots[0] if level is None else level, shocks).ravel()
 
         def walk(value: Flat, given: tuple[PRNGKeyArray, Array]) -> tuple[Flat, Flat]:
             lower, upper = (given[1] - value) / steps.step

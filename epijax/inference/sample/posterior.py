@@ -26,6 +26,9 @@ from epijax.model.base import Model
 from epijax.model.places import PLACE
 from epijax.runtime.errors import InputError
 
+PRIOR = "prior"
+"""The `method` of draws that have not seen the data."""
+
 _AUTOCORRELATED = 0.6
 _POOR_COVERAGE = 0.7  # of a 90% band
 
@@ -62,7 +65,10 @@ class Posterior:
             priors="\n".join(text for each in variables for text in each.texts),
             **attributes,
         )
-        predict = functools.partial(predictive_groups, problem, variables, draws, seed)
+        is_prior = attributes["method"] == PRIOR
+        predict = functools.partial(
+            predictive_groups, problem, variables, draws, seed, is_prior=is_prior
+        )
         return cls(named, statistics, predict, problem)
 
     @property
@@ -130,6 +136,8 @@ class Posterior:
     @property
     def warnings(self) -> list[str]:
         """Everything that a reader should be told, the predictive checks' findings included."""
+        if self.method == PRIOR:
+            return self._prior_warnings()
         statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
         found = self.faults + diagnostics.cautions(statistics)
         if (dropped := self._statistics.attrs.get("dropped")) is not None:
@@ -156,6 +164,17 @@ class Posterior:
                     "band: the model, or its error model, does not describe them."
                 )
         return found
+
+    def _prior_warnings(self) -> list[str]:
+        found, replicas = [], self._groups["prior_predictive"].values()
+        if failed := np.mean([np.isnan(x.to_numpy()).all(axis=2) for x in replicas]):
+            found.append(f"The model cannot be solved at {failed:.1%} of the draws.")
+        return found + [
+            f"Only {share:.0%} of the data on {name} lie in the priors' 90% predictive band: the "
+            "priors, or the model, all but rule them out."
+            for name, share in self.checks()["prior_within_90"].items()
+            if share < _POOR_COVERAGE
+        ]
 
     def draws(self, count: int, *, seed: int = 0) -> dict[str, Float[np.ndarray, "count *segment"]]:
         """Random joint draws of the model's free parameters, as `optimise` takes them."""
@@ -219,7 +238,10 @@ class Posterior:
         return bands
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x."""
+        """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x.
+
+        Its `log_likelihood` has one variable with a value for each report, so `arviz.loo` works.
+        """
         return as_arviz(self._groups)
 
     def save(self, path: str | Path) -> None:

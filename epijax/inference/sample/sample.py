@@ -18,8 +18,10 @@ from epijax.inference.sample.chains import Chains, joined
 from epijax.inference.sample.density import Density, centred, find_mode, gaussian_at
 from epijax.inference.sample.diagnostics import MIN_ESS
 from epijax.inference.sample.nuts import MAX_DEPTH
-from epijax.inference.sample.posterior import Posterior
+from epijax.inference.sample.posterior import PRIOR, Posterior
+from epijax.inference.sample.predictive import prior_draws
 from epijax.inference.sample.storage import dataset
+from epijax.inference.sample.variables import variables_of
 from epijax.inference.sample.variational import draw_variational
 from epijax.runtime.checkpoints import Checkpoint
 from epijax.runtime.errors import ComputationError, InputError
@@ -46,6 +48,7 @@ def sample(
     acceptance: float | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
+    prior: bool = False,
 ) -> Posterior:
     """Draw from the posterior. Look at the result's `converged` and `warnings` before using it.
 
@@ -63,12 +66,15 @@ def sample(
             diverges the draws are made afresh with half the step, up to three times.
         seed: The same seed gives the same result.
         checkpoint: A folder for NUTS's progress. The same call then resumes where it stopped.
+        prior: Draw from the priors alone, to see what they imply. Nothing is fitted.
     """
     SampleOptions.checked(
-        method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance
+        method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, prior=prior
     )
     Seed.checked(seed=seed)
     posed, count = problem.with_priors(priors), chains * (draws or _ROUND)
+    if prior:
+        return _from_priors(posed, count, seed)
     space, best = posed.space, _fitted(problem, posed, start, seed)
     density, scale = Density(posed, best.laplace), space.for_whole(space.natural_scale)
     if best.laplace:
@@ -106,6 +112,20 @@ def sample(
     running = Chains.around(density, gaussian, chains, seed, checkpoint=folder)
     running.warm_up(warmup, acceptance or _ACCEPTANCE)
     return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
+
+
+def _from_priors(problem: Problem, count: int, seed: int) -> Posterior:
+    """The medians stand in for the mode."""
+    variables = variables_of(problem.space)
+    draws = prior_draws(variables, np.random.default_rng(seed), count)
+    for variable in variables:
+        if np.isnan(variable.read(draws)).any():
+            raise InputError(
+                f"The prior of {variable.site.name} has next to no mass within its bounds. "
+                "Change one of them."
+            )
+    found = {"mode": np.median(draws, axis=0)[problem.space.entries].ravel(), "found_mode": 1}
+    return Posterior.of(problem, draws[None], dataset({}), seed, method=PRIOR, **found)
 
 
 def _fitted(problem: Problem, posed: Problem, start: Fit | None, seed: int) -> Fit:

@@ -26,6 +26,8 @@ from epijax.model.types import Scalar
 
 Rows = Float[Array, "row size"]
 
+_MOST_TRIES = 100
+
 
 class _PriorRows(eqx.Module):
     """A prior for each row. `frames` say where in a draw the vector is that it reads."""
@@ -125,12 +127,21 @@ def in_order(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def from_prior(key: PRNGKeyArray, variables: Sequence[Variable]) -> Array:
-    """A draw from the priors alone."""
-    draw = jnp.zeros(sum(variable.index.size for variable in variables))
-    for own, variable in zip(
-        jax.random.split(key, len(variables)), in_order(variables), strict=True
-    ):
-        draw = draw.at[variable.index].set(
-            jnp.clip(variable.law.sample(own, draw), *variable.bounds)
-        )
-    return draw
+    """A draw from the priors alone.
+
+    One in which a pool or a walk leaves its bounds is made again. Only if that keeps happening is
+    it cut off at them.
+    """
+
+    def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        draw, _, tries = search
+        keys = jax.random.split(jax.random.fold_in(key, tries), len(variables))
+        is_outside = jnp.array(False)
+        for own, variable in zip(keys, in_order(variables), strict=True):
+            values, (lower, upper) = variable.law.sample(own, draw), variable.bounds
+            is_outside |= ((values < lower) | (values > upper)).any()
+            draw = draw.at[variable.index].set(jnp.clip(values, lower, upper))
+        return draw, is_outside, tries + 1
+
+    first = jnp.zeros(sum(each.index.size for each in variables)), jnp.array(True), jnp.array(0)
+    return jax.lax.while_loop(lambda x: x[1] & (x[2] < _MOST_TRIES), attempt, first)[0]

@@ -51,6 +51,7 @@ def run_fit(study: Study) -> Outcome:
 
     tables = {"trajectory": stacked(paths, "place"), "comparison": comparison(results)}
     tables["estimates"] = stacked({name: x.to_frame() for name, x in results.items()}, "place")
+    tables["fitted"] = pd.concat([x.best.reports for x in results.values()], ignore_index=True)
     for name, each in results.items():
         found[name] |= {"warnings": each.warnings, "notes": each.notes}
     summary = {"converged": not failures, "places": found, "failures": failures}
@@ -63,11 +64,8 @@ def run_fit(study: Study) -> Outcome:
 def estimate_tables(result: Calibration) -> dict[str, pd.DataFrame]:
     best, tables = result.best, {"estimates": result.to_frame()}
     if best.problem.is_joint:
-        tables |= {
-            "pools": best.pools.reset_index(),
-            "fitted": best.reports,
-            "surveys": best.surveys,
-        }
+        tables |= {"pools": best.pools.reset_index(), "surveys": best.surveys}
+    tables["fitted"] = best.reports
     return {name: table for name, table in tables.items() if len(table)}
 
 
