@@ -24,6 +24,7 @@ from epijax.inference.observation.reporting import (
     Reporting,
     Source,
     Weekdays,
+    Weekend,
     gamma_weights,
 )
 from epijax.inference.observation.target import UNDER_WAY, Target
@@ -418,16 +419,21 @@ def _reporting_of(
     if target.weekday:
         if data.start is None or timeline.step != 1:
             raise InputError(f"Weekday effects on {target.output} need reports dated by day.")
-        given = (
-            np.log(target.weekday).tolist() if isinstance(target.weekday, tuple) else target.weekday
-        )
-        usual = Quantity((-np.inf, np.inf) if isinstance(given, Walk) else (-5, 5), (-0.1, 0.1))
-        logs = source(
-            "weekday", given, usual._replace(law=Family("Normal", 0, 0.5)), (Axis.plain(6),)
-        )
         days = (data.start.weekday() + timeline.origin + timeline.ages).astype(int) % 7
-        weekdays = Weekdays(logs, days)
+        weekdays = _weekdays(target.weekday, days, source)
     return Reporting(share, delay, weekdays), unseen
+
+
+def _weekdays(given: Any, days: Any, source: Callable[..., Source]) -> Weekdays | Weekend:
+    if given == "weekend":
+        week = _SUNDAY - _WEEK / 2, _SUNDAY + _WEEK / 2
+        factor = Quantity((0, 1), (0.3, 1), Family("Uniform", 0, 1))
+        lowest = Quantity(week, (_SUNDAY - 1, _SUNDAY + 1), Family("Uniform", *week))
+        return Weekend(source("weekend", True, factor), source("lowest day", True, lowest), days)
+    ends = (-np.inf, np.inf) if isinstance(given, Walk) else (-5, 5)
+    logs = np.log(given).tolist() if isinstance(given, tuple) else given
+    usual = Quantity(ends, (-0.1, 0.1), Family("Normal", 0, 0.5))
+    return Weekdays(source("weekday", logs, usual, (Axis.plain(6),)), days)
 
 
 def _with_spread(term: Term, target: Target, builder: SpaceBuilder) -> Term:

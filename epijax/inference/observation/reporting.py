@@ -103,6 +103,24 @@ class Weekdays(eqx.Module):
         return jnp.exp(logs[self.days] if logs.ndim == 1 else logs[np.arange(len(logs)), self.days])
 
 
+class Weekend(eqx.Module):
+    """A dip to `factor` on the `lowest` day of the week, from Monday's 0 (Dehning et al. 2020):
+
+        1 - (1 - factor) (1 - |sin(pi (day - lowest) / 7)|)
+
+    That is divided by its mean over the week, so that reports are put off and not lost.
+    """
+
+    factor: Source
+    lowest: Source
+    days: Int[Array, " time"]
+
+    def __call__(self, vector: Vector) -> Float[Array, " time"]:
+        dip = 1 - jnp.abs(jnp.sin(np.pi * (np.arange(7) - self.lowest(vector)) / 7))
+        factors = 1 - (1 - self.factor(vector)) * dip
+        return (factors / factors.mean())[self.days]
+
+
 class Reporting(eqx.Module):
     """What lies between an output and its reports. A part that is None does nothing.
 
@@ -113,7 +131,7 @@ class Reporting(eqx.Module):
 
     share: Source | None = None
     delay: Delay | None = None
-    weekdays: Weekdays | None = None
+    weekdays: Weekdays | Weekend | None = None
     counted: Bool[Array, "time group"] | None = None
 
     @property

@@ -42,6 +42,7 @@ class Target:
             is the same); its `weekly` counts; or its `quarterly` growth.
         every: Score a level only once in this many days, counted back from the last.
         weekday: Reporting factors of Monday to Sunday, for counts. True estimates them.
+            `weekend` estimates only the depth and the day of one dip.
         weight: Multiplies this part of the loss.
         series: The data's name for it, if that differs.
         sd: The error's standard deviation or spread, if it is known. Otherwise it is estimated.
@@ -56,7 +57,7 @@ class Target:
     error: Error = "share"
     form: Form = "level"
     every: int = 1
-    weekday: bool | Estimate | tuple[float, ...] | Walk = False
+    weekday: bool | Estimate | Literal["weekend"] | tuple[float, ...] | Walk = False
     weight: float = 1.0
     series: str | None = None
     sd: float | None = None
@@ -143,11 +144,12 @@ class Target:
             self._require("delay", valid, "a mean, or probabilities that sum to 1")
             self._require("delay_cv", cv == USUAL_CV, "left out, with a delay of probabilities")
         elif delay is not None:
-            valid = delay == 0 or (_is_positive(delay) and delay <= _LONGEST_DELAY)
+            valid = delay == 0 or (_is_positive(delay) and float(delay) <= _LONGEST_DELAY)
             self._require("delay", valid, f"from 0 to {_LONGEST_DELAY}, probabilities" + others)
-        if weekday not in (None, True, False):
+        if weekday not in (None, True, False, "weekend"):
             valid = isinstance(weekday, tuple) and [*map(_is_positive, weekday)] == [True] * 7
-            self._require("weekday", valid, "true, or seven factors above 0 from Monday" + others)
+            wanted = "true, seven factors above 0 from Monday, 'weekend'"
+            self._require("weekday", valid, wanted + others)
 
     def _require(self, name: str, valid: bool, wanted: str) -> None:
         if not valid:

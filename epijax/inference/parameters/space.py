@@ -37,7 +37,7 @@ SHARED, POOL = "all", "pool"
 _INSIDE = 1e-9  # of the typical range; on a bound itself, a prior may have no density
 _MARGIN = 1e-6  # of the typical range, for a start
 _POSITIVE, _REAL = np.array([[0], [np.inf]]), np.array([[-np.inf], [np.inf]])
-_OF_SCALES = ("LogNormal", "LogUniform", "Gamma", "InverseGamma", "Weibull")
+_OF_SCALES = ("LogNormal", "LogUniform", "Gamma", "InverseGamma", "Weibull", "HalfCauchy")
 _OPEN_ENDED = ("Beta", "Gamma", "Weibull", "LogNormal", "InverseGamma", "Chi2")
 
 
