@@ -34,6 +34,7 @@ nav:
       - fitting.md
       - observation.md
       - sampling.md
+      - change-points.md
       - places.md
       - forecasting.md
       - policy.md

@@ -217,9 +217,10 @@ def _plot_marginals(posterior: Posterior) -> Figure:
     rows = np.flatnonzero(~posterior.is_by_place | posterior.is_by_place.all())
     drawn = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_MARGINALS).astype(int))]
     figure, all_axes = style.panels(len(drawn), columns=5, height=1.4)
+    tail = 0.03 if posterior.method == PRIOR else 0.002  # a weak prior's would hide the rest
     for axes, index in zip(all_axes, drawn, strict=True):
         edges = np.histogram_bin_edges(
-            draws[..., index], 20, tuple(np.quantile(draws[..., index], [0.002, 0.998]))
+            draws[..., index], 20, tuple(np.quantile(draws[..., index], [tail, 1 - tail]))
         )
         ours, theirs = (
             np.histogram(x[..., index], edges)[0] / x[..., 0].size for x in (draws, prior)

@@ -205,7 +205,7 @@ def _validated(raw: dict[str, Any], source: str, flags: Mapping[tuple[str, ...],
         (flag for at, flag in flags.items() if path[: len(at)] == at), f"{source}: '{key}'"
     )
     reason = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    raise InputError(f"{culprit} is {error['input']!r}, but {reason}.")
+    raise InputError(f"{culprit} is {error['input']!r}, but {reason.removesuffix('.')}.")
 
 
 def _locate(location: tuple[int | str, ...]) -> tuple[tuple[int | str, ...], list[str]]:

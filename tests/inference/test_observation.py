@@ -50,6 +50,15 @@ def test_a_share_a_delay_and_weekdays_shape_the_counts():
     np.testing.assert_allclose(predict(term, np.zeros(1)), expected, rtol=2e-5, atol=1e-9)
 
 
+def test_a_weekend_puts_reports_off():
+    problem = posed(daily(np.ones(59)), Target("cases", form="daily", weekday="weekend"))
+    assert problem.space.labels[1:] == ["daily cases weekend", "daily cases lowest day"]
+    found = predict(problem.objective.terms[0], np.array([0, 0.5, 6]))
+    week = np.asarray(found[6:13] / np.diff(CASES)[6:13])  # from Monday
+    assert week.mean() == pytest.approx(1)
+    np.testing.assert_allclose(week / week[6], 1 + np.sin(np.pi * np.arange(1, 8) / 7))
+
+
 def test_estimated_and_drifting_values_act_as_fixed_ones_do():
     target = Target("cases", error="poisson", form="daily", share=Walk(every=30), delay=None)
     problem = posed(daily(np.ones(59)), target)

@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Annotated, Any, Literal, TypeAlias, get_args
 
 import numpy as np
+from pydantic import StringConstraints
 
 from epijax.datasets.observations import Observations
 from epijax.inference.observation.error_laws import NAMED_LAWS, LawRecipe
@@ -15,7 +16,9 @@ from epijax.inference.parameters.walks import Walk
 from epijax.model.axes import split_element
 from epijax.runtime.errors import InputError, unknown
 
-Error: TypeAlias = str | LawFunction
+Named: TypeAlias = Literal[*NAMED_LAWS]  # type: ignore[valid-type]
+InFile = Annotated[str, StringConstraints(pattern=r"\.py:")]
+Error: TypeAlias = Named | InFile | LawFunction
 Form = Literal["level", "counts", "daily", "weekly", "quarterly"]
 Estimate = Literal["estimate"]
 
