@@ -68,7 +68,7 @@ def _unvalidated() -> Iterator[None]:
         yield
 
 
-class _Grid(NamedTuple):
+class _Quadrature(NamedTuple):
     """Where a law has its mass. `link` leads from the whole line to the reports."""
 
     link: Any
@@ -189,7 +189,7 @@ class OwnLaw(ErrorLaw):
     def _at(self, mean: Points, spread: Scalar) -> "Distribution":
         return self.function(self._floored(mean), *jnp.ravel(spread)[: len(self.names)])
 
-    def _grid(self, mean: Points, spread: Scalar) -> _Grid:
+    def _grid(self, mean: Points, spread: Scalar) -> _Quadrature:
         """Around `mean` or the law's own, whichever is likelier. The density there gives the width
         of a normal law as high. For counts both are in whole numbers."""
         from numpyro.distributions import biject_to, constraints
@@ -205,7 +205,7 @@ class OwnLaw(ErrorLaw):
         logs = law.log_prob(jnp.round(centres) if self.counts else centres)
         logs = jnp.nan_to_num(logs + link.log_abs_det_jacobian(points, centres), nan=-jnp.inf)
         centre = jnp.take_along_axis(points, logs.argmax(axis=0)[None], 0)[0]
-        return _Grid(link, centre, jnp.exp(-logs.max(axis=0)) / math.sqrt(math.tau))
+        return _Quadrature(link, centre, jnp.exp(-logs.max(axis=0)) / math.sqrt(math.tau))
 
     def _nodes(self, mean: Points, spread: Scalar) -> tuple[Nodes, Nodes]:
         """Reports, and the logarithm of the stretch that each stands for."""

@@ -11,6 +11,16 @@ from epijax.datasets.reports import Reports
 START = dt.date(2021, 1, 4)
 
 
+class Level(epijax.DailyModel):
+    level: epijax.Scalar = parameter(0, "level", typical=(-10, 10))
+
+    def initial(self):
+        return {"x": self.level}
+
+    def step(self, t, state):
+        return state
+
+
 class Outbreak(epijax.DailyModel):
     population: epijax.Scalar = parameter(1e5, "inhabitants", bounds=(1, 1e10))
     seeds: epijax.Scalar = parameter(

@@ -5,22 +5,12 @@ from scipy import optimize, stats
 
 import epijax
 from epijax import InputError, Observations, Problem, Target, Walk, fit
-from tests.inference.joint.outbreaks import START, Outbreak, cases, weekly
+from tests.inference.joint.outbreaks import START, Level, Outbreak, cases, weekly
 
 COUNTS = [Target("cases", form="counts", error="poisson")]
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 REPEATS = np.array([1, 3, 1, 2, 4, 2, 3, 1])
 NOISE = 6.0
-
-
-class Level(epijax.DailyModel):
-    level: epijax.Scalar = epijax.parameter(0, "level", typical=(-10, 10))
-
-    def initial(self):
-        return {"x": self.level}
-
-    def step(self, t, state):
-        return state
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import epijax
 from epijax import InputError, Observations, Problem, Target, Walk, fit
 from epijax.inference.sample.density import Density
 from epijax.inference.sample.variables import variables_of
-from tests.inference.joint.outbreaks import START, Outbreak, cases, weekly
+from tests.inference.joint.outbreaks import START, Level, Outbreak, cases, weekly
 
 COUNTS = [Target("cases", form="counts", error="poisson")]
 BETAS, PEOPLE = np.array([0.3, 0.36, 0.25]), np.array([2e5, 5e4, 1e5])
@@ -58,15 +58,6 @@ def test_places_that_nothing_ties_have_the_sum_of_their_likelihoods_and_aics(dat
 
 @pytest.mark.long
 def test_a_pool_counts_for_the_trace_of_its_hat_matrix():
-    class Level(epijax.DailyModel):
-        level: epijax.Scalar = epijax.parameter(0, "level", typical=(-10, 10))
-
-        def initial(self):
-            return {"x": self.level}
-
-        def step(self, t, state):
-            return state
-
     seen = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
     data = [Observations.at_times([1.0], {"x": [y]}) for y in seen]
     priors = {"level": dist.Normal(0, 50), "level between places": dist.HalfNormal(20)}
