@@ -1,6 +1,5 @@
 """Running a user's Python file, and blaming errors on its lines."""
 
-import functools
 import hashlib
 import importlib.util
 import sys
@@ -12,13 +11,17 @@ from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.store import note_foreign_code
 
 _PREFIX = "_epijax_model_"
+_imported: dict[Path, ModuleType] = {}
 
 
 def import_file(file: str, kind: str) -> ModuleType:
     """`kind` says what it should hold, for the error if it is missing."""
-    if not (path := Path(file).resolve()).is_file():
-        raise InputError(f"There is no {kind} file {path}.")
-    return _import(path)
+    path = Path(file).resolve()
+    if path not in _imported:
+        if not path.is_file():
+            raise InputError(f"There is no {kind} file {path}.")
+        _imported[path] = _import(path)
+    return _imported[path]
 
 
 def blame_user_code(error: BaseException) -> InputError | None:
@@ -31,7 +34,6 @@ def blame_user_code(error: BaseException) -> InputError | None:
     return InputError(f"{frames[-1].filename}, line {frames[-1].lineno}: {reason}")
 
 
-@functools.cache
 def _import(path: Path) -> ModuleType:
     name = _PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:12]
     specification = importlib.util.spec_from_file_location(name, path)
