@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import textwrap
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -33,6 +34,7 @@ COLOURS = (
 DATA = "#555555"
 GUIDE = "#bbbbbb"
 _LEGEND_WIDTH = 140  # characters
+_TICKS_WIDTH, _LETTER_WIDTH = 20, 5.3  # points
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 
 _SETTINGS: Any = {
@@ -94,6 +96,8 @@ class _DateLocator(dates.AutoDateLocator):
 def as_svg(figure: Figure) -> bytes:
     """Laid out beforehand, since `savefig` would draw the figure an extra time to do that."""
     image, engine, dpi = io.BytesIO(), figure.get_layout_engine(), figure.dpi
+    for axes in figure.axes:
+        _wrap_title(axes, figure.get_figwidth())
     try:
         FigureCanvasSVG(figure)
         figure.dpi = FigureCanvasSVG.fixed_dpi
@@ -105,6 +109,17 @@ def as_svg(figure: Figure) -> bytes:
         figure.set_layout_engine(engine)
         figure.dpi = dpi
     return image.getvalue()
+
+
+def _wrap_title(axes: Axes, page: float) -> None:
+    """The layout makes room for a title's height, but lets it run into the next panel's."""
+    if not (place := axes.get_subplotspec()):
+        return
+    points = 72 * page * len(place.colspan) / place.get_gridspec().ncols
+    width = max(int((points - _TICKS_WIDTH) / _LETTER_WIDTH), 10)
+    lines = axes.get_title("left").splitlines()
+    if any(len(line) > width for line in lines):
+        axes.set_title("\n".join(textwrap.fill(line, width) for line in lines), fontsize=9)
 
 
 def panels(count: int, *, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
@@ -180,4 +195,4 @@ def title(name: str) -> str:
         return f"{title(output)}: {element}"
     if name.endswith("_deviation"):
         return f"{title(name.removesuffix('_deviation'))}, % from baseline"
-    return name.replace("_", " ").capitalize()
+    return (name[:1].upper() + name[1:]).replace("_", " ")
