@@ -23,6 +23,9 @@ class Publisher(http.server.BaseHTTPRequestHandler):
         self.server.requests.append(self.path)
         body = {"/wrong": BODY.replace(b"5", b"7"), "/hello": b"hello\n"}.get(self.path, BODY)
         status, retry_after = self.server.refusals.pop(0) if self.server.refusals else (200, "")
+        if cut := self.server.cuts.pop(0) if self.server.cuts else b"":
+            self.wfile.write(cut.removesuffix(b"nothing"))
+            return
         self.send_response(404 if self.path == "/gone" else status)
         if retry_after:
             self.send_header("Retry-After", retry_after)
@@ -37,7 +40,7 @@ class Publisher(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def server():
     with http.server.HTTPServer(("127.0.0.1", 0), Publisher) as running:
-        running.requests, running.refusals = [], []
+        running.requests, running.refusals, running.cuts = [], [], []
         threading.Thread(target=running.serve_forever, args=[0.01], daemon=True).start()
         yield running
         running.shutdown()
@@ -73,7 +76,7 @@ def test_a_file_is_downloaded_once_and_again_if_damaged(server, publish):
 @pytest.mark.parametrize(
     ("path", "cause"), [("/cut", "connection was cut"), ("/wrong", "checksum"), ("/gone", "404")]
 )
-def test_a_failed_download_leaves_nothing(publish, tmp_path, path, cause):
+def test_a_failed_download_leaves_nothing(publish, pauses, tmp_path, path, cause):
     publish(path)
     with pytest.raises(InputError, match=f"(?s){cause}.*EPIJAX_DATA_DIR.*{NAME}"):
         sources.fetch()
@@ -85,6 +88,18 @@ def pauses(monkeypatch):
     waited = []
     monkeypatch.setattr(sources.time, "sleep", waited.append)
     return waited
+
+
+def test_a_download_that_is_cut_off_is_tried_again(server, publish, pauses):
+    publish("/good")
+    server.cuts += [
+        b"nothing",
+        b"HTTP/1.0 200 OK\r\nContent-Length: 60\r\n\r\ndata,",
+        b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\r\ndata,\r\n",
+        b"HTTP/1.0 200 OK\r\n\r\ndata,",
+    ]
+    assert sources.fetch()[0].path.read_bytes() == BODY
+    assert pauses == [1, 2, 4, 8]
 
 
 def test_a_busy_server_is_asked_again_when_it_says(server, publish, pauses):

@@ -24,7 +24,11 @@ State = Literal["data dir", "cache", "stand-in", "missing"]
 _TIMEOUTS = (4, 15)  # Seconds to connect, and to wait for the next bytes.
 _PAUSES = (1.0, 2.0, 4.0, 8.0)  # Seconds before each further attempt, unless the server says.
 _LONGEST_PAUSE = 120
-_TOO_MANY_REQUESTS, _SERVER_ERRORS = 429, range(500, 600)
+_BUSY = (429, *range(500, 600))
+
+
+class _ChecksumError(OSError):
+    """What arrived is not the pinned file."""
 
 
 @dataclass(frozen=True)
@@ -144,22 +148,27 @@ def _is_intact(path: Path, pin: Pin) -> bool:
 
 
 def _download_patiently(source: PinnedFile) -> None:
-    """Try again while the server is busy, after as long as it asks."""
+    """Try again if the download is cut off, or the server is busy: after as long as it asks."""
     for pause in _PAUSES:
         try:
             return _download(source)
         except OSError as error:
             response = getattr(error, "response", None)
-            if response is None or response.status_code not in (
-                _TOO_MANY_REQUESTS,
-                *_SERVER_ERRORS,
-            ):
+            is_busy = response is not None and response.status_code in _BUSY
+            if not (is_busy or _is_cut_off(error)):
                 raise
-            asked = _seconds(response.headers.get("Retry-After", ""))
+            asked = None if response is None else _seconds(response.headers.get("Retry-After", ""))
             if asked is not None and asked > _LONGEST_PAUSE:
                 raise OSError(f"the server is busy, and asks to wait {asked:,.0f} s") from error
             time.sleep(pause if asked is None else asked)
     return _download(source)
+
+
+def _is_cut_off(error: OSError) -> bool:
+    """If the server gave no length, only the checksum shows it."""
+    cause = type(error.__context__).__name__  # What the HTTP library met below requests.
+    is_stalled = cause == "ReadTimeoutError" and type(error).__name__ == "ConnectionError"
+    return isinstance(error, _ChecksumError) or is_stalled or cause in ("ProtocolError", "SSLError")
 
 
 def _seconds(retry_after: str) -> float | None:
@@ -182,7 +191,7 @@ def _download(source: PinnedFile) -> None:
         partial = Path(folder) / source.path.name
         pooch.HTTPDownloader(timeout=_TIMEOUTS, chunk_size=1 << 16)(source.address, partial, None)
         if not _is_intact(partial, registry()[source.name]):
-            raise OSError("what arrived does not have the pinned checksum, and was discarded")
+            raise _ChecksumError("what arrived lacks the pinned checksum, and was discarded")
         partial.replace(source.path)
 
 
