@@ -47,6 +47,22 @@ def test_files_with_and_without_labels(write):
         load_contacts(files, {"0-4": 1, "5-19": 2, "20+": 7})
 
 
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("age,0-9,10+\n0-9,1,2\n10+,3,4\nTotal,4,6", "row 'Total'"),
+        ("age,0-9,10+\nAll ages,4,6\n0-9,1,2\n10+,3,4", "row 'All ages'"),
+        (",0-9,10+,Sum\n0-9,1,2,3\n10+,3,4,7", "column 'Sum'"),
+        ("0-9,10+,Sum\n1,2,3\n3,4,7", "column 'Sum'"),
+        ("1,2\n3,4\n4,6", "none of totals"),
+    ],
+    ids=range(5),
+)
+def test_a_row_or_column_of_totals_is_named(write, content, named):
+    with pytest.raises(InputError, match=named):
+        load_contacts(write(content), {"0-9": 1, "10+": 2})
+
+
 def test_people_are_not_taken_for_thousandths(write):
     ages = write("People by age\n0-9;1.200;\n10-19;2.400;\n20+;8.400;\n")
     assert load_contacts(MATRIX, ages).populations.tolist() == [1200, 2400, 8400]

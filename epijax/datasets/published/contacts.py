@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from epijax.datasets.read.bands import Band, bands
+from epijax.datasets.read.bands import Band, band, bands
 from epijax.datasets.read.tables.grids import as_text
 from epijax.datasets.read.tables.numerals import Cell, Kind, is_number, parse_numbers
 from epijax.datasets.read.tables.reader import read_grid
@@ -124,6 +124,7 @@ def _matrix(source: File | ArrayLike, labels: Sequence[str]) -> Matrix:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         name, rows = path.name, read_grid(path)
+        _refuse_totals(rows, size, name)
         if len(rows) == size + 1 and not all(map(is_number, rows[0])):
             _check_labels(rows[0][-size:], labels, name)
             rows = [row[-size:] if len(row) == size + 1 else row for row in rows[1:]]
@@ -132,10 +133,30 @@ def _matrix(source: File | ArrayLike, labels: Sequence[str]) -> Matrix:
         source = _numbers([cell for row in rows for cell in row], path).reshape(len(rows), -1)
     matrix = np.asarray(source, float)
     if matrix.shape != (size, size):
-        raise InputError(f"{name} has the shape {matrix.shape}, but there are {size} age bands.")
+        raise InputError(
+            f"{name} has the shape {matrix.shape}, but there are {size} age bands. Give a row and "
+            "a column for each band, and none of totals."
+        )
     if not (np.isfinite(matrix) & (matrix >= 0)).all():
         raise InputError(f"{name} must have a number of contacts, 0 or more, in every cell.")
     return matrix
+
+
+def _refuse_totals(rows: Sequence[Sequence[Cell]], size: int, name: str) -> None:
+    """Name the row or column that is one too many: the last of those that are no band."""
+    if not rows or all(map(is_number, rows[0])):
+        labelled = {"row": [row[0] for row in rows]}
+    else:
+        has_corner = not all(is_number(row[0]) for row in rows[1:]) or not band(as_text(rows[0][0]))
+        labelled = {"row": [row[0] for row in rows[1:]], "column": [*rows[0][has_corner:]]}
+    for line, cells in labelled.items():
+        labels = [as_text(cell) for cell in cells]
+        if len(labels) > size and not all(map(is_number, labels)):
+            odd = [x for x in labels if not (band(x) or is_number(x))]
+            raise InputError(
+                f"{name} has {len(labels)} {line}s for {size} age bands. Remove the {line} "
+                f"'{(odd or labels)[-1]}' if it holds totals, or give the ages of every band."
+            )
 
 
 def _check_labels(header: Sequence[Cell], labels: Sequence[str], name: str) -> None:
