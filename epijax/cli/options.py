@@ -69,6 +69,19 @@ class ColumnFlags:
     keep_zeros: Annotated[
         bool, Option("--keep-zeros", help="Take all zeros and unchanged totals as reports.")
     ] = False
+    keep_spikes: Annotated[
+        bool, Option("--keep-spikes", help="Keep a total that leaps or dips for one report.")
+    ] = False
+    sheet: Annotated[
+        str | None, Option(metavar="NAME|N", help="A workbook's sheet, by name or number.")
+    ] = None
+    restarts: Annotated[
+        list[str] | None,
+        Option(metavar="yearly|monthly|DATE,...", help="When running totals begin again from 0."),
+    ] = None
+    decimal: Annotated[
+        str | None, Option(metavar="point|comma", help="The file's decimal mark.")
+    ] = None
 
     def keys(self) -> dict[str, Any]:
         """Those that were given, as the study's `[data]` section and `datasets.load` call them."""
@@ -77,8 +90,9 @@ class ColumnFlags:
             raise InputError(
                 f"--column takes ROLE=HEADING, like new_deaths=value, not '{'='.join(wrong[0])}'."
             )
-        keys = {"by": self.by, "weeks": self.weeks, "keep_zeros": self.keep_zeros}
-        return {key: value for key, value in {"columns": dict(pairs), **keys}.items() if value}
+        keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(ColumnFlags)}
+        keys |= {"column": None, "columns": dict(pairs), "restarts": ",".join(self.restarts or [])}
+        return {key: value for key, value in keys.items() if value}
 
 
 @dataclasses.dataclass(frozen=True)

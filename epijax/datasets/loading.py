@@ -25,6 +25,7 @@ from epijax.datasets.read.measures import meaning_of_role
 from epijax.datasets.read.places import (
     choose_rows,
     countries_in,
+    label_columns,
     named_place,
     regions_in,
     select,
@@ -33,6 +34,7 @@ from epijax.datasets.read.places import (
 )
 from epijax.datasets.read.roles import ReadOptions, assign, prepared
 from epijax.datasets.read.sheets import Sheet
+from epijax.datasets.read.stacking import periods_across
 from epijax.datasets.read.tables import headings
 from epijax.datasets.read.tables.numerals import is_number
 from epijax.datasets.read.tables.reader import Tabular, read_table
@@ -60,6 +62,10 @@ def load(
     by: str | Sequence[str] | None = None,
     weeks: str | None = None,
     keep_zeros: bool = False,
+    keep_spikes: bool = False,
+    sheet: str | int | None = None,
+    restarts: str | dt.date | Sequence[str | dt.date] | None = None,
+    decimal: str | None = None,
 ) -> Observations:
     """Read one place's data from your own files, the pinned published ones, or both.
 
@@ -79,6 +85,10 @@ def load(
         by: The headings of groups to keep apart. Any others are added up.
         weeks: How the file numbers its weeks: `iso` or `mmwr`.
         keep_zeros: Take every zero and every unchanged total as a report.
+        keep_spikes: Keep a running total that leaps or dips for one report, as if mistyped.
+        sheet: A workbook's sheet, by its name or its number from 1.
+        restarts: When running totals begin again from 0: `yearly`, `monthly`, or on these dates.
+        decimal: The decimal mark, `point` or `comma`.
     """
     indices = [indices] if isinstance(indices, str) else list(indices)
     for name in indices:
@@ -89,7 +99,16 @@ def load(
         place = _published_place(place)
         # All at once, so that a user without a connection hears of every missing file.
         sources.fetch([*_pinned_cases(place), *_pinned_extras(place, population, indices, policy)])
-    reading = ReadOptions.of(columns, by, weeks, keep_zeros)
+    reading = ReadOptions.of(
+        columns,
+        by,
+        weeks,
+        keep_zeros,
+        keep_spikes=keep_spikes or cases is None,  # The pinned files are read as published.
+        sheet=sheet,
+        restarts=restarts,
+        decimal=decimal,
+    )
     data, place = read_cases(cases, place, reading, log, population, (start, end))
     if data.start is None:
         if policy is not None or accounts is not None:
@@ -121,7 +140,9 @@ def read_cases(
     if cases is None:
         tables = [log.pinned(name) for name in _pinned_cases(place)]
     else:
-        tables = [log.own(source, "cases") for source in _several(cases, "cases")]
+        tables = [
+            log.own(source, "cases", reading.sheet_choice) for source in _several(cases, "cases")
+        ]
     lookups = [] if all(map(_lists_populations, tables)) else [*filter(_lists_populations, tables)]
     tables = [prepared(table, reading) for table in tables if table not in lookups]
     reading.check(tables)
@@ -130,10 +151,15 @@ def read_cases(
         table = with_place_columns(table, place, log.notes)
         rows, place = choose_rows(table, layout, place, log.notes)
         log.cases.append((table, layout, read_counts(rows, layout, reading)))
-    place = settled(place, log.cases[0][0])
+    place = settled(place, log.cases[0][0], log.notes)
     sheets = [sheet for _, _, sheet in log.cases]
     data = combine(sheets, [meaning_of_role(role)[0] for role in reading.series], *window)
     log.notes += data.notes
+    if reading.restarts and all(data.reports(name).kind != "total" for name in data.series):
+        raise InputError(
+            "--restarts is for running totals, and the data have none. Leave it out, or name "
+            "them, as in --column cases=HEADING."
+        )
     population = population or _population(lookups, sheets, place, log)
     _check_counts(data, population)
     details: dict[str, Any] = {"notes": tuple(dict.fromkeys(log.notes)), "sources": log.hashes}
@@ -143,7 +169,7 @@ def read_cases(
 
 def _lists_populations(table: Table) -> bool:
     has_periods = table.date_columns or table.dated_columns or table.find(headings.TIME) is not None
-    return table.column("population") is not None and not has_periods
+    return table.has("population") and not (has_periods or periods_across(table))
 
 
 def italy() -> Observations:
@@ -157,6 +183,7 @@ def places(
     *,
     country: str | None = None,
     columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
 ) -> list[str]:
     """The values that `load` accepts for `region` or `country`, given these `cases`.
 
@@ -173,11 +200,20 @@ def places(
             row for row in range(len(table)) if any(map(is_number, table.body.row(row)[counts]))
         ]
         return sorted(countries_in(table.take(rows)))
-    layout = layout_of(table := read_table(_several(cases, "cases")[0], "cases"))
-    table = assign(table, ReadOptions.of(columns), layout)
+    reading = ReadOptions.of(columns, sheet=sheet)
+    table = read_table(_several(cases, "cases")[0], "cases", reading.sheet_choice)
+    table = assign(table, reading, layout := layout_of(table))
     if kind == "country":
         return sorted(countries_in(table))
     return sorted(regions_in(table, named_place(country, None).country or layout.country))
+
+
+def names_with_commas(cases: "Sequence[Tabular]", reading: ReadOptions) -> set[str]:
+    """The labels, casefolded, that a list of places must not be split within."""
+    table = read_table(cases[0], "cases", reading.sheet_choice)
+    labels = label_columns(assign(table, reading, layout_of(table)))
+    names = set(table.header).union(*map(table.texts, labels))
+    return {name.casefold() for name in names if "," in name}
 
 
 def _several(given: "Tabular | Sequence[Tabular]", option: str) -> "Sequence[Tabular]":
@@ -245,7 +281,7 @@ def _regional_population(region: str, log: Provenance) -> float | None:
         sources.fetch([_POPULATIONS])
     except InputError:  # A user's own files must do without it.
         return None
-    rows, _ = select(log.pinned(_POPULATIONS), Place(None, region))
+    rows, _ = select(log.pinned(_POPULATIONS), Place(ITALY, region))
     column = rows.find(["totalegenerale"])
     if column is None:
         raise rows.lacks("the column 'totale_generale'", "Give --population instead.")

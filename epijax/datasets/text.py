@@ -4,6 +4,7 @@ import codecs
 import functools
 import re
 import unicodedata
+from collections.abc import Callable, Iterable
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -74,6 +75,20 @@ def snake_case(name: str) -> str:
 def fold(name: str) -> str:
     """A name without its case, accents, spaces and punctuation."""
     return snake_case(name).replace("_", "")
+
+
+def closest_spelling(wanted: str, names: Iterable[str]) -> str | None:
+    """The one name that is spelt most like `wanted`, so that `A+` is not `A-`, nor `1` `01`."""
+    names = [name for name in dict.fromkeys(names) if name]
+    keys: tuple[Callable[[str], str], ...] = (str, str.casefold, fold, _unpadded)
+    for key in keys:
+        if key(wanted) and (found := [name for name in names if key(name) == key(wanted)]):
+            return found[0] if len(found) == 1 else None
+    return None
+
+
+def _unpadded(code: str) -> str:
+    return code.lstrip("0")
 
 
 def quoted(argument: str) -> str:

@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from epijax.datasets import places
+from epijax.datasets.loading import names_with_commas
 from epijax.datasets.observations import Observations
+from epijax.datasets.read.geography import country_code
+from epijax.datasets.read.roles import ReadOptions
 from epijax.datasets.reports import Reports
 from epijax.inference.observation.target import Target
 from epijax.inference.problem import Problem
 from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data
-from epijax.studies.schema import FitSection, Survey
+from epijax.studies.schema import DataSection, FitSection, Survey
 from epijax.studies.study import Study
 
 T = TypeVar("T")
@@ -28,10 +31,10 @@ def study_for_each_place(study: Study) -> dict[str, Study]:
         given = getattr(data, kind) or ""
         if data and given.casefold() == "all":
             country = data.country if kind == "region" else None
-            names = places(data.cases, kind, country=country, columns=data.columns)
-        elif "," in given:
-            names = [name.strip() for name in given.split(",") if name.strip()]
-        else:
+            names = places(
+                data.cases, kind, country=country, columns=data.columns, sheet=data.sheet
+            )
+        elif not (data and (names := _listed(data, kind))):
             continue
         if data and data.population:
             raise InputError(
@@ -42,7 +45,8 @@ def study_for_each_place(study: Study) -> dict[str, Study]:
 
 
 def names_several(study: Study) -> bool:
-    several = any(name == "all" or "," in name for name in _named(study))
+    is_list = study.data and (_listed(study.data, "region") or _listed(study.data, "country"))
+    several = "all" in _named(study) or bool(is_list)
     if study.fit and study.fit.joint and not several:
         raise InputError(
             "--joint needs several places. Give --region or --country as A,B,C or all."
@@ -114,6 +118,28 @@ def joined(section: FitSection, each: Sequence[Problem]) -> Problem:
     )
     problem.notes += notes
     return problem
+
+
+def _listed(data: DataSection, kind: str) -> list[str]:
+    """The places that are joined by commas, if any are. "Washington, DC" may be one in the file."""
+    given = getattr(data, kind) or ""
+    if "," not in given:
+        return []
+    reading = ReadOptions.of(data.columns, sheet=data.sheet)
+    whole = names_with_commas(data.cases, reading) if data.cases else set()
+    parts, names = given.split(","), []
+    while parts:
+        for length in range(len(parts), 0, -1):
+            name = ",".join(parts[:length]).strip()
+            if (
+                length == 1
+                or name.casefold() in whole
+                or (kind == "country" and country_code(name))
+            ):
+                break
+        names.append(name)
+        del parts[:length]
+    return [] if len(names) == 1 else [name for name in names if name]
 
 
 def _named(study: Study) -> list[str]:

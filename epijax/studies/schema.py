@@ -81,10 +81,15 @@ class DataSection(Section):
     by: Annotated[list[str], pydantic.BeforeValidator(_listed)] | None = None
     weeks: Literal["iso", "mmwr"] | None = None
     keep_zeros: bool = False
+    keep_spikes: bool = False
+    sheet: str | int | None = None
+    restarts: Annotated[list[str | dt.date], pydantic.BeforeValidator(_listed)] = []
+    decimal: str | None = None
 
     def reading(self) -> dict[str, Any]:
         """The arguments of `datasets.load` that say which counts to read, and how."""
-        keys = ("cases", "country", "region", "population", "columns", "by", "weeks", "keep_zeros")
+        keys = ["cases", "country", "region", "population", "columns", "by", "weeks"]
+        keys += ["keep_zeros", "keep_spikes", "sheet", "restarts", "decimal"]
         place = (self.region or self.country or "").casefold()
         named = (x for name, x in self.populations.items() if name.casefold() == place)
         people = {"population": self.population or next(named, None)}

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 
 import jinja2
@@ -9,6 +10,7 @@ import jinja2
 from epijax.datasets import load
 from epijax.datasets.observations import Observations
 from epijax.datasets.read.tables.periods import usual_step
+from epijax.inference.forecast.plan import ADMITTED
 from epijax.model.parameters import Parameter, declarations
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
@@ -31,6 +33,8 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
     series = [
         name for name in (data.series if data else ("infected", "deceased")) if name in outputs
     ]
+    shares = _as_share(data, outputs) if data and not series else {}
+    series = series or [*shares]
     if not series:
         raise InputError(
             f"The model reports none of the file's columns. It has: {', '.join(outputs)}. "
@@ -43,6 +47,9 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
     free = (
         ["b", "mu"] if model_name == "giuli-maugeri" else [n for n in rates if rates[n].typical][:2]
     )
+
+    if shares:  # Such a series says nothing of deaths.
+        free = [name for name in free if name != "mu"]
 
     def relative(file: str | Path) -> str:
         return Path(os.path.relpath(file, path.parent)).as_posix()
@@ -62,6 +69,8 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
         given=given,
         data=data,
         counted={name: bool(data and _are_counts(data, name)) for name in series},
+        shares=shares,
+        share=ADMITTED,
         free=free or [n for n in rates if n != "population" and not n.startswith("initial_")][:1],
         has_index="eta" in rates and "kappa1" in rates,
     )
@@ -75,6 +84,15 @@ def write_study(path: Path, model_name: str, given: DataSection) -> str:
         ) from None
     todo = "Look it over" if data and data.population else "Fill in its [data] section"
     return f"Wrote {path}. {todo}, then run: epijax fit {path}"
+
+
+def _as_share(data: Observations, outputs: Collection[str]) -> dict[str, str]:
+    """The first series of hospital patients, with the output of which it is a share."""
+    for name in data.series:
+        output = "cases" if name.endswith("admissions") else "infected"
+        if output in outputs and name.endswith(("admissions", "hospitalised", "ward", "icu")):
+            return {name: output}
+    return {}
 
 
 def _are_counts(data: Observations, name: str) -> bool:

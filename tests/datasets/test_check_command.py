@@ -4,10 +4,12 @@ import json
 import tomllib
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 from epijax.studies.building import build_data
 from epijax.studies.study import load_study
+from tests.datasets.tabulate import dated
 
 ROWS = "".join(
     f"2021,{week},{zone},{age},{'' if week == 12 else week * k}\n"
@@ -71,3 +73,27 @@ def test_a_study_says_when_its_window_cuts_the_users_file(write):
     assert "--end 2021-03-19" in cut.notes[-1]
     whole = build_data(load_study(study, {("data", "end"): "2021-03-19"}))
     assert (whole.days, whole.notes) == (7, ())
+
+
+def test_init_writes_how_a_workbooks_totals_are_read(cli):
+    book = openpyxl.Workbook()
+    sheet = book.create_sheet("Totals")
+    for row in [("date", "cases"), *dated(["1.000", "2.000", "500", "700"], start="2029-12-30")]:
+        sheet.append(row)
+    book.save("f.xlsx")
+    flags = ("--sheet", "2", "--restarts", "2030-01-01", "--decimal", "comma", "--keep-spikes")
+    assert cli("init", "--cases", "f.xlsx", *flags, "--column", "cases=cases").code == 0
+    study = load_study("study.toml")
+    assert (study.data.sheet, study.data.keep_spikes) == ("2", True)
+    assert build_data(study).series["cases"].tolist() == [1000, 2000, 2500, 2700]
+
+
+@pytest.mark.parametrize(
+    ("heading", "series", "output"),
+    [("new_admissions", "admissions", "cases"), ("icu", "icu", "infected")],
+)
+def test_init_takes_patients_as_a_share_of_an_output(cli, heading, series, output):
+    Path("f.csv").write_text(f"date,{heading}\n2030-01-05,24\n2030-01-12,25\n")
+    assert cli("init", "--cases", "f.csv", "--population", 2e6).code == 0
+    (target,) = load_study("study.toml").fit.targets
+    assert (target.output, target.series, target.share) == (output, series, 0.05)

@@ -1,5 +1,7 @@
 """Groups are added up or kept, and line lists are counted. Every number is made up."""
 
+import datetime as dt
+
 import numpy as np
 import pytest
 
@@ -165,3 +167,55 @@ def test_a_line_list_with_numbers_gaps_and_several_dates(read):
     assert (levels(told, "cases"), levels(told, "deceased")) == ([2, 2, 3, 3], [0, 0, 0, 1])
     by_death = read(header, [*rows, "e,5,20,,2021-05-19"], columns={"new_deaths": "date_of_death"})
     assert levels(by_death, "deceased") == [1, 1, 2]
+
+
+@pytest.mark.parametrize("header", ["numpos,avg_rate,beds", "beds,avg_rate,numpos"])
+def test_a_total_is_found_though_no_heading_is_standard(read, header):
+    cells = [[f"{n},2.5,{n % 7}" for n in (*row, row.sum())] for row in PARTS]
+    data = read(f"date,areaname_en,{header}", split(["A", "B", "C", "Veland"], cells))
+    assert levels(data, header.partition(",")[0]) == PARTS.sum(axis=1).tolist()
+
+
+def test_a_total_is_found_among_rows_with_dates_across(read):
+    rows = zip(["A", "B", "C", "Veland"], *np.c_[PARTS, PARTS.sum(axis=1)], strict=True)
+    header = "region,2021-03-14,2021-03-15,2021-03-16"
+    data = read(header, rows, region="total", columns={"new_cases": "dates"})
+    assert levels(data, "cases") == WHOLE
+
+
+def test_places_that_list_only_their_cases_add_up(read):
+    values = np.array([[35, 0, 3], [0, 31, 0], [29, 0, 0], [0, 17, 2], [27, 22, 0]])
+    rows = [row for row in split(["Tarn", "Ulvik", "Vik"], values) if row[2]]
+    data = read("date,region,new_cases", rows, region="total")
+    assert data.reports("cases").values.tolist() == values.sum(axis=1).tolist()
+    assert noted(data, "counts as 0 where it has no row")
+
+
+def test_a_large_place_that_stops_reporting_has_no_zeros(read):
+    rows = [row for row in split("ab", [[50, 60], [55, 61], [52, 0], [58, 0]]) if row[2]]
+    assert levels(read("date,group,new_cases", rows), "cases") == [110, 226]
+
+
+def test_rows_that_all_count_one_are_cases(read):
+    days = [2, 2, 5, 10, 10, 10]
+    rows = [(f"2030-03-{day:02}", f"P{i}", 1, int(i == 4)) for i, day in enumerate(days)]
+    data = read("date,name,cases,deaths", rows)
+    assert data.reports("cases").values.tolist() == [2, 0, 0, 1, 0, 0, 0, 0, 3]
+    assert levels(data, "deceased")[-2:] == [0, 1]
+    assert noted(data, "each is a case")
+    weekly = read("week,new_cases", ["2030-W01,1", "2030-W01,1", "2030-W02,1"])
+    assert levels(weekly, "cases") == [2, 3]
+
+
+@pytest.mark.parametrize("columns", [{}, {"reported": "report_date"}])
+def test_counts_by_event_and_report_date_are_added_up_by_event(read, columns):
+    told = "report_date" if columns else "notified_on"
+    rows = [
+        (day, day + dt.timedelta(lag), age, n // (1 + lag))
+        for day, n in dated([12, 24, 0, 36])
+        for lag in range(3 if n else 0)
+        for age in ("0-59", "60+")[: 1 + (lag == 1)]
+    ]
+    data = read(f"onset_date,{told},age,cases", rows, columns=columns)
+    assert data.reports("cases").values.tolist() == [28, 56, 0, 84]
+    assert noted(data, f"added up over '{told}'")

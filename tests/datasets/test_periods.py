@@ -176,3 +176,55 @@ def test_reports_that_turn_weekly_or_move_for_a_holiday(read):
 def test_impossible_periods(read, header, periods, options, message):
     with pytest.raises(InputError, match=message):
         read(f"{header},new_cases", [(period, 1) for period in periods], **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "last"),
+    [("DFROM,DTO", 0, 6), ("b,a", 6, 0), ("date,until", 0, 6), ("a,b", 0, 7), ("von,bis", 0, 4)],
+)
+def test_two_columns_of_dates_bound_each_period(read, header, first, last):
+    mondays = [day for day, _ in dated(range(3), start="2030-01-07", step=7)]
+    rows = [(day + dt.timedelta(first), day + dt.timedelta(last), 5) for day in mondays]
+    data = read(f"{header},new_cases", rows)
+    length = min(max(first, last) + 1, 7)
+    assert counts(data, "cases") == [(5, length)] * 3
+    assert data.end == mondays[-1] + dt.timedelta(length - 1)
+
+
+@pytest.mark.parametrize(
+    ("heading", "lag", "step"), [("published", 6, 7), ("x", 2, 7), ("x", 1, 1)]
+)
+def test_a_later_date_need_not_end_the_period(read, heading, lag, step):
+    rows = [(day, day + dt.timedelta(lag), n) for day, n in dated([5, 6, 7], step=step)]
+    assert read(f"date,{heading},new_cases", rows).end == rows[-1][0]
+
+
+def test_a_gap_of_years_matters_only_within_the_window(read):
+    earlier, later = dated([1, 2, 3], step=7), dated([4, 5, 6], start="2029-01-06", step=7)
+    for rows in (earlier + later, earlier[:1] + later):
+        data = read("date,new_cases", rows, start="2029-01-01")
+        assert counts(data, "cases") == [(4, 7), (5, 7), (6, 7)]
+        assert not noted(data, "jumps")
+    assert noted(read("date,new_cases", earlier + later), "jumps from 2021-03-28")
+    onsets = ["2019-05-14", "2029-05-14", "2029-05-15", "2029-05-15"]
+    assert counts(read("onset", onsets, start="2029-05-14"), "cases") == [(1, 1), (2, 1)]
+
+
+@pytest.mark.parametrize(
+    ("header", "before", "ends"),
+    [
+        ("Week 1,Week 2,Week 3", "", ["time 1", "time 2", "time 3"]),
+        ("1,2,3", "", ["time 1", "time 2", "time 3"]),
+        ("2020-W52,2020-W53,2021-W01", "", ISO),
+        ("year,KW51,KW52,KW53", "2020,", ["2020-12-20", *ISO[:2]]),
+        ("Dec 2019,Jan 2020,Feb 2020", "", MONTHS),
+        ("year,Jan,Feb,Mar", "2020,", [*MONTHS[1:], "2020-03-31"]),
+        ("2018,2019,2020", "", ["2018-12-31", "2019-12-31", "2020-12-31"]),
+    ],
+    ids=range(7),
+)
+def test_numbered_periods_may_run_across(read, header, before, ends):
+    rows = [f"Alby,{before}1,2,3,6", f"Birk,{before}9,<5,7,20", "Source: made up"]
+    data = read(f"region,{header},Total", rows, region="Birk", columns={"new_cases": "dates"})
+    assert (list(data.series), dates(data, "cases")) == (["cases"], ends)
+    assert data.reports("cases").upper.tolist() == [9, 4, 7]

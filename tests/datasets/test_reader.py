@@ -13,7 +13,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from epijax.datasets import load
+from epijax.datasets import load, places
 from epijax.datasets.read.daily import read_series
 from epijax.datasets.read.tables import grids
 from epijax.datasets.text import decode
@@ -259,3 +259,70 @@ def test_a_single_series_holds_each_value_until_the_next(write):
     assert (series.start, series.values.tolist()) == (dt.date(2021, 3, 1), [0.04] * 3 + [0.025])
     with pytest.raises(InputError, match="a single column of numbers"):
         read_series(write(CLEAN))
+
+
+@pytest.mark.parametrize("columns", [{}, {"virus": "Conc"}])
+def test_a_measurement_is_not_taken_to_be_whole(write, columns):
+    path = write("date,Conc\n2021-03-01,2.417\n2021-03-02,3\n2021-03-03,<1.250\n")
+    (reports,) = (data := load(path, columns=columns)).reported.values()
+    assert reports.upper.tolist() == [2.417, 3, 1.25]
+    assert not any("--decimal" in note for note in data.notes)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "limits"),
+    [
+        ("virus", ["<3", "5.18"], [0, 3]),
+        ("virus", ["< 100", "2500"], [0, 100]),
+        ("virus", [">100", "25"], [100, np.inf]),
+        ("virus", ["<0,005", "1,5"], [0, 0.005]),
+        ("virus", ["<1e3", "2.5e4"], [0, 1000]),
+        ("log_virus", ["<-1", "-0.5"], [-np.inf, -1]),
+        ("new_cases", ["<3", "5.5"], [0, 3]),
+        ("In hospital", ["<5", "12"], [0, 4]),
+    ],
+    ids=range(8),
+)
+def test_only_a_count_is_one_below_its_limit(write, heading, cells, limits):
+    path = write("date;{}\n2021-03-01;{}\n2021-03-02;{}\n".format(heading, *cells))
+    (reports,) = load(path).reported.values()
+    assert [reports.lower[0], reports.upper[0]] == limits
+
+
+def test_a_decimal_mark_that_is_named_must_suit_every_number(write):
+    with pytest.raises(InputError, match=r"line 3.*'12.5' is not a number with a decimal comma"):
+        load(write(CLEAN.replace("1250", "12.5")), decimal=",")
+    with pytest.raises(InputError, match="point, comma"):
+        load(write(CLEAN), decimal="dot")
+
+
+def test_a_sheet_is_chosen_by_name_number_or_headings(write, tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Region", "Syke"])
+    book.active.append(["Aby", 100])
+    for title, heading, n in (("Per dag", "Syke", 1), ("2", "Innlagte", 2), ("Siste", "Syke", 3)):
+        sheet = book.create_sheet(title)
+        for row in (
+            ["Dag", "Fylke", heading],
+            ["2021-03-14", f"F{n}", n],
+            ["2021-03-15", f"F{n}", n],
+        ):
+            sheet.append(row)
+    book.save(path)
+    for options, expected in (
+        ({}, 1),
+        ({"columns": {"new_cases": "innlagte"}}, 2),
+        ({"sheet": "siste"}, 3),
+        ({"sheet": 4}, 3),
+        ({"sheet": 2}, 2),
+    ):
+        (reports,) = load(path, **options).reported.values()
+        assert reports.values.tolist() == [expected] * 2
+    assert places(path, columns={"region": "Fylke"}, sheet=4) == ["F3"]
+    for source, sheet, message in (
+        (path, 5, "Per dag, 2, Siste"),
+        (path, 1, "dates in the sheet 'Sheet'.*--sheet"),
+        (write(CLEAN), 1, "no workbook"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load(source, sheet=sheet)

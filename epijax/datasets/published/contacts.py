@@ -169,7 +169,7 @@ def _check_labels(header: Sequence[Cell], labels: Sequence[str], name: str) -> N
 
 
 def _numbers(cells: Sequence[Cell], path: Path, kind: Kind = "index") -> Float[np.ndarray, " cell"]:
-    return parse_numbers(cells, lambda _: path.name, kind=kind, context=(), separator="")
+    return parse_numbers(cells, lambda _: path.name, kind=kind)
 
 
 def _people(counts: ArrayLike, size: int) -> People:

@@ -14,7 +14,7 @@ from typing import Literal
 
 from epijax.datasets.read.sheets import Sheet
 from epijax.datasets.read.tables.headings import Layout
-from epijax.datasets.read.tables.reader import Tabular, read_table
+from epijax.datasets.read.tables.reader import SheetChoice, Tabular, read_table
 from epijax.datasets.read.tables.table import Table
 from epijax.runtime.bundled import bundled, cache_directory
 from epijax.runtime.errors import InputError, unknown
@@ -226,8 +226,8 @@ class Provenance:
     cases: list[tuple[Table, Layout, Sheet]] = field(default_factory=list)
     """Each whole table of cases, its layout, and what one place's rows of it held."""
 
-    def own(self, source: Tabular, option: str) -> Table:
-        table = read_table(source, option)
+    def own(self, source: Tabular, option: str, choice: SheetChoice | None = None) -> Table:
+        table = read_table(source, option, choice)
         self.notes += table.notes
         if table.sha256 and self.hashes.setdefault(table.name, table.sha256) != table.sha256:
             self.hashes[f"{table.name} ({option})"] = table.sha256

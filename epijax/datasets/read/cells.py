@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from epijax.datasets.dates import parse_dates
 from epijax.datasets.read.daily import last_given
 from epijax.datasets.read.groups import Grouping
 from epijax.datasets.read.measures import SeriesColumn
 from epijax.datasets.read.tables.headings import Layout, matching
 from epijax.datasets.read.tables.numerals import Kind
-from epijax.datasets.read.tables.periods import Periods, ordinals
+from epijax.datasets.read.tables.periods import Periods, days_in
 from epijax.datasets.read.tables.table import Table
 
 _FEW = 10  # Beside counts of at most this, a group's absent row may be a zero that was left out.
+_OFTEN = 0.25
 _RATE_BASE = 100_000
 
 
@@ -36,7 +36,7 @@ class CellColumn:
         return np.where(self.limits[0] == self.limits[1], self.limits[0], np.nan)
 
     def omitted_zeros(self, *, are_counts: bool) -> Bool[np.ndarray, "period cell"]:
-        """The absent rows of groups that have few cases about then.
+        """The absent rows of groups that have few cases about then, or all if that is the rule.
 
         For counts, the group must list no zeros; for totals and stocks, it must be yet to appear.
         """
@@ -44,16 +44,28 @@ class CellColumn:
         earlier, later = _latest(least), _latest(least[::-1])[::-1]
         is_few = ~(np.fmin(earlier, later) > _FEW)
         is_omitted = ~(least == 0).any(axis=0) if are_counts else np.isnan(earlier)
-        is_absent = (self.rows == 0) & self.rows.any(axis=1, keepdims=True)
-        return np.asarray(is_absent & is_few & is_omitted)
+        zeros = self.absent & is_few & is_omitted
+        # Groups that come and go, in a file without any 0, are listed only when they have cases.
+        is_often = (self.absent & ~zeros).any(axis=1).mean() > _OFTEN
+        come_and_go = np.diff(self.absent, axis=0).sum() >= max(2, self.rows.shape[1])
+        lists_only_cases = are_counts and is_omitted.all() and is_often and come_and_go
+        return np.asarray(self.absent if lists_only_cases else zeros)
+
+    @property
+    def absent(self) -> Bool[np.ndarray, "period cell"]:
+        """Where a group has no row, though others have."""
+        return np.asarray((self.rows == 0) & self.rows.any(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
+    """With `adds_rows`, the rows of one period and cell are parts of its count."""
+
     table: Table
     layout: Layout
     periods: Periods
     grouping: Grouping
+    adds_rows: bool = False
 
     @property
     def vintages(self) -> int | None:
@@ -61,18 +73,21 @@ class Cells:
         column = self.table.column("as_of")
         return column if column in set(self.table.dated_columns) - {*self.periods.columns} else None
 
+    def rows_of(self, source: SeriesColumn) -> Bool[np.ndarray, " row"]:
+        return self.grouping.rows if source.rows is None else self.grouping.rows & source.rows
+
     def grid(self, source: SeriesColumn, kind: Kind = "count") -> CellColumn:
-        """Where a period is repeated, the last value given for it wins."""
+        """Where a period is repeated, the last value given for it wins, unless rows add up."""
         limits = self.table.counts(source.column, kind, self.layout.missing)
         order = np.arange(len(self.table))
         if (column := self.vintages) is not None:
-            published = parse_dates(self.table.texts(column), self.table.locate(column))
-            order = np.argsort(ordinals(published), kind="stable")
-        wanted = self.grouping.rows if source.rows is None else self.grouping.rows & source.rows
-        rows = order[wanted[order]]
+            order = np.argsort(days_in(self.table, column), kind="stable")
+        rows = order[self.rows_of(source)[order]]
         shape = len(self.periods.end), len(self.grouping.group)
         place = np.ravel_multi_index((self.periods.position, self.grouping.cell), shape)
         placed, overruled = last_given(limits[:, rows], place[rows], shape[0] * shape[1])
+        if self.adds_rows and source.column != self.table.column("population"):
+            placed = added_up(limits[:, rows], place[rows], shape[0] * shape[1])
         return CellColumn(
             placed.reshape(2, *shape),
             np.bincount(place[rows], minlength=placed.shape[1]).reshape(shape),
@@ -98,6 +113,15 @@ class Cells:
         usable = (rates > 0) & (counts.values > 0)
         people = _RATE_BASE * counts.values[usable] / rates[usable]
         return float(np.median(people).round()) if usable.any() else None
+
+
+def added_up(
+    limits: Float[np.ndarray, "limit row"], slots: Int[np.ndarray, " row"], size: int
+) -> Float[np.ndarray, "limit size"]:
+    """The sum of each slot's rows, as over their report dates. NaN if none of them has a number."""
+    given = ~np.isnan(limits[0])
+    sums = [np.bincount(slots[given], limit[given], size) for limit in limits]
+    return np.where(np.bincount(slots[given], minlength=size) > 0, sums, np.nan)
 
 
 def _latest(values: Float[np.ndarray, "period cell"]) -> Float[np.ndarray, "period cell"]:

@@ -2,19 +2,23 @@
 
 import dataclasses
 import datetime as dt
+import itertools
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from epijax.datasets.dates import as_date
 from epijax.datasets.observations import RUNNING_TOTALS, Observations, When
 from epijax.datasets.read import gaps
 from epijax.datasets.read.sheets import Sheet, finding
 from epijax.datasets.read.tables.numbered import WEEK
-from epijax.datasets.read.tables.periods import usual_step
+from epijax.datasets.read.tables.periods import unit_of, usual_step
 from epijax.datasets.reports import Reports
 from epijax.runtime.errors import InputError
 
 _STANDARD = ("infected", *RUNNING_TOTALS)
+_LONGEST_GAP = 731
+_LEAST_OUTBREAK = 3  # Fewer periods than this, years from the rest, are likely mistyped.
 
 
 def combine(
@@ -23,6 +27,7 @@ def combine(
     """By default, from the first report of a standard or `stated` series to the last."""
     if len({sheet.dated for sheet in sheets}) > 1:
         raise InputError("Some of the --cases files have dates, and others plain numbers.")
+    jumps = [note for sheet in sheets if sheet.dated for note in _jumps(sheet, start, end)]
     origin = min(sheet.span[0] for sheet in sheets) if sheets[0].dated else 0
     reports: dict[str, Reports] = {}
     for sheet in sheets:
@@ -57,8 +62,27 @@ def combine(
     notes = [note for sheet in sheets for note in sheet.notes]
     notes += [note for x in sheets for each in x.findings for note in each.within((first, final))]
     return dataclasses.replace(
-        data, series=series, notes=(*notes, *flaws, *(tail if unreported else ()))
+        data, series=series, notes=(*notes, *jumps, *flaws, *(tail if unreported else ()))
     )
+
+
+def _jumps(sheet: Sheet, start: When | None, end: When | None) -> list[str]:
+    """A note on each gap of years within the window."""
+    days = np.array(sheet.listed)
+    first, last = as_date(start, "start") or dt.date.min, as_date(end, "end") or dt.date.max
+    is_yearly = unit_of(usual_step(days)) == "year"
+    stretches = np.split(days, np.flatnonzero(np.diff(days) > _LONGEST_GAP) + 1)
+    notes = []
+    for before, after in () if is_yearly else itertools.pairwise(stretches):
+        earlier, later = (dt.date.fromordinal(int(day)) for day in (before[-1], after[0]))
+        if first <= earlier and later <= last:
+            notes.append(
+                f"{sheet.name} jumps from {earlier} to {later}. Correct the year if it is "
+                f"mistyped, or choose one outbreak with --start {later} or --end {earlier}."
+            )
+            if min(len(before), len(after)) < _LEAST_OUTBREAK:
+                raise InputError(notes[-1])
+    return notes
 
 
 def stops_after(data: Observations, name: str) -> float | None:

@@ -6,29 +6,39 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
+from epijax.datasets.read import totals
+from epijax.datasets.read.measures import Measure
+from epijax.datasets.read.roles import ReadOptions
 from epijax.datasets.read.sheets import Sheet
 from epijax.datasets.read.tables.numbered import WEEK
-from epijax.datasets.read.tables.periods import usual_step
-from epijax.datasets.reports import Kind, Reports
+from epijax.datasets.read.tables.periods import Periods, usual_step
+from epijax.datasets.reports import Reports
 
 _OPTION = "--keep-zeros takes them as reports"
 
 
-def no_reports(
+def as_meant(
     sheet: Sheet,
-    name: str,
-    kind: Kind,
-    ends: Float[np.ndarray, " period"],
-    values: Float[np.ndarray, "period cell"],
+    measure: Measure,
+    periods: Periods,
+    limits: totals.Limits,
+    reading: ReadOptions,
     new: Float[np.ndarray, "period cell"] | None = None,
-    *,
-    keep_zeros: bool,
-) -> Bool[np.ndarray, "period cell"]:
-    """The cells that cannot be meant, judged group by group. `new` are a total's new counts."""
+) -> totals.Limits:
+    """Without the cells that cannot be meant, and with totals that run on where they restart.
+
+    Each group is judged alone. `new` are a total's new counts.
+    """
+    name, kind, ends = measure.name, measure.kind, periods.end
+    if kind == "total":
+        limits, restarts = totals.run_on(limits, periods, measure.source.heading, reading.restarts)
+        message = f"Totals of {name} begin again from 0 ({{}}), so what they had reached is added."
+        sheet.find(message, restarts, usual_step(ends))
+    values = np.where(limits[0] == limits[1], limits[0], np.nan)
     found = {}
     if kind == "total" or name == "infected":
         found[f"Negative counts of {name} are treated as missing ({{}})."] = values < 0
-    if kind == "total" and not keep_zeros:
+    if kind == "total" and not reading.keep_zeros:
         message = f"Totals of {name} that fall to 0 are treated as missing ({{}}); {_OPTION}."
         found[message] = fallen_to_zero(values)
         if new is not None:
@@ -36,7 +46,10 @@ def no_reports(
             found[f"{message} ({{}}); {_OPTION}."] = carried(values, new)
     for message, mask in found.items():
         sheet.find(message, ends[mask.any(axis=1)], usual_step(ends))
-    return np.asarray(np.any([np.zeros(values.shape, bool), *found.values()], axis=0))
+    unmeant = np.any([np.zeros(values.shape, bool), *found.values()], axis=0)
+    if kind == "total" and not reading.keep_spikes:
+        unmeant |= totals.mistyped(sheet, name, ends, np.where(unmeant, np.nan, values))
+    return np.where(unmeant, np.nan, limits)
 
 
 def drop_silences(sheet: Sheet, name: str) -> None:
@@ -58,15 +71,15 @@ _STEADY, _OVERDUE = 5, 100
 _LARGE_STOCK = 100
 
 
-def fallen_to_zero(totals: Float[np.ndarray, "period *cell"]) -> Bool[np.ndarray, "period *cell"]:
-    return np.asarray((totals == 0) & (np.fmax.accumulate(totals, axis=0) > 0))
+def fallen_to_zero(levels: Float[np.ndarray, "period *cell"]) -> Bool[np.ndarray, "period *cell"]:
+    return np.asarray((levels == 0) & (np.fmax.accumulate(levels, axis=0) > 0))
 
 
-def carried(totals: np.ndarray, new: np.ndarray) -> Bool[np.ndarray, "period *cell"]:
+def carried(levels: np.ndarray, new: np.ndarray) -> Bool[np.ndarray, "period *cell"]:
     """The totals that repeat the last one while the column of new counts is blank."""
     if np.isnan(new).all():
-        return np.zeros(totals.shape, bool)
-    return np.asarray(np.isnan(new) & (np.diff(totals, axis=0, prepend=np.nan) == 0) & (totals > 0))
+        return np.zeros(levels.shape, bool)
+    return np.asarray(np.isnan(new) & (np.diff(levels, axis=0, prepend=np.nan) == 0) & (levels > 0))
 
 
 def screened(reports: Reports) -> Reports:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from epijax.datasets.text import fold
@@ -9,6 +10,7 @@ from epijax.runtime.errors import InputError, unknown
 
 ITALY = "ITA"
 ITALY_POPULATION = 59_641_488
+_NEARLY_ALL, _SEVERAL = 0.75, 3
 
 # The ICPD's name, then its code and other names. Older files give Trento and Bolzano one code.
 REGIONS = {
@@ -71,6 +73,13 @@ def italian_region(name: str) -> str | None:
     return _REGIONS.get(re.sub("^(0|provinciaautonoma(di)?|regione)", "", fold(name)))
 
 
+def are_italian(areas: Collection[str]) -> bool:
+    """Whether these names alone show Italy. Any country may have a Piedmont, or a region 3."""
+    found = [area for area in areas if len(area) > 3 and italian_region(area)]
+    has_own_name = any(fold(area) == fold(italian_region(area) or "") for area in found)
+    return len(found) >= _NEARLY_ALL * len(areas) and (has_own_name or len(found) >= _SEVERAL)
+
+
 @functools.cache
 def _iso_codes() -> dict[str, str]:
     import pycountry
@@ -129,10 +138,7 @@ class Place:
 
     @property
     def italian_region(self) -> str | None:
-        """A full name shows a region to be Italian; a short code could be any country's."""
-        region = self.region or ""
-        is_italian = self.country == ITALY or (self.country is None and len(region) > 3)
-        return italian_region(region) if is_italian else None
+        return italian_region(self.region or "") if self.country == ITALY else None
 
     @property
     def name(self) -> str:

@@ -136,9 +136,9 @@ def group(
     table: Table,
     factors: Sequence[Factor],
     slot: Int[np.ndarray, " row"],
-    values: np.ndarray | None,
+    values: Sequence[np.ndarray],
 ) -> Grouping:
-    """A total is never added to its parts. `values` show one that has no telling label."""
+    """A total is never added to its parts. Any column of `values` may show an unlabelled one."""
     rows, kept = np.ones(len(table), bool), kept_columns(table)
     words, notes, axes, positions = {}, [], {}, []
     for factor in factors:
@@ -212,12 +212,12 @@ def _wider_labels(
     factor: Factor,
     rows: np.ndarray,
     slot: np.ndarray,
-    values: np.ndarray | None,
+    values: Sequence[np.ndarray],
     whole: Collection[str],
 ) -> dict[int, bool]:
     """The labels that include others, and whether each is the total of all."""
     present = factor.among(rows)
-    if len(present) < 2 or values is None:
+    if len(present) < 2 or not values:
         return {}
     labels = [factor.labels[at] for at in present]
     ages = dict(zip(present, bands(labels), strict=True))
@@ -236,11 +236,10 @@ def _wider_labels(
         if age in parts and any(x.contains(age) for x in parts if age)
     }
     wider |= dict.fromkeys(nested, False)
-    if (
-        not any(wider.values())
-        and (total := _sum_of_others(factor, rows, slot, values)) is not None
-    ):
-        wider[total] = True
+    if not any(wider.values()):
+        totals = (sum_of_others(factor.codes, rows, slot, each) for each in values)
+        if (total := next((at for at in totals if at is not None), None)) is not None:
+            wider[total] = True
     return wider
 
 
@@ -252,13 +251,15 @@ def _is_tiled(age: Band, spans: Sequence[Band]) -> bool:
     return reached == age.limit or (age == _ANY_AGE and len(spans) > 1)
 
 
-def _sum_of_others(
-    factor: Factor, rows: np.ndarray, slot: np.ndarray, values: np.ndarray
+def sum_of_others(
+    codes: np.ndarray, rows: np.ndarray, slot: np.ndarray, values: np.ndarray
 ) -> int | None:
+    """The code of the label whose `values` are those of all the others together, slot by slot."""
     rows = rows & ~np.isnan(values)
-    sizes = np.bincount(factor.codes[rows], values[rows], len(factor.labels))
+    sizes = np.bincount(codes[rows], values[rows], codes.max() + 1)
     largest, *others = np.argsort(-sizes).tolist()
-    own = rows & (factor.codes == largest)
+    own = rows & (codes == largest)
+    rows = rows & np.isin(slot, slot[own])  # The total may lack some periods.
     total, rest = (np.bincount(slot[x], values[x], slot.max() + 1) for x in (own, rows & ~own))
     is_close = 0 <= total.sum() - rest.sum() <= _UNSTATED * total.sum()
     has_parts = sizes[others[0]] < _NEARLY_ALL * sizes[largest] or (

@@ -11,7 +11,7 @@ from epijax.datasets.read.measures import Measure, meaning_of_role
 from epijax.datasets.read.sheets import Sheet
 from epijax.datasets.read.tables import headings
 from epijax.datasets.read.tables.numerals import is_missing, is_number
-from epijax.datasets.read.tables.periods import ordinals, refuse_jumps
+from epijax.datasets.read.tables.periods import ordinals
 from epijax.datasets.read.tables.table import Table
 from epijax.datasets.reports import Reports
 from epijax.runtime.errors import InputError
@@ -64,15 +64,14 @@ def count_rows(table: Table, columns: Mapping[str, int], *, stated: bool) -> She
     """A day without a row had no case, so every day from the first to the last has a count."""
     sheet = Sheet(table.name, calendar="days, counted from a row for each case")
     factors = [Factor.of(table, column) for column in kept_columns(table)]
-    grouping = group(table, factors, np.zeros(len(table), int), None)
+    grouping = group(table, factors, np.zeros(len(table), int), ())
     sheet.roles |= {table.header[at]: words for at, words in grouping.words.items()}
     sheet.notes += grouping.notes
     days = {name: _days(table, column) for name, column in columns.items()}
     seen = np.unique(np.concatenate(list(days.values())))
     seen = seen[~np.isnan(seen)]
-    refuse_jumps(table, seen)
     ends = np.arange(seen[0], seen[-1] + 1)
-    sheet.span = ends[0], ends[-1]
+    sheet.span, sheet.listed = (ends[0], ends[-1]), seen.tolist()
     for name, column in columns.items():
         rows, heading = grouping.rows & ~np.isnan(days[name]), table.header[column]
         counts = np.zeros((len(ends), len(grouping.group)))

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from epijax.datasets.observations import RUNNING_TOTALS
-from epijax.datasets.read.tables import headings
+from epijax.datasets.read.tables import headings, numerals
 from epijax.datasets.read.tables.headings import Layout, matching
-from epijax.datasets.read.tables.numerals import is_missing, is_number
+from epijax.datasets.read.tables.numerals import SIGNS, is_missing, is_number
 from epijax.datasets.read.tables.table import Table
 from epijax.datasets.reports import Kind
 from epijax.datasets.text import fold, quoted, snake_case
@@ -31,7 +31,7 @@ _NOUNS = {
     "cases": "cases?|confirmed|incidence",
 }
 _QUALIFIERS: dict[Kind, str] = {
-    "total": "cum|cumul|cumulative|total|tot",
+    "total": "cum|cumul|cumulative|total|tot|ytd|mtd",
     "count": "new|daily|weekly|monthly|inc|incident|incidence",
 }
 _FILLERS = r"covid|covid19|19|flu|influenza|rsv|reported|number|num|no|n|of|count|hospital|wk"
@@ -40,6 +40,7 @@ _RATE = re.compile(
     r"rate|(^|_)per(_|\d)|percent|pct|share|inzidenz|\d_?day_incidence|mean|average|avg|median|"
     r"smooth|rolling|index|ratio(_|$)|weighted|_7_tage|14_day"
 )
+_PEOPLE = re.compile(r"(^|_)(icu|ward|beds|patients|people|persons|n|count)(_|$)")
 _LEAST_FALLS = 3
 
 
@@ -69,6 +70,13 @@ class Measure:
     extra: bool = False
     stated: bool = False
 
+    @property
+    def numbers(self) -> numerals.Kind:
+        """A stock is a measurement, such as a concentration, unless its name says people."""
+        words = f"{self.name}_{snake_case(self.source.heading)}"
+        is_counted = self.kind != "stock" or _PEOPLE.search(words) or meaning_in(words, only=False)
+        return "count" if is_counted and not is_rate(self.source.heading) else "level"
+
 
 def role_for(name: str, kind: Kind) -> str:
     """The role in `--column` that gives this series this kind."""
@@ -93,9 +101,21 @@ def meaning_of_role(role: str) -> tuple[str, Kind]:
     return name, kind or ("total" if name in RUNNING_TOTALS else "stock")
 
 
+def words_in(text: str) -> list[str]:
+    """`casesYearToDate` has the words `cases` and `ytd`."""
+    spelt = snake_case(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text))
+    return re.sub("(?:(y)ear|(m)onth)_?to_?date", r"\1\2td", spelt).split("_")
+
+
+def restarts_in(heading: str) -> str | None:
+    """How often a total restarts, if its heading says."""
+    words = words_in(heading)
+    return "yearly" if "ytd" in words else "monthly" if "mtd" in words else None
+
+
 def meaning_in(text: str, *, only: bool = True) -> Meaning | None:
     """What words such as `tot_death` or `wk inc flu hosp` name. With `only`, no other may occur."""
-    words = snake_case(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text)).split("_")
+    words = words_in(text)
 
     def has(pattern: str) -> bool:
         return any(re.fullmatch(pattern, word) for word in words)
@@ -141,6 +161,7 @@ def find_measures(table: Table, layout: Layout, stated: Mapping[str, str]) -> li
     offers = [each for each in offers if first_claim[each.source.heading] is each]
     for offer in offers:
         rivals = [each for each in offers if each.name == offer.name]
+        rivals = [each for each in rivals if not restarts_in(each.source.heading)] or rivals
         new = next((each.source for each in rivals if each.kind == "count"), None)
         best = min(rivals, key=lambda each: (each.kind == "count", each.kind is None))
         if offer.name not in found:
@@ -171,7 +192,7 @@ def _stated_source(
     if column is not None and len(sources) > 1 and sources[0].rows is not None:
         raise InputError(
             f"{table.name}: '{heading}' holds several series. Name one of them, as in "
-            f"--column '{role}={sources[0].heading}'."
+            f"--column {quoted(f'{role}={sources[0].heading}')}."
         )
     return None if column is None else SeriesColumn(sources[0].heading, column)
 
@@ -210,7 +231,7 @@ def _has_numbers(table: Table, source: SeriesColumn) -> bool:
     filled = set(cells if source.rows is None else cells[source.rows]) - {""}
     if fold(source.heading) in headings.SERIES:
         return not all(map(is_missing, filled))
-    return any(is_number(cell.lstrip("<>= ")) for cell in filled)
+    return any(is_number(cell.lstrip(SIGNS)) for cell in filled)
 
 
 def _extras(

@@ -2,21 +2,22 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from epijax.datasets.read import geography, line_lists
-from epijax.datasets.read.geography import ITALY, Place, country_code, italian_region
+from epijax.datasets.read.geography import ITALY, Place, are_italian, country_code, italian_region
 from epijax.datasets.read.tables import headings
 from epijax.datasets.read.tables.headings import ICPD, Layout
 from epijax.datasets.read.tables.numerals import is_missing
 from epijax.datasets.read.tables.table import Table
-from epijax.datasets.text import fold, listing
+from epijax.datasets.text import closest_spelling, fold, listing, snake_case
 from epijax.runtime.errors import InputError, unknown
 
 ALL_REGIONS = "total"
 """The region that asks for a file's own total, or else for the sum of its regions."""
 
 _WHOLE = {ALL_REGIONS, "all", "national", "totale", "gesamt", "overall", "allregions"}
+_SIGNS = re.compile(r"[+<>=#*]|-$|(?<=\d)[^\w\s](?=\d)")
 
 
 class SeveralPlacesError(InputError):
@@ -43,7 +44,7 @@ def select(
     if area := area_in_country_column(table, wanted):
         return table.take(_countries(table)[area]), Place(wanted.country, area)
     rows, country, regions = _country(table, wanted.country)
-    region = _match_region(table, regions, wanted.region) if wanted.region else None
+    region = _match_region(table, regions, Place(country or wanted.country, wanted.region))
     if region is None:
         if wanted.region and table.has("country_code", "region") and not or_nation:
             raise _no_such_region(table, wanted.region, regions)
@@ -91,25 +92,54 @@ def _countries(table: Table) -> dict[str, list[int]]:
     spellings: dict[str, list[int]] = {}
     for position, (code, name) in enumerate(zip(codes, names, strict=True)):
         spellings.setdefault(code or name, []).append(position)
-    groups: dict[str, list[int]] = {}
-    labels: dict[str, str] = {}
-    for spelling, positions in spellings.items():
-        label = labels.setdefault(fold(_label(spelling)), _label(spelling))
-        groups.setdefault(label, []).extend(positions)
+    groups = _by_place(table, spellings, {x: _label(x) for x in spellings})
     if "" in groups and len(groups) > 1:
         raise InputError(
             f"{table.name}, row {table.lines[groups[''][0]]} names no country, though other rows "
             "do. Fill it in on every row."
         )
-    return {label: sorted(positions) for label, positions in groups.items() if label}
+    return {label: positions for label, positions in groups.items() if label}
+
+
+def _by_place(
+    table: Table, rows: Mapping[str, list[int]], names: Mapping[str, str]
+) -> dict[str, list[int]]:
+    """Join the `rows` of each spelling of a name, unless they are seen to be different places."""
+    groups: dict[str, list[int]] = {}
+    alike: dict[str, list[str]] = {}
+    for spelling, own in rows.items():
+        name = names[spelling]
+        others = alike.setdefault(fold(name), [])
+        same = (x for x in others if not _differ(table, x, name, groups[x], own))
+        if (known := next(same, None)) is None:
+            others.append(known := name)
+        groups[known] = sorted(groups.get(known, []) + own)
+    return groups
+
+
+def _differ(table: Table, one: str, other: str, rows: list[int], other_rows: list[int]) -> bool:
+    """`A+` is not `A-`. Nor is `St. Ives` `St Ives`, if each has a row for the same period."""
+    if one.casefold() == other.casefold():
+        return False
+    if _SIGNS.findall(one) != _SIGNS.findall(other):
+        return True
+    if not table.dated_columns and table.find(headings.TIME) is None:
+        return True
+    is_shared = _periods(table, rows) & _periods(table, other_rows)
+    return bool(is_shared) and not line_lists.is_likely(table)
+
+
+def _periods(table: Table, rows: Sequence[int]) -> set[tuple[str, str]]:
+    years, times = table.texts(table.column("year")), table.texts(table.time_column)
+    return {(years[row], times[row]) for row in rows}
 
 
 def _match_country(table: Table, wanted: str) -> list[str] | None:
     groups = _countries(table)
     if table.column("country_code") is not None and wanted in groups:
         return [wanted]
-    found = [name for name in groups if fold(name) == fold(wanted) or country_code(name) == wanted]
-    if found:
+    closest = closest_spelling(wanted, groups)
+    if found := [name for name in groups if name == closest or country_code(name) == wanted]:
         return found
     names = table.texts(table.column("country"))  # Such as OWID's "World".
     codes = table.texts(table.find(["location", "geoid"]))
@@ -129,10 +159,8 @@ def area_in_country_column(table: Table, wanted: Place) -> str | None:
     areas = [label for label in labels if not country_code(label)]
     if wanted.region:
         codes = table.texts(table.find(["location"]))
-        names = {area: (area, codes[_countries(table)[area][0]]) for area in areas}
-        return next(
-            (x for x in areas if any(same_region(n, wanted.region) for n in names[x])), None
-        )
+        coded = {code: x for x in areas if (code := codes[_countries(table)[x][0]])}
+        return _named(wanted, areas) or coded.get(closest_spelling(wanted.region, coded) or "")
     return areas[0] if areas and len(labels) == 1 else None
 
 
@@ -171,15 +199,12 @@ def _totals_only(table: Table, rows: Sequence[int]) -> Sequence[int]:
 def _regions(table: Table, rows: Sequence[int], country: str | None) -> dict[str, list[int]]:
     """The positions of each region's rows, with the country's own under an empty name."""
     spelt, coded = (table.texts(table.column(role)) for role in ("region", "region_code"))
-    cells = [spelt[row] or coded[row] for row in rows]
-    names: dict[str, str] = {}
-    spellings: dict[str, str] = {}
-    for cell in dict.fromkeys(cells):
-        name = cell if len(cell) <= 3 else italian_region(cell) or cell
-        names[cell] = spellings.setdefault(fold(name), name)
-    groups: dict[str, list[int]] = {}
-    for row, cell in zip(rows, cells, strict=True):
-        groups.setdefault(names[cell], []).append(row)
+    spellings: dict[str, list[int]] = {}
+    for row in rows:
+        spellings.setdefault(spelt[row] or coded[row], []).append(row)
+    is_italy = _is_italy(country, spellings)
+    names = {x: (is_italy and len(x) > 3 and italian_region(x)) or x for x in spellings}
+    groups = _by_place(table, spellings, names)
     for name in groups:
         if name and _is_whole(table, name, country if len(groups) > 1 else None):
             groups[""] = groups.pop(name)
@@ -192,16 +217,32 @@ def _is_whole(table: Table, name: str, country: str | None) -> bool:
     return is_country or fold(name) in _WHOLE or fold(name) in table.whole
 
 
-def same_region(one: str, other: str) -> bool:
-    return fold(italian_region(one) or one) == fold(italian_region(other) or other)
+def _is_italy(country: str | None, areas: Collection[str]) -> bool:
+    if country is not None:
+        return country == ITALY
+    return are_italian([x for x in areas if x and fold(x) not in _WHOLE and not country_code(x)])
 
 
-def _match_region(table: Table, regions: dict[str, list[int]], wanted: str) -> str | None:
+def _named(wanted: Place, areas: Collection[str]) -> str | None:
+    """The area that is the wanted region. Only Italy's have other names than the file's."""
+    region = wanted.region or ""
+    if found := closest_spelling(region, areas):
+        return found
+    if (italian := italian_region(region)) and _is_italy(wanted.country, areas):
+        return next((area for area in areas if italian_region(area) == italian), None)
+    return None
+
+
+def _match_region(table: Table, regions: dict[str, list[int]], wanted: Place) -> str | None:
+    if not wanted.region:
+        return None
     codes = table.texts(table.column("region_code"))
-    for name, rows in regions.items():
-        if name and (same_region(name, wanted) or fold(codes[rows[0]]) == fold(wanted)):
-            return name
-    return "" if "" in regions and _is_whole(table, wanted, None) else None
+    coded = {codes[rows[0]]: name for name, rows in regions.items() if name}
+    if name := _named(wanted, regions):
+        return name
+    if code := closest_spelling(wanted.region, coded):
+        return coded[code]
+    return "" if "" in regions and _is_whole(table, wanted.region, None) else None
 
 
 def _no_such_region(table: Table, wanted: str, regions: dict[str, list[int]]) -> InputError:
@@ -239,9 +280,7 @@ def named_place(country: str | None, region: str | None) -> Place:
 
 def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
     """Find the wanted place under any heading, so that no other place's rows pass for its own."""
-    if table.date_columns:
-        return table
-    if wanted.code and not table.has("country", "country_code"):
+    if wanted.code and not table.date_columns and not table.has("country", "country_code"):
         found = next((at for at in _unassigned(table) if _names_countries(table, at)), None)
         if found is not None:
             table = table.with_roles({**table.roles, "country": found}, table.whole)
@@ -252,13 +291,14 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
             return table.with_roles({**table.roles, "country": None, "region": column}, table.whole)
     if not region or _is_all(region, table) or area_in_country_column(table, wanted):
         return table
-    known = (table.texts(table.column(role)) for role in ("region", "region_code"))
-    if any(same_region(cell, region) for cells in known for cell in set(cells) - {""}):
+    if any(_holds(table, table.column(role), wanted) for role in ("region", "region_code")):
         return table
-    found = _column_with(table, lambda cell: same_region(cell, region))
+    others = _unassigned(table)
+    found = next((at for at in others if _holds(table, at, wanted)), None)
     if found is None and not table.has("country_code", "region"):
-        others = _unassigned(table)
         found = next((at for at in others if _AREA.search(table.keys[at])), None)
+        if found is None and (own := _in_columns(table, region, notes)):
+            return own
         if found is None and others:
             notes.append(
                 f"{table.name} names no region, so all its rows are taken as {region}'s; "
@@ -266,12 +306,33 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
             )
     if found is None:
         return table
+    name = _named(wanted, set(table.texts(found)))
     pairs = set(zip(table.texts(found), table.texts(table.column("region")), strict=True))
-    if len(within := sorted(wider for area, wider in pairs if same_region(area, region))) > 1:
+    if len(within := sorted(wider for area, wider in pairs if area == name and wider)) > 1:
         raise InputError(
             f"{table.name} has a {region} in each of {listing(within)}. Keep the rows of one."
         )
     return table.with_roles({**table.roles, "region": found, "region_code": None}, table.whole)
+
+
+def _holds(table: Table, column: int | None, wanted: Place) -> bool:
+    """Whether the column has the wanted region, even if in several spellings."""
+    cells = set(table.texts(column)) - {""}
+    return fold(wanted.region or "") in map(fold, cells) or _named(wanted, cells) is not None
+
+
+def _in_columns(table: Table, region: str, notes: list[str]) -> Table | None:
+    """If the places have a column each, the table with those of the others set aside."""
+    numeric = [] if table.date_columns else table.numeric_columns()
+    own = [at for at in numeric if f"_{snake_case(region)}_" in f"_{snake_case(table.header[at])}_"]
+    if exact := closest_spelling(region, [table.header[at] for at in own]):
+        own = [table.header.index(exact)]
+    if not own:
+        return None
+    named = listing([repr(table.header[at]) for at in own])
+    notes.append(f"{table.name}: the places have a column each, and {region} has {named}.")
+    others = {f"elsewhere {at}": at for at in numeric if at not in own}
+    return table.with_roles({**table.roles, **others}, table.whole)
 
 
 def choose_rows(
@@ -298,6 +359,8 @@ def choose_rows(
         or (not wanted.region and table.has("region") and line_lists.is_likely(table))
     )
     country = wanted.country or layout.country
+    if is_all or not wanted.region:
+        table = _without_strays(table, country, notes)
     rows, place = select(table, Place(country, None if is_all else wanted.region), add_up=add_up)
     if not (wanted.region or place.region or table.date_columns):
         regions = regions_in(table, place.country)
@@ -311,13 +374,33 @@ def choose_rows(
     return rows, place
 
 
-def settled(place: Place, table: Table) -> Place:
+def _without_strays(table: Table, country: str | None, notes: list[str]) -> Table:
+    """Rows without a region are the country's own only if they cover most of the periods."""
+    if table.date_columns or not table.has("region"):
+        return table
+    rows, _, regions = _country(table, country)
+    blank = regions.get("", [])
+    if not blank or table.texts(table.column("region"))[blank[0]] or len(regions) < 2:
+        return table
+    if line_lists.is_likely(table):  # Each is a case of the whole, as are all the others.
+        return table.with_roles({**table.roles, "region": None, "region_code": None}, table.whole)
+    if 2 * len(_periods(table, blank)) > len(_periods(table, rows)):
+        return table
+    lines = listing([str(table.lines[row]) for row in blank], 5)
+    notes.append(f"{table.name}: {len(blank)} row(s) name no region, and are left out ({lines}).")
+    return table.take(sorted({*rows} - {*blank}))
+
+
+def settled(place: Place, table: Table, notes: list[str]) -> Place:
     """An Italian region under the ICPD's name, and no country that is nobody's."""
-    if place.country and not place.code:
-        if not countries_in(table):
-            raise geography.unknown_country(place.country)
-        if not place.region and (area := Place(None, place.country)).italian_region:
-            place = area
+    if place.country and not place.code and not countries_in(table):
+        raise geography.unknown_country(place.country)
+    if not place.code and italian_region(place.name):
+        areas = countries_in(table) or regions_in(table, None)
+        if _is_italy(None, areas or [place.name]):
+            place = Place(ITALY, place.name)
+            note = f"{table.name}: its regions are taken as Italy's; --country names another."
+            notes += [note] if areas else []
     return Place(ITALY, place.italian_region) if place.italian_region else place
 
 
@@ -344,6 +427,7 @@ def _unassigned(table: Table) -> list[int]:
     ]
 
 
-def _column_with(table: Table, matches: Callable[[str], bool]) -> int | None:
-    found = (at for at in _unassigned(table) if any(map(matches, set(table.texts(at)))))
-    return next(found, None)
+def label_columns(table: Table) -> list[int]:
+    """The columns in which a place may be named."""
+    named = (table.column(role) for role in ("country", "region"))
+    return [*(at for at in named if at is not None), *_unassigned(table)]

@@ -1,21 +1,28 @@
 """What the user says of a file, and the columns that give a row's period, place and series."""
 
+import dataclasses
+import datetime as dt
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from epijax.datasets.read.bands import bands
+from epijax.datasets.dates import as_date
+from epijax.datasets.read import stacking
 from epijax.datasets.read.measures import meaning_in
 from epijax.datasets.read.tables import headings
-from epijax.datasets.read.tables.grids import Records, as_text
+from epijax.datasets.read.tables.grids import as_text
 from epijax.datasets.read.tables.headings import Layout, matching
 from epijax.datasets.read.tables.numbered import WEEKS
-from epijax.datasets.read.tables.numerals import Cell
+from epijax.datasets.read.tables.numerals import DECIMALS
+from epijax.datasets.read.tables.reader import SheetChoice
 from epijax.datasets.read.tables.table import Table
 from epijax.datasets.text import fold, snake_case
 from epijax.runtime.errors import InputError, unknown
 
 _SAMPLE = 100
+
+Restarts = str | tuple[dt.date, ...]
+"""`yearly`, `monthly`, or the first day of each new total."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,10 @@ class ReadOptions:
     by: tuple[str, ...] = ()
     weeks: str | None = None
     keep_zeros: bool = False
+    keep_spikes: bool = False
+    sheet: str | None = None
+    restarts: Restarts = ()
+    decimal: str | None = None
 
     @classmethod
     def of(
@@ -34,6 +45,11 @@ class ReadOptions:
         by: str | Sequence[str] | None = None,
         weeks: str | None = None,
         keep_zeros: bool = False,
+        *,
+        keep_spikes: bool = False,
+        sheet: str | int | None = None,
+        restarts: str | dt.date | Sequence[str | dt.date] | None = None,
+        decimal: str | None = None,
     ) -> "ReadOptions":
         if not isinstance(columns or {}, Mapping):
             raise InputError("columns must map roles to headings, like {'new_deaths': 'value'}.")
@@ -44,7 +60,23 @@ class ReadOptions:
         if numbering is not None and numbering not in WEEKS:
             raise unknown("numbering of weeks", numbering, WEEKS)
         groups = [by] if isinstance(by, str) else by or []
-        return cls(roles, tuple(dict.fromkeys(map(str, groups))), numbering, keep_zeros)
+        marks = {spelling: name for name, mark in DECIMALS.items() for spelling in (name, mark)}
+        if decimal is not None and decimal not in marks:
+            raise unknown("decimal mark", str(decimal), DECIMALS)
+        return cls(
+            columns=roles,
+            by=tuple(dict.fromkeys(map(str, groups))),
+            weeks=numbering,
+            keep_zeros=keep_zeros,
+            keep_spikes=keep_spikes,
+            sheet=None if sheet is None else str(sheet),
+            restarts=_restarts(restarts),
+            decimal=decimal and marks[decimal],
+        )
+
+    @property
+    def sheet_choice(self) -> SheetChoice:
+        return SheetChoice(self.sheet, (*dict(self.columns).values(), *self.by))
 
     @property
     def series(self) -> dict[str, str]:
@@ -53,6 +85,8 @@ class ReadOptions:
 
     def check(self, tables: Sequence[Table]) -> None:
         """Each heading must be in one of the files, if not in all."""
+        if self.sheet is not None and not any(table.sheet for table in tables):
+            raise InputError(f"{tables[0].name} is no workbook. Leave out --sheet.")
         for role, name in self.columns:
             is_series = role not in headings.ROLES
             if not any(
@@ -65,15 +99,30 @@ class ReadOptions:
                 raise tables[0].lacks(f"the column '{name}'", "Correct --by.")
 
 
+def _restarts(given: str | dt.date | Sequence[str | dt.date] | None) -> Restarts:
+    items = given if isinstance(given, list | tuple) else [given] if given else []
+    parts = [part.strip() for item in items for part in str(item).split(",")]
+    if len(parts) == 1 and parts[0].lower() in ("yearly", "monthly"):
+        return parts[0].lower()
+    try:
+        return tuple(sorted({date for part in parts if (date := as_date(part, "restarts"))}))
+    except InputError as error:
+        raise InputError(f"{error} It takes yearly, monthly, or dates joined by commas.") from None
+
+
 @functools.lru_cache(maxsize=2)
 def prepared(table: Table, reading: ReadOptions) -> Table:
-    """The table with its groups down the rows, and with any column of indicators known."""
+    """The table with its groups and periods down the rows, and any column of indicators known."""
+    if reading.decimal:
+        table = dataclasses.replace(table, decimal=reading.decimal)
+    spare = [table.headed(name) for role, name in reading.columns if role in headings.ROLES]
     for heading in reading.series.values():
-        if columns_in(table, heading):
-            places = [
-                table.headed(name) for role, name in reading.columns if role in headings.ROLES
-            ]
-            return stacked(table, heading, places)
+        if stacking.columns_in(table, heading):
+            return stacking.groups_down(table, heading, spare)
+    if stacking.periods_across(table) and not _names_a_period(table, reading):
+        return stacking.periods_down(
+            table, reading.series, [*spare, *map(table.headed, reading.by)]
+        )
     given = {role: table.headed(name) for role, name in reading.columns if role in headings.ROLES}
     groups = {f"by {name}": table.headed(name) for name in reading.by}
     assigned = table.with_roles(given | groups, table.whole)
@@ -81,6 +130,12 @@ def prepared(table: Table, reading: ReadOptions) -> Table:
         role: at for role, at in given.items() if role in ("indicator", "value") and at is not None
     }
     return table.with_roles(indicator_roles(assigned) | found, table.whole)
+
+
+def _names_a_period(table: Table, reading: ReadOptions) -> bool:
+    """Whether the user gives a role to a column that only looks like a period, as ward W1."""
+    named = {table.headed(name) for _, name in reading.columns}
+    return not named.isdisjoint(stacking.periods_across(table))
 
 
 def _has_series(table: Table, name: str) -> bool:
@@ -139,30 +194,3 @@ def indicator_roles(table: Table) -> dict[str, int]:
             if len(values) == 1 and values[0] is not None:
                 return {"indicator": column, "value": values[0]}
     return {}
-
-
-def columns_in(table: Table, heading: str) -> list[int]:
-    """The columns of a list such as `0-14,15-64,65+`, if it is one."""
-    found = [table.headed(part.strip()) for part in heading.split(",")]
-    is_list = table.headed(heading) is None and None not in found
-    return [column for column in found if column is not None] if is_list else []
-
-
-def stacked(table: Table, heading: str, spare: Sequence[int | None]) -> Table:
-    """A row for each of the columns that `heading` lists, as groups of the one column `heading`.
-
-    Other columns of numbers are dropped, but for the `spare`, as they would be counted again.
-    """
-    columns = columns_in(table, heading)
-    labels = [table.header[column] for column in columns]
-    dropped = {*columns, *table.numeric_columns()} - {*spare}
-    kept = [column for column in range(len(table.header)) if column not in dropped]
-    whole = table.take(range(len(table)))
-    rows: list[list[Cell]] = []
-    for position in range(len(table)):
-        row = [*whole.body.row(position), *[""] * len(table.header)]
-        rows += [[*(row[at] for at in kept), table.header[x], row[x]] for x in columns]
-    axis = "age" if 2 * sum(map(bool, bands(labels))) > len(labels) else "group"
-    header = (*(table.header[column] for column in kept), axis, heading)
-    lines = [line for line in table.lines for _ in columns]
-    return Table(table.name, header, Records(rows), lines, table.sha256)

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from epijax.datasets.read.tables.periods import Periods, unit_of
 from epijax.datasets.reports import Reports
 
@@ -40,6 +42,7 @@ class Sheet:
     Attributes:
         calendar: The periods in words.
         span: The ends of the first and the last.
+        listed: The ends of those that have rows.
         extras: The series that merely pass through, under the names of their columns.
         roles: What each column was read as, by its heading.
         notes: What the user should hear of in any window.
@@ -50,6 +53,7 @@ class Sheet:
     dated: bool = True
     calendar: str = "days"
     span: tuple[float, float] = (0, 0)
+    listed: Sequence[float] = ()
     reports: dict[str, Reports] = field(default_factory=dict)
     extras: set[str] = field(default_factory=set)
     population: float | None = None
@@ -59,6 +63,7 @@ class Sheet:
 
     def set_calendar(self, periods: Periods) -> None:
         self.calendar, self.span = periods.words, (periods.end[0], periods.end[-1])
+        self.listed = periods.end[np.unique(periods.position)].tolist()
         if periods.guess:
             self.notes.append(f"{self.name}: {periods.guess}.")
 

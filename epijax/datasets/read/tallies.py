@@ -1,13 +1,22 @@
 """From one place's rows of a long table to the reports of each series."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from epijax.datasets.read import repeats, totals
 from epijax.datasets.read.cells import CellColumn, Cells
-from epijax.datasets.read.gaps import no_reports
-from epijax.datasets.read.groups import Factor, Grouping, combined, find_factors, group
+from epijax.datasets.read.gaps import as_meant
+from epijax.datasets.read.groups import (
+    Factor,
+    Grouping,
+    combined,
+    find_factors,
+    group,
+    kept_columns,
+)
 from epijax.datasets.read.measures import (
     KINDS,
     Measure,
@@ -22,6 +31,7 @@ from epijax.datasets.read.tables.headings import Layout, matching
 from epijax.datasets.read.tables.periods import Periods, read_periods, usual_step
 from epijax.datasets.read.tables.table import Table
 from epijax.datasets.reports import Kind, Reports
+from epijax.datasets.text import listing, quoted
 from epijax.runtime.errors import InputError
 
 _MOST_CELLS = 30_000_000
@@ -30,14 +40,14 @@ _STATES = ("deceased", "recovered")  # These headings name states, so a total is
 
 
 def tally(table: Table, layout: Layout, reading: ReadOptions, measures: Sequence[Measure]) -> Sheet:
-    periods = _periods(table, layout, reading, counts=False)
-    cells = Cells(table, layout, periods, _grouping(table, layout, periods, measures))
-    sheet = Sheet(table.name, periods.dated, notes=list(cells.grouping.notes))
+    cells, notes = _cells(table, layout, reading, measures)
+    layout, periods = cells.layout, cells.periods
+    sheet = Sheet(table.name, periods.dated, notes=[*cells.grouping.notes, *notes])
     if _are_replicates(cells, measures):
         cells = dataclasses.replace(cells, periods=(periods := periods.one_for_each_row()))
         sheet.notes.append(f"{table.name}: rows of the same time are kept, as replicates.")
     grids = _grids(sheet, cells, measures)
-    kinds = _kinds(sheet, grids)
+    kinds = _kinds(sheet, cells, reading, grids)
     if "count" in ([kinds[x] for x in kinds if not x.extra] or kinds.values()):
         periods = _periods(table, layout, reading, counts=True)
         cells = dataclasses.replace(cells, periods=periods)
@@ -55,7 +65,46 @@ def tally(table: Table, layout: Layout, reading: ReadOptions, measures: Sequence
                 measure.source.heading, f"{measure.name}: {KINDS[kinds[measure]]}"
             )
     sheet.extras = {measure.name for measure in grids if measure.extra}
+    if not sheet.reports and any(grid.absent.any() for grid in grids.values()):
+        raise _never_complete(cells)
     return sheet
+
+
+def _cells(
+    table: Table, layout: Layout, reading: ReadOptions, measures: Sequence[Measure]
+) -> tuple[Cells, list[str]]:
+    """Also gives a note if the rows of each period are added up."""
+    periods = _periods(table, layout, reading, counts=False)
+    are_cases = repeats.are_single_cases(table, periods, measures)
+    cells = Cells(table, layout, periods, _grouping(table, layout, periods, measures, are_cases))
+    notes = []
+    if are_cases:
+        notes = [f"{table.name}: every row counts 1, so each is a case, and they are added up."]
+    elif (column := repeats.report_dates(cells, measures)) is not None:
+        heading = table.header[column]
+        other = f"; --column {quoted(f'as_of={heading}')} reads the latest instead"
+        note = f"{table.name}: the rows of each period are added up over '{heading}'"
+        notes = [f"{note}{'' if table.has('reported') else other}."]
+    if notes:  # Such a table has no row for a day without a case.
+        sparse = dataclasses.replace(layout, sparse=True)
+        cells = Cells(table, sparse, periods.without_gaps(), cells.grouping, adds_rows=True)
+    if len(cells.periods.end) * len(cells.grouping.group) > _MOST_CELLS:
+        raise InputError(
+            f"{table.name} has {len(cells.grouping.group):,} groups, in the columns "
+            f"{listing([table.header[at] for at in cells.grouping.words])}. Remove the columns "
+            "that you do not need."
+        )
+    return cells, notes
+
+
+def _never_complete(cells: Cells) -> InputError:
+    headings = [cells.table.header[at] for at in cells.grouping.words]
+    return InputError(
+        f"{cells.table.name} has no period with a row and a number for each of the groups in "
+        f"{listing([*map(repr, headings)])}, so no sum is known. Add the absent rows, with 0 if "
+        f"nothing happened, or keep the groups apart with "
+        f"{' '.join(f'--by {quoted(heading)}' for heading in headings)}."
+    )
 
 
 def _periods(table: Table, layout: Layout, reading: ReadOptions, *, counts: bool) -> Periods:
@@ -64,8 +113,11 @@ def _periods(table: Table, layout: Layout, reading: ReadOptions, *, counts: bool
 
 
 def _grouping(
-    table: Table, layout: Layout, periods: Periods, measures: Sequence[Measure]
+    table: Table, layout: Layout, periods: Periods, measures: Sequence[Measure], are_cases: bool
 ) -> Grouping:
+    if are_cases:  # No row is a total, and labels such as names make no groups.
+        kept = [Factor.of(table, column) for column in kept_columns(table)]
+        return group(table, kept, periods.position, ())
     main = [each for each in measures if not each.extra] or measures[-1:]
     used = {*periods.columns, table.column("population"), table.column("tested")}
     used |= {source.column for each in main for source in (each.source, each.new) if source}
@@ -74,15 +126,12 @@ def _grouping(
         slot = combined(slot, Factor.of(table, indicator).codes)
         used.add(indicator)
     factors = find_factors(table, slot, used)
-    columns = [table.counts(x.source.column, "count", layout.missing)[0] for x in main if factors]
-    values = max(columns, key=np.nansum, default=None)
-    grouping = group(table, factors, slot, values)
-    if len(periods.end) * len(grouping.group) > _MOST_CELLS:
-        raise InputError(
-            f"{table.name} has {len(grouping.group):,} groups, in the columns "
-            f"{', '.join(x.heading for x in factors)}. Remove the columns that you do not need."
-        )
-    return grouping
+    labels, values = {factor.column for factor in factors}, []
+    for each in measures if main[0].extra else main:
+        if factors and each.source.column not in labels and not is_rate(each.source.heading):
+            with contextlib.suppress(InputError):  # `_grids` reports it, if it matters.
+                values.append(table.counts(each.source.column, each.numbers, layout.missing)[0])
+    return group(table, factors, slot, values or [np.zeros(len(table))])
 
 
 def _are_replicates(cells: Cells, measures: Sequence[Measure]) -> bool:
@@ -99,61 +148,49 @@ def _grids(sheet: Sheet, cells: Cells, measures: Sequence[Measure]) -> dict[Meas
         source = measure.source
         if source.column in cells.grouping.words:
             continue
-        if measure.extra and cells.grouping.adds_up and is_rate(source.heading):
+        is_measured = cells.adds_rows and measure.numbers != "count" and len(measures) > 1
+        if measure.extra and (is_measured or (cells.grouping.adds_up and is_rate(source.heading))):
             sheet.roles[source.heading] = "left out, as rates do not add up"
             continue
         try:
             if measure.extra:
                 table.find([table.keys[source.column]])
-            grid = cells.grid(source, "level" if measure.extra else "count")
+            grid = cells.grid(source, measure.numbers)
         except InputError as error:
             if not measure.extra or len(measures) == 1:
                 raise
             sheet.notes.append(f"Left out '{measure.name}'. {error}")
             continue
-        _check_repeats(sheet, cells, grid)
+        repeats.check(sheet, cells, measure, grid)
         grids[measure] = grid
     return grids
 
 
-def _check_repeats(sheet: Sheet, cells: Cells, grid: CellColumn) -> None:
-    table, periods, repeats = cells.table, cells.periods, grid.rows.max(axis=1)
-    if repeats.max() <= 1:
-        return
-    if cells.vintages is not None:
-        heading = table.header[cells.vintages]
-        sheet.roles[heading] = "when each row was published"
-        sheet.notes.append(
-            f"{table.name}: of each period's rows, the latest by '{heading}' is read."
-        )
-    elif len(grid.conflicts) > max(1, np.count_nonzero(repeats) / 2):
-        when = table.texts(periods.columns[-1])[(periods.position == grid.conflicts[0]).argmax()]
-        raise table.lacks(
-            f"a column of labels, yet repeats most dates with different values ({when} comes "
-            f"{repeats[grid.conflicts[0]]} times), so it seems to hold several groups",
-            "Name their column with --by HEADING or --column region=HEADING.",
-        )
-    else:
-        message = f"{table.name}: a date is repeated, and its last row is used ({{}})."
-        sheet.find(message, periods.end[repeats > 1], usual_step(periods.end))
-
-
-def _kinds(sheet: Sheet, grids: Mapping[Measure, CellColumn]) -> dict[Measure, Kind]:
+def _kinds(
+    sheet: Sheet, cells: Cells, reading: ReadOptions, grids: Mapping[Measure, CellColumn]
+) -> dict[Measure, Kind]:
     """A heading such as `cases` means totals, unless its numbers or its neighbours' fall often."""
+    if cells.adds_rows:
+        return {measure: measure.kind or "count" for measure in grids}
+
+    def falls(measure: Measure) -> bool:
+        values, heading = grids[measure].values[None], measure.source.heading
+        (values,), _ = totals.run_on(values, cells.periods, heading, reading.restarts)
+        return falls_often(values, leniently=measure.kind is None)
+
     unsure = [x for x in grids if x.kind in (None, "total") and not (x.extra or x.stated)]
-    falling = {
-        measure
-        for measure in unsure
-        if falls_often(grids[measure].values, leniently=measure.kind is None)
-    }
+    falling = {*filter(falls, unsure)}
     kinds: dict[Measure, Kind] = {}
     for measure, grid in grids.items():
         heading, name = measure.source.heading, measure.name
         if measure.kind == "total" and measure in falling:
+            as_counts, as_totals = (
+                quoted(f"{role_for(name, x)}={heading}") for x in ("count", "total")
+            )
             raise InputError(
                 f"{sheet.name}, column '{heading}': the counts should be cumulative, but fall "
-                f"often. Say what they are with --column {role_for(name, 'count')}={heading}, or "
-                f"{role_for(name, 'total')}={heading}."
+                f"often. Say what they are with --column {as_counts} or --column {as_totals}, or "
+                "when they begin again from 0 with --restarts monthly, yearly or DATE."
             )
         steps = np.diff(grid.values, axis=0)
         is_steady = not (steps < 0).any() and (steps > 0).sum() >= _STEADY_RISES
@@ -183,10 +220,7 @@ def _reports(
         if measure.new:
             sheet.roles[measure.new.heading] = f"shows when {measure.name} were reported"
             new = cells.grid(measure.new, "level").limits[0]
-        unmeant = no_reports(
-            sheet, measure.name, kind, periods.end, grid.values, new, keep_zeros=reading.keep_zeros
-        )
-        limits = np.where(unmeant, np.nan, limits)
+        limits = as_meant(sheet, measure, periods, limits, reading, new)
     lower, upper = cells.grouping.add(limits)
     tested = None
     if measure.stated and (sizes := table.column("tested")) is not None:
@@ -218,7 +252,7 @@ def _with_omitted_zeros(
     zeros, ends = grid.omitted_zeros(are_counts=measure.kind == "count"), cells.periods.end
     if not measure.extra:
         message = (
-            f"{sheet.name}: a group that has few cases counts as 0 where it has "
+            f"{sheet.name}: rows of 0 seem to be left out, so a group counts as 0 where it has "
             "no row ({}); a row with an empty cell would be missing."
         )
         sheet.find(message, ends[zeros.any(axis=1)], usual_step(ends))

@@ -65,6 +65,7 @@ ROLES = {
     "month": MONTH,
     "week": WEEK,
     "as_of": VINTAGE,
+    "reported": (),
     "country": COUNTRY_NAME,
     "country_code": COUNTRY_CODE,
     "region": REGION_NAME,

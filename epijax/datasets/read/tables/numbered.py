@@ -28,6 +28,12 @@ _NAMED_MONTH = (
     rf"(?P<n>[a-z]{{3,}})_?{_YEAR}",
     rf"{_YEAR}_?(?P<n>[a-z]{{3,}})",
 )
+_COUNTED = {
+    "week": "w|wk|week|kw|ew|epi_?week|woche|uke|vecka|se|semaine|semana|settimana",
+    "day": "d|day|tag|jour|dia|giorno",
+    "month": "month|monat|mois|mese?",
+    "t": "t|x|",
+}
 _NO_DECIMALS = re.compile(r"\.0+\b")
 _WEEKLY = re.compile("week|wk|woche|semai|seman|settim")
 
@@ -70,6 +76,21 @@ def read(table: Table, column: int, weeks: str | None) -> Numbered | None:
     ):
         return None
     return _in_parts(table, column, year, weeks)
+
+
+def period_in(heading: str) -> tuple[str, str] | None:
+    """If a column is headed by a period: how a column of such periods is headed, and its cell."""
+    if _number(heading, _MARKED_WEEK):
+        return "week", heading
+    if _number(heading, _NUMBERED + _NAMED_MONTH):
+        return "period", heading
+    text = snake_case(heading)
+    if re.fullmatch(_YEAR, text):
+        return "year", text
+    for unit, words in _COUNTED.items():
+        if match := re.fullmatch(rf"(?:{words})_?(\d{{1,3}})", text):
+            return unit, match[1]
+    return ("month", text) if text.isalpha() and month_number(text) else None
 
 
 def are_plain(table: Table, column: int) -> bool:

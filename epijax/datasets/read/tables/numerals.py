@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -16,16 +17,17 @@ Cell = str | float
 """Text, or a number that a workbook or DataFrame already held as one."""
 
 Kind = Literal["count", "index", "level"]
-"""What is known of a column: counts are whole as a rule, and an index is at most 100."""
+"""Counts are whole as a rule, an index is at most 100, and a level may be any measurement."""
+
+DECIMALS = {"point": ".", "comma": ","}
+SIGNS = "<>=\u2264\u2265 "
+"""What may stand before the limit of a censored number."""
 
 _MISSING = re.compile(
     r"|n[./]?[ad]\.?|nan|null|none|missing|suppressed|<na>|[-\u2013\u2014.:?*]+|#[a-z/0]+[!?]?",
     re.IGNORECASE,
 )
-_CENSORED = re.compile(
-    r"(?:(?P<sign>[<>]=?|[\u2264\u2265])|(?P<least>\d{1,3}) ?(?:-|to))"
-    r" ?(?P<number>\d{1,9}(?:\.\d\d?)?)"
-)
+_CENSORED = re.compile(r"(?:(?P<sign>[<>]=?|[\u2264\u2265])|(?P<least>\d{1,3}) ?(?:-|to)) ?(.+)")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -37,6 +39,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _REMEDY = "Save the numbers without thousands separators and with a decimal point, like 1234.5."
+_CHOICE = "--decimal point or --decimal comma"
 
 
 def _read(cell: Cell, decimal: str) -> float | None:
@@ -64,26 +67,47 @@ def is_number(cell: Cell) -> bool:
     return not is_missing(cell) and any(_read(cell, mark) is not None for mark in _PATTERNS)
 
 
-def limits(cell: Cell) -> tuple[float, float] | None:
-    """The least and most that a censored count such as `<5`, `1-4` or `>100` can be."""
+@dataclass(frozen=True)
+class Censored:
+    """A cell such as `<5`, `>0.25` or `1-4`. Its `number` is read like the rest of its column."""
+
+    sign: str
+    least: float
+    number: str
+
+    def limits(self, number: float, *, is_whole: bool) -> tuple[float, float]:
+        """A count below 5 is at most 4, but a measurement may be as near to 5 as it likes."""
+        if not self.sign:
+            return self.least, number
+        step = is_whole and self.sign in "<>" and not number % 1
+        if self.sign[0] in ">\u2265":
+            return number + step, math.inf
+        return (0, max(number - step, 0)) if number > 0 or is_whole else (-math.inf, number)
+
+
+def censored(cell: Cell) -> Censored | None:
     match = _CENSORED.fullmatch(cell) if isinstance(cell, str) else None
-    if match is None:
+    if match is None or not is_number(match[3]):
         return None
-    sign, number = match["sign"], float(match["number"])
-    if match["least"]:
-        return (float(match["least"]), number) if float(match["least"]) < number else None
-    strict = sign in "<>" and not number % 1
-    if sign[0] in "<\u2264":
-        return 0, max(number - strict, 0)
-    return number + strict, math.inf
+    if match["sign"]:
+        return Censored(match["sign"], 0, match[3])
+    least = float(match["least"])
+    return Censored("", least, match[3]) if least < (_read(match[3], ".") or 0) else None
 
 
 def parse_numbers(
-    cells: Sequence[Cell], locate: Locate, *, kind: Kind, context: Iterable[Cell], separator: str
+    cells: Sequence[Cell],
+    locate: Locate,
+    *,
+    kind: Kind,
+    context: Iterable[Cell] = (),
+    separator: str = "",
+    guesses: list[str] | None = None,
 ) -> Float[np.ndarray, " row"]:
     """Read a column under the one decimal mark that suits all of it.
 
     `context`, the file's other cells, and its `separator` are evidence where both marks do.
+    If only counts being whole decides, `guesses` gains a note.
     """
     point = [_read(cell, ".") for cell in cells]
     if None not in point and not any(isinstance(c, str) and ("." in c or "," in c) for c in cells):
@@ -97,14 +121,42 @@ def parse_numbers(
     differs = np.abs(readings["."] - readings[","]) > 0
     if not differs.any():
         return readings["."]
-    if mark := _settle(readings, differs, kind, _marks_in(context), separator):
-        return readings[mark]
-    position = int(differs.argmax())
+    # Every mark is followed by exactly three digits.
+    row, used = int(differs.argmax()), _marks_in(context)
+    small, large = sorted(readings, key=lambda mark: abs(readings[mark][row]))
+    if kind == "index":
+        return readings[small]
+    if used == {large} or (not used and separator == "," and large == "."):
+        return readings[large]
+    # A fixed three decimals would show on every count, the whole ones too.
+    could_be_decimals = kind == "level" or (differs | np.isnan(readings[small])).all()
+    if used != {small} and kind == "count" and (readings[small][differs] % 1).any():
+        other = next(name for name, mark in DECIMALS.items() if mark == small)
+        if guesses is not None:
+            guesses.append(
+                f"{locate(row)}: '{cells[row]}' is read as {readings[large][row]:g}, since counts "
+                f"are whole; --decimal {other} reads it as {readings[small][row]:g}."
+            )
+        return readings[large]
+    if could_be_decimals and (used == {small} or (separator == "," and small == ".")):
+        return readings[small]
     raise InputError(
-        f"{locate(position)}: the number '{cells[position]}' is ambiguous: it could be "
-        f"{point[position]:g} or {comma[position]:g}, as the mark may be a decimal or a thousands "
-        f"separator. {_REMEDY}"
+        f"{locate(row)}: the number '{cells[row]}' is ambiguous: it could be {point[row]:g} or "
+        f"{comma[row]:g}. For --cases, say which with {_CHOICE}. In any other file, add a fourth "
+        "decimal, or remove the thousands separators."
     )
+
+
+def parse_with(decimal: str, cells: Sequence[Cell], locate: Locate) -> Float[np.ndarray, " row"]:
+    """Read a column whose decimal mark the user has named."""
+    numbers = [_read(cell, DECIMALS[decimal]) for cell in cells]
+    if None in numbers:
+        row = numbers.index(None)
+        raise InputError(
+            f"{locate(row)}: '{str(cells[row])[:40]}' is not a number with a decimal {decimal}. "
+            "Correct it, or --decimal."
+        )
+    return np.array(numbers, float)
 
 
 def _mixed(
@@ -116,7 +168,7 @@ def _mixed(
         position = pairs.index((None, None))
         raise InputError(
             f"{locate(position)}: '{str(cells[position])[:40]}' is not a finite number. "
-            "Correct it, or leave the cell empty."
+            "Correct it, write a limit like <5, or leave the cell empty."
         )
     for position, (one, other) in enumerate(pairs):
         if one and other and abs(one - other) > 0:
@@ -135,23 +187,3 @@ def _marks_in(cells: Iterable[Cell]) -> set[str]:
         if len(fitting) == 1:
             marks.add(fitting[0])
     return marks
-
-
-def _settle(
-    readings: dict[str, np.ndarray], differs: np.ndarray, kind: Kind, used: set[str], separator: str
-) -> str | None:
-    """The decimal mark of a column in which every mark is followed by exactly three digits."""
-    small, large = sorted(readings, key=lambda mark: abs(readings[mark][differs][0]))
-    if kind == "index":
-        return small
-    if used == {large}:
-        return large
-    # A fixed three decimals would show on every number, the whole ones too.
-    all_marked = bool((differs | np.isnan(readings[small])).all())
-    if used == {small}:
-        return small if all_marked or kind == "level" else None
-    if kind == "count" and (readings[small][differs] % 1).any():
-        return large
-    if separator == "," and (large == "." or all_marked):
-        return "."
-    return None

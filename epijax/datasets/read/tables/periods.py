@@ -1,7 +1,9 @@
 """The period of each row, from its date or from the number of its week, month or year."""
 
+import contextlib
 import datetime as dt
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +12,12 @@ from jaxtyping import Float, Int
 from epijax.datasets.dates import looks_like_date, parse_dates, quarter_in
 from epijax.datasets.read.tables import headings, numbered
 from epijax.datasets.read.tables.numbered import MONTHS, WEEK
-from epijax.datasets.read.tables.table import FIRST_DAY, LAST_DAY, Table
+from epijax.datasets.read.tables.table import FIRST_DAY, LAST_DAY, OF_THE_FILE, Table
 from epijax.datasets.text import quoted
 from epijax.runtime.errors import InputError
 
-_LONGEST_GAP = 731
+_FROM = re.compile("from|von|desde|fra$|^dal?$|^du$")
+_REPORTED = re.compile(f"report|notif|{OF_THE_FILE.pattern}")
 _COMMON = 0.15  # The share of the gaps between rows that makes theirs the file's own step.
 _LATE = 1.5  # In steps. A report that is less late covers its whole gap; a later one follows a gap.
 
@@ -41,12 +44,14 @@ class Periods:
     guess: str = ""
 
     def without_gaps(self) -> "Periods":
-        """Every day from the first to the last, if the periods are days."""
-        if not self.dated or (self.end - self.start != 1).any():
+        """Every day from the first to the last, if the dates keep to no longer period."""
+        is_irregular = len(self.columns) == 1 and np.gcd.reduce(np.diff(self.end).astype(int)) == 1
+        is_scattered = is_irregular and unit_of(usual_step(self.end)) in ("day", "period")
+        if not self.dated or not (is_scattered or (self.end - self.start == 1).all()):
             return self
         days = np.arange(self.end[0], self.end[-1] + 1)
         position = (self.end[self.position] - days[0]).astype(int)
-        return replace(self, position=position, start=days - 1, end=days)
+        return replace(self, position=position, start=days - 1, end=days, words="days")
 
     def one_for_each_row(self) -> "Periods":
         order = np.argsort(self.position, kind="stable")
@@ -88,29 +93,53 @@ def read_periods(table: Table, weeks: str | None, *, counts: bool) -> Periods:
         table.keys[column] in headings.ELAPSED and column not in table.dated_columns
     ):
         return _from_numbers(table, column, weeks, counts=counts)
-    first = _column_of_first_days(table, column)
-    if first in (None, column):
+    first, last, guess = _column_of_first_days(table, column), column, ""
+    if first in (None, column) and (pair := _bounding_columns(table, column)):
+        first, last = pair
+        option = quoted(f"end={table.header[column]}")
+        guess = (
+            f"each period is taken to run from '{table.header[first]}' to "
+            f"'{table.header[last]}'; --column {option} reads that column alone"
+        )
+    if first is None or first == last:
         return _from_dates(table, table.dates(), column, counts=counts, are_first=first == column)
-    assert first is not None
-    starts = ordinals(parse_dates(table.texts(first), table.locate(first)))
-    ends = ordinals(table.dates())
+    starts, ends = days_in(table, first), days_in(table, last)
     if (wrong := starts > ends).any():
         raise InputError(f"{table.locate(first)(int(wrong.argmax()))}: it starts after it ends.")
     if (starts < ends).all() and len(np.intersect1d(starts, ends)) >= len(set(ends)) / 2:
         ends = ends - 1  # Each ends on the day that the next begins.
-    words = f"periods from '{table.header[first]}' to '{table.header[column]}'"
-    return _distinct(table, starts - 1, ends, words, (first, column))
+    words = f"periods from '{table.header[first]}' to '{table.header[last]}'"
+    return _distinct(table, starts - 1, ends, words, (first, last), guess)
 
 
-def refuse_jumps(table: Table, days: np.ndarray) -> None:
-    step = usual_step(days)
-    is_yearly = unit_of(step) == "year"
-    if not is_yearly and (jumps := np.diff(days) > _LONGEST_GAP).any():
-        earlier, later = (dt.date.fromordinal(int(day)) for day in days[jumps.argmax() :][:2])
-        raise InputError(
-            f"{table.name} jumps from {earlier} to {later}. Correct the year if it is "
-            "mistyped, or keep the rows of one outbreak."
-        )
+def days_in(table: Table, column: int) -> Float[np.ndarray, " row"]:
+    return ordinals(parse_dates(table.texts(column), table.locate(column)))
+
+
+def other_dates(table: Table, used: Collection[int | None]) -> Iterator[tuple[int, np.ndarray]]:
+    """The columns without a role that date every row, each with its days."""
+    for column in table.dated_columns:
+        if column not in {*used, *table.roles.values()}:
+            with contextlib.suppress(InputError):
+                yield column, days_in(table, column)
+
+
+def _bounding_columns(table: Table, column: int) -> tuple[int, int] | None:
+    """This column and another, if their dates bound periods that follow one another."""
+    if "end" in table.roles or "start" in table.roles:
+        return None
+    for other, days in other_dates(table, [column]):
+        own = days_in(table, column)
+        first, last = (column, other) if own[0] < days[0] else (other, column)
+        starts, ends = np.unique([own, days] if first == column else [days, own], axis=1)
+        between = starts[1:] - ends[:-1]
+        is_denied = LAST_DAY.search(table.keys[first]) or _REPORTED.search(table.keys[other])
+        is_said = _FROM.search(table.keys[first]) or FIRST_DAY.search(table.keys[first])
+        is_tiling = np.median(ends - starts) > 1 and 2 * (between <= 1).sum() > len(between)
+        are_periods = (starts <= ends).all() and (between >= 0).all()
+        if are_periods and (is_said or is_tiling) and not is_denied:
+            return first, last
+    return None
 
 
 def _column_of_first_days(table: Table, column: int) -> int | None:
@@ -147,7 +176,6 @@ def _from_dates(
 ) -> Periods:
     """Each date is its period's last day, unless it is known or seen to be the first."""
     days, position = np.unique(ordinals(dates), return_inverse=True)
-    refuse_jumps(table, days)
     step, columns = usual_step(days), () if column is None else (column,)
     key, heading = ("", "") if column is None else (table.keys[column], table.header[column])
     is_open = bool(key) and not (are_first or "end" in table.roles or LAST_DAY.search(key))
@@ -205,5 +233,4 @@ def _distinct(
     if (other := start != start[first][position]).any():
         where = table.locate(columns[0])(int(other.argmax()))
         raise InputError(f"{where}: periods of different lengths end on one day. Keep one kind.")
-    refuse_jumps(table, ends)
     return Periods(position, start[first], ends, True, words, columns, guess)

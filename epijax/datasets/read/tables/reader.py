@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -16,8 +17,8 @@ from epijax.datasets.read.tables import grids, headings
 from epijax.datasets.read.tables.grids import Frame, Records, as_cell, as_text
 from epijax.datasets.read.tables.numerals import Cell, is_missing, is_number
 from epijax.datasets.read.tables.table import Table
-from epijax.datasets.text import decode, fold, guessed_page, listing
-from epijax.runtime.errors import InputError
+from epijax.datasets.text import closest_spelling, decode, fold, guessed_page, listing, quoted
+from epijax.runtime.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,16 +31,25 @@ _TOTALS = {"total", "totals", "totale", "sum", "grandtotal", "average", "mean"}
 _KEPT_TABLES = 24
 _LARGE_BYTES = 10_000_000
 
+
+@dataclass(frozen=True)
+class SheetChoice:
+    """Which sheet of a workbook: the one of this name or number, or else with these headings."""
+
+    sheet: str | None = None
+    headings: tuple[str, ...] = ()
+
+
 # By content, so that a run over many places parses each file once and an edit is never missed.
-_recent: dict[tuple[str, str], tuple[Table, int]] = {}
+_recent: dict[tuple[str, str, SheetChoice | None], tuple[Table, int]] = {}
 _TSV_HEADER = re.compile(r"\\(?:TIME_PERIOD|time)\s*(?=\t)", re.IGNORECASE)
 _FLAGS = re.compile(r"(?<=[\d:]) [a-zA-Z@|]*(?=\t|$)")
 
 
-def read_table(source: Tabular, option: str) -> Table:
+def read_table(source: Tabular, option: str, choice: SheetChoice | None = None) -> Table:
     """Read a CSV file, a workbook or a DataFrame that was given for `option`."""
     if isinstance(source, str | os.PathLike):
-        return _read_file(Path(source).expanduser())
+        return _read_file(Path(source).expanduser(), choice)
     if "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame):
         return _from_frame(source, f"The {option} DataFrame")
     raise InputError(f"{option} must be a path or a DataFrame, not {type(source).__name__}.")
@@ -60,15 +70,16 @@ def read_grid(path: Path) -> list[list[Cell]]:
     return [row[: max(filled) + 1] for row in rows if set(row) - {""}]
 
 
-def _read_file(path: Path) -> Table:
+def _read_file(path: Path, choice: SheetChoice | None) -> Table:
     data, name = grids.read_bytes(path), path.name
     sha256 = hashlib.sha256(data).hexdigest()
-    if known := _recent.get((name, sha256)):
+    key = name, sha256, choice if data.startswith(b"PK\x03\x04") else None
+    if known := _recent.get(key):
         return known[0]
     data = grids.unpack(data, name)
     size = len(data)
     if data.startswith(b"PK\x03\x04"):
-        table = _from_sheets(grids.read_sheets(data, name), name)
+        table = _from_sheets(grids.read_sheets(data, name), name, choice)
     else:
         text, page = decode(data), guessed_page(data)
         del data  # A large file should not be held three times over.
@@ -79,18 +90,18 @@ def _read_file(path: Path) -> Table:
             )
             table = dataclasses.replace(table, notes=(*table.notes, note))
     table = dataclasses.replace(table, sha256=sha256)
-    _remember(table, size)
+    _make_room(size)
+    _recent[key] = table, size
     return table
 
 
-def _remember(table: Table, size: int) -> None:
+def _make_room(size: int) -> None:
     """Keep the latest tables, but only one that is large."""
     if size > _LARGE_BYTES:
         for key in [key for key, (_, kept) in _recent.items() if kept > _LARGE_BYTES]:
             del _recent[key]
     if len(_recent) >= _KEPT_TABLES:
         del _recent[next(iter(_recent))]
-    _recent[table.name, table.sha256] = table, size
 
 
 def _from_lines(lines: list[str], name: str) -> Table:
@@ -104,17 +115,40 @@ def _from_lines(lines: list[str], name: str) -> Table:
     return _assemble(name, grids.join_records(numbered, separator, name), separator)
 
 
-def _from_sheets(sheets: dict[str, list[list[Cell]]], name: str) -> Table:
+def _from_sheets(
+    sheets: dict[str, list[list[Cell]]], name: str, choice: SheetChoice | None
+) -> Table:
+    """`choice` is None for a file to which --sheet does not apply."""
     found = {title: _find_header(Records(rows[:_HEADER_WITHIN])) for title, rows in sheets.items()}
     if not found:
         raise InputError(f"{name} has no visible sheet.")
-    title = max(found, key=lambda title: found[title][0][:2])
+    wanted = choice or SheetChoice()
+
+    def merit(title: str) -> tuple[int, bool, bool, int]:
+        (is_certain, known, _), first = found[title]
+        top = [list(map(as_text, row)) for row in sheets[title][first : first + 4]] or [[]]
+        dates = [x for row in top for x in row if looks_like_date(x) and not is_number(x)]
+        named = {*map(fold, top[0])} & {*map(fold, wanted.headings)}
+        return len(named), is_certain, len(dates) > 1, known
+
+    title = max(found, key=merit) if wanted.sheet is None else _sheet([*found], wanted.sheet, name)
     numbered = list(enumerate(sheets[title], 1))[found[title][1] :]
     table = _assemble(name, ((n, row) for n, row in numbered if set(row) - {""}), "")
-    if others := [other for other in found if other != title and found[other][0][0]]:
-        note = f"{name}: read the sheet '{title}', and not {listing(others)}."
-        return dataclasses.replace(table, notes=(*table.notes, note))
-    return table
+    others = [other for other in found if other != title and any(merit(other))]
+    notes = table.notes
+    if others and wanted.sheet is None:
+        option = f"; --sheet {quoted(others[0])} chooses another" if choice else ""
+        notes += (f"{name}: read the sheet '{title}', and not {listing(others)}{option}.",)
+    return dataclasses.replace(table, notes=notes, sheet=title, sheets=tuple(found))
+
+
+def _sheet(titles: list[str], wanted: str, name: str) -> str:
+    """A sheet that is called 2 comes before the second."""
+    if title := closest_spelling(wanted, titles):
+        return title
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(titles):
+        return titles[int(wanted) - 1]
+    raise InputError(f"{name}: {unknown('sheet', wanted, titles)} --sheet also counts from 1.")
 
 
 def _from_frame(frame: "pd.DataFrame", name: str) -> Table:

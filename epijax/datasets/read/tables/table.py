@@ -16,17 +16,20 @@ from epijax.datasets.dates import Locate, looks_like_date, parse_dates
 from epijax.datasets.read.tables import headings
 from epijax.datasets.read.tables.grids import Frame, Records, as_text
 from epijax.datasets.read.tables.numerals import (
+    SIGNS,
     Cell,
+    Censored,
     Kind,
+    censored,
     is_missing,
     is_number,
-    limits,
     parse_numbers,
+    parse_with,
 )
 from epijax.datasets.text import fold, listing, snake_case
 from epijax.runtime.errors import InputError
 
-_OF_THE_FILE = re.compile("update|creat|asof|modif|publi|datenstand|download|birth")
+OF_THE_FILE = re.compile("update|creat|asof|modif|publi|datenstand|download|birth")
 _DATED = re.compile("^(date|datum|onset)($|_)|^(start|end|onset)_date$|^week_?(start|end)")
 _DIGITS = 20
 FIRST_DAY = re.compile("start|begin|commenc|debut|inizio|firstday|weekof$|^(date)?from$")
@@ -42,8 +45,11 @@ class Table:
         lines: Where each row of the body stands in the file.
         sha256: Of the file as it lies on disk; empty for a DataFrame.
         notes: What was skipped to get here.
+        sheet: The one that was read of a workbook's `sheets`.
         roles: The columns whose role the user or a layout gives; None if no column has it.
         whole: What a column of regions or groups calls all of them together, folded.
+        decimal: `point` or `comma`, if the user says which.
+        guesses: What was assumed of the numbers that have been read so far.
     """
 
     name: str
@@ -52,8 +58,12 @@ class Table:
     lines: Sequence[int]
     sha256: str = ""
     notes: tuple[str, ...] = ()
+    sheet: str = ""
+    sheets: tuple[str, ...] = ()
     roles: Mapping[str, int | None] = field(default_factory=dict)
     whole: frozenset[str] = frozenset()
+    decimal: str | None = None
+    guesses: list[str] = field(default_factory=list, init=False, repr=False)
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -121,11 +131,14 @@ class Table:
         for role in ("end", "date", "week", "month", "start", "year"):
             if (given := self.roles.get(role)) is not None:
                 return given
+        later = {self.roles.get("reported"), self.roles.get("as_of")}
+        dated = [at for at in self.dated_columns if at not in later]
         found = {self.keys[index] for index, _ in self._dated_cells} | {"date"}
+        found -= {self.keys[at] for at in later if at is not None and dated}
         column = self.find(name for name in headings.TIME if name in found)
         if column is None:
             named = self.find(headings.TIME)
-            unnamed = [at for at in self.dated_columns if not _OF_THE_FILE.search(self.keys[at])]
+            unnamed = [at for at in dated if not OF_THE_FILE.search(self.keys[at])]
             unnamed.sort(
                 key=lambda at: not (LAST_DAY.search(self.keys[at]) or "onset" in self.keys[at])
             )
@@ -154,6 +167,9 @@ class Table:
 
     def lacks(self, what: str, remedy: str) -> InputError:
         columns = listing([name for name in self.header if name], 15)
+        if len(self.sheets) > 1:
+            remedy += f" Or choose among {listing([*self.sheets])} with --sheet."
+            what += f" in the sheet '{self.sheet}'"
         return InputError(f"{self.name} lacks {what}. Its columns are: {columns}. {remedy}")
 
     def texts(self, column: int | None) -> list[str]:
@@ -216,13 +232,15 @@ class Table:
         ):
             return np.tile(np.fromiter(map(float, cells), float, len(cells)), (2, 1))
         odd = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
-        unread = {cell: found for cell in odd if (found := limits(cell))}
-        unread |= dict.fromkeys(missing, (np.nan, np.nan))
-        plain = ["" if cell in unread else cell for cell in cells]
-        both = np.tile(self._parse(plain, self.locate(column), kind), (2, 1))
-        for row, cell in enumerate(cells if unread else ()):
-            if cell in unread:
-                both[:, row] = unread[cell]
+        bounded: dict[Cell, Censored] = {x: found for x in odd if (found := censored(x))}
+        bare: dict[Cell, str] = {x: found.number for x, found in bounded.items()}
+        bare |= dict.fromkeys(missing, "")
+        numbers = self._parse([bare.get(x, x) for x in cells], self.locate(column), kind)
+        is_whole = kind == "count" and not np.nansum(numbers % 1)
+        both = np.tile(numbers, (2, 1))
+        for row, cell in enumerate(cells if bounded else ()):
+            if cell in bounded:
+                both[:, row] = bounded[cell].limits(numbers[row], is_whole=is_whole)
         return both
 
     def across(self, position: int, kind: Kind) -> Float[np.ndarray, " date"]:
@@ -246,13 +264,21 @@ class Table:
                     x for x in self.body.cells(index) if x not in missing and not is_missing(x)
                 )
                 filled = list(itertools.islice(cells, 50))
-                if sum(is_number(x) or str(x)[:1] == "<" for x in filled) > len(filled) / 2:
+                if sum(is_number(str(x).lstrip(SIGNS)) for x in filled) > len(filled) / 2:
                     found.append(index)
         return found
 
     def _parse(self, cells: Sequence[Cell], locate: Locate, kind: Kind) -> np.ndarray:
-        separator = self.body.separator
-        return parse_numbers(cells, locate, kind=kind, context=self._sample(), separator=separator)
+        if self.decimal:
+            return parse_with(self.decimal, cells, locate)
+        return parse_numbers(
+            cells,
+            locate,
+            kind=kind,
+            context=self._sample(),
+            separator=self.body.separator,
+            guesses=self.guesses,
+        )
 
     def _sample(self) -> Iterator[Cell]:
         for position in range(0, len(self), len(self) // 200 + 1):
