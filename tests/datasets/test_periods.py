@@ -214,6 +214,7 @@ def test_a_gap_of_years_matters_only_within_the_window(read):
     ("header", "before", "ends"),
     [
         ("Week 1,Week 2,Week 3", "", ["time 1", "time 2", "time 3"]),
+        ("Tydzień 1,Tydzień 2,Tydzień 3", "", ["time 1", "time 2", "time 3"]),
         ("1,2,3", "", ["time 1", "time 2", "time 3"]),
         ("2020-W52,2020-W53,2021-W01", "", ISO),
         ("year,KW51,KW52,KW53", "2020,", ["2020-12-20", *ISO[:2]]),
@@ -221,10 +222,23 @@ def test_a_gap_of_years_matters_only_within_the_window(read):
         ("year,Jan,Feb,Mar", "2020,", [*MONTHS[1:], "2020-03-31"]),
         ("2018,2019,2020", "", ["2018-12-31", "2019-12-31", "2020-12-31"]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_numbered_periods_may_run_across(read, header, before, ends):
     rows = [f"Alby,{before}1,2,3,6", f"Birk,{before}9,<5,7,20", "Source: made up"]
     data = read(f"region,{header},Total", rows, region="Birk", columns={"new_cases": "dates"})
     assert (list(data.series), dates(data, "cases")) == (["cases"], ends)
     assert data.reports("cases").upper.tolist() == [9, 4, 7]
+
+
+def test_numbered_columns_beside_a_column_of_periods_are_series(read):
+    data = read("step,x1,x2,x3", ["1,4,5,6", "2,7,8,9"], columns={"date": "step"})
+    assert levels(data, "x2") == levels(read("year,x1,x2,x3", ["2020,4,5,6", "2021,7,8,9"]), "x2")
+    assert levels(data, "x2") == [5, 8]
+    with pytest.raises(InputError, match=r"'W51'.*start again.*2030-W01"):
+        read("region,W51,W52,W1", ["Alby,1,2,3"], columns={"new_cases": "dates"})
+
+
+def test_serial_numbers_may_bound_each_period(read):
+    data = read("a,b,new_cases", ["47490,47496,12", "47497,47503,30"], columns={"date": "a"})
+    assert (list(data.series), str(data.end)) == (["cases"], "2030-01-20")

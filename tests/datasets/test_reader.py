@@ -289,6 +289,11 @@ def test_only_a_count_is_one_below_its_limit(write, heading, cells, limits):
     assert [reports.lower[0], reports.upper[0]] == limits
 
 
+def test_the_header_is_the_row_with_the_headings_that_are_named(write):
+    path = write("Details,Values\nDag,Syke\n2021-03-01,4\n2021-03-02,5\n")
+    assert load(path, columns={"new_cases": "Syke"}).series["cases"].tolist() == [4, 9]
+
+
 def test_a_decimal_mark_that_is_named_must_suit_every_number(write):
     with pytest.raises(InputError, match=r"line 3.*'12.5' is not a number with a decimal comma"):
         load(write(CLEAN.replace("1250", "12.5")), decimal=",")

@@ -99,6 +99,19 @@ REMEDIES = {
     "dates across": Remedy(WIDE, "--column new_cases=dates", [5, 9, 2]),
     "counts across": Remedy(WIDE, "--column new_cases=dates", [5, 9, 2], name="daily_cases.csv"),
     "weeks across": Remedy("town,W1,W2,W3\nAlby,5,9,2", "--column new_cases=dates", [5, 9, 2]),
+    "one indicator across": Remedy(
+        "type,W1,W2,W3\ncases,5,9,2\ndeaths,1,0,1",
+        "--column new_cases=cases",
+        [5, 9, 2],
+        given="--column new_cases=dates",
+    ),
+    "areas across": Remedy(
+        WIDE.replace("region", "name") + "\nSouth,1,1,1",
+        "--column region=HEADING",
+        [6, 10, 3],
+        given="--column new_cases=dates --region total",
+        filled="--column new_cases=dates --column region=name",
+    ),
     "no dates": Remedy(
         "step,new_cases\n1,5\n2,6", "--column date=HEADING", [5, 6], filled="--column date=step"
     ),

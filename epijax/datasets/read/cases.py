@@ -132,7 +132,10 @@ def _sum_of_areas(sheet: Sheet, table: Table) -> np.ndarray:
     for row, label in enumerate(zip(*map(table.texts, columns), strict=True)):
         values = table.across(row, "count")
         if not np.array_equal(areas.setdefault(label, values), values, equal_nan=True):
-            raise InputError(f"{table.name} has different rows for the same place. Keep one.")
+            raise InputError(
+                f"{table.name} has different rows for the same place. Keep one, or name the "
+                "column that tells them apart with --column region=HEADING."
+            )
     grid = np.array([*areas.values()])
     if len(areas) > 1:
         area, date = (index.ravel() for index in np.indices(grid.shape))

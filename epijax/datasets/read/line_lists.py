@@ -35,7 +35,7 @@ def events(table: Table, stated: Mapping[str, str], measures: Sequence[Measure])
     is_repeated = len(set(table.texts(column))) < len(table)
     numbers = {table.keys[each.source.column] for each in measures} - {*headings.IDENTIFIER}
     if numbers:  # They may be counts, or else each case's weight or temperature.
-        is_of_cases = is_numbered or "onset" in table.keys[column]
+        is_of_cases = is_numbered or ("onset" in table.keys[column] and not table.has("reported"))
         is_list = is_repeated and is_of_cases and numbers.isdisjoint((*headings.VALUE, "n"))
     else:
         is_list = (is_repeated or is_numbered) and headings.SERIES.isdisjoint(table.keys)

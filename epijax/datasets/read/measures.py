@@ -40,7 +40,7 @@ _RATE = re.compile(
     r"rate|(^|_)per(_|\d)|percent|pct|share|inzidenz|\d_?day_incidence|mean|average|avg|median|"
     r"smooth|rolling|index|ratio(_|$)|weighted|_7_tage|14_day"
 )
-_PEOPLE = re.compile(r"(^|_)(icu|ward|beds|patients|people|persons|n|count)(_|$)")
+_PEOPLE = re.compile(r"(^|_)(icu|ward|beds?|patients|people|persons)(_|$)|^(n|count)$")
 _LEAST_FALLS = 3
 
 
@@ -71,11 +71,14 @@ class Measure:
     stated: bool = False
 
     @property
-    def numbers(self) -> numerals.Kind:
+    def is_counted(self) -> bool:
         """A stock is a measurement, such as a concentration, unless its name says people."""
-        words = f"{self.name}_{snake_case(self.source.heading)}"
-        is_counted = self.kind != "stock" or _PEOPLE.search(words) or meaning_in(words, only=False)
-        return "count" if is_counted and not is_rate(self.source.heading) else "level"
+        is_of_people = _PEOPLE.search(self.name) or meaning_in(self.name, only=False)
+        return bool(self.kind != "stock" or is_of_people) and not is_rate(self.source.heading)
+
+    @property
+    def numbers(self) -> numerals.Kind:
+        return "measurement" if not self.is_counted else "level" if self.extra else "count"
 
 
 def role_for(name: str, kind: Kind) -> str:
@@ -104,7 +107,8 @@ def meaning_of_role(role: str) -> tuple[str, Kind]:
 def words_in(text: str) -> list[str]:
     """`casesYearToDate` has the words `cases` and `ytd`."""
     spelt = snake_case(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text))
-    return re.sub("(?:(y)ear|(m)onth)_?to_?date", r"\1\2td", spelt).split("_")
+    spelt = re.sub("year_?to_?date|this_year|since_(1_)?jan[a-z]*", "ytd", spelt)
+    return re.sub("month_?to_?date|this_month", "mtd", spelt).split("_")
 
 
 def restarts_in(heading: str) -> str | None:
@@ -177,7 +181,8 @@ def find_measures(table: Table, layout: Layout, stated: Mapping[str, str]) -> li
 def _sources(table: Table) -> list[SeriesColumn]:
     indicator, value = table.column("indicator"), table.column("value")
     if indicator is None or value is None:
-        return [SeriesColumn(heading, at) for at, heading in enumerate(table.header) if heading]
+        foreign = {at for role, at in table.roles.items() if role.startswith(headings.ELSEWHERE)}
+        return [SeriesColumn(x, at) for at, x in enumerate(table.header) if x and at not in foreign]
     labels = np.array(table.texts(indicator))
     return [SeriesColumn(x, value, labels == x) for x in dict.fromkeys(labels.tolist()) if x]
 

@@ -327,11 +327,11 @@ def _in_columns(table: Table, region: str, notes: list[str]) -> Table | None:
     own = [at for at in numeric if f"_{snake_case(region)}_" in f"_{snake_case(table.header[at])}_"]
     if exact := closest_spelling(region, [table.header[at] for at in own]):
         own = [table.header.index(exact)]
-    if not own:
+    if not own or not (exact or headings.SERIES.isdisjoint(table.keys)):
         return None
     named = listing([repr(table.header[at]) for at in own])
     notes.append(f"{table.name}: the places have a column each, and {region} has {named}.")
-    others = {f"elsewhere {at}": at for at in numeric if at not in own}
+    others = {f"{headings.ELSEWHERE} {at}": at for at in numeric if at not in own}
     return table.with_roles({**table.roles, **others}, table.whole)
 
 

@@ -22,7 +22,7 @@ def are_single_cases(table: Table, periods: Periods, measures: Sequence[Measure]
     main = [each for each in measures if not each.extra]
     if len(periods.end) == len(table) or table.has("as_of") or not _are_counts(main):
         return False
-    counted = main or [each for each in measures if each.numbers == "count"]
+    counted = main or [each for each in measures if each.is_counted]
     return any(set(table.texts(each.source.column)) in ({"1"}, {"1.0"}) for each in counted)
 
 
@@ -42,8 +42,10 @@ def report_dates(cells: Cells, measures: Sequence[Measure]) -> int | None:
         return column
     if not main or not _are_counts(main) or cells.vintages is not None:
         return None
-    if (column := _second_dates(cells, main[0])) is None or _is_earlier(cells, column):
+    if (column := _second_dates(cells, main[0])) is None:
         return None
+    if _is_earlier(cells, column):  # These are no versions, but may be the dates that are wanted.
+        return column if "date" in table.roles else None
     rows, slot = _slots(cells, main[0])
     repeated = set(cells.periods.position[rows[np.bincount(slot)[slot] > 1]])
     order = np.lexsort((days_in(table, column)[rows], slot))
@@ -56,6 +58,11 @@ def report_dates(cells: Cells, measures: Sequence[Measure]) -> int | None:
 def check(sheet: Sheet, cells: Cells, measure: Measure, grid: CellColumn) -> None:
     """Note which of a period's rows is read, or refuse if most periods have several that differ."""
     table, periods, repeats = cells.table, cells.periods, grid.rows.max(axis=1)
+    if cells.adds_rows and not measure.extra:
+        blank = np.isnan(table.counts(measure.source.column, "count", cells.layout.missing)[0])
+        message = f"{table.name}: rows without a number add nothing to the {measure.name} ({{}})."
+        at = periods.position[blank & cells.rows_of(measure.source)]
+        sheet.find(message, periods.end[at], usual_step(periods.end))
     if repeats.max() <= 1 or cells.adds_rows:
         return
     if cells.vintages is not None:

@@ -76,7 +76,7 @@ class ReadOptions:
 
     @property
     def sheet_choice(self) -> SheetChoice:
-        return SheetChoice(self.sheet, (*dict(self.columns).values(), *self.by))
+        return SheetChoice(self.sheet, frozenset(fold(name) for _, name in self.columns))
 
     @property
     def series(self) -> dict[str, str]:
@@ -119,23 +119,23 @@ def prepared(table: Table, reading: ReadOptions) -> Table:
     for heading in reading.series.values():
         if stacking.columns_in(table, heading):
             return stacking.groups_down(table, heading, spare)
-    if stacking.periods_across(table) and not _names_a_period(table, reading):
-        return stacking.periods_down(
+    if stacking.periods_across(table) and not _is_said_to_be_long(table, reading):
+        table = stacking.periods_down(
             table, reading.series, [*spare, *map(table.headed, reading.by)]
         )
     given = {role: table.headed(name) for role, name in reading.columns if role in headings.ROLES}
     groups = {f"by {name}": table.headed(name) for name in reading.by}
-    assigned = table.with_roles(given | groups, table.whole)
+    assigned = table.with_roles({**table.roles, **given, **groups}, table.whole)
     found = {
         role: at for role, at in given.items() if role in ("indicator", "value") and at is not None
     }
-    return table.with_roles(indicator_roles(assigned) | found, table.whole)
+    return table.with_roles({**table.roles, **indicator_roles(assigned), **found}, table.whole)
 
 
-def _names_a_period(table: Table, reading: ReadOptions) -> bool:
-    """Whether the user gives a role to a column that only looks like a period, as ward W1."""
-    named = {table.headed(name) for _, name in reading.columns}
-    return not named.isdisjoint(stacking.periods_across(table))
+def _is_said_to_be_long(table: Table, reading: ReadOptions) -> bool:
+    """Whether the user names a column of periods or of counts. Then W1 may be a ward."""
+    roles = {"date", "start", "end", "week", "month", *reading.series}
+    return any(role in roles and table.headed(name) is not None for role, name in reading.columns)
 
 
 def _has_series(table: Table, name: str) -> bool:

@@ -42,8 +42,9 @@ def periods_across(table: Table) -> dict[int, tuple[str, str]]:
     found = {at: period for at, name in enumerate(table.header) if (period := period_in(name))}
     unit = statistics.mode([unit for unit, _ in found.values()] or [""])
     found = {at: period for at, period in found.items() if period[0] == unit}
-    # Beside a year, bare numbers may as well be ages.
-    return found if len(found) >= _LEAST_PERIODS and not (times and unit == "t") else {}
+    # A table by year may as well have numbered ages or wards.
+    is_yearly = times and not (unit in ("week", "month") and headings.SERIES.isdisjoint(table.keys))
+    return found if len(found) >= _LEAST_PERIODS and not is_yearly else {}
 
 
 def periods_down(table: Table, stated: Mapping[str, str], spare: Collection[int | None]) -> Table:
@@ -60,6 +61,9 @@ def periods_down(table: Table, stated: Mapping[str, str], spare: Collection[int 
         raise InputError(f"{across}. Say what it counts, as in --column new_cases=dates.")
     if number.isalpha() and not table.has("year"):
         raise InputError(f"{across}, but no year. Add a column 'year'.")
+    order = [int(number) for _, number in periods.values() if number.isdecimal()]
+    if order not in (sorted(order), sorted(order, reverse=True)):
+        raise InputError(f"{across}, but their numbers start again. Head them like 2030-W01.")
     rows = [row for row in range(len(table)) if any(table.texts(at)[row] for at in periods)]
     table = table.take(rows)  # Without any footnotes.
     labels = {*headings.PLACE, *headings.POPULATION, *headings.YEAR}.union(
@@ -73,7 +77,9 @@ def periods_down(table: Table, stated: Mapping[str, str], spare: Collection[int 
     numbers = {at: number for at, (_, number) in periods.items()}
     table = _stacked(table, numbers, sums - {*spare} | {*periods}, (unit, heading))
     role = unit if unit in headings.ROLES else "date"
-    return table.with_roles({role: table.header.index(unit)}, table.whole)
+    return table.with_roles(
+        {role: table.header.index(unit), "value": len(table.header) - 1}, table.whole
+    )
 
 
 def _stacked(

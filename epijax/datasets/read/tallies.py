@@ -65,7 +65,8 @@ def tally(table: Table, layout: Layout, reading: ReadOptions, measures: Sequence
                 measure.source.heading, f"{measure.name}: {KINDS[kinds[measure]]}"
             )
     sheet.extras = {measure.name for measure in grids if measure.extra}
-    if not sheet.reports and any(grid.absent.any() for grid in grids.values()):
+    is_incomplete = cells.grouping.adds_up and any(grid.absent.any() for grid in grids.values())
+    if is_incomplete and all(len(each) < 2 for each in sheet.reports.values()):
         raise _never_complete(cells)
     return sheet
 
@@ -100,8 +101,8 @@ def _cells(
 def _never_complete(cells: Cells) -> InputError:
     headings = [cells.table.header[at] for at in cells.grouping.words]
     return InputError(
-        f"{cells.table.name} has no period with a row and a number for each of the groups in "
-        f"{listing([*map(repr, headings)])}, so no sum is known. Add the absent rows, with 0 if "
+        f"{cells.table.name} has too few periods with a row and a number for each of the groups in "
+        f"{listing([*map(repr, headings)])} to add them up. Add the absent rows, with 0 if "
         f"nothing happened, or keep the groups apart with "
         f"{' '.join(f'--by {quoted(heading)}' for heading in headings)}."
     )
@@ -146,9 +147,11 @@ def _grids(sheet: Sheet, cells: Cells, measures: Sequence[Measure]) -> dict[Meas
     table, grids = cells.table, {}
     for measure in measures:
         source = measure.source
-        if source.column in cells.grouping.words:
+        if source.column in cells.grouping.words or (
+            measure.extra and source.column in cells.periods.columns
+        ):
             continue
-        is_measured = cells.adds_rows and measure.numbers != "count" and len(measures) > 1
+        is_measured = cells.adds_rows and not measure.is_counted and len(measures) > 1
         if measure.extra and (is_measured or (cells.grouping.adds_up and is_rate(source.heading))):
             sheet.roles[source.heading] = "left out, as rates do not add up"
             continue
@@ -256,6 +259,12 @@ def _with_omitted_zeros(
             "no row ({}); a row with an empty cell would be missing."
         )
         sheet.find(message, ends[zeros.any(axis=1)], usual_step(ends))
+    if cells.grouping.adds_up and not measure.extra:
+        message = (
+            f"{sheet.name}: a sum is missing where one of its groups has no row ({{}}); add the "
+            "row if it is known."
+        )
+        sheet.find(message, ends[(grid.absent & ~zeros).any(axis=1)], usual_step(ends))
     return np.where(zeros, 0, grid.limits)
 
 

@@ -78,6 +78,9 @@ ROLES = {
 }
 """The roles that are no series, with the headings that have them unless the user says otherwise."""
 
+ELSEWHERE = "another place's column"
+"""Begins the role of each column that is set aside when the places have one each."""
+
 COUNTS = {
     "infected": _names(
         "infected totale_positivi totale_attualmente_positivi currently_infected active "

@@ -29,10 +29,9 @@ _NAMED_MONTH = (
     rf"{_YEAR}_?(?P<n>[a-z]{{3,}})",
 )
 _COUNTED = {
-    "week": "w|wk|week|kw|ew|epi_?week|woche|uke|vecka|se|semaine|semana|settimana",
-    "day": "d|day|tag|jour|dia|giorno",
+    "week": "w|wk|week|kw|ew|epi_?week|woche|semaine|semana|settimana",
     "month": "month|monat|mois|mese?",
-    "t": "t|x|",
+    "t": r"\D*",
 }
 _NO_DECIMALS = re.compile(r"\.0+\b")
 _WEEKLY = re.compile("week|wk|woche|semai|seman|settim")

@@ -16,8 +16,8 @@ from epijax.runtime.errors import InputError
 Cell = str | float
 """Text, or a number that a workbook or DataFrame already held as one."""
 
-Kind = Literal["count", "index", "level"]
-"""Counts are whole as a rule, an index is at most 100, and a level may be any measurement."""
+Kind = Literal["count", "index", "level", "measurement"]
+"""Counts are whole as a rule, a level may be, a measurement is not, and an index is at most 100."""
 
 DECIMALS = {"point": ".", "comma": ","}
 SIGNS = "<>=\u2264\u2265 "
@@ -39,7 +39,6 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _REMEDY = "Save the numbers without thousands separators and with a decimal point, like 1234.5."
-_CHOICE = "--decimal point or --decimal comma"
 
 
 def _read(cell: Cell, decimal: str) -> float | None:
@@ -129,7 +128,7 @@ def parse_numbers(
     if used == {large} or (not used and separator == "," and large == "."):
         return readings[large]
     # A fixed three decimals would show on every count, the whole ones too.
-    could_be_decimals = kind == "level" or (differs | np.isnan(readings[small])).all()
+    could_be_decimals = kind != "count" or (differs | np.isnan(readings[small])).all()
     if used != {small} and kind == "count" and (readings[small][differs] % 1).any():
         other = next(name for name, mark in DECIMALS.items() if mark == small)
         if guesses is not None:
@@ -142,8 +141,8 @@ def parse_numbers(
         return readings[small]
     raise InputError(
         f"{locate(row)}: the number '{cells[row]}' is ambiguous: it could be {point[row]:g} or "
-        f"{comma[row]:g}. For --cases, say which with {_CHOICE}. In any other file, add a fourth "
-        "decimal, or remove the thousands separators."
+        f"{comma[row]:g}. For --cases, say which with --decimal point or --decimal comma. In any "
+        "other file, add a fourth decimal, or remove the thousands separators."
     )
 
 

@@ -45,7 +45,7 @@ class Periods:
 
     def without_gaps(self) -> "Periods":
         """Every day from the first to the last, if the dates keep to no longer period."""
-        is_irregular = len(self.columns) == 1 and np.gcd.reduce(np.diff(self.end).astype(int)) == 1
+        is_irregular = len(self.columns) == 1 and (np.diff(self.end) % WEEK).any()
         is_scattered = is_irregular and unit_of(usual_step(self.end)) in ("day", "period")
         if not self.dated or not (is_scattered or (self.end - self.start == 1).all()):
             return self
@@ -118,8 +118,11 @@ def days_in(table: Table, column: int) -> Float[np.ndarray, " row"]:
 
 def other_dates(table: Table, used: Collection[int | None]) -> Iterator[tuple[int, np.ndarray]]:
     """The columns without a role that date every row, each with its days."""
-    for column in table.dated_columns:
-        if column not in {*used, *table.roles.values()}:
+    for column in table.date_like_columns:
+        if (
+            column not in {*used, *table.roles.values()}
+            and table.keys[column] not in headings.SERIES
+        ):
             with contextlib.suppress(InputError):
                 yield column, days_in(table, column)
 

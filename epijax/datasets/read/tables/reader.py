@@ -34,10 +34,10 @@ _LARGE_BYTES = 10_000_000
 
 @dataclass(frozen=True)
 class SheetChoice:
-    """Which sheet of a workbook: the one of this name or number, or else with these headings."""
+    """Where the table is: in the sheet of this name or number, under these folded headings."""
 
     sheet: str | None = None
-    headings: tuple[str, ...] = ()
+    headings: frozenset[str] = frozenset()
 
 
 # By content, so that a run over many places parses each file once and an edit is never missed.
@@ -73,7 +73,8 @@ def read_grid(path: Path) -> list[list[Cell]]:
 def _read_file(path: Path, choice: SheetChoice | None) -> Table:
     data, name = grids.read_bytes(path), path.name
     sha256 = hashlib.sha256(data).hexdigest()
-    key = name, sha256, choice if data.startswith(b"PK\x03\x04") else None
+    named = choice.headings if choice else frozenset()
+    key = name, sha256, choice if named or data.startswith(b"PK\x03\x04") else None
     if known := _recent.get(key):
         return known[0]
     data = grids.unpack(data, name)
@@ -83,7 +84,7 @@ def _read_file(path: Path, choice: SheetChoice | None) -> Table:
     else:
         text, page = decode(data), guessed_page(data)
         del data  # A large file should not be held three times over.
-        table = _from_lines(grids.split_lines(text, name), name)
+        table = _from_lines(grids.split_lines(text, name), name, named)
         if page:
             note = (
                 f"{name}: its encoding is taken to be {page}; save it as UTF-8 if names are wrong."
@@ -104,11 +105,11 @@ def _make_room(size: int) -> None:
         del _recent[next(iter(_recent))]
 
 
-def _from_lines(lines: list[str], name: str) -> Table:
+def _from_lines(lines: list[str], name: str, named: frozenset[str]) -> Table:
     lines = _eurostat_columns(lines)
     top = lines[:_HEADER_WITHIN]
     used = [mark for mark in _SEPARATORS if any(mark in line for line in top)] or [","]
-    found = {mark: _find_header(Records(top, mark)) for mark in used}
+    found = {mark: _find_header(Records(top, mark), named) for mark in used}
     separator = max(found, key=lambda mark: found[mark][0])
     first = found[separator][1]
     numbered = itertools.islice(enumerate(lines, 1), first, None)
@@ -119,16 +120,17 @@ def _from_sheets(
     sheets: dict[str, list[list[Cell]]], name: str, choice: SheetChoice | None
 ) -> Table:
     """`choice` is None for a file to which --sheet does not apply."""
-    found = {title: _find_header(Records(rows[:_HEADER_WITHIN])) for title, rows in sheets.items()}
-    if not found:
+    if not sheets:
         raise InputError(f"{name} has no visible sheet.")
     wanted = choice or SheetChoice()
+    tops = {title: Records(rows[:_HEADER_WITHIN]) for title, rows in sheets.items()}
+    found = {title: _find_header(top, wanted.headings) for title, top in tops.items()}
 
     def merit(title: str) -> tuple[int, bool, bool, int]:
         (is_certain, known, _), first = found[title]
         top = [list(map(as_text, row)) for row in sheets[title][first : first + 4]] or [[]]
         dates = [x for row in top for x in row if looks_like_date(x) and not is_number(x)]
-        named = {*map(fold, top[0])} & {*map(fold, wanted.headings)}
+        named = {*map(fold, top[0])} & wanted.headings
         return len(named), is_certain, len(dates) > 1, known
 
     title = max(found, key=merit) if wanted.sheet is None else _sheet([*found], wanted.sheet, name)
@@ -161,11 +163,11 @@ def _from_frame(frame: "pd.DataFrame", name: str) -> Table:
     return Table(name, header, Frame(frame.iloc[kept]), kept, notes=notes)
 
 
-def _find_header(top: Records) -> tuple[tuple[bool, int, int], int]:
+def _find_header(top: Records, named: frozenset[str]) -> tuple[tuple[bool, int, int], int]:
     """The score and position of the row that is most like a header, below any titles."""
     best, position = (False, 0, 0), 0
     for candidate in range(len(top.rows)):
-        score = _header_score(top.row(candidate))
+        score = _header_score(top.row(candidate), named)
         if score > best:
             best, position = score, candidate
         if score[0]:
@@ -173,7 +175,7 @@ def _find_header(top: Records) -> tuple[tuple[bool, int, int], int]:
     return best, position
 
 
-def _header_score(row: list[Cell]) -> tuple[bool, int, int]:
+def _header_score(row: list[Cell], named: frozenset[str]) -> tuple[bool, int, int]:
     """Whether the row is certainly a header, its weight of known names, and its other words."""
     cells = [as_text(cell) for cell in row if cell != ""]
     if len(cells) < 2:
@@ -186,6 +188,7 @@ def _header_score(row: list[Cell]) -> tuple[bool, int, int]:
         return False, 0, 1  # A row of data may well hold a word such as "cases".
     is_long = has_time and len(known) > 1 and words == len(cells)
     is_wide = not known.isdisjoint(headings.PLACE) and len(cells) - len(undated) > 2
+    known |= named.intersection(map(fold, cells))
     return is_long or is_wide, len(known) + has_time, words + 1
 
 
@@ -200,9 +203,10 @@ def _assemble(name: str, records: Iterator[tuple[int, str | list[Cell]]], separa
             f"{name} has no header that names two or more columns in its first {_HEADER_WITHIN} "
             "lines. Separate the columns with commas, semicolons or tabs: date,infected,deceased."
         )
-    if not any(header) or (
-        headings.KNOWN.isdisjoint(map(fold, header)) and any(map(is_number, header))
-    ):
+    is_named = not headings.KNOWN.isdisjoint(map(fold, header)) or (
+        header[0].isalpha() and header[1:4] in (("0", "1", "2"), ("1", "2", "3"))  # Periods across.
+    )
+    if not any(header) or (not is_named and any(map(is_number, header))):
         raise InputError(f"{name} has no header. Add a first line like date,infected,deceased.")
     lines, rows = array.array("i"), []
     for number, row in records:

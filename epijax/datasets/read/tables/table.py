@@ -159,6 +159,13 @@ class Table:
             if looks_like_date(as_text(cell))
         ]
 
+    @property
+    def date_like_columns(self) -> list[int]:
+        """The `dated_columns`, and any of serial numbers, if the periods are written so too."""
+        dated = {at for at, _ in self._dated_cells}
+        are_serial = self.time_column in dated and is_number(self.texts(self.time_column)[0])
+        return sorted(dated) if are_serial else self.dated_columns
+
     @functools.cached_property
     def dated_columns(self) -> list[int]:
         """A long table's columns of dates. A number is a date only if the heading agrees."""
@@ -236,7 +243,7 @@ class Table:
         bare: dict[Cell, str] = {x: found.number for x, found in bounded.items()}
         bare |= dict.fromkeys(missing, "")
         numbers = self._parse([bare.get(x, x) for x in cells], self.locate(column), kind)
-        is_whole = kind == "count" and not np.nansum(numbers % 1)
+        is_whole = kind != "measurement" and not np.nansum(numbers % 1)
         both = np.tile(numbers, (2, 1))
         for row, cell in enumerate(cells if bounded else ()):
             if cell in bounded:
