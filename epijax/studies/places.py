@@ -127,18 +127,16 @@ def _listed(data: DataSection, kind: str) -> list[str]:
         return []
     reading = ReadOptions.of(data.columns, sheet=data.sheet)
     whole = names_with_commas(data.cases, reading) if data.cases else set()
+
+    def is_one(name: str) -> bool:
+        is_country = kind == "country" and country_code(name) is not None
+        return "," not in name or is_country or name.casefold() in whole
+
     parts, names = given.split(","), []
     while parts:
-        for length in range(len(parts), 0, -1):
-            name = ",".join(parts[:length]).strip()
-            if (
-                length == 1
-                or name.casefold() in whole
-                or (kind == "country" and country_code(name))
-            ):
-                break
-        names.append(name)
-        del parts[:length]
+        longest_first = (",".join(parts[:n]).strip() for n in range(len(parts), 0, -1))
+        names.append(next(filter(is_one, longest_first)))
+        del parts[: names[-1].count(",") + 1]
     return [] if len(names) == 1 else [name for name in names if name]
 
 

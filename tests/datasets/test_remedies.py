@@ -53,6 +53,7 @@ PARTS = "onset,told,new_cases\n" + "".join(
     f"2021-03-1{day},2021-03-1{day + lag},{30 // lag}\n" for day in (3, 4, 5) for lag in (1, 2)
 )
 MONTHLY = [10, 20, 30, 40, 10, 20, 30, 40, 10, 20, 30, 40, 50, 10, 20]
+ONCE_A_WEEK = [70, 0, 0, 0, 0, 0, 0] * 5
 OUTBREAKS = "date,new_cases\n2021-03-13,1\n2021-03-14,2\n2029-03-13,3\n2029-03-14,4"
 BOOK = {"Old": table("date,new_cases", [1, 2]), "New data": table("date,new_cases", [3, 4])}
 ILINET = "REGION TYPE,REGION,YEAR,WEEK,ILITOTAL,TOTAL PATIENTS\n" + "".join(
@@ -98,6 +99,19 @@ REMEDIES = {
     ),
     "dates across": Remedy(WIDE, "--column new_cases=dates", [5, 9, 2]),
     "counts across": Remedy(WIDE, "--column new_cases=dates", [5, 9, 2], name="daily_cases.csv"),
+    "totals across": Remedy(
+        "region,2021-03-14,2021-03-15,2021-03-16,2021-03-17,2021-03-18,2021-03-19,2021-03-20\n"
+        + ",".join(["North", *map(str, NOISY)]),
+        "--column cases=dates",
+        np.diff(NOISY),
+        name="confirmed.csv",
+    ),
+    "no counts": Remedy(
+        "date,remark\n2021-03-14,2021-03-16\n2021-03-15,2021-03-17",
+        "--column ROLE=HEADING",
+        [1, 1],
+        filled="--column new_cases=remark",
+    ),
     "weeks across": Remedy("town,W1,W2,W3\nAlby,5,9,2", "--column new_cases=dates", [5, 9, 2]),
     "one indicator across": Remedy(
         "type,W1,W2,W3\ncases,5,9,2\ndeaths,1,0,1",
@@ -209,8 +223,27 @@ REMEDIES = {
         given="--region 102",
         filled="--column region=zip",
     ),
+    "too few people": Remedy(
+        table("date,infected,population", [5, 7], [6, 6]),
+        "--population",
+        [5, 7],
+        filled="--population 900",
+        series="infected",
+    ),
+    "another country": Remedy(
+        table("date,totale_positivi", [5, 7]),
+        "--country must be ITA",
+        [5, 7],
+        given="--country FRA",
+        filled="--country ITA",
+        series="infected",
+    ),
     "true zeros": Remedy(
         table("date,new_cases", [70, 90, 80, 0, 0], step=7), "--keep-zeros", [70, 90, 80, 0, 0]
+    ),
+    "weekly zeros": Remedy(table("date,new_cases", ONCE_A_WEEK), "--keep-zeros", ONCE_A_WEEK),
+    "a total that stands": Remedy(
+        table("date,total_cases,new_cases", [5, 5, 9], [5, "", 4]), "--keep-zeros", [0, 4]
     ),
     "a total of 0": Remedy(table("date,total_cases", [5, 0, 9]), "--keep-zeros", [-5, 9]),
     "no patients": Remedy(ILINET, "--keep-zeros", [4, 0, 5]),
@@ -223,6 +256,11 @@ REMEDIES = {
         "or monthly",
         [10] * 14,
         filled="--restarts monthly",
+    ),
+    "restarts that are refused": Remedy(
+        table("date,total_cases", [*MONTHLY[2:], 30, 40, 10], step=7, start="2021-03-21"),
+        "--restarts monthly",
+        [10] * 15,
     ),
     "nothing to restart": Remedy(
         table("date,n", [100, 120, 5, 9]),
@@ -257,6 +295,8 @@ def arguments(flags):
         name = flag.replace("-", "_")
         is_list = name in ("column", "by", "restarts")
         given[name] = given.get(name, []) + value if is_list else next(iter(value), True)
+    if "population" in given:
+        given["population"] = float(given["population"])
     names = {field.name for field in dataclasses.fields(ColumnFlags)} & given.keys()
     return ColumnFlags(**{name: given.pop(name) for name in names}).keys() | given
 

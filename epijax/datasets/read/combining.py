@@ -78,7 +78,7 @@ def _jumps(sheet: Sheet, start: When | None, end: When | None) -> list[str]:
         if first <= earlier and later <= last:
             notes.append(
                 f"{sheet.name} jumps from {earlier} to {later}. Correct the year if it is "
-                f"mistyped, or choose one outbreak with --start {later} or --end {earlier}."
+                f"mistyped, or keep one outbreak: by its rows, --start {later} or --end {earlier}."
             )
             if min(len(before), len(after)) < _LEAST_OUTBREAK:
                 raise InputError(notes[-1])

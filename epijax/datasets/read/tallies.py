@@ -40,9 +40,9 @@ _STATES = ("deceased", "recovered")  # These headings name states, so a total is
 
 
 def tally(table: Table, layout: Layout, reading: ReadOptions, measures: Sequence[Measure]) -> Sheet:
-    cells, notes = _cells(table, layout, reading, measures)
+    sheet = Sheet(table.name)
+    cells = _cells(sheet, table, layout, reading, measures)
     layout, periods = cells.layout, cells.periods
-    sheet = Sheet(table.name, periods.dated, notes=[*cells.grouping.notes, *notes])
     if _are_replicates(cells, measures):
         cells = dataclasses.replace(cells, periods=(periods := periods.one_for_each_row()))
         sheet.notes.append(f"{table.name}: rows of the same time are kept, as replicates.")
@@ -72,21 +72,24 @@ def tally(table: Table, layout: Layout, reading: ReadOptions, measures: Sequence
 
 
 def _cells(
-    table: Table, layout: Layout, reading: ReadOptions, measures: Sequence[Measure]
-) -> tuple[Cells, list[str]]:
-    """Also gives a note if the rows of each period are added up."""
+    sheet: Sheet, table: Table, layout: Layout, reading: ReadOptions, measures: Sequence[Measure]
+) -> Cells:
+    """The periods and groups of the rows, and whether several rows of one add up."""
     periods = _periods(table, layout, reading, counts=False)
     are_cases = repeats.are_single_cases(table, periods, measures)
     cells = Cells(table, layout, periods, _grouping(table, layout, periods, measures, are_cases))
-    notes = []
+    sheet.dated = periods.dated
+    sheet.notes += cells.grouping.notes
+    reported = None if are_cases else repeats.report_dates(cells, measures)
     if are_cases:
-        notes = [f"{table.name}: every row counts 1, so each is a case, and they are added up."]
-    elif (column := repeats.report_dates(cells, measures)) is not None:
-        heading = table.header[column]
+        sheet.notes.append(f"{table.name}: every row counts 1, so each is a case, and is added.")
+    if reported is not None:
+        heading = table.header[reported]
+        sheet.roles[heading] = "when each part of a count was reported"
         other = f"; --column {quoted(f'as_of={heading}')} reads the latest instead"
         note = f"{table.name}: the rows of each period are added up over '{heading}'"
-        notes = [f"{note}{'' if table.has('reported') else other}."]
-    if notes:  # Such a table has no row for a day without a case.
+        sheet.notes.append(f"{note}{'' if table.has('reported') else other}.")
+    if are_cases or reported is not None:  # Such a table has no row for a day without a case.
         sparse = dataclasses.replace(layout, sparse=True)
         cells = Cells(table, sparse, periods.without_gaps(), cells.grouping, adds_rows=True)
     if len(cells.periods.end) * len(cells.grouping.group) > _MOST_CELLS:
@@ -95,7 +98,7 @@ def _cells(
             f"{listing([table.header[at] for at in cells.grouping.words])}. Remove the columns "
             "that you do not need."
         )
-    return cells, notes
+    return cells
 
 
 def _never_complete(cells: Cells) -> InputError:
@@ -147,9 +150,7 @@ def _grids(sheet: Sheet, cells: Cells, measures: Sequence[Measure]) -> dict[Meas
     table, grids = cells.table, {}
     for measure in measures:
         source = measure.source
-        if source.column in cells.grouping.words or (
-            measure.extra and source.column in cells.periods.columns
-        ):
+        if source.column in (*cells.grouping.words, *cells.periods.columns):
             continue
         is_measured = cells.adds_rows and not measure.is_counted and len(measures) > 1
         if measure.extra and (is_measured or (cells.grouping.adds_up and is_rate(source.heading))):

@@ -1,6 +1,5 @@
 """The period of each row, from its date or from the number of its week, month or year."""
 
-import contextlib
 import datetime as dt
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -118,13 +117,12 @@ def days_in(table: Table, column: int) -> Float[np.ndarray, " row"]:
 
 def other_dates(table: Table, used: Collection[int | None]) -> Iterator[tuple[int, np.ndarray]]:
     """The columns without a role that date every row, each with its days."""
-    for column in table.date_like_columns:
-        if (
-            column not in {*used, *table.roles.values()}
-            and table.keys[column] not in headings.SERIES
-        ):
-            with contextlib.suppress(InputError):
-                yield column, days_in(table, column)
+    for column in sorted({*table.date_like_columns} - {*used, *table.roles.values()}):
+        try:
+            days = days_in(table, column)
+        except InputError:
+            continue
+        yield column, days
 
 
 def _bounding_columns(table: Table, column: int) -> tuple[int, int] | None:

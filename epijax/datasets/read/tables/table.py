@@ -162,7 +162,7 @@ class Table:
     @property
     def date_like_columns(self) -> list[int]:
         """The `dated_columns`, and any of serial numbers, if the periods are written so too."""
-        dated = {at for at, _ in self._dated_cells}
+        dated = {at for at, _ in self._dated_cells if self.keys[at] not in headings.SERIES}
         are_serial = self.time_column in dated and is_number(self.texts(self.time_column)[0])
         return sorted(dated) if are_serial else self.dated_columns
 
