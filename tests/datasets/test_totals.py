@@ -84,6 +84,11 @@ def test_a_mistyped_total_is_missing_and_the_count_over_it_right(read, typed):
     assert not noted(data, "--restarts")
 
 
+def test_a_lost_first_digit_may_take_a_zero_with_it(read):
+    data = read("date,total_cases", dated([3808, 4451, 15, 5751, 6614]))
+    assert levels(data, "cases") == [3808, 4451, 5751, 6614]
+
+
 def test_a_slip_in_a_small_group_is_found_beside_a_large_one(read):
     days = dated(TOTALS, [11, 12, 14, 155, 17, 17, 19])
     rows = [(day, *row) for day, a, b in days for row in (("a", a), ("b", b))]

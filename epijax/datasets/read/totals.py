@@ -18,7 +18,7 @@ Limits = Float[np.ndarray, "limit period cell"]
 _DEEP = 0.5  # A total that falls below this share of itself is not merely revised.
 _LEAST_ERROR = 9  # Two swapped digits change a number by at least this.
 _WEEK_ONE = 10  # The first numbered week of a year ends within so many days of its turn.
-_FAR = 5  # In increases over the two intervals around a report.
+_FAR = 5  # Times a report's neighbours, or the usual increase from one of them to the other.
 _NEIGHBOURS = 7
 _MOST_NAMED = 12
 
@@ -123,4 +123,5 @@ def _is_mistyped(levels: Float[np.ndarray, " report"], at: int) -> bool:
     # A revision of the usual size, or of a small total, may look like a swap by chance.
     meant = [*shorter, *longer, *(swapped if error > usual and len(digits) > 2 else ())]
     is_slip = any(before <= int(each) <= after for each in meant if each)
-    return is_slip or bool(error > _FAR * max(2 * usual, _LEAST_ERROR))
+    is_near = before / _FAR <= level <= after * _FAR
+    return bool(is_slip or not is_near or error > _FAR * max(2 * usual, _LEAST_ERROR))
