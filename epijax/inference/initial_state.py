@@ -6,7 +6,7 @@ A parameter `initial_X` holds the state X on that day. docs/fitting.md has the r
 import dataclasses
 import datetime as dt
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -22,8 +22,10 @@ from epijax.inference.observation.target import UNDER_WAY, Target
 from epijax.inference.observation.timeline import first_time, model_times
 from epijax.model.addresses import Address
 from epijax.model.axes import Axis
-from epijax.model.base import Model, Origin, is_schedule
+from epijax.model.base import Model, is_schedule
+from epijax.model.origins import Origin
 from epijax.model.parameters import Parameter, declarations, dims_of, ends_over
+from epijax.model.plausibility import counts_people
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError
 
@@ -77,7 +79,6 @@ class InitialState(Generic[M]):
         self.time = first_time(self._model, data)
         self.estimated: dict[str, np.ndarray] = {}
         self.remainder: Remainder | None = None
-        self.doubts: list[str] = []
         self._values, self.notes = population_of(self._model, data)
         self._when = data.when(self.time)
         self._is_moved = self._has_left_home()
@@ -90,6 +91,7 @@ class InitialState(Generic[M]):
         if "population" in self._free:
             self._values.clear()
         people = self._value("population") if "population" in declarations(model) else np.ones(())
+        self.doubts = _too_many(data, self._people())
         self._first = FirstReports(self._model, data, self._targets, self.time, people)
         states = dict.fromkeys(["exposed", *COUNTED, *data.series, *self._targets])
         self._open = [name for x in states if self._is_open(name := f"initial_{x}")]
@@ -98,7 +100,7 @@ class InitialState(Generic[M]):
         elif data.start is not None and self._open:
             self.notes.append(f"The model starts on {self._when}, from its own initial values.")
         kept = [x for x in SEEDS if x not in (*self._open, *self._free)]
-        if kept := [x for x in kept if self._model._origins.get(x) == "fit"]:
+        if kept := [x for x in kept if x in _fitted(self._model)]:
             self.notes.append(f"{' and '.join(kept)}: an earlier fit is kept, unless you free it.")
         self.model = assigned(self._model, "data", **self._values)
 
@@ -218,7 +220,10 @@ class InitialState(Generic[M]):
     def _check_immunity(self) -> None:
         """A model that starts afresh with the data should not forget a large earlier wave."""
         reports = self._first.of("initial_cases") or self._first.of("initial_recovered")
-        if reports is not None and "initial_infected" in declarations(self._model):
+        declared, name = declarations(self._model), "initial_susceptible"
+        if name in declared and (name in self._free or origin(self._model, name)):
+            return
+        if reports is not None and "initial_infected" in declared:
             earlier = total_by(reports, self.time).sum() - self._value("initial_infected").sum()
             if earlier > _NOTICEABLE * self._people():
                 self.doubts.append(
@@ -288,7 +293,7 @@ def align(model: M, data: Observations) -> M:
 
 def with_estimates(model: M, names: Sequence[str]) -> M:
     """The same model, whose estimates of its first state stand in a later fit to the same data."""
-    return dataclasses.replace(model, _origins=model._origins.noting(names, "fit"))
+    return _credited(model, names, "fit")
 
 
 class FirstReports:
@@ -407,9 +412,9 @@ def default(model: Model, field: str) -> Any:
 
 def origin(model: Model, field: str) -> Origin | None:
     """Who chose a value. None means that it is the class's default."""
-    if known := model._origins.get(field):
+    if known := model._origins.of(field, held := getattr(model, field)):
         return known
-    held, usual = getattr(model, field), default(model, field)
+    usual = default(model, field)
     if is_schedule(held) or is_schedule(usual):
         return "user"
     return None if np.all(np.asarray(held) == np.asarray(usual)) else "user"
@@ -417,8 +422,16 @@ def origin(model: Model, field: str) -> Origin | None:
 
 def assigned(model: M, source: Origin, **values: Any) -> M:
     """The model with values that are not the user's own."""
-    origins = model._origins.noting(values, source)
-    return dataclasses.replace(model.set(**values), _origins=origins)
+    return _credited(model.set(**values), values, source)
+
+
+def _fitted(model: Model) -> list[str]:
+    return [x for x in declarations(model) if model._origins.of(x, getattr(model, x)) == "fit"]
+
+
+def _credited(model: M, fields: Iterable[str], source: Origin) -> M:
+    values = {name: getattr(model, name) for name in fields}
+    return dataclasses.replace(model, _origins=model._origins.noting(values, source))
 
 
 def calendar_of(model: M, data: Observations, until: When | None = None) -> M:
@@ -432,14 +445,13 @@ def calendar_of(model: M, data: Observations, until: When | None = None) -> M:
     elif start is None or not (keeps_first_day(model, data)):
         start = data.start
     if start != model.start_date:
+        fitted = _fitted(model)
         if start and model.start_date:
             earlier = model.first_day - model.day_of(start)
             model = jax.tree.map(
                 lambda x: x.shifted(earlier) if is_schedule(x) else x, model, is_leaf=is_schedule
             )
-        stale = [name for name in declarations(model) if model._origins.get(name) == "fit"]
-        model = dataclasses.replace(model, _origins=model._origins.noting(stale, "data"))
-        model = assigned(model, "data", start_date=start)
+        model = assigned(_credited(model, fitted, "data"), "data", start_date=start)
     last = max(data.times[-1], -np.inf if until is None else data.time_of(until, "until"))
     (end,) = model_times(model, data, np.array([last]))
     if end <= model.first_day:
@@ -501,6 +513,20 @@ def on_calendar(model: M, data: Observations) -> M:
     """With the data's calendar if it has none, and their population, for settings to build on."""
     calendar: dict[str, dt.date | None] = {} if model.start_date else {"start_date": data.start}
     return assigned(model, "data", **calendar, **population_of(model, data)[0])
+
+
+def _too_many(data: Observations, population: float) -> list[str]:
+    """Only a doubt, since people can be counted twice. A population of 1 stands for shares."""
+    doubts = []
+    for name in filter(counts_people, data.series if population > 1 else ()):
+        totals = np.nansum(data.series[name].reshape(len(data.times), -1), axis=1)
+        for time in data.times[totals > population][:1]:
+            doubts.append(
+                f"The data's {name} pass the population of {population:,.0f} on {data.when(time)}, "
+                f"and reach {totals.max():,.0f}. Unless people are counted several times, check "
+                "--population, and whether running totals were read as new counts."
+            )
+    return doubts
 
 
 def _check_counts(data: Observations, population: float) -> None:

@@ -3,17 +3,20 @@
 import abc
 import dataclasses
 import datetime as dt
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from epijax.model.axes import Axes
 from epijax.model.calendar import DAYS_IN, Calendar
 from epijax.model.changes import changed_fields, first_word
+from epijax.model.origins import Origins
 from epijax.model.parameters import (
     Parameter,
     converted_option,
@@ -23,34 +26,14 @@ from epijax.model.parameters import (
     option,
 )
 from epijax.model.schedules import Schedule, is_schedule
-from epijax.model.shapes import conformed
+from epijax.model.shapes import conformed, value_shape
+from epijax.model.triggers import Trigger
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.mistakes import explaining
+from epijax.runtime.programs import fresh_fingerprint
 
-Origin = Literal["user", "data", "fit"]
 MAX_DAYS = 200_000
-
-
-class Origins:
-    """By field name. It takes no part in comparisons, so it never causes a new trace."""
-
-    def __init__(self, known: dict[str, Origin] | None = None) -> None:
-        self._known = dict(sorted((known or {}).items()))  # the same pickle in every process
-
-    def get(self, field: str) -> Origin | None:
-        return self._known.get(field)
-
-    def noting(self, fields: Iterable[str], origin: Origin) -> "Origins":
-        return Origins(self._known | dict.fromkeys(fields, origin))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Origins)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return "Origins()"
 
 
 class Model(eqx.Module):
@@ -130,7 +113,8 @@ class Model(eqx.Module):
         `contact[young,old]`. One number serves every element of an array.
         """
         fields = changed_fields(self, changes)
-        origins = self._origins.noting({field_name(self, first_word(x)) for x in changes}, "user")
+        named = {field_name(self, first_word(name)) for name in changes}
+        origins = self._origins.noting({name: fields[name] for name in named}, "user")
         return dataclasses.replace(self, **fields, _origins=origins) if changes else self
 
     def at(self, day: ArrayLike) -> Self:
@@ -138,6 +122,27 @@ class Model(eqx.Module):
         return jax.tree.map(
             lambda x: _look_up(x, day) if is_schedule(x) else x, self, is_leaf=is_schedule
         )
+
+    def fingerprint(self) -> str:
+        """A name for the equations and every constant that they use, the same in any process.
+
+        The parameters' values are no part of it, and nor are comments or the names of locals.
+        """
+        present = jax.tree.map(_as_read, self, is_leaf=lambda x: isinstance(x, Schedule | Trigger))
+        with explaining(type(self).__name__):
+            return fresh_fingerprint(_equations_of, present, _as_read(0.0))
+
+    def _equations(self, t: Scalar) -> dict[str, Any]:
+        """What each method gives for arguments that stand for any. Each kind adds its own."""
+        return {
+            "timing": (self.first_day, self.lead, DAYS_IN[self.time_unit]),
+            "initial": self.initial(),
+            "outputs": dict(self.outputs(t, self._any_state(t))),
+            "baseline": dict(self.baseline(t)),
+        }
+
+    def _any_state(self, t: Scalar) -> Any:
+        return stand_ins(self.initial(), t)
 
     @property
     def last_day(self) -> int:
@@ -159,6 +164,28 @@ class Model(eqx.Module):
         return Calendar(self.start_date, self.first_day, self.time_unit)
 
 
+def stand_ins(values: Any, t: Scalar, name: str = "") -> Any:
+    """Traced values of the same shapes, which a fingerprint can tell apart."""
+
+    def one(path: Any, value: Any) -> Any:
+        mark = zlib.crc32(f"{name}{jax.tree_util.keystr(path)}".encode())
+        return jnp.broadcast_to(t + float(mark), jnp.shape(value))
+
+    return jax.tree.map_with_path(one, values)
+
+
+def _equations_of(model: Model, t: Scalar) -> dict[str, Any]:
+    return model.at(t)._equations(t)
+
+
+def _as_read(held: Any) -> Any:
+    """A parameter's shape as the equations see it. A user's own schedule is an equation too."""
+    if is_schedule(held) and not type(held).__module__.startswith("epijax."):
+        return held
+    return jax.ShapeDtypeStruct(value_shape(held), jnp.result_type(float))
+
+
 @jax.jit(inline=True)  # so that each kind of schedule is traced once, however often it is read
 def _look_up(schedule: Schedule, day: ArrayLike) -> Scalar:
-    return schedule(day)
+    with explaining(type(schedule).__name__):
+        return schedule(day)

@@ -55,6 +55,10 @@ class DailyModel(Model):
     def step(self, t: Scalar, state: Any) -> Any:
         """The state on day t + 1."""
 
+    def _equations(self, t: Scalar) -> dict[str, Any]:
+        step, limits = self.step(t, self._any_state(t)), self.constrain(self._any_state(t))
+        return super()._equations(t) | {"step": step, "constrain": limits}
+
 
 class ContinuousModel(Model):
     """A model given by differential equations."""
@@ -73,3 +77,7 @@ class ContinuousModel(Model):
     @abc.abstractmethod
     def vector_field(self, t: Scalar, state: Any) -> Any:
         """The state's rate of change per unit of time."""
+
+    def _equations(self, t: Scalar) -> dict[str, Any]:
+        rates, limits = self.vector_field(t, self._any_state(t)), self.constrain(self._any_state(t))
+        return super()._equations(t) | {"vector_field": rates, "constrain": limits}

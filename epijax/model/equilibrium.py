@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from jaxtyping import ArrayLike
 
-from epijax.model.base import MAX_DAYS, Model
+from epijax.model.base import MAX_DAYS, Model, stand_ins
+from epijax.model.forward import Known
 from epijax.model.lookup import triggers
 from epijax.model.parameters import option
 from epijax.model.types import Scalar, Values
@@ -74,6 +75,25 @@ class EquilibriumModel(TwoWay):
     def calibration(self) -> Values:
         """Constants that are costly to work out, from the parameters before the first period."""
         return {}
+
+    def _equations(self, t: Scalar) -> dict[str, Any]:
+        def period(name: str) -> Known:
+            return Known(stand_ins(dict(found["outputs"]) | self._any_state(t), t, name), t=t)
+
+        found = super()._equations(t)
+        return found | {
+            "calibration": dict(self.calibration()),
+            "terminal": dict(self.terminal(self._any_stocks(t))),
+            "guess": dict(self.guess(t, self._any_stocks(t))),
+            "step": dict(self.constrain(self.step(t, period("today")))),
+            "equations": dict(self.equations(period("today"), period("tomorrow"))),
+        }
+
+    def _any_stocks(self, t: Scalar) -> Known:
+        return Known(stand_ins({**self.calibration(), **self.initial()}, t))
+
+    def _any_state(self, t: Scalar) -> Known:
+        return Known(self._any_stocks(t) | stand_ins(dict(self.terminal(self._any_stocks(t))), t))
 
 
 def is_two_way(model: Model) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from epijax.model.base import MAX_DAYS, Model
+from epijax.model.base import MAX_DAYS, Model, stand_ins
 from epijax.model.parameters import option
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import unknown
@@ -82,4 +82,18 @@ class ForwardLooking(Model):
     def baseline(self, t: Scalar) -> Mapping[str, ArrayLike]:
         rest: Any = self.rest()
         drivers = {name: value for name, value in rest.items() if name not in self.unknowns}
-        return drivers | self.economy(rest, rest)
+        return drivers | self.economy(dict(rest), dict(rest))
+
+    def _equations(self, t: Scalar) -> dict[str, Any]:
+        def period(name: str) -> Known:
+            return Known(stand_ins({**self.rest(), "step": 1.0}, t, name))
+
+        outputs = dict(self.economy(period("yesterday"), period("today")))
+        days = (Known(period(name) | stand_ins(outputs, t, name)) for name in ("today", "tomorrow"))
+        return super()._equations(t) | {
+            "rest": dict(self.rest()),
+            "initial_unknowns": dict(self.initial_unknowns()),
+            "economy": outputs,
+            "equations": dict(self.equations(*days)),
+            "periods": (self.economy_period, self.tail_steps()),
+        }

@@ -18,6 +18,7 @@ from epijax.model.forward import ForwardLooking, Known, floats
 from epijax.model.lookup import at_rest
 from epijax.model.parameters import Parameter, declarations
 from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.mistakes import explaining
 
 # A month of 30 days, or a year of 52 weeks, still counts as one.
 _CALENDAR_SLACK = 0.02
@@ -103,13 +104,14 @@ class _Ports(NamedTuple):
         def one_period(economy: ForwardLooking) -> Any:
             economy = at_rest(economy, 0)
             rest = Watched(floats(economy.rest()), step=jnp.ones(()))
-            outputs = floats(economy.economy(rest, rest))
+            outputs = floats(economy.economy(Watched(rest), Watched(rest)))
             economy.equations(Watched(rest | outputs), Watched(rest | outputs))
             levels = outputs.keys() & economy.baseline(jnp.zeros(())).keys()
             inputs = {n: x for n, x in rest.items() if n not in (*economy.unknowns, "step")}
             return inputs, outputs | {f"{name}_deviation": outputs[name] for name in levels}
 
-        inputs, outputs = map(_shapes, jax.eval_shape(one_period, economy))
+        with explaining(type(economy).__name__):
+            inputs, outputs = map(_shapes, jax.eval_shape(one_period, economy))
         return cls(inputs, outputs, "step" in read)
 
     def renamed(self, rename: Mapping[str, str]) -> "_Ports":
@@ -126,7 +128,8 @@ def _outputs(epidemic: Model) -> dict[str, Shape]:
         state = jax.tree.map(lambda x: jnp.asarray(x, float), model.initial())
         return floats(model.outputs(jnp.zeros(()), state))
 
-    return _shapes(jax.eval_shape(first_day, epidemic))
+    with explaining(type(epidemic).__name__):
+        return _shapes(jax.eval_shape(first_day, epidemic))
 
 
 def _shapes(values: Mapping[str, Any]) -> dict[str, Shape]:

@@ -39,12 +39,18 @@ ECONOMIC = (
     *("output", "consumption", "investment", "capital", "hours"),
     *("employment", "wage", "utilisation", "wage_share"),
 )
+_APART = " (output)"
 
 
 def in_usual_order(names: Collection[str]) -> list[str]:
     """The epidemic, the economy, its deviations, and the rest."""
     usual = [*EPIDEMIC, *ECONOMIC, *(f"{name}_deviation" for name in ECONOMIC)]
     return [name for name in dict.fromkeys([*usual, *names]) if name in names]
+
+
+def column_of(output: str, time_column: str) -> str:
+    """An output's name in a table, apart from the columns that say when and where."""
+    return output + _APART * (output in (time_column, "date", "place"))
 
 
 class Trajectory(eqx.Module):
@@ -184,12 +190,15 @@ class Trajectory(eqx.Module):
         return self.dims(name)[: len(shape)] or tuple(map(Axis.plain, shape))
 
     def to_numpy(self) -> dict[str, np.ndarray]:
-        """The times, any dates, and each output."""
+        """The times, any dates, and each output. One named like those is `day (output)`."""
         name, path = next(iter(self.outputs.items()))
         if path.ndim > 1 + len(self.dims(name)):
             raise InputError("This is a batch of runs. Select one with jax.tree.map first.")
         calendar = {} if self.dates is None else {"date": self.dates}
-        outputs = {name: np.asarray(self.outputs[name]) for name in in_usual_order(self.outputs)}
+        outputs = {
+            column_of(name, self.time_unit): np.asarray(self.outputs[name])
+            for name in in_usual_order(self.outputs)
+        }
         return {self.time_unit: self.times} | calendar | outputs
 
     def to_frame(self) -> "pd.DataFrame":
@@ -200,7 +209,7 @@ class Trajectory(eqx.Module):
         for name, values in self.to_numpy().items():
             is_date = values.dtype.kind == "M"
             whole = {name: pd.to_datetime(values) if is_date else values}
-            columns |= self.columns(name) if values.ndim > 1 else whole
+            columns |= self.columns(name.removesuffix(_APART)) if values.ndim > 1 else whole
         return pd.DataFrame(columns)
 
     def to_xarray(self) -> "xr.Dataset":
@@ -219,5 +228,6 @@ class Trajectory(eqx.Module):
                 names.append(f"{name}_{number + 1}" if name in names else name)
                 if axis.name:
                     coordinates[names[-1]] = list(axis.labels)
-            variables[output] = names, arrays[output]
+            column = column_of(output, self.time_unit)
+            variables[column_of(output, "time")] = names, arrays[column]
         return xr.Dataset(variables, coordinates)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from epijax.model.base import Model
+from epijax.model.plausibility import cautions
 from epijax.model.summaries import Measure
 from epijax.model.trajectory import Trajectory
 from epijax.policy.options import USUAL, OptimiseOptions
@@ -143,7 +144,7 @@ class Policy:
                 "exact rule."
             )
         outputs = {name: np.asarray(path) for name, path in self.trajectory.outputs.items()}
-        return warnings + self.model.cautions(outputs)
+        return warnings + cautions(self.model, outputs)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each chosen value, with its group and the start of its period if any."""

@@ -14,6 +14,7 @@ from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.weeks import history, series_of
 from epijax.inference.problem import gathered
 from epijax.model.addresses import Address
+from epijax.model.plausibility import cautions
 from epijax.report.document import Block, Chart, Report, ReportTable, with_place
 from epijax.report.paths import plot_parameters
 from epijax.report.style import COLOURS, GUIDE, draw_data, panels, styled, title, with_legend
@@ -78,7 +79,7 @@ def warnings_of(made: Forecast, stated: Sequence[str]) -> list[str]:
         lag = made.lags.get(Address.parse(made.model, name).field, 0)
         if lag >= (made.dates[-1] - made.origin).days:
             found.append(f"{name} acts after {lag} days, too late to matter. Raise --horizon.")
-    return found + made.warnings + made.model.cautions(made.trajectory.to_numpy())
+    return found + made.warnings + cautions(made.model, made.trajectory.to_numpy())
 
 
 def plot_forecast(made: Forecast) -> Figure:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.model.base import Model
+from epijax.model.plausibility import cautions
 from epijax.model.trajectory import Trajectory
 from epijax.report.document import Chart, Report, ReportTable
 from epijax.report.paths import economic_outputs, epidemic_outputs, largest_deviation, plot_paths
@@ -36,7 +37,7 @@ def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory
         warnings=[
             f"{label}: {text}"
             for label, run in runs.items()
-            for text in models[label].cautions(run.to_numpy())
+            for text in cautions(models[label], run.to_numpy())
         ],
         notes=[
             f"{label}: {name} switches on {run.time_unit}s "

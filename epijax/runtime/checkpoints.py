@@ -1,7 +1,6 @@
 """Finished pieces of long work, kept on disk so that the same call resumes where it stopped."""
 
 import contextlib
-import hashlib
 import os
 import re
 import zipfile
@@ -13,14 +12,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 _OWN_FILE = re.compile(r"[0-9a-f]{24}[-\w]*\.(npz|parquet)(\.\d+\.tmp)?")
-
-
-def digest(*parts: PyTree) -> str:
-    """A name for these arrays and texts. A piece named after all its inputs is no other run's."""
-    whole = hashlib.sha256()
-    for leaf in jax.tree.leaves(parts):
-        whole.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf).tobytes())
-    return whole.hexdigest()[:24]
 
 
 class Checkpoint(NamedTuple):

@@ -7,10 +7,11 @@ import importlib.metadata
 import itertools
 import pickle
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 
@@ -34,7 +35,8 @@ def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[Non
     """Inside this block, the verbs' larger pieces of work run on Dask workers.
 
     The results are those that this machine would give. Workers need the same version of epijax,
-    but not the file or notebook that defines your own model.
+    but not the file or notebook that defines your own model. One whose copy of a model has other
+    equations is refused.
 
     Args:
         scheduler: Its address, such as `tcp://10.0.0.1:8786`, or a Dask `Client`, which is left
@@ -79,6 +81,37 @@ class _Job(NamedTuple):
     float64: bool
 
 
+class _Packer:
+    """Pickles the parts of one job, and keeps one model of each class with its fingerprint."""
+
+    def __init__(self) -> None:
+        self._checks: dict[type, bytes] = {}
+
+    def pickled(self, value: Any) -> bytes:
+        from epijax.runtime.pickling import dumps
+
+        models: list[Any] = []
+        pickled = dumps(value, models)
+        for model in models:
+            if type(model) not in self._checks:
+                self._checks[type(model)] = dumps((model, model.fingerprint(), uuid.uuid4()))
+        return pickled
+
+    def task(self, value: Any) -> bytes:
+        return pickle.dumps((self.pickled(value), [*self._checks.values()]))
+
+
+@functools.lru_cache(maxsize=8)
+def _check_equations(check: bytes) -> None:
+    """Once for each job. What is not sent as code is the worker's own copy."""
+    model, fingerprint, _ = pickle.loads(check)
+    if model.fingerprint() != fingerprint:
+        raise InputError(
+            f"A worker has other equations for {type(model).__name__} than this machine. Install "
+            "the same versions of the model's packages and of JAX on all, and restart the workers."
+        )
+
+
 class _Cluster(NamedTuple):
     client: "Client"
     patience: float
@@ -88,17 +121,16 @@ class _Cluster(NamedTuple):
 
         Each task holds all that it needs, so that Dask can repeat it if its worker dies.
         """
-        from epijax.runtime.pickling import dumps
-
-        module = __name__
+        module, pack = __name__, _Packer()
 
         def on_worker(job: bytes, task: bytes) -> bytes:
             # Being local, this travels as code, so that the scheduler needs no epijax.
             return importlib.import_module(module).work(job, task)
 
         version = importlib.metadata.version("epijax")
-        job = pickle.dumps(_Job(dumps(function), version, jax.config.values["jax_enable_x64"]))
-        submitted = (self.client.submit(on_worker, job, dumps(x), pure=False) for x in tasks)
+        float64 = jax.config.values["jax_enable_x64"]
+        job = pickle.dumps(_Job(pack.pickled(function), version, float64))
+        submitted = (self.client.submit(on_worker, job, pack.task(x), pure=False) for x in tasks)
         flying: collections.deque[Future] = collections.deque()
         try:
             with _explained():
@@ -166,7 +198,10 @@ def work(job: bytes, task: bytes) -> bytes:
     token = _current.set(None)
     try:
         with jax.enable_x64(float64):
-            return dumps(_load(function)(pickle.loads(task)))
+            pickled, checks = pickle.loads(task)
+            for check in checks:
+                _check_equations(check)
+            return dumps(_load(function)(pickle.loads(pickled)))
     finally:
         _current.reset(token)
 

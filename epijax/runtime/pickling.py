@@ -18,6 +18,8 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
+from epijax.runtime.user_code import neighbourhood
+
 _FIELD_SETTINGS = ("default", "default_factory", "init", "repr", "kw_only")
 _REMADE = ("__abstract", "__dataclass", "__annotat", "__dict__", "__weakref__", "_abc_")
 
@@ -27,10 +29,13 @@ _classes: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 _unfilled: weakref.WeakSet[type] = weakref.WeakSet()
 
 
-def dumps(value: Any) -> bytes:
-    """Bytes that `pickle.loads` can read wherever epijax is installed."""
+def dumps(value: Any, models: list[Any] | None = None) -> bytes:
+    """Bytes that `pickle.loads` can read wherever epijax is installed.
+
+    Whatever in the value has a `fingerprint` is added to `models`.
+    """
     stream = io.BytesIO()
-    pickler = _Pickler(stream)
+    pickler = _Pickler(stream, [] if models is None else models)
     try:
         pickler.dump(value)
     finally:
@@ -40,20 +45,35 @@ def dumps(value: Any) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, stream: io.BytesIO) -> None:
+    def __init__(self, stream: io.BytesIO, models: list[Any]) -> None:
         super().__init__(stream)
         self.scripts: list[types.ModuleType] = []
+        self._models, self._neighbours = models, neighbourhood.modules()
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type | types.FunctionType):
-            module = sys.modules.get(value.__module__)
-            by_value = cloudpickle.list_registry_pickle_by_value()
-            if module and module.__name__ not in by_value and _is_script(module):
-                cloudpickle.register_pickle_by_value(module)
-                self.scripts.append(module)
+            self._carry(sys.modules.get(value.__module__))
+        elif isinstance(value, types.ModuleType):
+            self._carry(sys.modules.get(value.__name__))
+            if sys.modules.get(value.__name__, value) is not value:  # another file's neighbour now
+                return cloudpickle.cloudpickle.dynamic_subimport, (value.__name__, _names(value))
+        elif isinstance(value, eqx.Module) and hasattr(type(value), "fingerprint"):
+            self._models.append(value)
         reduced = super().reducer_override(value)
         is_module = isinstance(value, type) and issubclass(value, eqx.Module)
         return _reduce_class(value) if is_module and reduced is not NotImplemented else reduced
+
+    def _carry(self, module: types.ModuleType | None) -> None:
+        """Send its code, if a worker cannot be expected to have it."""
+        if module is None or module.__name__ in cloudpickle.list_registry_pickle_by_value():
+            return
+        if module.__name__ in self._neighbours or _is_script(module):
+            cloudpickle.register_pickle_by_value(module)
+            self.scripts.append(module)
+
+
+def _names(module: types.ModuleType) -> dict[str, Any]:
+    return {name: value for name, value in vars(module).items() if name != "__builtins__"}
 
 
 def _is_script(module: types.ModuleType) -> bool:

@@ -16,7 +16,8 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from epijax.runtime import setup
-from epijax.runtime.checkpoints import digest
+from epijax.runtime.fingerprints import fingerprint_of
+from epijax.runtime.retention import retention
 from epijax.runtime.store import Store
 
 T = TypeVar("T")
@@ -24,6 +25,7 @@ T = TypeVar("T")
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
+_last_seen: dict[Any, str] = {}
 _in_compiler = threading.Event()
 _is_ahead = ContextVar("is_ahead", default=False)
 
@@ -55,25 +57,19 @@ class Program:
         self.jitted = jax.jit(function, static_argnums=static)
         self._function, self._static, self._hot, self._options = function, static, hot, options
         self._identity = identity or (function.__module__, function.__qualname__)
-        self._ready: dict[Any, Any] = {}
-        self._locks: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+        self._locks: dict[_Signature, threading.Lock] = collections.defaultdict(threading.Lock)
 
     def __call__(self, *arguments: Any) -> Any:
         if get_opaque_trace_state() != _UNTRACED:  # part of a larger program, with its options
             return self.jitted(*arguments)
-        if not setup.is_command() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self._outermost(*arguments)
         signature, leaves = self._split(arguments)
-        if signature not in self._ready:
+        if not (ready := retention.get((self, signature))):
             with self._locks[signature]:
-                if signature not in self._ready:
-                    lower = functools.partial(self._lower, signature, leaves)
-                    self._ready[signature] = Store(self._identity, signature).executable(lower)
-                    _in_compiler.set()
+                ready = retention.get((self, signature)) or self._prepare(signature, leaves)
+            self._locks.pop(signature, None)
             if _is_ahead.get():
                 raise _Compiled
-        executable, structure = self._ready[signature]
-        return jax.tree.unflatten(structure, executable(*leaves))
+        return ready(*leaves)
 
     def __get__(self, instance: object, kind: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
@@ -88,23 +84,42 @@ class Program:
         return self._recalled("shapes", shapes, arguments)
 
     def fingerprint(self, *arguments: Any) -> str:
-        """Equal only for programs with the same equations."""
-        return self._recalled(
-            "text", lambda: digest(self.jitted.lower(*arguments).as_text()), arguments
-        )
+        """Equal only for programs with the same equations and constants."""
+        signature, leaves = self._split(arguments)
+        make = functools.partial(fingerprint_of, self._of_leaves(signature), *leaves)
+        return self._recalled("fingerprint", make, arguments)
 
     def _recalled(self, kind: str, make: Callable[[], T], arguments: tuple[Any, ...]) -> T:
-        if get_opaque_trace_state() != _UNTRACED or not setup.is_command():
-            return make()
-        return Store(self._identity, self._split(arguments)[0]).recalled(kind, make)
+        return recalled(kind, make, self._identity, self._split(arguments)[0])
 
-    @functools.cached_property
-    def _outermost(self) -> Any:
-        return self._jit(self._function, static_argnums=self._static)
+    def _prepare(self, signature: "_Signature", leaves: list[Any]) -> Callable[..., Any]:
+        """A function of the leaves, which alone holds its compiled code."""
+        if setup.is_command() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            ready = self._stored(signature, leaves)
+        else:
+            ready = self._jit(self._of_leaves(signature))
+        retention.add((self, signature), ready, signature.structure)
+        return ready
 
-    def _jit(self, function: Callable[..., Any], **settings: Any) -> Any:
+    def _stored(self, signature: "_Signature", leaves: list[Any]) -> Callable[..., Any]:
+        lower = functools.partial(self._lower, signature, leaves)
+        executable, structure = Store(self._identity, signature).executable(lower)
+        _in_compiler.set()
+        return lambda *leaves: jax.tree.unflatten(structure, executable(*leaves))
+
+    def _jit(self, function: Callable[..., Any]) -> Any:
         options = setup.compiler_options(hot=self._hot, own=self._options or {})
-        return jax.jit(function, compiler_options=options, **settings)
+        return jax.jit(function, compiler_options=options)
+
+    def _of_leaves(self, signature: "_Signature") -> Callable[..., Any]:
+        def of_leaves(*leaves: Any) -> Any:
+            arguments = jax.tree.unflatten(signature.structure, leaves)
+            for at, value in zip(self._static, signature.static, strict=True):
+                arguments[at] = value
+            return self.jitted(*arguments)
+
+        of_leaves.__name__ = self._function.__name__
+        return of_leaves
 
     def _split(self, arguments: tuple[Any, ...]) -> tuple["_Signature", list[Any]]:
         numbers = [None if at in self._static else x for at, x in enumerate(arguments)]
@@ -119,10 +134,7 @@ class Program:
         structures = []
 
         def flat(*leaves: Any) -> list[Any]:
-            arguments = jax.tree.unflatten(signature.structure, leaves)
-            for at, value in zip(self._static, signature.static, strict=True):
-                arguments[at] = value
-            results, structure = jax.tree.flatten(self.jitted(*arguments))
+            results, structure = jax.tree.flatten(self._of_leaves(signature)(*leaves))
             structures.append(structure)
             return results
 
@@ -143,6 +155,28 @@ class _Signature(NamedTuple):
 def _type_of(leaf: Any) -> tuple[Any, ...]:
     known = leaf if hasattr(leaf, "dtype") else jax.typeof(leaf)
     return known.shape, known.dtype, getattr(known, "weak_type", False)
+
+
+def recalled(kind: str, make: Callable[[], T], *description: Any) -> T:
+    """A small fact that takes a trace to find. A command keeps it, under what it depends on."""
+    if get_opaque_trace_state() != _UNTRACED or not setup.is_command():
+        return make()
+    return Store(*description).recalled(kind, make)
+
+
+def fresh_fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
+    """That of the code as it is now, which is then also the code that programs run.
+
+    JAX does not notice when a function's globals change, so then its traces are dropped.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    key = function.__qualname__, structure, tuple(map(_type_of, leaves))
+    # A new function, since JAX would remember the trace of this one.
+    make = functools.partial(fingerprint_of, lambda *given: function(*given), *arguments)
+    if _last_seen.setdefault(key, found := recalled("fingerprint", make, *key)) != found:
+        _last_seen[key] = found
+        retention.clear()
+    return found
 
 
 def program(**settings: Any) -> Callable[[Callable[..., Any]], Program]:

@@ -11,7 +11,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from epijax.runtime.bundled import cache_directory
+from epijax.runtime import disk_cache
 from epijax.runtime.errors import InputError, unknown
 
 # XLA otherwise dispatches a small loop operation by operation, at ten times the cost. But a loop
@@ -70,18 +70,19 @@ def keep_compilations() -> None:
     """Store compiled programs on disk, as the command line does, so that later runs start sooner.
 
     Call it before the first computation. A program is found by its whole text, so a model whose
-    equations have changed is always compiled anew.
+    equations have changed is always compiled anew. The least recently used go beyond 1 GB.
     """
     import jax
 
     if _opted_out() or jax.config.values["jax_compilation_cache_dir"] is not None:
         return
-    folder = cache_directory() / "compiled"
+    folder = disk_cache.folder()
     with contextlib.suppress(OSError):  # a read-only home only costs time
         folder.mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        disk_cache.look_after()
 
 
 def begin_command() -> None:

@@ -6,7 +6,6 @@ JAX's settings, the machine, and the arguments' structure. Code of the user's co
 anything, so once any has run, only JAX's cache serves.
 """
 
-import atexit
 import contextlib
 import functools
 import hashlib
@@ -39,13 +38,21 @@ _VARIABLES = ("XLA_", "JAX_", "EQX_")
 _CHECKSUM = hashlib.sha256().digest_size
 
 _foreign_code = threading.Event()
-_unwritten: dict[Path, bytes] = {}
-_marks: list[str] = []
 
 
 def note_foreign_code() -> None:
     """Say that a user's code is about to run in this process."""
     _foreign_code.set()
+
+
+class Annotation:
+    """Static content of an argument on which no program depends."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self))
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class _Executable(NamedTuple):
@@ -90,21 +97,33 @@ class Store:
         compiled = lowered.compile()
 
         if is_storable:
-            _marks.append(mark)
             self._write(".program", _record(lowered, compiled, structure))
+            self._remove_copy(mark)
         return compiled, structure
 
     def _read(self, suffix: str) -> Any:
         assert self._stem is not None
-        stored = self._stem.with_suffix(suffix).read_bytes()
+        stored = (path := self._stem.with_suffix(suffix)).read_bytes()
         if hashlib.sha256(stored[_CHECKSUM:]).digest() != stored[:_CHECKSUM]:
             raise ValueError("The file is damaged.")
+        path.touch()  # so that it is the last to be evicted
         return pickle.loads(stored[_CHECKSUM:])
 
     def _write(self, suffix: str, content: Any) -> None:
         with contextlib.suppress(Exception):
-            assert self._stem is not None
-            _unwritten[self._stem.with_suffix(suffix)] = pickle.dumps(content)
+            # A file that was edited during the command no longer says what the command runs.
+            if self._stem and all(x.stat().st_ctime < setup.IMPORTED for x in _source_files()):
+                pickled = pickle.dumps(content)
+                aside = self._stem.with_suffix(f".{uuid.uuid4().hex}.tmp")
+                aside.write_bytes(hashlib.sha256(pickled).digest() + pickled)
+                aside.replace(self._stem.with_suffix(suffix))
+
+    def _remove_copy(self, mark: str) -> None:
+        """JAX's own, which would never be found again."""
+        assert self._stem is not None
+        with contextlib.suppress(OSError):
+            for copy in self._stem.parent.glob(f"*{mark}*"):
+                copy.unlink()
 
 
 def _folder() -> Path | None:
@@ -114,21 +133,6 @@ def _folder() -> Path | None:
     if is_wanted and folder and os.access(folder, os.W_OK) and jax.default_backend() == "cpu":
         return Path(folder)
     return None
-
-
-@atexit.register
-def _write_all() -> None:
-    """A file that was edited during the command no longer says what the command ran."""
-    with contextlib.suppress(OSError):
-        if not _unwritten or any(x.stat().st_ctime >= setup.IMPORTED for x in _source_files()):
-            return
-        for path, content in _unwritten.items():
-            aside = path.with_suffix(f".{os.getpid()}.tmp")
-            aside.write_bytes(hashlib.sha256(content).digest() + content)
-            aside.replace(path)
-        for mark in _marks:  # JAX's own copy would never be found again
-            for copy in path.parent.glob(f"*{mark}*"):
-                copy.unlink()
 
 
 def _record(
@@ -161,6 +165,8 @@ def _link_lapack() -> None:
 
 class _Speller(pickle.Pickler):
     def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, Annotation):
+            return ""
         return sorted(map(_spelt_out, value)) if isinstance(value, set | frozenset) else None
 
 

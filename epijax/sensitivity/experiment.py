@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from epijax.model.base import Model
 from epijax.model.box import Box, Ranges
-from epijax.runtime.checkpoints import digest
+from epijax.runtime.fingerprints import digest
 from epijax.runtime.programs import program
 from epijax.sensitivity.designs import Design, Sobol
 from epijax.sensitivity.evaluation import Evaluator

@@ -1,9 +1,8 @@
-"""Calling a model's own methods, and saying what is wrong with the shapes that they use or give."""
+"""Calling a model's own methods, and saying what is wrong with what they do or give."""
 
+import functools
 import re
-import traceback
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -18,10 +17,11 @@ from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.forward import ForwardLooking, Known, floats
 from epijax.model.parameters import declarations
 from epijax.model.types import Scalar
-from epijax.runtime.errors import EpijaxError, InputError
+from epijax.runtime.errors import EpijaxError, InputError, unknown
+from epijax.runtime.mistakes import at_line, explaining
 
 _ABOUT_SHAPES = re.compile(r"shape|broadcast|dimension|too many indices|ndim|0-d", re.IGNORECASE)
-_LIBRARIES = tuple(str(Path(each.__file__ or "").parent) + "/" for each in (jax, np, eqx))
+_OF_THE_EPIDEMIC = ("step", "vector_field", "outputs", "constrain", "new_infections")
 
 
 def first_state(model: Model) -> Any:
@@ -30,8 +30,8 @@ def first_state(model: Model) -> Any:
 
 def rate_of_change(model: ContinuousModel, t: Scalar, state: Any) -> Any:
     """The vector field, in the form of the state. A constant may stand for a whole array."""
-    rates = explained(model, "vector_field", t, state)
-    return _like(state, rates, model, "vector_field", lambda y: model.vector_field(t, y))
+    rates = functools.partial(explained, model, "vector_field", t)
+    return _like(state, rates(state), model, "vector_field", rates)
 
 
 @jax.jit(inline=True)  # so that the equations are traced once for all the stages of a step
@@ -93,15 +93,22 @@ def by_name(state: Any) -> dict[str, Any]:
 
 
 def explained(model: Model, method: str, *arguments: Any) -> Any:
-    """The result of a model's method. A clash of shapes within it is the user's to mend."""
+    """The result of a model's method. It gets containers of its own, which it may write into."""
+    owner = f"{type(model).__name__}.{method}"
     try:
-        return getattr(model, method)(*arguments)
+        with explaining(owner):
+            return getattr(model, method)(*jax.tree.map(lambda x: x, arguments))
     except (KeyError, AttributeError) as error:
         name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
+        if method not in _OF_THE_EPIDEMIC or not arguments:
+            raise
         if name not in _economic_names(model):
+            if isinstance(error, KeyError) and isinstance(state := arguments[-1], Mapping):
+                nearest = unknown("state", str(name), state)
+                raise InputError(f"{owner} fails{at_line(error)}. {nearest}") from error
             raise
         raise InputError(
-            f"{type(model).__name__}.{method} reads '{name}', which belongs to the economy. A "
+            f"{owner} reads '{name}', which belongs to the economy. A "
             "ForwardLooking economy is solved after the epidemic, and cannot affect it. To solve "
             f'both together, use epijax.couple(..., feedback=["{name}"]) or an EquilibriumModel.'
         ) from None
@@ -110,14 +117,11 @@ def explained(model: Model, method: str, *arguments: Any) -> Any:
             raise
         if not _ABOUT_SHAPES.search(str(error)):
             raise
-        frames = traceback.extract_tb(error.__traceback__)
-        frame = [each for each in frames if not each.filename.startswith(_LIBRARIES)][-1]
         parameters = {name: getattr(model, name) for name in declarations(model)}
         listed = {"parameters": {k: v for k, v in parameters.items() if eqx.is_array(v)}}
         listed |= {"states": by_name(arguments[-1])} if arguments else {}
         raise InputError(
-            f"Shapes clash in {type(model).__name__}.{method}, at line {frame.lineno} of "
-            f"{Path(frame.filename).name}{f' ({frame.line})' if frame.line else ''}: "
+            f"Shapes clash in {owner}{at_line(error)}: "
             f"{str(error).splitlines()[0].rstrip('.')}. "
             + " ".join(_shapes(kind, arrays) for kind, arrays in listed.items())
         ) from None
@@ -127,7 +131,7 @@ def _economic_names(model: Model) -> set[str]:
     if not isinstance(model, ForwardLooking):
         return set()
     rest = Known(floats(model.rest()), step=jnp.ones(()))
-    names = model.economy(rest, rest)
+    names = model.economy(rest, Known(rest))
     return {*model.unknowns, *names, *(f"{name}_deviation" for name in names)}
 
 

@@ -5,7 +5,6 @@ The method is that of Diekmann, Heesterbeek and Metz (1990) and van den Driessch
 other flows. Then K = F V^-1 holds the infections of each kind that one case causes in all.
 """
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +21,8 @@ from epijax.model.lookup import at_rest, with_rates, with_triggers
 from epijax.model.status import Status, StatusCode
 from epijax.model.types import Numbers, Scalar, as_floats, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
+from epijax.runtime.mistakes import explaining
+from epijax.runtime.programs import program
 from epijax.solve.dynamics import states_at
 from epijax.solve.equations import change_of, explained, named, replaced
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
@@ -43,6 +44,10 @@ _RESTLESS = (
     "The model comes to no rest without the disease, so it has no basic reproduction number. "
     "Give a `time` for the number at that time of the run."
 )
+_IMPORTED = (
+    "The model has new infections when nobody is infected, as from visitors, so no state is free "
+    "of the disease. Set those to 0 for the basic reproduction number, or give a `time`."
+)
 
 
 class _Disease(NamedTuple):
@@ -61,7 +66,8 @@ class _Disease(NamedTuple):
         if self.new_infections is None:
             given = explained(model, "new_infections", t, state)
         elif callable(self.new_infections):
-            given = self.new_infections(model, t, state)
+            with explaining("new_infections"):
+                given = self.new_infections(model, t, jax.tree.map(lambda x: x, state))
         elif self.new_infections in (outputs := explained(model, "outputs", t, state)):
             given = outputs[self.new_infections]
         else:
@@ -125,16 +131,18 @@ def reproduction_number(
     disease = _disease(model, infected, new_infections)
     statuses: tuple[Status, ...] = ()
     if time is None:
-        number, defined, rests = _basic(model, disease)
+        number, defined, rests, is_imported = _basic(model, disease)
     else:
         is_one = not (isinstance(time, Sequence) or getattr(time, "ndim", 0) > 0)
         listed: Any = [time] if is_one else time
         times = checked_times(model, listed)
         number, defined, statuses = _effective(covering(model, listed), disease, times)
-        number, rests = number[0] if is_one else number, jnp.array(True)
-    if not is_traced((defined, rests, [each.outcome for each in statuses])):
+        number, rests, is_imported = number[0] if is_one else number, True, False
+    if not is_traced((defined, rests, is_imported, [each.outcome for each in statuses])):
         for message in filter(None, (each.message() for each in statuses)):
             raise ComputationError(message)
+        if is_imported:
+            raise InputError(_IMPORTED)
         if not rests:
             raise ComputationError(_RESTLESS)
         if not defined:
@@ -165,16 +173,20 @@ def _disease(model: Model, infected: Any, new_infections: Any) -> _Disease:
     return _Disease(tuple(infected.items()), new_infections)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _basic(model: Model, disease: _Disease) -> tuple[Scalar, Bool[Array, ""], Bool[Array, ""]]:
+@program(static=(1,))
+def _basic(model: Model, disease: _Disease) -> tuple[Scalar, Array, Array, Array]:
+    """The number, whether it is defined, whether the model rests, and whether imports moved it."""
     t = jnp.asarray(model.first_day, float)
     present = at_rest(with_rates(model, values_at(model, t)) if is_adaptive(model) else model, t)
-    state, rests = _disease_free(present, disease, t, disease.cured(begin(model).state))
+    cured = disease.cured(begin(model).state)
+    state, rests = _disease_free(present, disease, t, cured)
     number, defined = _number(present, disease, t, state, is_free=True)
-    return number * jnp.where(rests, 1.0, jnp.nan), defined, rests
+    stays = rests & jnp.allclose(ravel_pytree(state)[0], ravel_pytree(cured)[0], _ROUNDING, 0)
+    is_imported = ravel_pytree(disease.inflows(present, t, cured))[0].any() & ~stays
+    return number * jnp.where(rests & ~is_imported, 1.0, jnp.nan), defined, rests, is_imported
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(static=(1,))
 def _effective(model: Model, disease: _Disease, times: Array) -> tuple[Array, Array, Any]:
     def at_one_time(t: Scalar, rates: Any, state: Any, active: Any) -> tuple[Scalar, Array]:
         present = with_triggers(with_rates(model, rates), active)

@@ -1,6 +1,7 @@
 """Running a model."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,12 +15,15 @@ from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.news import News, with_news
+from epijax.model.parameters import declarations
+from epijax.model.plausibility import ImpossiblePathWarning, impossible
 from epijax.model.status import Status, StatusCode
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
 from epijax.runtime.programs import program
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
+from epijax.solve.equations import explained
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
 from epijax.solve.paths.feedback import solve_feedback
@@ -70,6 +74,9 @@ def simulate(
         trajectory = _simulate_at(model, checked, _names(outputs))
     if not is_traced([each.outcome for each in trajectory._statuses]):
         jax.lax.stop_gradient(trajectory).check()
+    if not is_traced((model, trajectory)):
+        for text in impossible(model, trajectory.outputs, trajectory._times):
+            warnings.warn(text, ImpossiblePathWarning, stacklevel=2)
     return trajectory
 
 
@@ -96,10 +103,16 @@ def outline(model: Model, outputs: Sequence[str] | None = None) -> Trajectory:
     return _simulate.eval_shape(floats, model.days, _names(outputs), None)[0]
 
 
-def deviations(model: Model, day: Scalar, outputs: Values) -> Values:
-    """`X_deviation` for one day's outputs, for a model looked up before its first day."""
+def deviations(model: Model, day: Scalar, outputs: Values, *, is_whole: bool = False) -> Values:
+    """`X_deviation` for one day's outputs, for a model looked up before its first day.
+
+    If these are all of its outputs, a baseline of any other is a mistake.
+    """
     calm = with_triggers(model, dict.fromkeys(triggers(model), jnp.zeros(())))
-    baseline = calm.baseline(day)
+    baseline = explained(calm, "baseline", day)
+    if is_whole:
+        for name in baseline.keys() - outputs.keys() - declarations(model).keys():
+            raise unknown(f"output in {type(model).__name__}.baseline", name, outputs)
     return {f"{n}_deviation": outputs[n] / baseline[n] - 1 for n in baseline if n in outputs}
 
 
@@ -115,7 +128,7 @@ def _simulate(
     outputs, switched, statuses, plan = _run(model, days, names, plan)
     if names is None or set(names) - outputs.keys():
         original = model.at(model.first_day - 1)
-        outputs |= jax.vmap(functools.partial(deviations, original))(days, outputs)
+        outputs |= jax.vmap(functools.partial(deviations, original, is_whole=True))(days, outputs)
     for name in set(names or ()) - outputs.keys():
         raise unknown("output", name, outputs)
     kept = {name: outputs[name][:reported] for name in names or outputs}

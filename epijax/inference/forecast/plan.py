@@ -29,6 +29,7 @@ from epijax.model.schedules import daily_values
 from epijax.model.selection import Bounds, Selection
 from epijax.model.triggers import Trigger
 from epijax.runtime.errors import InputError, unknown
+from epijax.solve.equations import explained
 from epijax.solve.simulation import output_names, simulate
 
 USUAL_STEP = 0.2
@@ -342,8 +343,8 @@ def _reads_the_clock(model: Model) -> bool:
     def equations(day: jax.Array) -> Any:
         plain: Any = with_triggers(model.at(0), dict.fromkeys(triggers(model), jnp.zeros(())))
         state = jax.tree.map(lambda x: jnp.asarray(x, float), plain.initial())
-        move = plain.step if isinstance(plain, DailyModel) else plain.vector_field
-        return move(day, state), plain.outputs(day, state)
+        move = "step" if isinstance(plain, DailyModel) else "vector_field"
+        return explained(plain, move, day, state), explained(plain, "outputs", day, state)
 
     try:  # vmap refuses `out_axes=None` for a result that depends on its input
         jax.eval_shape(jax.vmap(equations, out_axes=None), np.zeros(2))

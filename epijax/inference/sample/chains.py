@@ -21,8 +21,9 @@ from epijax.inference.sample.nuts import (
     Transition,
     run_segment,
 )
-from epijax.runtime.checkpoints import Checkpoint, digest
+from epijax.runtime.checkpoints import Checkpoint
 from epijax.runtime.cluster import current_cluster
+from epijax.runtime.fingerprints import digest
 from epijax.runtime.parallel import map_devices, random_keys
 from epijax.runtime.progress import track
 

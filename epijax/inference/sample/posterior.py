@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from epijax.inference.fit.uncertainty import autocorrelation
+from epijax.inference.initial_state import with_estimates
 from epijax.inference.problem import Problem
 from epijax.inference.sample import diagnostics
 from epijax.inference.sample.predictive import (
@@ -89,7 +90,8 @@ class Posterior:
         """Each place's model at the posterior's mode."""
         places = self.problem.places
         modes = np.reshape(self._draws.attrs["mode"], (len(places), -1))
-        return [place.objective.model_at(mode) for place, mode in zip(places, modes, strict=True)]
+        models = [x.objective.model_at(mode) for x, mode in zip(places, modes, strict=True)]
+        return [with_estimates(model, self.problem.estimated_fields) for model in models]
 
     @property
     def model(self) -> Model:

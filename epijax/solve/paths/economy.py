@@ -16,6 +16,7 @@ from epijax.model.status import Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.dynamics import run_dynamics
+from epijax.solve.equations import explained
 from epijax.solve.paths.periods import Plan, check_count, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
 
@@ -70,7 +71,7 @@ def economy_problem(model: ForwardLooking, outputs: Paths, rates: Paths, days: i
         periods = Period(*given, jnp.asarray(steps))
         return jax.tree.map(lambda x: x[:-1], periods), jax.tree.map(lambda x: x[1:], periods)
 
-    before, inherited = resting(initial)[0], floats(initial.initial_unknowns())
+    before, inherited = resting(initial)[0], floats(explained(initial, "initial_unknowns"))
     for name in inherited.keys() - before.keys():
         raise unknown("unknown in initial_unknowns()", name, before)
     return PathProblem(equations, before | inherited, after, pairs(shocks), pairs(calm), final)
@@ -110,14 +111,15 @@ def period_starts(model: ForwardLooking, days: int) -> Float[np.ndarray, " perio
 
 def resting(model: ForwardLooking) -> tuple[Values, Values]:
     """The unknowns and the drivers at rest."""
-    rest = floats(model.rest())
+    rest = floats(explained(model, "rest"))
     for name in set(model.unknowns) - rest.keys():
         raise InputError(f"rest() of {type(model).__name__} must give the unknown '{name}'.")
     return {name: rest.pop(name) for name in model.unknowns}, rest
 
 
 def economy(yesterday: Values, today: Values, period: Period, model: ForwardLooking) -> Values:
-    return floats(with_rates(model, period.rates).economy(Known(yesterday), _known(today, period)))
+    days = Known(yesterday), _known(today, period)
+    return floats(explained(with_rates(model, period.rates), "economy", *days))
 
 
 def daily_economy(
@@ -140,7 +142,9 @@ def equations(
     model: ForwardLooking,
 ) -> Values:
     now, then = periods
-    residuals = with_rates(model, now.rates).equations(
+    residuals = explained(
+        with_rates(model, now.rates),
+        "equations",
         Known(_known(today, now) | economy(yesterday, today, now, model)),
         Known(_known(tomorrow, then) | economy(today, tomorrow, then, model)),
     )

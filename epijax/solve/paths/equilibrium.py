@@ -45,7 +45,7 @@ class _EquilibriumConstants(NamedTuple):
 
     def next_stocks(self, period: _EquilibriumPeriod, today: Known, like: Values) -> Values:
         model = with_rates(self.model, period.rates)
-        stocks = floats(model.constrain(explained(model, "step", period.time, today)))
+        stocks = floats(explained(model, "constrain", explained(model, "step", period.time, today)))
         shapes, expected = ({n: x.shape for n, x in sorted(y.items())} for y in (stocks, like))
         if shapes != expected:
             raise InputError(
@@ -56,7 +56,7 @@ class _EquilibriumConstants(NamedTuple):
 
     def terminal(self, period: _EquilibriumPeriod, stocks: Values) -> Values:
         known = Known(self.calibration | stocks)
-        return floats(with_rates(self.model, period.rates).terminal(known))
+        return floats(explained(with_rates(self.model, period.rates), "terminal", known))
 
 
 def solve_equilibrium(model: EquilibriumModel, plan: Plan) -> tuple[Paths, Status, Plan]:
@@ -77,8 +77,8 @@ def _problem(model: EquilibriumModel) -> PathProblem:
     )
     now, then = jax.tree.map(lambda x: x[:-1], given), jax.tree.map(lambda x: x[1:], given)
     original = model.at(model.first_day - 1)
-    shared = _EquilibriumConstants(original, floats(original.calibration()))
-    initial = floats(original.initial())
+    shared = _EquilibriumConstants(original, floats(explained(original, "calibration")))
+    initial = floats(explained(original, "initial"))
 
     guess = _first_guess(*jax.lax.stop_gradient((shared, initial, now)))
     last = jax.tree.map(lambda x: x[-1], guess)
@@ -98,7 +98,7 @@ def _first_guess(
         for name in choices.keys() & known.keys():
             raise InputError(f"terminal() gives the choices, but '{name}' is a stock or constant.")
         model = with_rates(shared.model, period.rates)
-        for name, value in floats(model.guess(period.time, known)).items():
+        for name, value in floats(explained(model, "guess", period.time, known)).items():
             if name not in choices:
                 raise unknown("choice in guess()", name, choices)
             choices[name] = jnp.broadcast_to(value, choices[name].shape)

@@ -34,18 +34,23 @@ def check_count(model: Model, equations: Values, unknowns: Values, kind: str) ->
         )
 
 
+def equation_names(model: Model, residuals: Values) -> tuple[str, ...]:
+    """One for each number, in the order in which JAX flattens them."""
+    return tuple(
+        element
+        for name, value in sorted(residuals.items())
+        for element in element_names(name, dims_of(model, name, value.shape))
+    )
+
+
 def concluded(
     model: Model, problem: PathProblem, solution: PathSolution, outputs: Paths, starts: ArrayLike
 ) -> tuple[Paths, Status, Plan]:
     """The outputs and the plan, and how the search ended. `starts` are the periods' times."""
     converged, period, equation, residual = solution.verdict
-    names = [
-        element
-        for name, value in sorted(problem.equation_shapes().items())
-        for element in element_names(name, dims_of(model, name, value.shape))
-    ]
+    names = equation_names(model, problem.equation_shapes())
     outcome = jnp.where(converged, StatusCode.OK, StatusCode.NO_EQUILIBRIUM)
-    status = Status(outcome, jnp.asarray(starts)[period], equation, residual, tuple(names))
+    status = Status(outcome, jnp.asarray(starts)[period], equation, residual, names)
     # Inside `jit` nothing can be raised, and NaN is harder to overlook than a status.
     poison = jnp.where(converged, 1.0, jnp.nan)
     plan = jax.lax.stop_gradient(poison * as_rows(solution.path))

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from epijax.model.axes import Dims, as_key, element_names, find_index, split_element
@@ -22,8 +23,10 @@ from epijax.model.selection import Selection
 from epijax.model.trajectory import in_usual_order
 from epijax.model.types import Values, as_floats, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
+from epijax.runtime.programs import program
 from epijax.solve.dynamics import advice_for
 from epijax.solve.paths.economy import Stationary
+from epijax.solve.paths.periods import equation_names
 from epijax.solve.simulation import deviations
 from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
 from epijax.solve.steady.settling import settle, state_labels, steady_outputs
@@ -179,7 +182,7 @@ def steady_state(
     return result
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static=(2,))
 def _with_derivatives(
     model: Model, guess: Values | None, ignore: tuple[str, ...], varied: Selection
 ) -> SteadyState:
@@ -195,7 +198,7 @@ def _with_derivatives(
     return dataclasses.replace(result, derivatives=table, _varied=tuple(varied.labels))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static=(2,))
 def _steady_state(model: Model, guess: Values | None, ignore: tuple[str, ...]) -> SteadyState:
     settled = settle(model, guess, ignore)
     outputs = steady_outputs(model, settled, ignore)
@@ -230,7 +233,7 @@ def _resting_economy(economy: Stationary) -> tuple[Values, Float[Array, "3 m m"]
 
     def residuals(days: Float[Array, "3 m"], given: Any) -> Vector:
         economy, scale = given
-        return jnp.stack(jax.tree.leaves(economy.equations(*(days * scale))))
+        return ravel_pytree(economy.equations(*(days * scale)))[0]
 
     def unchanging(x: Vector, given: Any) -> Vector:
         return residuals(jnp.stack([x] * 3), given)
@@ -238,7 +241,7 @@ def _resting_economy(economy: Stationary) -> tuple[Values, Float[Array, "3 m m"]
     equations = Equations(unchanging, economy.guess / scale, (economy, scale))
     x = solve(equations)
     blocks = jnp.moveaxis(jax.jacfwd(residuals)(jnp.stack([x] * 3), equations.given), 1, 0)
-    names = tuple(sorted(jax.eval_shape(lambda x: economy.equations(x, x, x), x)))
+    names = equation_names(economy.model, jax.eval_shape(lambda x: economy.equations(x, x, x), x))
     complaint = "the economy's equation '{}' is off by {:.3g}. Check the parameters."
     verdict = _SteadyStatus(equations.is_solved_by(x), equations(x), names, complaint)
     return economy.outputs(x * scale), blocks, verdict

@@ -11,7 +11,10 @@ from epijax.inference.fit.calibration import Aggregate
 from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import BAND_DRAWS, credible_bands
 from epijax.model.axes import split_element
+from epijax.model.places import PLACE
+from epijax.model.plausibility import cautions
 from epijax.model.selection import Selection
+from epijax.model.trajectory import column_of
 from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
 from epijax.solve.simulation import outline
@@ -82,7 +85,7 @@ def _bands(posterior: Posterior, outputs: list[str] | None) -> tuple[pd.DataFram
         return posterior.bands(posterior.problem.objectives[0].outputs), [str(error)]
     if posterior.problem.is_joint:
         return bands, _left_out(bands)
-    return bands, posterior.model.cautions(_mean_outputs(bands, posterior)) + _left_out(bands)
+    return bands, cautions(posterior.model, _mean_outputs(bands, posterior)) + _left_out(bands)
 
 
 def _bands_of_whole(posterior: Posterior, whole: Aggregate) -> pd.DataFrame:
@@ -114,4 +117,5 @@ def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.nda
 def _mean_trajectory(bands: pd.DataFrame) -> pd.DataFrame:
     rows = list(bands.columns[: bands.columns.get_loc("mean")].drop("output"))
     wide = bands.pivot_table("mean", rows, "output", sort=False)
-    return wide.reindex(columns=bands["output"].unique()).rename_axis(columns=None).reset_index()
+    wide = wide.reindex(columns=bands["output"].unique()).rename_axis(columns=None)
+    return wide.rename(columns=lambda name: column_of(name, rows[rows[0] == PLACE])).reset_index()

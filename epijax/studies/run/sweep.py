@@ -9,6 +9,7 @@ import pandas as pd
 from epijax.datasets.observations import Observations
 from epijax.model.base import Model
 from epijax.model.parameters import field_name
+from epijax.model.plausibility import cautions
 from epijax.model.schedules import Piecewise
 from epijax.report.sweep import sweep_report
 from epijax.runtime.errors import EpijaxError, InputError
@@ -51,8 +52,8 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
         local = local.join(result.elasticities)
     except InputError as error:
         notes.append(f"There are no elasticities. {error}")
-    trajectory, cautions = _central_run(result.model)
-    report = sweep_report(study.title, result, local, result.warnings + cautions, notes)
+    trajectory, of_centre = _central_run(result.model)
+    report = sweep_report(study.title, result, local, result.warnings + of_centre, notes)
     frames = (each.reset_index() for each in (result.indices, result.statistics, local))
     tables = {"trajectory": trajectory, **dict(zip(_TABLES, frames, strict=True))}
     sources = data.sources if data else {}
@@ -95,10 +96,10 @@ def _without_settings(study: Study, names: list[str]) -> tuple[Study, dict[str, 
 def _central_run(model: Model) -> tuple[pd.DataFrame, list[str]]:
     """A centre that cannot be solved must not cost the user the sweep around it."""
     try:
-        frame = simulate(model).to_frame()
+        run = simulate(model)
     except EpijaxError as error:
         return pd.DataFrame({"day": []}), [f"The run at the centre failed. {error}"]
-    return frame, [f"At the centre: {text}" for text in model.cautions(frame)]
+    return run.to_frame(), [f"At the centre: {text}" for text in cautions(model, run.to_numpy())]
 
 
 def _findings(result: Sweep, local: pd.DataFrame) -> dict[str, Any]:
