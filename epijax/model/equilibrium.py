@@ -8,7 +8,7 @@ from typing import Any, Self
 from jaxtyping import ArrayLike
 
 from epijax.model.base import MAX_DAYS, Model, stand_ins
-from epijax.model.forward import Known
+from epijax.model.forward import Known, effort_option
 from epijax.model.lookup import triggers
 from epijax.model.parameters import option
 from epijax.model.types import Scalar, Values
@@ -20,6 +20,7 @@ class TwoWay(Model):
 
     _: dataclasses.KW_ONLY
     horizon: int = option(0, "periods that are foreseen, if more than days", bounds=(0, MAX_DAYS))
+    solver_steps: int = effort_option()
 
     def __check_init__(self) -> None:
         for name in triggers(self):

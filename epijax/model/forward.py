@@ -16,6 +16,12 @@ from epijax.model.parameters import option
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import unknown
 
+EFFORT = 1000
+
+
+def effort_option() -> Any:
+    return option(EFFORT, "steps after which the search for a path gives up", bounds=(1, 1e9))
+
 
 class Known(dict[str, Any]):
     """What a model's methods may read in a period. A wrong name gets a suggestion."""
@@ -48,6 +54,7 @@ class ForwardLooking(Model):
 
     _: dataclasses.KW_ONLY
     tail: int = option(0, "days solved beyond the last, drivers at rest", bounds=(0, MAX_DAYS))
+    solver_steps: int = effort_option()
 
     unknowns: ClassVar[tuple[str, ...]]
     economy_period: ClassVar[int] = 1

@@ -58,7 +58,7 @@ def couple(
     block: Any = _subclass(economy.__name__, (economy,), {}, initial=lambda _: {})
     rename, ports, given = dict(rename or {}), _Ports.of(block()), _outputs(epidemic())
     own = {name: _fields(economy)[name] for name in declarations(economy) if name not in _COMMON}
-    names = {*own, *ports.inputs, *ports.outputs, *block.unknowns} - {"tail"}
+    names = {*own, *ports.inputs, *ports.outputs, *block.unknowns} - {"tail", "solver_steps"}
     for old, new in rename.items():
         if old not in names:
             raise unknown(f"name of {economy.__name__} to rename", old, sorted(names))

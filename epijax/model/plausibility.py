@@ -1,4 +1,4 @@
-"""Numbers of people that cannot be: fewer than none, or more than there are."""
+"""Reasons to doubt a run that succeeded: fewer people than none, or more than there are."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from epijax.model.axes import element_names
 from epijax.model.base import Model
 from epijax.model.parameters import declarations, dims_of
+from epijax.model.trajectory import Trajectory
 
 # Births, or being infected twice, can take the others past the first day's population.
 _AT_ONE_TIME = {"exposed", "infected", "infectious", "hospitalised", "icu", "deceased"}
@@ -17,24 +18,28 @@ _LETTERS = {"s", "e", "i", "r", "d"}
 _ROUNDING = 1e-6  # of a path's greatest size
 
 
-class ImpossiblePathWarning(UserWarning):
-    """What `simulate` says of such a run. The other verbs have their own list of warnings."""
+class RunWarning(UserWarning):
+    """How `simulate` tells of its `doubts`. The other verbs have their own list of warnings."""
 
 
-def cautions(model: Model, outputs: Mapping[str, Any]) -> list[str]:
-    """Everything that a reader should be told of a run: what cannot be, and what the model says."""
-    return impossible(model, outputs) + model.cautions(outputs)
+def cautions(model: Model, run: Trajectory) -> list[str]:
+    """Everything that a reader should be told of a run, the model's own words included."""
+    return doubts(model, run) + model.cautions(run.to_numpy())
 
 
-def impossible(model: Model, outputs: Mapping[str, Any], times: Any = None) -> list[str]:
-    """The first such path, since the others follow from it. Time is each output's first axis."""
-    people = _population(model)
+def doubts(model: Model, run: Trajectory) -> list[str]:
+    return [*_impossible(model, run), *filter(None, (x.caution() for x in run._statuses))]
+
+
+def _impossible(model: Model, run: Trajectory) -> list[str]:
+    """The first such path, since the others follow from it."""
+    outputs, people = run.outputs, _population(model)
     paths = {name: np.asarray(outputs[name]) for name in _compartments(model, outputs, people)}
     found = [each for name, path in paths.items() for each in _faults(model, name, path, people)]
     if not found:
         return []
     step, _, what, extreme = min(found)
-    time = model.first_day + step if times is None else float(times[step])
+    time = float(run.times[step])
     when = f"{'on' if model.time_unit == 'day' else 'in'} {model.time_unit} {time:g}"
     when += f" ({model.date_of(time)})" if model.start_date else ""
     return [
@@ -70,7 +75,7 @@ def _compartments(model: Model, outputs: Mapping[str, Any], people: float | None
     infected = getattr(model, "infected_states", ())
 
     def is_most(name: str) -> bool:
-        if people is None or people <= 1 or outputs[name].dtype.kind != "f":
+        if people is None or people <= 1:
             return False
         return 0.5 < np.asarray(outputs[name])[0].sum() / people <= 1
 

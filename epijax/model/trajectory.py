@@ -70,6 +70,7 @@ class Trajectory(eqx.Module):
     time_unit: str = eqx.field(static=True, default="day")
     _dims: tuple[tuple[str, Dims], ...] = eqx.field(static=True, default=())
     _times: Float[Array, " time"] | None = None
+    _plan: Float[Array, "unknown period"] | None = None
 
     @classmethod
     def of(
@@ -79,6 +80,7 @@ class Trajectory(eqx.Module):
         switched: Any = None,
         statuses: Sequence[Status] = (),
         times: Float[Array, " time"] | None = None,
+        plan: Float[Array, "unknown period"] | None = None,
     ) -> "Trajectory":
         """One run of a model, in every period from its first, or else at `times`."""
         dims = tuple(
@@ -88,7 +90,7 @@ class Trajectory(eqx.Module):
         )
         timed = tuple(dataclasses.replace(each, unit=model.time_unit) for each in statuses)
         calendar = model.first_day, model.start_date, model.time_unit
-        return cls(outputs, switched or {}, timed, *calendar, dims, times)
+        return cls(outputs, switched or {}, timed, *calendar, dims, times, plan)
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         if name in self.outputs:
@@ -126,6 +128,11 @@ class Trajectory(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the run succeeded. Under `jit` or `vmap`, failures show only here."""
         return functools.reduce(operator.and_, (x.outcome == StatusCode.OK for x in self._statuses))
+
+    @property
+    def residual(self) -> Float[Array, "*batch"]:
+        """The most by which a forward-looking equation is off, in any period. Otherwise 0."""
+        return functools.reduce(jnp.maximum, (jnp.abs(x.residual) for x in self._statuses))
 
     @property
     def times(self) -> Real[np.ndarray, " time"]:

@@ -143,8 +143,7 @@ class Policy:
                 "prices come from its smooth form. The objective and the limits are those of the "
                 "exact rule."
             )
-        outputs = {name: np.asarray(path) for name, path in self.trajectory.outputs.items()}
-        return warnings + cautions(self.model, outputs)
+        return warnings + cautions(self.model, self.trajectory)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each chosen value, with its group and the start of its period if any."""

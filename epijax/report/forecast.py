@@ -79,7 +79,7 @@ def warnings_of(made: Forecast, stated: Sequence[str]) -> list[str]:
         lag = made.lags.get(Address.parse(made.model, name).field, 0)
         if lag >= (made.dates[-1] - made.origin).days:
             found.append(f"{name} acts after {lag} days, too late to matter. Raise --horizon.")
-    return found + made.warnings + cautions(made.model, made.trajectory.to_numpy())
+    return found + made.warnings + cautions(made.model, made.trajectory)
 
 
 def plot_forecast(made: Forecast) -> Figure:

@@ -37,7 +37,7 @@ def simulation_report(models: Mapping[str, Model], runs: Mapping[str, Trajectory
         warnings=[
             f"{label}: {text}"
             for label, run in runs.items()
-            for text in cautions(models[label], run.to_numpy())
+            for text in cautions(models[label], run)
         ],
         notes=[
             f"{label}: {name} switches on {run.time_unit}s "

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from epijax.model.axes import split_element
@@ -16,19 +17,20 @@ from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.news import News, with_news
 from epijax.model.parameters import declarations
-from epijax.model.plausibility import ImpossiblePathWarning, impossible
+from epijax.model.plausibility import RunWarning, doubts
 from epijax.model.status import Status, StatusCode
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
 from epijax.runtime.programs import program
+from epijax.solve.carry import observe
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.equations import explained
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
 from epijax.solve.paths.feedback import solve_feedback
-from epijax.solve.paths.periods import Plan
-from epijax.solve.stepping import is_adaptive
+from epijax.solve.paths.periods import Approach, Plan
+from epijax.solve.stepping import begin, is_adaptive
 from epijax.solve.times import checked_times, covering, guarded, interpolated, until
 
 
@@ -39,6 +41,7 @@ def simulate(
     outputs: Sequence[str] | None = None,
     times: Numbers | None = None,
     news: News | None = None,
+    guess: Trajectory | None = None,
 ) -> Trajectory:
     """Run a model. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
@@ -52,6 +55,7 @@ def simulate(
             of an economy, outputs lie on straight lines.
         news: Settings that nobody expects, by the day or date on which they are learnt:
             `{30: {"tax": Window(0.3, 30, 62)}}`. They act from then on, and people plan anew.
+        guess: A run of a similar forward-looking model, from whose solution to seek this one's.
 
     Raises:
         ComputationError: If the run fails. Under `jit` or `vmap` see `Trajectory.ok` instead.
@@ -68,15 +72,18 @@ def simulate(
         checked, model = checked_times(model, times), covering(model, times)
     if news:
         model = with_news(model, news, max(last_day, model.last_day))
+    if guess is not None and getattr(guess, "_plan", None) is None:
+        raise InputError("guess must be a run from `simulate`, with its forward-looking choices.")
+    is_seen = not is_traced(model)  # or else nobody would hear of a second equilibrium
+    approach = Approach(None if guess is None else guess._plan, np.bool_(is_seen))
     if times is None:
-        trajectory, _ = _simulate(model, int(days or model.days), _names(outputs), None)
+        trajectory = _simulate(model, int(days or model.days), _names(outputs), approach)
     else:
-        trajectory = _simulate_at(model, checked, _names(outputs))
+        trajectory = _simulate_at(model, checked, _names(outputs), approach)
     if not is_traced([each.outcome for each in trajectory._statuses]):
         jax.lax.stop_gradient(trajectory).check()
-    if not is_traced((model, trajectory)):
-        for text in impossible(model, trajectory.outputs, trajectory._times):
-            warnings.warn(text, ImpossiblePathWarning, stacklevel=2)
+    for text in doubts(model, trajectory) if is_seen and not is_traced(trajectory) else ():
+        warnings.warn(text, RunWarning, stacklevel=2)
     return trajectory
 
 
@@ -87,7 +94,8 @@ def simulate_from(
 
     It saves Newton steps in a search, and changes no result. Failures show only in `ok`.
     """
-    return _simulate(model, model.days, _names(outputs), plan)
+    run = _simulate(model, model.days, _names(outputs), Approach(plan, np.False_))
+    return run, run._plan
 
 
 def output_names(model: Model) -> list[str]:
@@ -95,12 +103,17 @@ def output_names(model: Model) -> list[str]:
     return list(outline(model).outputs)
 
 
+def dynamic_outputs(model: Model) -> list[str]:
+    """Those of the dynamics, without any economy that follows them."""
+    return list(jax.eval_shape(lambda x: observe(x.at(0), jnp.zeros(()), begin(x)), model))
+
+
 def outline(model: Model, outputs: Sequence[str] | None = None) -> Trajectory:
     """The trajectory with shapes in place of numbers. A run reuses the trace that this makes."""
     floats = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(float)), model
     )
-    return _simulate.eval_shape(floats, model.days, _names(outputs), None)[0]
+    return _simulate.eval_shape(floats, model.days, _names(outputs), Approach(None, np.False_))
 
 
 def deviations(model: Model, day: Scalar, outputs: Values, *, is_whole: bool = False) -> Values:
@@ -122,10 +135,10 @@ def _names(outputs: Sequence[str] | None) -> tuple[str, ...] | None:
 
 @program(static=(1, 2))
 def _simulate(
-    model: Model, reported: int, names: tuple[str, ...] | None, plan: Plan
-) -> tuple[Trajectory, Plan]:
+    model: Model, reported: int, names: tuple[str, ...] | None, approach: Approach
+) -> Trajectory:
     days = model.first_day + jnp.arange(model.days, dtype=float)
-    outputs, switched, statuses, plan = _run(model, days, names, plan)
+    outputs, switched, statuses, plan = _run(model, days, names, approach)
     if names is None or set(names) - outputs.keys():
         original = model.at(model.first_day - 1)
         outputs |= jax.vmap(functools.partial(deviations, original, is_whole=True))(days, outputs)
@@ -133,32 +146,34 @@ def _simulate(
         raise unknown("output", name, outputs)
     kept = {name: outputs[name][:reported] for name in names or outputs}
     switched = jax.tree.map(lambda times: times[:reported], switched)
-    return Trajectory.of(model, kept, switched, statuses), plan
+    return Trajectory.of(model, kept, switched, statuses, plan=plan)
 
 
 def _run(
-    model: Model, days: Array, names: tuple[str, ...] | None, plan: Plan
+    model: Model, days: Array, names: tuple[str, ...] | None, approach: Approach
 ) -> tuple[Paths, Any, list[Status], Plan]:
     """The outputs, when triggers switched, how each part of the run ended, and the plan."""
     if is_two_way(model):
         solve: Any = solve_equilibrium if isinstance(model, EquilibriumModel) else solve_feedback
-        outputs, status, plan = solve(model, plan)
+        outputs, status, plan = solve(model, approach)
         return outputs, {}, [status, status_of(model, outputs, names, days)], plan
     outputs, rates, carries = run_dynamics(model, days)
     outputs = rates | outputs
-    statuses = [status_of(model, outputs, names, days, carries)]
+    statuses, plan = [status_of(model, outputs, names, days, carries)], approach.plan
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
-        economy, status, plan = solve_economy(model, outputs, rates, plan)
+        economy, status, plan = solve_economy(model, outputs, rates, approach)
         outputs |= economy
         statuses.append(status)
     return outputs, carries.switched, statuses, plan
 
 
 @program(static=(2,))
-def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> Trajectory:
+def _simulate_at(
+    model: Model, times: Array, names: tuple[str, ...] | None, approach: Approach
+) -> Trajectory:
     times, verdict = guarded(model, times)
     outputs: Paths = {}
-    switched, statuses = None, [verdict]
+    switched, statuses, plan = None, [verdict], None
     if is_adaptive(model) and not is_two_way(model):
         outputs, rates, carries = run_dynamics_at(model, times)
         outputs, switched = rates | outputs, carries.switched
@@ -167,10 +182,10 @@ def _simulate_at(model: Model, times: Array, names: tuple[str, ...] | None) -> T
         outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
     has_more = set(names) - outputs.keys() if names else isinstance(model, ForwardLooking)
     if has_more or not outputs:
-        daily, _ = _simulate(model, model.days, names, None)
+        daily = _simulate(model, model.days, names, approach)
         outputs = interpolated(model, daily, times) | outputs
         switched = switched or until(model, daily, times)
-        statuses += daily._statuses
+        statuses, plan = [*statuses, *daily._statuses], daily._plan
     poison = jnp.where(verdict.outcome == StatusCode.OK, 1.0, jnp.nan)
     kept = {name: poison * outputs[name] for name in names or outputs}
-    return Trajectory.of(model, kept, switched, statuses, times)
+    return Trajectory.of(model, kept, switched, statuses, times, plan)

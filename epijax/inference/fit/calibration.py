@@ -17,10 +17,11 @@ from epijax.inference.problem import Problem
 from epijax.model.base import Model, is_schedule
 from epijax.model.parameters import declarations
 from epijax.model.places import combined
+from epijax.model.plausibility import cautions
 from epijax.model.selection import Selection
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import InputError
-from epijax.solve.simulation import simulate
+from epijax.solve.simulation import dynamic_outputs, simulate
 
 
 class Aggregate:
@@ -34,9 +35,9 @@ class Aggregate:
     def __init__(self, problem: Problem, models: Sequence[Model]) -> None:
         if "population" not in declarations(first := models[0]):
             raise InputError("Places add up to a whole only if their model has a `population`.")
-        self.problem, today = problem, first.at(first.first_day)
+        self.problem = problem
         self.economy: Fit | None = None
-        self.outputs = list(jax.eval_shape(lambda x: x.outputs(0.0, x.initial()), today))
+        self.outputs = dynamic_outputs(first)
         entries = problem.selection.entries
         own = [entry.address.field for entry in entries if entry.name not in problem.shared]
         own += {*problem.estimated_fields} - {entry.address.field for entry in entries}
@@ -126,8 +127,8 @@ class Calibration:
     @property
     def warnings(self) -> list[str]:
         run, economy = self.trajectory, self.economy.warnings if self.economy else []
-        cautions = [] if run is None else self.model.cautions(run.to_numpy())
-        return self.best.warnings + cautions + [f"Economy: {text}" for text in economy]
+        own = self.best.warnings + ([] if run is None else cautions(self.model, run))
+        return [*dict.fromkeys(own), *(f"Economy: {text}" for text in economy if text not in own)]
 
     @property
     def notes(self) -> list[str]:

@@ -11,11 +11,13 @@ from epijax.inference.engine.empirical_bayes import Laplace
 from epijax.inference.fit.uncertainty import Z95, Uncertainty
 from epijax.inference.parameters.sites import Site
 from epijax.inference.parameters.space import SHARED
-from epijax.inference.problem import Problem
+from epijax.inference.problem import Problem, gathered
 from epijax.model.base import Model
+from epijax.model.forward import ForwardLooking
+from epijax.model.plausibility import doubts
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import InputError
-from epijax.solve.simulation import simulate
+from epijax.solve.simulation import dynamic_outputs, simulate, simulate_from
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -121,7 +123,17 @@ class Fit:
             warnings.append("Only one start reached this loss, so a better fit may exist.")
         if failed := np.isinf(self.losses).sum():
             warnings.append(f"The model could not be solved at {failed} of the starts.")
-        return warnings + self.uncertainty.warnings
+        return warnings + self._of_paths + self.uncertainty.warnings
+
+    @functools.cached_property
+    def _of_paths(self) -> list[str]:
+        # Several places may be parts of one economy, and have none of their own.
+        is_part = self.problem.is_joint and isinstance(self.models[0], ForwardLooking)
+        outputs, found = dynamic_outputs(self.models[0]) if is_part else None, {}
+        for name, model in zip(self.problem.names, self.models, strict=True):
+            run, _ = simulate_from(model, None, outputs=outputs)
+            found[name] = doubts(model, run) if run.ok else []
+        return gathered(found)
 
     def to_frame(self) -> "pd.DataFrame":
         """Each estimate with its standard error and 95% interval, which are NaN on a bound.

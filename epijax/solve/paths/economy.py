@@ -17,7 +17,7 @@ from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.dynamics import run_dynamics
 from epijax.solve.equations import explained
-from epijax.solve.paths.periods import Plan, check_count, concluded, solve_with_news
+from epijax.solve.paths.periods import Approach, Plan, check_count, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
 
 
@@ -31,7 +31,7 @@ class Period(NamedTuple):
 
 
 def solve_economy(
-    model: ForwardLooking, outputs: Paths, rates: Paths, plan: Plan
+    model: ForwardLooking, outputs: Paths, rates: Paths, approach: Approach
 ) -> tuple[Paths, Status, Plan]:
     """The economy that follows from the daily outputs, under the daily time-varying rates."""
 
@@ -40,7 +40,7 @@ def solve_economy(
         outputs, rates, _ = run_dynamics(expected, days)
         return economy_problem(expected, rates | outputs, rates, model.days)
 
-    problem = economy_problem(model, outputs, rates, model.days).starting_from(plan)
+    problem = approach.pose(model, economy_problem(model, outputs, rates, model.days))
     solution = solve_with_news(model, as_foreseen, problem, model.economy_period)
     paths = lagged(problem.before, solution.path), solution.path
     daily = daily_economy(model, *paths, problem.shocks[0], problem.shared)

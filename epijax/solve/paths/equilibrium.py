@@ -13,7 +13,7 @@ from epijax.model.status import Status
 from epijax.model.types import Paths, Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.equations import explained
-from epijax.solve.paths.periods import Plan, check_count, concluded, solve_with_news
+from epijax.solve.paths.periods import Approach, Plan, check_count, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
 
 
@@ -59,9 +59,9 @@ class _EquilibriumConstants(NamedTuple):
         return floats(explained(with_rates(self.model, period.rates), "terminal", known))
 
 
-def solve_equilibrium(model: EquilibriumModel, plan: Plan) -> tuple[Paths, Status, Plan]:
+def solve_equilibrium(model: EquilibriumModel, approach: Approach) -> tuple[Paths, Status, Plan]:
     """The outputs and the time-varying parameters in every period that is reported."""
-    problem = _problem(model).starting_from(plan)
+    problem = approach.pose(model, _problem(model))
     solution = solve_with_news(model, _problem, problem)
     solved = problem.shocks[0], lagged(problem.before, solution.path).stocks, solution.path.choices
     periods, stocks, choices = jax.tree.map(lambda x: x[: model.days], solved)

@@ -27,7 +27,7 @@ from epijax.solve.paths.economy import (
     period_starts,
     resting,
 )
-from epijax.solve.paths.periods import Plan, concluded, solve_with_news
+from epijax.solve.paths.periods import Approach, Plan, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
 from epijax.solve.stepping import advance, begin, for_step
 
@@ -82,9 +82,9 @@ class _FeedbackConstants(NamedTuple):
         )
 
 
-def solve_feedback(model: CoupledBothWays, plan: Plan) -> tuple[Paths, Status, Plan]:
+def solve_feedback(model: CoupledBothWays, approach: Approach) -> tuple[Paths, Status, Plan]:
     """The daily outputs of both blocks, and the time-varying parameters."""
-    problem = _problem(model).starting_from(plan)
+    problem = approach.pose(model, _problem(model))
     path, _ = solution = solve_with_news(model, _problem, problem, model.economy_period)
     earlier, given, shared = lagged(problem.before, path), problem.shocks, problem.shared
     shown = slice(math.ceil(model.days / model.economy_period))

@@ -2,9 +2,10 @@
 
     R(x[t-1], x[t], x[t+1]) = 0 for every t;  a step solves J d = -R, with J block tridiagonal
 
-Newton's method on all periods at once, with a line search. If that stalls, a homotopy leads in
-stages from a problem that the first guess solves. Derivatives of any order come from the implicit
-function theorem, never from the iterations.
+Newton's method on all periods at once, with a line search. If that struggles, there are two more
+routes: damped passes before it, and a homotopy that leads in stages from a problem that the first
+guess solves. Derivatives of any order come from the implicit function theorem, never from the
+iterations.
 """
 
 import functools
@@ -15,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from epijax.solve.paths.problem import PathProblem, Rows
+from epijax.solve.paths.passes import damped_passes
+from epijax.solve.paths.problem import PathProblem, Rows, distance
 
 # Convergence is quadratic, so after a step this small the error is at rounding level.
 _STEP_TOLERANCE = 1e-7
@@ -26,20 +28,24 @@ _SHORTEST_STEP = 0.5**12
 _SMALLEST_STAGE = 1e-3
 _SUFFICIENT_FALL = 1e-4
 _STAGE_GROWTH = 1.5
+_EASY = 10  # trials, within which Newton's method has not strayed far from the guess
+_DIRECT, _PASSES, _STAGES, _DONE = range(4)
 
 
 class PathStatus(NamedTuple):
-    """Whether a path was found, and if not, the equation that stood in the way."""
+    """Whether a path was found, and the largest residual there or at the nearest that was."""
 
     converged: Bool[Array, ""]
     period: Int[Array, ""]
     equation: Int[Array, ""]
     residual: Float[Array, ""]
+    effort: Int[Array, ""]
+    rival: Float[Array, ""]
+    """The `distance` to the solution that another route found, or 0."""
 
 
 class PathSolution(NamedTuple):
     path: PyTree
-    """If not converged, the solution of the last stage that had one."""
     verdict: PathStatus
 
 
@@ -49,48 +55,100 @@ class _PathIterate(NamedTuple):
     length: Float[Array, ""]
     """The share of the step to try next."""
     merit: Float[Array, ""]
-    overshoot: Rows
-    """The residuals after the last whole step that failed. They show where the trouble lies."""
     trials: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
 class _Stage(NamedTuple):
     path: Rows
-    overshoot: Rows
     reached: Float[Array, ""]
     stride: Float[Array, ""]
+    effort: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    route: Int[Array, ""]
+    path: Rows
+    """The solution so far, or else the nearest miss."""
+    residuals: Rows
+    converged: Bool[Array, ""]
+    effort: Int[Array, ""]
+    rival: Float[Array, ""]
 
 
 def solve_path(problem: PathProblem) -> PathSolution:
-    """Solve the whole problem at once, or failing that in stages."""
     rows, verdict = _solve(problem)
     return PathSolution(problem.path(rows), jax.lax.stop_gradient(verdict))
 
 
 @eqx.filter_custom_jvp
 def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
-    guess = problem.first_guess()
-    # Newton's homotopy: what the guess leaves unsolved is forgiven at first, and then less so.
+    """The routes share one loop, so that Newton's method is compiled once."""
+    first = problem.first_guess()
+
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        return (search.route < _DONE) & (search.effort < problem.effort)
+
+    def follow(search: _Search) -> _Search:
+        route, guess, effort = search.route, first, search.effort
+        if problem.is_two_way:
+            most = (route == _PASSES) * (problem.effort - effort) // 2
+            guess, passes = damped_passes(problem, first, most)
+            effort += passes
+        last = _in_stages(problem, guess, effort, is_gradual=route == _STAGES)
+        solved, residuals = last.reached >= 1, problem.residuals(last.path)
+        is_nearer = ~search.converged & (_merit(residuals) < _merit(search.residuals))
+        is_preferred = solved & (~search.converged | (route == _PASSES))
+        is_kept = is_preferred | is_nearer | (route == _DIRECT)
+        return _Search(
+            route=_next_route(problem, search, solved, last.effort),
+            path=jnp.where(is_kept, last.path, search.path),
+            residuals=jnp.where(is_kept, residuals, search.residuals),
+            converged=search.converged | solved,
+            effort=last.effort,
+            rival=jnp.where(solved & search.converged, distance(last.path, search.path), 0),
+        )
+
+    none, nil = jnp.array(0), jnp.zeros(())
+    start = _Search(jnp.array(_DIRECT), first, jnp.zeros_like(first), jnp.array(False), none, nil)
+    found = jax.lax.while_loop(unfinished, follow, start)
+    period, equation = _worst(found.residuals)
+    worst = period, equation, found.residuals[equation, period]
+    return found.path, PathStatus(found.converged, *worst, found.effort, found.rival)
+
+
+def _next_route(problem: PathProblem, search: _Search, solved: Array, effort: Array) -> Array:
+    """After `search.route`, which `solved` the problem or not."""
+    if not problem.is_two_way:
+        return jnp.where(solved | (search.route == _STAGES), _DONE, _STAGES)
+    after_direct = jnp.where(solved & (effort <= _EASY), _DONE, _PASSES)
+    after_passes = jnp.where(search.converged | (solved > problem.is_thorough), _DONE, _STAGES)
+    return jnp.array([after_direct, after_passes, _DONE])[search.route]
+
+
+def _in_stages(problem: PathProblem, guess: Rows, effort: Array, is_gradual: Array) -> _Stage:
+    """Newton's homotopy: what the guess leaves unsolved is forgiven at first, and then less so.
+
+    Unless it `is_gradual` there is one stage, which ends wherever Newton's method does.
+    """
     unsolved = 0.0 if problem.guess is None else problem.staged(jnp.zeros(())).residuals(guess)
     unsolved = jnp.where(jnp.isfinite(unsolved), unsolved, 0)
 
     def unfinished(stage: _Stage) -> Bool[Array, ""]:
-        return (stage.reached < 1) & (stage.stride >= _SMALLEST_STAGE)
+        hopeful = (stage.stride >= _SMALLEST_STAGE) & (stage.effort < problem.effort)
+        return (stage.reached < 1) & hopeful
 
     def attempt(stage: _Stage) -> _Stage:
-        share = jnp.minimum(stage.reached + stage.stride, 1)
-        result = _newton(problem.staged(share), stage.path, (1 - share) * unsolved)
-        solved = result.path + result.step
-        onwards = stage._replace(path=solved, reached=share, stride=_STAGE_GROWTH * stage.stride)
-        shorter = stage._replace(overshoot=result.overshoot, stride=(share - stage.reached) / 2)
+        share, most = jnp.minimum(stage.reached + stage.stride, 1), problem.effort - stage.effort
+        result = _newton(problem.staged(share), stage.path, (1 - share) * unsolved, most)
+        effort = stage.effort + result.trials
+        onwards = _Stage(result.path + result.step, share, _STAGE_GROWTH * stage.stride, effort)
+        path = jnp.where(is_gradual, stage.path, result.path)
+        shorter = _Stage(path, stage.reached, is_gradual * (share - stage.reached) / 2, effort)
         return jax.tree.map(functools.partial(jnp.where, result.converged), onwards, shorter)
 
-    start = _Stage(guess, jnp.zeros_like(guess), jnp.zeros(()), jnp.ones(()))
-    last = jax.lax.while_loop(unfinished, attempt, start)
-    residuals = problem.residuals(last.path)
-    period, equation = _worst(jnp.where(jnp.isfinite(residuals).all(), last.overshoot, residuals))
-    return last.path, PathStatus(last.reached >= 1, period, equation, residuals[equation, period])
+    start = _Stage(guess, jnp.zeros(()), 1 - is_gradual / 2, effort)
+    return jax.lax.while_loop(unfinished, attempt, start)
 
 
 @_solve.def_jvp
@@ -99,7 +157,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     rows, verdict = _solve(problem)
     _, push = eqx.filter_jvp(lambda p: p.residuals(rows), primals, tangents)
     tangent = None if push is None else -_divide(problem, rows, push)
-    return (rows, verdict), (tangent, PathStatus(None, None, None, None))  # type: ignore[arg-type]
+    return (rows, verdict), (tangent, jax.tree.map(lambda _: None, verdict))
 
 
 def _divide(problem: PathProblem, rows: Rows, right: Rows) -> Rows:
@@ -114,15 +172,18 @@ def _divide(problem: PathProblem, rows: Rows, right: Rows) -> Rows:
     )
 
 
-def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> _PathIterate:
+def _newton(
+    problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0, most: Array | int = _MAX_TRIALS
+) -> _PathIterate:
     """Each step is halved until the residuals fall, or the next step does. NaN never counts.
 
     The line search shares the loop, so the equations are compiled once, and evaluated once
     for a step that succeeds.
     """
+    trials = jnp.minimum(most, _MAX_TRIALS)
 
     def unfinished(iterate: _PathIterate) -> Bool[Array, ""]:
-        hopeful = (iterate.length >= _SHORTEST_STEP) & (iterate.trials < _MAX_TRIALS)
+        hopeful = (iterate.length >= _SHORTEST_STEP) & (iterate.trials < trials)
         return ~iterate.converged & hopeful
 
     def attempt(iterate: _PathIterate) -> _PathIterate:
@@ -139,10 +200,7 @@ def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> 
         falls = merit <= (1 - _SUFFICIENT_FALL * iterate.length) * iterate.merit
         better = converged | falls | closer
         is_first = iterate.trials == 0
-        is_telling = is_first | (~better & (iterate.length == 1) & jnp.isfinite(path).all())
-        iterate = iterate._replace(
-            overshoot=jnp.where(is_telling, residuals, iterate.overshoot), trials=iterate.trials + 1
-        )
+        iterate = iterate._replace(trials=iterate.trials + 1)
         onwards = iterate._replace(
             path=path, step=step, length=jnp.ones(()), merit=merit, converged=converged
         )
@@ -151,13 +209,17 @@ def _newton(problem: PathProblem, guess: Rows, forgiven: Rows | float = 0.0) -> 
         return jax.tree.map(functools.partial(jnp.where, better), onwards, shorter)
 
     one, none = jnp.ones(()), jnp.zeros_like(guess)
-    start = _PathIterate(guess, none, one, jnp.inf * one, none, jnp.array(0), jnp.array(False))
+    start = _PathIterate(guess, none, one, jnp.inf * one, jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(unfinished, attempt, start)
 
 
+def _merit(residuals: Rows) -> Float[Array, ""]:
+    return jnp.nan_to_num(jnp.sum(residuals**2), nan=jnp.inf, posinf=jnp.inf)
+
+
 def _worst(residuals: Rows) -> tuple[Array, Array]:
-    """The first period with the most undefined equations, or else with the largest residuals."""
+    """The first period with the most undefined equations, or else with the largest residual."""
     undefined = ~jnp.isfinite(residuals)
-    badness = jnp.where(undefined.any(), undefined, jnp.abs(residuals))
-    period = jnp.argmax(badness.sum(axis=0))
+    badness = jnp.where(undefined.any(), undefined * undefined.sum(axis=0), jnp.abs(residuals))
+    period = jnp.argmax(badness.max(axis=0))
     return period, jnp.argmax(badness[:, period])

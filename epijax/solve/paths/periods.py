@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from epijax.model.axes import element_names
 from epijax.model.base import Model
+from epijax.model.equilibrium import is_two_way
 from epijax.model.news import as_expected, news_times
 from epijax.model.parameters import dims_of
 from epijax.model.status import Status, StatusCode
@@ -22,6 +23,21 @@ from epijax.solve.paths.problem import PathProblem, as_rows
 
 Plan: TypeAlias = Array | None
 """The unknowns of a solved path, from which to seek a similar one. NaN or None is no plan."""
+
+
+class Approach(NamedTuple):
+    """How to seek a path. With `is_thorough`, a hard one is sought by a second route too."""
+
+    plan: Plan = None
+    is_thorough: ArrayLike = False
+
+    def pose(self, model: Any, problem: PathProblem) -> PathProblem:
+        how = {"is_two_way": is_two_way(model), "is_thorough": self.is_thorough}
+        return dataclasses.replace(
+            problem.starting_from(self.plan), effort=model.solver_steps, **how
+        )
+
+
 M = TypeVar("M", bound=Model)
 
 
@@ -47,10 +63,11 @@ def concluded(
     model: Model, problem: PathProblem, solution: PathSolution, outputs: Paths, starts: ArrayLike
 ) -> tuple[Paths, Status, Plan]:
     """The outputs and the plan, and how the search ended. `starts` are the periods' times."""
-    converged, period, equation, residual = solution.verdict
+    converged, period, equation, residual, effort, rival = solution.verdict
     names = equation_names(model, problem.equation_shapes())
-    outcome = jnp.where(converged, StatusCode.OK, StatusCode.NO_EQUILIBRIUM)
-    status = Status(outcome, jnp.asarray(starts)[period], equation, residual, names)
+    failure = jnp.where(effort < problem.effort, StatusCode.NO_EQUILIBRIUM, StatusCode.GAVE_UP)
+    outcome = jnp.where(converged, StatusCode.OK, failure)
+    status = Status(outcome, jnp.asarray(starts)[period], equation, residual, names, rival=rival)
     # Inside `jit` nothing can be raised, and NaN is harder to overlook than a status.
     poison = jnp.where(converged, 1.0, jnp.nan)
     plan = jax.lax.stop_gradient(poison * as_rows(solution.path))
@@ -72,12 +89,17 @@ def solve_with_news(
         (path, verdict), expected = last
         heard, settled = news
         posed = pose(as_expected(model, heard))
-        plan = solve_path(dataclasses.replace(posed, calm=expected, guess=path, settled=settled))
-        first_failure = functools.partial(jnp.where, verdict.converged)
-        plan = plan._replace(verdict=jax.tree.map(first_failure, plan.verdict, verdict))
-        return (plan, posed.shocks), None
+        parts = {name: getattr(posed, name) for name in ("before", "after", "shocks", "shared")}
+        onward = {"calm": expected, "guess": path, "settled": settled}
+        plan = solve_path(dataclasses.replace(problem, **parts, **onward))
+        is_further = jnp.abs(plan.verdict.residual) >= jnp.abs(verdict.residual)
+        is_worse = verdict.converged & (is_further | ~plan.verdict.converged)
+        worst = jax.tree.map(functools.partial(jnp.where, is_worse), plan.verdict, verdict)
+        worst = worst._replace(rival=jnp.maximum(verdict.rival, plan.verdict.rival))
+        return (PathSolution(plan.path, worst), posed.shocks), None
 
     settled = jnp.append(0, jnp.round((times - model.first_day) / period).astype(int))
-    fine = PathStatus(jnp.array(True), jnp.zeros((), int), jnp.zeros((), int), jnp.zeros(()))
+    none, nil = jnp.zeros((), int), jnp.zeros(())
+    fine = PathStatus(jnp.array(True), none, none, nil, none, nil)
     start = PathSolution(problem.path(problem.first_guess()), fine), problem.calm
     return jax.lax.scan(replan, start, (jnp.arange(len(settled)), settled))[0][0]

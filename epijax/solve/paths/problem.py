@@ -12,10 +12,14 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from epijax.model.forward import EFFORT
+from epijax.runtime.errors import InputError
 from epijax.solve.paths.tridiagonal import Factors, factorise
 
 Rows = Float[Array, "n period"]
 """A path as a matrix: a row for each number among the unknowns, or among the residuals."""
+
+_NEGLIGIBLE = 1e-6  # the size of an unknown that is nil all along the path
 
 
 class PathProblem(eqx.Module):
@@ -32,6 +36,9 @@ class PathProblem(eqx.Module):
         shared: What is the same in all periods.
         guess: The first guess. By default it is `after`, in all periods and before them.
         settled: How many periods are past. They stay as in `guess`.
+        effort: The Newton steps and passes after which the search gives up.
+        is_two_way: Whether choices move the stocks that they look to, as damped passes assume.
+        is_thorough: Whether a hard problem is solved by a second route too, to compare them.
     """
 
     residual: Callable[..., PyTree] = eqx.field(static=True)
@@ -42,6 +49,9 @@ class PathProblem(eqx.Module):
     shared: PyTree = None
     guess: PyTree = None
     settled: Int[Array, ""] | None = None
+    effort: int = eqx.field(static=True, default=EFFORT)
+    is_two_way: bool = eqx.field(static=True, default=False)
+    is_thorough: Bool[Array, ""] | bool = False
 
     @property
     def periods(self) -> int:
@@ -53,10 +63,13 @@ class PathProblem(eqx.Module):
         return as_rows(self.guess)
 
     def starting_from(self, rows: Rows | None) -> "PathProblem":
-        """The problem with this first guess, if there is one and it is finite."""
+        """The problem with this first guess, if it is finite. Its last period serves any later."""
         if rows is None:
             return self
-        rows = jnp.where(jnp.isfinite(rows).all(), rows, self.first_guess())
+        if rows.shape[:-1] != (usual := self.first_guess()).shape[:-1]:
+            raise InputError("guess must be one run of a model with the same unknowns as this one.")
+        rows = rows[:, np.minimum(np.arange(self.periods), rows.shape[1] - 1)]
+        rows = jnp.where(jnp.isfinite(rows).all(), rows, usual)
         return dataclasses.replace(self, guess=self.path(jax.lax.stop_gradient(rows)))
 
     def path(self, rows: Rows) -> PyTree:
@@ -114,6 +127,12 @@ class PathProblem(eqx.Module):
 def lagged(before: PyTree, path: PyTree) -> PyTree:
     """The path as it was one period earlier."""
     return jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), before, path)
+
+
+def distance(first: Rows, second: Rows) -> Float[Array, ""]:
+    """The greatest difference between two paths, as a share of each unknown's size."""
+    sizes = jnp.maximum(jnp.abs(first), jnp.abs(second)).max(axis=1, keepdims=True)
+    return jnp.max(jnp.abs(first - second) / (sizes + _NEGLIGIBLE))
 
 
 def as_rows(path: PyTree) -> Rows:

@@ -11,10 +11,11 @@ from epijax.inference.fit.calibration import Aggregate
 from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import BAND_DRAWS, credible_bands
 from epijax.model.axes import split_element
+from epijax.model.base import Model
 from epijax.model.places import PLACE
 from epijax.model.plausibility import cautions
 from epijax.model.selection import Selection
-from epijax.model.trajectory import column_of
+from epijax.model.trajectory import Trajectory, column_of
 from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
 from epijax.solve.simulation import outline
@@ -85,7 +86,7 @@ def _bands(posterior: Posterior, outputs: list[str] | None) -> tuple[pd.DataFram
         return posterior.bands(posterior.problem.objectives[0].outputs), [str(error)]
     if posterior.problem.is_joint:
         return bands, _left_out(bands)
-    return bands, cautions(posterior.model, _mean_outputs(bands, posterior)) + _left_out(bands)
+    return bands, cautions(posterior.model, _mean_run(bands, posterior.model)) + _left_out(bands)
 
 
 def _bands_of_whole(posterior: Posterior, whole: Aggregate) -> pd.DataFrame:
@@ -103,15 +104,13 @@ def _left_out(bands: pd.DataFrame) -> list[str]:
     return [text] if bands.attrs["failed"] else []
 
 
-def _mean_outputs(bands: pd.DataFrame, posterior: Posterior) -> dict[str, np.ndarray]:
-    """As `cautions` takes them: each output whole, with time first."""
-    means, shapes = _mean_trajectory(bands), outline(posterior.model).outputs
-    arrays = {name: means[name].to_numpy() for name in means}
-    for name, path in shapes.items():
-        if path.ndim > 1:
-            own = [label for label in means if split_element(str(label))[0] == name]
-            arrays[name] = means[own].to_numpy().reshape(path.shape)
-    return arrays
+def _mean_run(bands: pd.DataFrame, model: Model) -> Trajectory:
+    means = bands.groupby(bands["output"].map(lambda label: split_element(label)[0]))
+    paths: dict[str, Any] = {}
+    for name, path in outline(model).outputs.items():
+        own = means.get_group(name).groupby("output", sort=False)["mean"]
+        paths[name] = np.column_stack([values for _, values in own]).reshape(path.shape)
+    return Trajectory.of(model, paths)
 
 
 def _mean_trajectory(bands: pd.DataFrame) -> pd.DataFrame:

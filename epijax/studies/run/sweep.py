@@ -99,7 +99,7 @@ def _central_run(model: Model) -> tuple[pd.DataFrame, list[str]]:
         run = simulate(model)
     except EpijaxError as error:
         return pd.DataFrame({"day": []}), [f"The run at the centre failed. {error}"]
-    return run.to_frame(), [f"At the centre: {text}" for text in cautions(model, run.to_numpy())]
+    return run.to_frame(), [f"At the centre: {text}" for text in cautions(model, run)]
 
 
 def _findings(result: Sweep, local: pd.DataFrame) -> dict[str, Any]:
