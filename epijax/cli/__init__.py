@@ -1,25 +1,28 @@
 """The command line: arguments to a study, progress, and exit codes."""
 
 import atexit
+import contextlib
 import gc
 import os
 import sys
 
+from epijax.cli.signals import leaving_at_a_signal
 from epijax.runtime import setup
 from epijax.runtime.errors import EpijaxError, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit with 0, with 2 for bad input, or with 1 when a computation fails."""
+    """Exit with 0, with 2 for bad input, with 1 when a computation fails, or 130 at Ctrl-C."""
     # Importing and tracing make millions of long-lived objects, not worth searching for garbage.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    from epijax.cli.app import app
-
-    # With arguments this is a call from Python, in a process that is not ours.
-    setup.begin_command() if arguments is None else setup.keep_compilations()
     try:
-        app(arguments, prog_name="epijax")
+        # With arguments this is a call from Python, in a process that is not ours.
+        with leaving_at_a_signal() if arguments is None else contextlib.nullcontext():
+            from epijax.cli.app import app
+
+            setup.begin_command() if arguments is None else setup.keep_compilations()
+            app(arguments, prog_name="epijax")
     except Exception as error:
         if os.environ.get("EPIJAX_DEBUG"):
             raise

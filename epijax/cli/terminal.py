@@ -3,6 +3,9 @@
 import contextlib
 import json
 import sys
+import threading
+import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,12 +17,14 @@ from rich.table import Table
 from epijax.cli.options import OutputFlags
 from epijax.runtime.cluster import cluster
 from epijax.runtime.errors import ComputationError
-from epijax.runtime.progress import listening
+from epijax.runtime.progress import Listener, listening
 from epijax.runtime.setup import choose_device
 
 if TYPE_CHECKING:
     from epijax.report.document import Report
     from epijax.studies.outcome import Outcome
+
+_SILENCE = 30  # seconds between lines of progress
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -28,19 +33,31 @@ def console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
-def deliver(verb: str, name: str, output: OutputFlags, run: Callable[[Path], "Outcome"]) -> None:
-    """Call `run(folder)`, store its outcome there, and print it."""
-    from epijax.studies.folders import REPORT, check_folder, file_name
+def deliver(
+    verb: str, source: str, output: OutputFlags, run: Callable[[Path], "Outcome"], suffix: str = ""
+) -> None:
+    """Call `run(folder)`, store its outcome, and print it. `source` is what the command names."""
+    from epijax.model.plausibility import RunWarning
+    from epijax.studies.folders import REPORT, check_folder, file_name, unclaimed
+    from epijax.studies.identity import is_result_of, source_name
 
-    folder = output.out or Path("results") / f"{verb}-{file_name(name.removesuffix('.toml'))}"
+    name = file_name(source.removesuffix(".toml"))
+    folder, source = output.out or Path("results", f"{verb}-{name}{suffix}"), source_name(source)
     check_folder(folder)
     if output.device:
         choose_device(output.device)
     workers = contextlib.nullcontext() if output.scheduler is None else cluster(output.scheduler)
     # Whatever a user's model prints must not end up among the JSON.
-    with workers, _progress(shown=not output.quiet), contextlib.redirect_stdout(sys.stderr):
-        outcome = run(folder)
-        summary = outcome.save(folder, verb)
+    with (
+        workers,
+        _progress(shown=not output.quiet),
+        contextlib.redirect_stdout(sys.stderr),
+        warnings.catch_warnings(action="ignore", category=RunWarning),  # the report has them
+    ):
+        outcome = run(folder).with_notes(folder)
+        if not output.out:
+            folder = unclaimed(folder, source, lambda x: is_result_of(x, source, outcome.study))
+        summary = outcome.save(folder, verb, source)
     if output.json:
         print(json.dumps(summary, indent=2))
     elif not output.quiet:
@@ -93,15 +110,21 @@ def _show(report: "Report") -> None:
 
 @contextlib.contextmanager
 def _progress(*, shown: bool) -> Iterator[None]:
+    """Bars in a terminal, and elsewhere a plain line now and then."""
+    display = _bars if sys.stderr.isatty() else _lines
+    with display() if shown else contextlib.nullcontext() as listener, listening(listener):
+        yield
+
+
+@contextlib.contextmanager
+def _bars() -> Iterator[Listener]:
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.MofNCompleteColumn(),
+        progress.TaskProgressColumn("{task.completed}/{task.total}"),
         progress.TimeElapsedColumn(),
     )
     tasks: dict[str, progress.TaskID] = {}
-    hidden = not (shown and sys.stderr.isatty())
-    bars = progress.Progress(*columns, console=console(stderr=True), transient=True, disable=hidden)
 
     def update(what: str, done: int, total: int) -> None:
         if what not in tasks:
@@ -110,5 +133,28 @@ def _progress(*, shown: bool) -> Iterator[None]:
         if done >= total:
             bars.remove_task(tasks.pop(what))
 
-    with bars, listening(update):
-        yield
+    with progress.Progress(*columns, console=console(stderr=True), transient=True) as bars:
+        bars.add_task("Working", total=None)
+        yield update
+
+
+@contextlib.contextmanager
+def _lines() -> Iterator[Listener]:
+    under_way: dict[str, str] = {}
+    begun, ended = time.monotonic(), threading.Event()
+
+    def update(what: str, done: int, total: int) -> None:
+        under_way[what] = f"{what}: {done:,} of {total:,}"
+        if done >= total:
+            del under_way[what]
+
+    def speak() -> None:
+        while not ended.wait(_SILENCE):
+            doing = "; ".join([*under_way.values()]) or "Compiling or computing"
+            print(f"[{time.monotonic() - begun:.0f} s] {doing}", file=sys.stderr, flush=True)
+
+    threading.Thread(target=speak, daemon=True).start()
+    try:
+        yield update
+    finally:
+        ended.set()

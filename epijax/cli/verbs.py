@@ -103,9 +103,8 @@ def sample(
     from epijax.studies.run.sample import run_sample
 
     # The priors' draws must not replace a posterior in the usual folder.
-    is_prior = loaded.sample and loaded.sample.prior
-    name = source.study.removesuffix(".toml").rstrip("/\\") + ("-prior" if is_prior else "")
-    deliver("sample", name, output, lambda folder: run_sample(loaded, folder))
+    suffix = "-prior" if loaded.sample and loaded.sample.prior else ""
+    deliver("sample", source.study, output, lambda folder: run_sample(loaded, folder), suffix)
 
 
 def compare(

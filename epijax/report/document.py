@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+import functools
 import numbers
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epijax.report.style import as_svg
+from epijax.report.style import as_svg, missing_letters
 
 MOST_ROWS = 40  # of estimates in the terminal
 
@@ -47,8 +48,14 @@ class Chart:
     figure: Figure
     caption: str = ""
 
+    @functools.cached_property
+    def drawing(self) -> tuple[bytes, list[str]]:
+        """As SVG, and the letters that Matplotlib's font lacks."""
+        with missing_letters() as letters:
+            return as_svg(self.figure), letters
+
     def data_uri(self) -> str:
-        return "data:image/svg+xml;base64," + base64.b64encode(as_svg(self.figure)).decode()
+        return "data:image/svg+xml;base64," + base64.b64encode(self.drawing[0]).decode()
 
 
 Block = ReportTable | Chart
@@ -71,6 +78,16 @@ class Report:
     blocks: Sequence[Block]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+
+    def drawn(self) -> "Report":
+        """With a note of anything that drawing its charts brought up."""
+        charts = [block for block in self.blocks if isinstance(block, Chart)]
+        letters = "".join(dict.fromkeys(x for chart in charts for x in chart.drawing[1]))
+        note = (
+            f"Matplotlib's font lacks some letters ({letters[:8]}). Your browser supplies them, so "
+            "labels in the figures may be spaced unevenly."
+        )
+        return dataclasses.replace(self, notes=[*self.notes, note]) if letters else self
 
     def to_html(self, footer: Sequence[str] = ()) -> str:
         loader = jinja2.FileSystemLoader(Path(__file__).parent)

@@ -1,10 +1,13 @@
 """One look for every figure. Figures are made without pyplot, so no window or backend is needed."""
 
+import contextlib
 import functools
 import io
 import math
+import re
 import textwrap
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
@@ -35,6 +38,7 @@ DATA = "#555555"
 GUIDE = "#bbbbbb"
 _LEGEND_WIDTH = 140  # characters
 _TICKS_WIDTH, _LETTER_WIDTH = 20, 5.3  # points
+_NO_GLYPH = re.compile(r"Glyph (\d+) .*missing from|Matplotlib currently does not support")
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 
 _SETTINGS: Any = {
@@ -90,6 +94,24 @@ class _DateLocator(dates.AutoDateLocator):
         if self._last[0] != (limits := self.viewlim_to_dt()):
             self._last = limits, super().__call__()
         return self._last[1]
+
+
+@contextlib.contextmanager
+def missing_letters() -> Iterator[list[str]]:
+    """Gathers them in a list, where Matplotlib would warn of each."""
+    letters: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def gather(message: Any, *where: Any, **more: Any) -> None:
+            if missing := _NO_GLYPH.match(str(message)):
+                letters.extend(chr(int(code)) for code in missing.groups() if code)
+            else:
+                show(message, *where, **more)
+
+        warnings.showwarning = gather
+        warnings.filterwarnings("always", _NO_GLYPH.pattern)
+        yield letters
 
 
 @styled

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,8 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import PyTree
-
-_OWN_FILE = re.compile(r"[0-9a-f]{24}[-\w]*\.(npz|parquet)(\.\d+\.tmp)?")
 
 
 class Checkpoint(NamedTuple):
@@ -37,10 +34,9 @@ class Checkpoint(NamedTuple):
         self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder / f"{name}.{os.getpid()}.tmp"
 
-    def clear(self) -> None:
-        """Remove the pieces, those of abandoned runs included, and nothing else."""
-        for path in self.folder.iterdir():
-            if _OWN_FILE.fullmatch(path.name):
-                path.unlink()
+    def clear(self, stem: str) -> None:
+        """Remove the pieces whose names start so, and no other run's."""
+        for path in self.folder.glob(f"{stem}*"):
+            path.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self.folder.rmdir()

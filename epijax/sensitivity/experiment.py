@@ -63,7 +63,8 @@ class Experiment:
     def fingerprint(self) -> str:
         """Equal only for sweeps with equal results. It covers the equations as they compile."""
         design, factors = self.design, self.factors
-        equations = _evaluate.fingerprint(self.evaluator, factors.present, self.model)
+        own = self.model.fingerprint()  # first, since it drops any trace of older equations
+        equations = own, _evaluate.fingerprint(self.evaluator, factors.present, self.model)
         settings = (design.name, design.runs, design.seed, self.part_size)
         version = importlib.metadata.version("epijax")
         described = repr((equations, settings, factors.labels, self.columns, version))

@@ -51,7 +51,7 @@ def run_to_file(experiment: Experiment, file: Path) -> tuple[Stored, int]:
     whole = kept.aside(f"{fingerprint}.parquet")
     _join(experiment, map(kept.load, names.values()), whole, fingerprint)
     whole.replace(file)
-    kept.clear()
+    kept.clear(fingerprint)
     return stored, experiment.design.runs - experiment.design.group * sum(map(len, missing))
 
 

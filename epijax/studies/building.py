@@ -12,7 +12,7 @@ import numpy as np
 from epijax.datasets import load
 from epijax.datasets.observations import Dated, Observations
 from epijax.datasets.published.contacts import Contacts, load_contacts
-from epijax.datasets.read.daily import read_series
+from epijax.datasets.read.inputs import read_input
 from epijax.inference.initial_state import align, on_calendar
 from epijax.model import schedules
 from epijax.model.base import Model
@@ -72,7 +72,7 @@ def build_data(study: Study) -> Observations:
         notes += contact_notes(
             _with_frame(model_class(study.model.name)(), study.model.set), study.model.set
         )
-    return dataclasses.replace(data, notes=tuple(notes))
+    return dataclasses.replace(data, notes=(*notes, *input_notes(study)))
 
 
 def _window(section: DataSection, whole: Observations) -> tuple[dt.date | None, dt.date | None]:
@@ -86,10 +86,14 @@ def _window(section: DataSection, whole: Observations) -> tuple[dt.date | None, 
     return start, section.end or (latest if latest < last else None)
 
 
+def scenario_of(study: Study) -> Model:
+    kind, scenario = model_class(study.model.name), study.model.scenario
+    return kind.scenario(scenario) if scenario else kind()
+
+
 def build_model(study: Study, data: Observations | None = None) -> Model:
     """The scenario with the study's settings; with data, on their calendar and policy."""
-    section, kind = study.model, model_class(study.model.name)
-    model = kind.scenario(section.scenario) if section.scenario else kind()
+    section, model = study.model, scenario_of(study)
     if data is None:
         return configure(model, section.set)
     model = align(configure(on_calendar(model, data), section.set), data)
@@ -150,7 +154,7 @@ def model_settings(model: Model, settings: Mapping[str, Any]) -> Iterator[tuple[
 def schedule_from(model: Model, name: str, table: dict[str, Any]) -> Any:
     arguments = dict(table)
     if "file" in arguments:
-        return _series(model, read_series(arguments["file"]))
+        return _series(model, read_input(name, table).filled())
     kind = str(arguments.pop("kind"))
     if kind not in _KINDS:
         raise unknown(f"kind of 'model.set.{name}'", kind, _KINDS)
@@ -163,6 +167,19 @@ def schedule_from(model: Model, name: str, table: dict[str, Any]) -> Any:
         return _KINDS[kind](**arguments)
     except (TypeError, ValueError) as error:
         raise InputError(f"'model.set.{name}' is not a valid {kind}: {error}") from None
+
+
+def input_notes(study: Study) -> list[str]:
+    """What was assumed of the days for which a parameter's file has no row."""
+    tables = [study.model.set, study.forecast.policy if study.forecast else {}]
+    tables += study.simulate.news.values() if study.simulate else ()
+    files = [
+        (name, table)
+        for settings in tables
+        for name, table in settings.items()
+        if isinstance(table, dict) and "file" in table and not are_contacts(table)
+    ]
+    return [note for each in files for note in read_input(*each).notes()]
 
 
 def day_numbers(model: Model, times: Any) -> Any:

@@ -7,7 +7,7 @@ import math
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.runtime.errors import EpijaxError, InputError
+from epijax.runtime.fingerprints import digest
 
 FORMAT = 1
 SUMMARY, REPORT = "summary.json", "report.html"
@@ -22,6 +23,7 @@ RUNS, POSTERIOR = "runs.parquet", "posterior.nc"
 MAX_NESTING = 50
 """Of lists and tables in a study or a summary. Far more would exhaust Python's stack."""
 _WORKSPACE = ".unfinished"
+_LABELS = ("place", "location", "group")  # in results that do not list their columns of text
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -87,9 +89,34 @@ def check_folder(
         ) from None
 
 
-def workspace(folder: Path) -> Path:
-    """Where a long run keeps its progress. It is removed once the result is written."""
-    return folder / _WORKSPACE
+def workspace(folder: Path, run: str = "") -> Path:
+    """Where the long run of this name keeps its progress, until its result is written."""
+    return folder / _WORKSPACE / run
+
+
+def clear_workspace(own: Path) -> None:
+    """With the folders that it alone was in."""
+    shutil.rmtree(own, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        own.parent.rmdir()
+        own.parent.parent.rmdir()
+
+
+def unfinished_in(folder: Path, but: Path | None) -> list[Path]:
+    """The progress of other runs."""
+    return sorted(each for each in workspace(folder).glob("*") if each != but)
+
+
+def unclaimed(folder: Path, source: str, is_own: Callable[[Mapping[str, Any]], bool]) -> Path:
+    """This default folder, or one beside it if it holds the result of another study."""
+    parent, free = file_name(Path(source).parent.name), []
+    for suffix in ["", *[f"-{parent}"] * bool(parent), f"-{digest(source)[:8]}"]:
+        each = folder.with_name(folder.name + suffix)
+        if not (each / SUMMARY).exists():
+            free.append(each)
+        elif is_own(read_summary(each)):
+            return each
+    return free[0] if free else folder.with_name(f"{folder.name}-{uuid.uuid4().hex[:8]}")
 
 
 def write_result(
@@ -104,7 +131,8 @@ def write_result(
     If it cannot all be moved in, the old result stays whole and the new one is kept beside it.
     """
     names = (REPORT, *(f"{name}.csv" for name in tables), *attachments, SUMMARY)
-    stored = plain({"format": FORMAT, **summary, "files": sorted(names)})
+    texts = {name: _text_columns(table) for name, table in tables.items()}
+    stored = plain({"format": FORMAT, **summary, "text_columns": texts, "files": sorted(names)})
     check_folder(folder)
     folder.parent.mkdir(parents=True, exist_ok=True)
     staging = _staging(folder if folder.is_dir() else folder.parent)
@@ -131,8 +159,7 @@ def write_result(
             f"The result cannot be moved into {folder}, whose files are as they were. "
             f"{_obstacle(error, folder)} The new result is kept, whole, in {staging}."
         ) from None
-    for leftover in (staging, workspace(folder)):
-        shutil.rmtree(leftover, ignore_errors=True)
+    shutil.rmtree(staging, ignore_errors=True)
     return stored
 
 
@@ -185,7 +212,7 @@ def _obstacle(error: OSError | InputError, folder: Path) -> str:
 
 def file_name(label: str) -> str:
     """A label as part of a file's name."""
-    return re.sub(r"[^A-Za-z0-9]+", "-", re.split(r"[/\\]", label.rstrip("/\\"))[-1]).strip("-")
+    return re.sub(r"[\W_]+", "-", re.split(r"[/\\]", label.rstrip("/\\"))[-1]).strip("-")
 
 
 def plain(value: Any) -> Any:
@@ -219,15 +246,27 @@ def listed(summary: Mapping[str, Any]) -> list[str]:
     return [name for name in summary["files"] if isinstance(name, str) and Path(name).name == name]
 
 
-def read_table(path: Path) -> pd.DataFrame:
+def read_table(path: Path, texts: Collection[str] | None = None) -> pd.DataFrame:
+    """The columns named in `texts` stay text, even if they hold codes like 01001."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    kinds = dict.fromkeys(map(_as_text, _LABELS if texts is None else texts), pa.string())
+    options = csv.ConvertOptions(column_types=kinds, null_values=[""], strings_can_be_null=True)
     try:
-        # This engine reads every float back exactly.
-        table = pd.read_csv(path, engine="pyarrow", keep_default_na=False, na_values=[""])
+        # This reader gives every float back exactly.
+        read = csv.read_csv(path, None, csv.ParseOptions(newlines_in_values=True), options)
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read ({error}). Run the command again.") from None
+    fields = [x.with_type(pa.float64()) if pa.types.is_null(x.type) else x for x in read.schema]
+    table = read.cast(pa.schema(fields)).to_pandas()
     if "date" in table:
         table["date"] = pd.to_datetime(table["date"])
     return _map_text(table, _from_text)
+
+
+def _text_columns(table: pd.DataFrame) -> list[str]:
+    return [str(name) for name, x in table.items() if pd.api.types.infer_dtype(x) == "string"]
 
 
 def _map_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epijax.datasets.published.sources import registry
-from epijax.studies.folders import write_result
+from epijax.studies.building import input_notes
+from epijax.studies.folders import clear_workspace, unfinished_in, write_result
+from epijax.studies.identity import identity_of
 from epijax.studies.study import Study
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ class Outcome:
         sources: The SHA-256 of each data file, by name.
         attachments: Finished files to move into the folder, by their name there.
         failure: Why the command exits with 1, after the result is written.
+        workspace: Where the run kept its progress, which goes once the result is written.
     """
 
     study: Study | None
@@ -39,9 +42,21 @@ class Outcome:
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
     attachments: Mapping[str, Path] = dataclasses.field(default_factory=dict)
     failure: str | None = None
+    workspace: Path | None = None
 
-    def save(self, folder: Path, verb: str) -> dict[str, Any]:
-        """Write the result folder, and return its summary."""
+    def with_notes(self, folder: Path) -> "Outcome":
+        """With what holds for any verb that writes to this folder."""
+        notes = [*self.report.notes, *(input_notes(self.study) if self.study else ())]
+        if others := unfinished_in(folder, but=self.workspace):
+            notes.append(
+                f"{others[0].parent} keeps the progress of {len(others)} interrupted run(s). "
+                "Repeat such a command to resume it, or delete that folder."
+            )
+        report = dataclasses.replace(self.report, notes=[*dict.fromkeys(notes)])
+        return dataclasses.replace(self, report=report.drawn())
+
+    def save(self, folder: Path, verb: str, source: str | None = None) -> dict[str, Any]:
+        """Write the result folder, and return its summary. `source` is what the command named."""
         versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
         summary = {
             "verb": verb,
@@ -49,13 +64,18 @@ class Outcome:
             "warnings": self.report.warnings,
             "notes": self.report.notes,
             "study": self.study and self.study.model_dump(exclude_none=True),
+            "source": source,
+            "model": self.study and identity_of(self.study),
             "seed": self.study and self.study.seed,
             "data_hashes": self.sources,
             "versions": versions | {"python": platform.python_version()},
         }
         footer = [*self._credits(), f"Made with epijax {versions['epijax']}."]
         html = self.report.to_html(footer)
-        return write_result(folder, summary, self.tables, html, self.attachments)
+        stored = write_result(folder, summary, self.tables, html, self.attachments)
+        if self.workspace:
+            clear_workspace(self.workspace)
+        return stored
 
     def _credits(self) -> list[str]:
         used = {Path(name).name for name in self.sources}

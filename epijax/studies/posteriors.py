@@ -18,6 +18,7 @@ from epijax.inference.sample.sample import sample
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.programs import meanwhile
 from epijax.studies.folders import read_summary
+from epijax.studies.identity import check_unchanged
 from epijax.studies.problems import build_problem, calibrate, searches
 from epijax.studies.schema import SampleSection
 from epijax.studies.study import Study, load_study, required
@@ -97,6 +98,7 @@ def sampled_problem(study: Study, fitted: Problem | None = None) -> Problem:
 def posed_again(folder: Path) -> Problem:
     """The problem whose posterior is stored in a result folder."""
     study, summary = load_study(folder), read_summary(folder)
+    check_unchanged(folder)
     # Before 0.2.0, `[sample]` did not change the problem of several places.
     is_unchanged = summary.get("joint") and summary["versions"]["epijax"] == "0.1.0"
     problem = build_problem(study) if is_unchanged else sampled_problem(study)

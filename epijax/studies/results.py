@@ -1,7 +1,6 @@
 """A result folder as an object."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,18 +39,25 @@ class Result:
         return pd.read_parquet(self.folder / RUNS, columns=columns and list(columns))
 
     def posterior(self) -> "Posterior":
-        """The draws of `epijax sample`. Only their `model` and `bands` need the data files."""
+        """The draws of `epijax sample`. Only their `model` and `bands` need the data files.
+
+        If the model has changed since, those are refused, and its `warnings` say so.
+        """
         from epijax.inference.sample.posterior import Posterior
+        from epijax.studies.identity import warnings_of_change
         from epijax.studies.posteriors import posed_again
 
         if POSTERIOR not in listed(self.summary):
             raise InputError(f"{self.folder} is not the result of sampling: it has no {POSTERIOR}.")
-        return Posterior.load(self.folder / POSTERIOR, functools.partial(posed_again, self.folder))
+        stored = Posterior.load(self.folder / POSTERIOR, lambda: posed_again(self.folder))
+        return dataclasses.replace(stored, _changes=lambda: warnings_of_change(self.folder))
 
 
 def load_result(folder: str | Path) -> Result:
     """Open what a command wrote to `--out`."""
     folder = Path(folder)
     summary = read_summary(folder)
-    names = [name for name in listed(summary) if name.endswith(".csv")]
-    return Result(folder, summary, {name[:-4]: read_table(folder / name) for name in names})
+    names = [name.removesuffix(".csv") for name in listed(summary) if name.endswith(".csv")]
+    texts = summary.get("text_columns", {})
+    tables = {name: read_table(folder / f"{name}.csv", texts.get(name)) for name in names}
+    return Result(folder, summary, tables)

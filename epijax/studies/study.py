@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar, get_args
 import pydantic
 from pydantic import Field
 
+from epijax.datasets.read.inputs import FILLS
 from epijax.datasets.text import decode
 from epijax.model.parameters import declarations, field_name
 from epijax.runtime.bundled import bundled
@@ -77,6 +78,10 @@ class Study(Section):
             if isinstance(held, dict) and "kind" in held and not isinstance(value, dict):
                 name += ".on" if held["kind"] == "trigger" else ".values"
             merged[name] = value
+        for name in settings:
+            owner, _, key = name.rpartition(".")
+            if key in FILLS and isinstance(table := merged.get(owner), dict) and "file" in table:
+                merged[owner] = table | {key: merged.pop(name)}
         return self.model_copy(update={"model": self.model.model_copy(update={"set": merged})})
 
     def changed(self, overrides: Overrides) -> "Study":

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from epijax.datasets import load, places
-from epijax.datasets.read.daily import read_series
+from epijax.datasets.read.inputs import read_input
 from epijax.datasets.read.tables import grids
 from epijax.datasets.text import decode
 from epijax.runtime.errors import InputError
@@ -255,10 +255,12 @@ def test_one_stray_byte_leaves_the_rest_of_utf8_alone():
 
 
 def test_a_single_series_holds_each_value_until_the_next(write):
-    series = read_series(write("date;cfr\n2021-03-04;2,5%\n2021-03-01;4%\n"))
+    series = read_input(
+        "cfr", {"file": write("date;cfr\n2021-03-04;2,5%\n2021-03-01;4%\n")}
+    ).filled()
     assert (series.start, series.values.tolist()) == (dt.date(2021, 3, 1), [0.04] * 3 + [0.025])
     with pytest.raises(InputError, match="a single column of numbers"):
-        read_series(write(CLEAN))
+        read_input("cfr", {"file": write(CLEAN)})
 
 
 @pytest.mark.parametrize("columns", [{}, {"virus": "Conc"}])

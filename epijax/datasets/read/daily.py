@@ -7,11 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from epijax.datasets.observations import Dated
-from epijax.datasets.read.geography import Place
-from epijax.datasets.read.places import select
 from epijax.datasets.read.sheets import Finding
-from epijax.datasets.read.tables.reader import Tabular, read_table
 from epijax.datasets.read.tables.table import Table
 from epijax.runtime.errors import InputError
 
@@ -89,11 +85,3 @@ def only_numeric_column(table: Table, example: str) -> int:
     if len(columns) != 1:
         raise table.lacks("a single column of numbers", f"Keep just two, like date,{example}.")
     return columns[0]
-
-
-def read_series(source: Tabular) -> Dated:
-    """A table of dates and one column of numbers. Each value holds until the next date."""
-    table, _ = select(read_table(source, "series"), Place())
-    values = table.numbers(only_numeric_column(table, "value"), "level")
-    calendar = onto_calendar(table, table.dates(), {"value": values})
-    return Dated(calendar.start, carry_forward(calendar.columns["value"]))

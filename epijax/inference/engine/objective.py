@@ -95,7 +95,7 @@ class Objective(eqx.Module):
         changes, first = self.decorrelated(jacobian, means, vector), 0
         for term, mean in zip(self.terms, means, strict=True):
             at, entries = term.estimated_spread
-            if at and (shifts := term.error.spread_shifts(mean, term.noise(vector))) is not None:
+            if at and (shifts := term.spread_shifts(mean, term.noise(vector))) is not None:
                 changes = changes.at[np.array(entries), first : first + mean.size].add(shifts[at,])
             first += mean.size
         return changes
@@ -132,7 +132,6 @@ class Objective(eqx.Module):
         for term, mean in zip(self.terms, means, strict=True):
             at, entries = term.estimated_spread
             if at:
-                each = term.error.spread_curvature(mean, term.observed, term.noise(vector))
-                total = jnp.atleast_2d(jnp.tensordot(term.weights, each, 1))[np.ix_(at, at)]
+                total = term.spread_curvature(mean, term.noise(vector))[np.ix_(at, at)]
                 information = information.at[np.ix_(entries, entries)].add(total)
         return information

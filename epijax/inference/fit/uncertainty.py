@@ -19,6 +19,7 @@ from epijax.inference.engine.arrowhead import Arrowhead
 from epijax.inference.engine.empirical_bayes import Laplace
 from epijax.inference.engine.gaussian import Gaussian
 from epijax.inference.engine.objective import Objective, Vector
+from epijax.inference.observation.outliers import stray_reports
 from epijax.inference.observation.reporting import Estimated
 from epijax.inference.parameters.priors import prior_curvature
 from epijax.inference.problem import Problem, gathered
@@ -340,6 +341,8 @@ def _report_warnings(place: Problem, local: Linearisation) -> dict[str, str]:
                 f"{label} varies {ratio:.0f} times more than Poisson counts, so the standard "
                 "errors are too small. Use the negative-binomial error."
             )
+        if text := stray_reports(term, mean, place.model):
+            found[f"stray {label}"] = text
         if target.error == "share":  # as such, a rare outcome counts for next to nothing
             shares[label] = target.weight * errors @ errors
     total = sum(shares.values())

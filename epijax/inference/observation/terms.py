@@ -138,6 +138,23 @@ class Term(eqx.Module):
         """`information`, altered where that gives better steps far from the optimum."""
         return self._bend(self.error.curvature, mean, noise)
 
+    def spread_shifts(self, mean: Points, noise: Scalar) -> Float[Array, "parameter point"] | None:
+        """As the error law's, where a point is exact."""
+        shifts = self.error.spread_shifts(mean, noise)
+        if self.limits is None:
+            return shifts
+        censored = self._censored_spread(mean, noise)[0]
+        return jnp.where(self.limits.censored, censored, 0 if shifts is None else shifts)
+
+    def spread_curvature(self, mean: Points, noise: Scalar) -> Float[Array, "k k"]:
+        """Of all the weighted points: what is left after the `spread_shifts`."""
+        each = self.error.spread_curvature(mean, self.observed, noise)
+        each = each.reshape(len(mean), jnp.size(noise), jnp.size(noise))
+        if self.limits is not None:
+            censored = self._censored_spread(mean, noise)[1]
+            each = jnp.where(self.limits.censored[:, None, None], censored, each)
+        return jnp.tensordot(self.weights, each, 1)
+
     def log_likelihoods(self, mean: Points, noise: Scalar) -> Points:
         """With all constants and no weights. Squared errors are normal, of the best variance."""
         seen = self.weights > 0
@@ -162,6 +179,17 @@ class Term(eqx.Module):
         if self.limits is None:
             return self.observed
         return jnp.clip(floored(mean), self.limits.lower, self.limits.upper)
+
+    def _censored_spread(self, mean: Points, noise: Scalar) -> tuple[Array, Array]:
+        """From the second derivatives of each point's own loss, in its mean and the spread."""
+
+        def losses(moves: Array) -> Points:
+            return self.losses(mean + moves[0], noise + moves[1:].reshape(jnp.shape(noise)))
+
+        bends = jax.jacfwd(jax.jacfwd(losses))(jnp.zeros(1 + jnp.size(noise)))
+        own, cross = jnp.abs(bends[:, :1, 0]), bends[:, 1:, 0]
+        shifts = jnp.where(own > 0, cross / jnp.where(own > 0, own, 1), 0)
+        return shifts.T, bends[:, 1:, 1:] - shifts[:, :, None] * cross[:, None]
 
     def _bend(self, of_exact: Callable[..., Points], mean: Points, noise: Scalar) -> Points:
         bend = of_exact(mean, self._nearest(mean), noise)

@@ -37,11 +37,13 @@ class Chains:
     """Chains in progress. Each segment is kept in `checkpoint`, if there is one.
 
     Attributes:
-        at_mode: The mode, with the loss and its gradient there.
+        at_mode: The mode, with the loss and its gradient there. They stand for a user's own laws.
+        fingerprint: That of the model.
     """
 
     density: Density
     at_mode: tuple[Any, ...]
+    fingerprint: str
     checkpoint: Checkpoint | None
     state: Chain
     covariance: Float[np.ndarray, "n n"]
@@ -55,6 +57,7 @@ class Chains:
         count: int,
         seed: int,
         checkpoint: Checkpoint | None,
+        fingerprint: str = "",
     ) -> "Chains":
         """Chains that start from draws of the Laplace approximation, and take its shape."""
         rng = np.random.default_rng(seed)
@@ -64,7 +67,7 @@ class Chains:
         starts = zip(*(_plausible(density, at_mode, point) for point in draws[:count]), strict=True)
         points, losses, gradients = map(np.array, starts)
         state = Chain(points, losses, gradients, keys, _tuner(_FIRST_STEP, count))
-        return cls(density, at_mode, checkpoint, state, _covariance(draws))
+        return cls(density, at_mode, fingerprint, checkpoint, state, _covariance(draws))
 
     def warm_up(self, count: int, acceptance: float) -> None:
         """Learn one metric and one step size from all chains together."""
@@ -102,10 +105,9 @@ class Chains:
         root = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         settings = map(np.asarray, (count, depth, tuning, self.acceptance))
         segment = SegmentSettings(self.covariance, root, *settings)
-        # The mode stands for the model's equations, which are not among the leaves. Those of a
-        # NumPyro distribution come in another order in each process.
+        # The leaves of a NumPyro distribution come in another order in each process.
         leaves = sorted(map(digest, jax.tree.leaves(self.density)))
-        name = digest(leaves, self.at_mode, self.state, segment)
+        name = digest(self.fingerprint, leaves, self.at_mode, self.state, segment)
         like = self.state, Transition(*range(len(Transition._fields)))
         result = self.checkpoint and self.checkpoint.load(name, like)
         if result is None:

@@ -1,5 +1,8 @@
 """Whether draws can be trusted, by the rules of Vehtari et al. (2021)."""
 
+import functools
+import importlib
+import tempfile
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -15,12 +18,20 @@ _MIN_EFFICIENCY = 0.1
 _RARE = 0.01
 
 
+@functools.cache
 def import_arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, which we support
-        import arviz
+        try:
+            return importlib.import_module("arviz")
+        except OSError:  # 0.23 notes the day of that in the user's cache, which may be read-only
+            from unittest import mock
 
-    return arviz
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                return importlib.import_module("arviz")
 
 
 def mixing(draws: Float[np.ndarray, "chain draw n"]) -> dict[str, Float[np.ndarray, " n"]]:

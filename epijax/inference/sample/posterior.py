@@ -24,6 +24,7 @@ from epijax.inference.sample.predictive import (
 from epijax.inference.sample.storage import as_arviz, read_groups, write_groups
 from epijax.inference.sample.variables import variables_of
 from epijax.model.base import Model
+from epijax.model.identity import changed_equations, traced_by
 from epijax.model.places import PLACE
 from epijax.runtime.errors import InputError
 
@@ -46,6 +47,8 @@ class Posterior:
     _statistics: xr.Dataset
     _predict: Callable[[], dict[str, xr.Dataset]]
     _pose: Problem | Callable[[], Problem]
+    _changes: Callable[[], list[str]] = list
+    """How the model differs from the one that was sampled, if the draws were stored."""
 
     @classmethod
     def of(
@@ -61,6 +64,8 @@ class Posterior:
             variables,
             draws,
             made_by="epijax",
+            fingerprint=problem.places[0].model.fingerprint(),
+            traced_by=traced_by(),
             free="\n".join(problem.free) + "\n",
             labels="\n".join(label for each in variables for label in each.site.labels),
             priors="\n".join(text for each in variables for text in each.texts),
@@ -139,9 +144,9 @@ class Posterior:
     def warnings(self) -> list[str]:
         """Everything that a reader should be told, the predictive checks' findings included."""
         if self.method == PRIOR:
-            return self._prior_warnings()
+            return self._changes() + self._prior_warnings()
         statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
-        found = self.faults + diagnostics.cautions(statistics)
+        found = self._changes() + self.faults + diagnostics.cautions(statistics)
         if (dropped := self._statistics.attrs.get("dropped")) is not None:
             text = (
                 "This is an approximation. Use NUTS for figures to publish, if it is quick enough."
@@ -255,10 +260,15 @@ class Posterior:
         """Open a saved posterior. Only `model` and `bands` use the problem that it came from."""
         groups = read_groups(Path(path))
         draws, statistics = groups.pop("posterior"), groups.pop("sample_stats")
-        posterior = cls(draws, statistics, groups.copy, problem)
-        if isinstance(problem, Problem) and not posterior.is_of(problem):
+        posterior, stored = cls(draws, statistics, groups.copy, problem), draws.attrs
+        if not isinstance(problem, Problem):
+            return posterior
+        if not posterior.is_of(problem):
             raise InputError(f"{path} is the posterior of another problem than the one given.")
-        return posterior
+        change = changed_equations(problem.places[0].model, stored, f"{path} was made")
+        if change and change.is_certain:
+            raise InputError(change.text)
+        return dataclasses.replace(posterior, _changes=lambda: [change.text] if change else [])
 
     def is_of(self, problem: Problem) -> bool:
         """Whether it has the problem's values and places."""

@@ -72,6 +72,7 @@ def sample(
         method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, prior=prior
     )
     Seed.checked(seed=seed)
+    fingerprint = problem.places[0].model.fingerprint()
     posed, count = problem.with_priors(priors), chains * (draws or _ROUND)
     if prior:
         return _from_priors(posed, count, seed)
@@ -109,7 +110,7 @@ def sample(
         return result(0, _approximate(density, gaussian, method, count, seed))
 
     folder = None if checkpoint is None else Checkpoint(Path(checkpoint))
-    running = Chains.around(density, gaussian, chains, seed, checkpoint=folder)
+    running = Chains.around(density, gaussian, chains, seed, folder, fingerprint)
     running.warm_up(warmup, acceptance or _ACCEPTANCE)
     return _run_nuts(running, result, draws, 0 if acceptance else _MAX_HALVINGS)
 

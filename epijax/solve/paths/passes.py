@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
@@ -31,14 +30,14 @@ class _Passes(NamedTuple):
     path: Rows
     change: Float[Array, ""]
     damping: Float[Array, ""]
-    count: Int[Array, ""]
+    made: Int[Array, ""]
 
 
 def damped_passes(problem: PathProblem, guess: Rows, most: Int[Array, ""]) -> tuple[Rows, Array]:
     """The path after at `most` so many passes, and how many were made."""
 
     def unfinished(state: _Passes) -> Bool[Array, ""]:
-        return (state.change > _NEAR) & (state.count < jnp.minimum(most, _MOST_PASSES))
+        return (state.change > _NEAR) & (state.made < jnp.minimum(most, _MOST_PASSES))
 
     def once_more(state: _Passes) -> _Passes:
         passed = _there_and_back(problem, state.path)
@@ -47,12 +46,12 @@ def damped_passes(problem: PathProblem, guess: Rows, most: Int[Array, ""]) -> tu
         damping = state.damping * jnp.where(change < state.change, 1.1, 0.7)
         damping = jnp.clip(damping, _LEAST_DAMPING, _DAMPING)
         return _Passes(
-            state.path + damping * (passed - state.path), change, damping, state.count + 1
+            state.path + damping * (passed - state.path), change, damping, state.made + 1
         )
 
     start = _Passes(guess, jnp.asarray(jnp.inf), jnp.asarray(_DAMPING), jnp.zeros_like(most))
     last = jax.lax.while_loop(unfinished, once_more, start)
-    return last.path, last.count
+    return last.path, last.made
 
 
 def _there_and_back(problem: PathProblem, rows: Rows) -> Rows:
@@ -69,9 +68,9 @@ def _there_and_back(problem: PathProblem, rows: Rows) -> Rows:
         solved = jnp.where(is_past, path[t + 1], _root(residuals, path[t + 1]))
         return path.at[t + 1].set(solved), None
 
-    forward = np.arange(problem.periods)
+    forward = jnp.arange(problem.periods)
     path = jnp.vstack([before, rows.T, after])
-    return jax.lax.scan(one_period, path, np.append(forward[::-1], forward))[0][1:-1].T
+    return jax.lax.scan(one_period, path, jnp.append(forward[::-1], forward))[0][1:-1].T
 
 
 class _Trial(NamedTuple):
@@ -79,22 +78,22 @@ class _Trial(NamedTuple):
     step: Vector
     length: Float[Array, ""]
     size: Float[Array, ""]
-    count: Int[Array, ""]
+    made: Int[Array, ""]
 
 
 def _root(residuals: Callable[[Vector], Vector], guess: Vector) -> Vector:
     """Newton's method, each of whose steps is halved until the next one is shorter."""
 
     def unfinished(trial: _Trial) -> Bool[Array, ""]:
-        return (trial.size > _SOLVED) & (trial.count < _MOST_TRIALS)
+        return (trial.size > _SOLVED) & (trial.made < _MOST_TRIALS)
 
     def attempt(trial: _Trial) -> _Trial:
         point = trial.point + trial.length * trial.step
         jacobian, missed = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(point)
         step = -apply(inverse(jacobian), missed)
         size = jnp.linalg.norm(step / jnp.maximum(jnp.abs(guess), 1))
-        onwards = _Trial(point, step, jnp.ones(()), size, trial.count + 1)
-        shorter = trial._replace(length=trial.length / 2, count=trial.count + 1)
+        onwards = _Trial(point, step, jnp.ones(()), size, trial.made + 1)
+        shorter = trial._replace(length=trial.length / 2, made=trial.made + 1)
         return jax.tree.map(lambda x, y: jnp.where(size < trial.size, x, y), onwards, shorter)
 
     start = _Trial(guess, jnp.zeros_like(guess), jnp.ones(()), jnp.asarray(jnp.inf), jnp.array(0))

@@ -32,7 +32,7 @@ class Approach(NamedTuple):
     is_thorough: ArrayLike = False
 
     def pose(self, model: Any, problem: PathProblem) -> PathProblem:
-        how = {"is_two_way": is_two_way(model), "is_thorough": self.is_thorough}
+        how: dict[str, Any] = {"is_two_way": is_two_way(model), "is_thorough": self.is_thorough}
         return dataclasses.replace(
             problem.starting_from(self.plan), effort=model.solver_steps, **how
         )

@@ -20,6 +20,7 @@ from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
 from epijax.solve.simulation import outline
 from epijax.studies.folders import POSTERIOR, check_folder, workspace
+from epijax.studies.identity import run_name
 from epijax.studies.outcome import Outcome
 from epijax.studies.posteriors import HELD_AT_ACCOUNTS, posterior_of, refusal
 from epijax.studies.problems import economy_of_whole
@@ -28,7 +29,9 @@ from epijax.studies.study import Study
 
 def run_sample(study: Study, folder: Path) -> Outcome:
     check_folder(folder, (POSTERIOR, "estimates.csv", "bands.csv", "checks.csv"))
-    posterior = posterior_of(study, workspace(folder), for_report=True)
+    # More draws begin as fewer do, so they take over that progress.
+    own = workspace(folder, run_name(study.changed({("sample", "draws"): None}), "sample"))
+    posterior = posterior_of(study, own, for_report=True)
     problem = posterior.problem
     whole = economy_of_whole(study, problem, posterior.models)
     # Places that are parts of one economy have none of their own.
@@ -46,14 +49,14 @@ def run_sample(study: Study, folder: Path) -> Outcome:
         except ComputationError as error:
             warnings.append(f"The whole has no bands. {error}")
     report = posterior_report(study.title, posterior, bands, tables.get("whole-bands"), warnings)
-    posterior.save(saved := workspace(folder) / POSTERIOR)
+    posterior.save(saved := own / POSTERIOR)
     found = _findings(posterior) | {"breaks": problem.breaks}
     if problem.is_joint:
         found |= {"joint": True, "places": problem.names}
     else:
         found |= {"place": problem.data.place, "start": problem.data.start, "end": problem.data.end}
     failure = None if posterior.converged else refusal(posterior)
-    return Outcome(study, found, tables, report, problem.sources, {POSTERIOR: saved}, failure)
+    return Outcome(study, found, tables, report, problem.sources, {POSTERIOR: saved}, failure, own)
 
 
 def _findings(posterior: Posterior) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from epijax.model.base import Model
 from epijax.models import MODELS
 from epijax.report.simulate import extremes, simulation_report
 from epijax.runtime.errors import InputError
+from epijax.runtime.progress import track
 from epijax.solve.simulation import simulate
 from epijax.studies.building import build_data, build_model, model_settings
 from epijax.studies.folders import SUMMARY, file_name
@@ -36,7 +37,7 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
     data = {key: build_data(x) if x.data or x.inputs else None for key, x in studies.items()}
     models = {label: build_model(study, data[label]) for label, study in studies.items()}
     runs = {}
-    for label, model in models.items():
+    for label, model in track(models.items(), "Solving", len(models)):
         if last_day is not None and last_day <= model.first_day:
             raise InputError(f"--days must be above {model.first_day}, the first day of {label}.")
         days = None if last_day is None else last_day - model.first_day + 1

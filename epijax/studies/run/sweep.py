@@ -19,6 +19,7 @@ from epijax.sensitivity.sweep import sweep
 from epijax.solve.simulation import simulate
 from epijax.studies.building import build_data, build_model, configure, day_numbers
 from epijax.studies.folders import RUNS, check_folder, workspace
+from epijax.studies.identity import run_name
 from epijax.studies.model_files import model_class
 from epijax.studies.outcome import Outcome
 from epijax.studies.problems import build_problem, calibrate, reference_of
@@ -29,7 +30,7 @@ _TABLES = ("indices", "statistics", "local")
 
 def run_sweep(study: Study, folder: Path) -> Outcome:
     """`trajectory.csv` is the run at the centre, and `runs.parquet` has a row for every run."""
-    section, file = required(study.sweep, "sweep"), workspace(folder) / RUNS
+    section, own = required(study.sweep, "sweep"), workspace(folder, run_name(study, "sweep"))
     check_folder(folder, (RUNS, *(f"{name}.csv" for name in _TABLES)))
     data = build_data(study) if study.data or study.inputs or section.centre == "fit" else None
     model = central_model(study, data)
@@ -42,7 +43,7 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
             samples=section.samples,
             log=section.log,
             seed=study.seed,
-            file=file,
+            file=own / RUNS,
         )
     notes = [*(data.notes if data else ())]
     if result.resumed:
@@ -57,7 +58,8 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     frames = (each.reset_index() for each in (result.indices, result.statistics, local))
     tables = {"trajectory": trajectory, **dict(zip(_TABLES, frames, strict=True))}
     sources = data.sources if data else {}
-    return Outcome(study, _findings(result, local), tables, report, sources, {RUNS: file})
+    found = _findings(result, local)
+    return Outcome(study, found, tables, report, sources, {RUNS: own / RUNS}, workspace=own)
 
 
 def central_model(study: Study, data: Observations | None) -> Model:
