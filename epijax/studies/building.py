@@ -53,7 +53,8 @@ def build_data(study: Study) -> Observations:
     options = section.reading()
     policy: dict[str, Any] = {"policy": section.policy, "indices": [*filter(None, wanted)]}
     # A first look gives the span and the place, which for a user's file may select the policy.
-    whole = load(**options, **({"indices": ()} if section.cases else policy))
+    first_look = {"indices": (), "start": section.start, "end": section.end}
+    whole = load(**options, **(first_look if section.cases else policy))
     assumed = section.default_country if not (whole.place or section.country) else None
     options["country"] = section.country or assumed
     start, end = _window(section, whole)

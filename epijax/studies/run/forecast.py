@@ -113,7 +113,8 @@ def together(study: Study, problems: Mapping[str, Problem]) -> Problem | list[Pr
 
 def vintages_of(study: Study) -> Vintages | None:
     file, data = study.forecast and study.forecast.vintages, study.data or DataSection()
-    return Vintages(file, ReadOptions.of(data.columns, None, data.weeks)) if file else None
+    reading = ReadOptions.of(data.columns, None, data.weeks, decimal=data.decimal)
+    return Vintages(file, reading) if file else None
 
 
 def sources_of(
