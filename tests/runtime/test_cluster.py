@@ -245,3 +245,24 @@ def test_without_dask_the_extra_is_named(cli, monkeypatch):
     run = cli("sweep", "demo", "--scheduler", "anywhere")
     assert run.code == 2
     assert "epijax[cluster]" in run.err
+
+
+@pytest.mark.long
+def test_a_models_neighbours_travel_with_it(workers, tmp_path):
+    (tmp_path / "helpers").mkdir()
+    (tmp_path / "helpers" / "__init__.py").write_text("def grown(rate, people): return 2 * people")
+    text = MODEL.replace("State(grown", "State(helpers.grown")
+    (tmp_path / "growth.py").write_text(f"import helpers\n{text}")
+    model = model_class(f"{tmp_path}/growth.py:Growth")()
+    with epijax.cluster(workers.address):
+        (run,) = run_tasks(epijax.simulate, [model], "")
+    assert run["infected"][3] == 800
+
+
+@pytest.mark.long
+def test_a_worker_with_other_equations_is_refused(workers, monkeypatch):
+    kind = epijax.models.Flaschel
+    usual = kind.outputs
+    monkeypatch.setattr(kind, "outputs", lambda *given: usual(*given) | {"infected": given[1]})
+    with epijax.cluster(workers.address), pytest.raises(epijax.InputError, match="other equations"):
+        list(run_tasks(epijax.simulate, [kind()], ""))

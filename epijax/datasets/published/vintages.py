@@ -64,6 +64,7 @@ class Vintages:
     def __init__(self, source: Tabular, reading: ReadOptions | None = None) -> None:
         self._reading = reading or ReadOptions.of(None)
         self._layout = layout_of(table := read_table(source, "vintages"))
+        table = dataclasses.replace(table, decimal=self._reading.decimal)
         self.table = assign(table, self._reading, self._layout)
         if (column := self.table.column("as_of")) is None:
             raise self.table.lacks("a column 'as_of'", "It says when each row was published.")

@@ -113,6 +113,8 @@ def together(study: Study, problems: Mapping[str, Problem]) -> Problem | list[Pr
 
 def vintages_of(study: Study) -> Vintages | None:
     file, data = study.forecast and study.forecast.vintages, study.data or DataSection()
+    if file and data.restarts:
+        raise InputError("Totals that restart cannot have --vintages. Give both as new counts.")
     reading = ReadOptions.of(data.columns, None, data.weeks, decimal=data.decimal)
     return Vintages(file, reading) if file else None
 
