@@ -38,6 +38,8 @@ from .policy.frontier import Frontier as Frontier
 from .policy.frontier import frontier as frontier
 from .policy.optimise import Policy as Policy
 from .policy.optimise import optimise as optimise
+from .projection.project import project as project
+from .projection.result import Projection as Projection
 from .report.plot import plot as plot
 from .runtime.cluster import cluster as cluster
 from .runtime.errors import ComputationError as ComputationError

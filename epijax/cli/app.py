@@ -34,6 +34,7 @@ def _overview(
 
 _STARTING = (catalogue.list_, catalogue.init, data.data, verbs.reproduce)
 _ESTIMATING = (verbs.fit, verbs.sample, verbs.compare, verbs.forecast, verbs.backtest)
-for command in (*_STARTING, verbs.simulate, *_ESTIMATING, verbs.optimise, verbs.sweep):
+_DECIDING = (verbs.project, verbs.optimise, verbs.sweep)
+for command in (*_STARTING, verbs.simulate, *_ESTIMATING, *_DECIDING):
     app.command(command.__name__.removesuffix("_"))(flattened(command))
 app.command("optimize", hidden=True)(flattened(verbs.optimise))

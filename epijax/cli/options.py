@@ -16,7 +16,7 @@ from epijax.runtime.errors import InputError
 from epijax.runtime.options import Options
 
 if TYPE_CHECKING:
-    from epijax.studies.study import Study
+    from epijax.studies.study import Overrides, Study
 
 Settings = Annotated[
     list[str] | None,
@@ -194,15 +194,48 @@ class StudyFlags:
         int | None, Option(metavar="N", help="The same seed gives the same result.")
     ] = None
 
-    def load(self, *changes: Change, hold: bool = True) -> "Study":
-        """The study with each option in place of its key. `hold` stops estimating what is set."""
+    def load(
+        self, *changes: Change, hold: bool = True, start: "Overrides | None" = None
+    ) -> "Study":
+        """The study with each option in place of its key. `hold` stops estimating what is set.
+
+        `start` is for a verb that may start from a stored estimate. The others make their own.
+        """
         from epijax.studies.study import holding, load_study
 
         given = [x for x in (*changes, (("seed",), "--seed", self.seed)) if x[2] not in (None, ())]
         overrides, parsed = {key: value for key, _, value in given}, parse_settings(self.settings)
+        overrides = {**({("estimate",): None} if start is None else start), **overrides}
         study = load_study(self.study, overrides, {key: flag for key, flag, _ in given})
         study = study.with_settings(parsed)
         return holding(study, parsed) if hold and parsed else study
+
+
+@dataclasses.dataclass(frozen=True)
+class EstimateFlags:
+    estimate: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Start from this result of `fit` or `sample`, and fit nothing."),
+    ] = None
+
+    def start(self, source: StudyFlags, verbs: tuple[str, ...]) -> "Overrides":
+        """From this folder, or else from the study's own if one of the verbs wrote that."""
+        from epijax.studies.basis import starting_from
+
+        if self.estimate is None:
+            return starting_from(source.study, verbs)
+        return {("estimate",): None, ("estimate", "folder"): self.estimate.absolute()}
+
+
+Outcomes = Annotated[
+    list[str] | None,
+    Option("--outcome", metavar="[NAME=]MEASURE", help="Such as deaths=final(deceased); repeat."),
+]
+
+
+def parse_outcomes(texts: list[str] | None) -> dict[str, str] | None:
+    pairs = (map(str.strip, text.rpartition("=")[::2]) for text in texts or [])
+    return {name or measure: measure for name, measure in pairs} or None
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:

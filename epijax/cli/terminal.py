@@ -42,7 +42,10 @@ def deliver(
     from epijax.studies.identity import is_result_of, source_name
 
     name = file_name(source.removesuffix(".toml"))
-    folder, source = output.out or Path("results", f"{verb}-{name}{suffix}"), source_name(source)
+    folder, source = (
+        output.out or Path("results", f"{verb}-{name}{suffix}"),
+        source_name(source, verb),
+    )
     check_folder(folder)
     if output.device:
         choose_device(output.device)
@@ -99,11 +102,15 @@ def _show(report: "Report") -> None:
     terminal = console()
     terminal.print(report.title, style="bold")
     terminal.print(report.lead, end="\n\n")
-    for block in report.blocks:
+    for warning in report.first_warnings:
+        terminal.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+    if report.first_warnings:
+        terminal.print()
+    for block in (*report.blocks, *report.diagnostics):
         if isinstance(block, document.ReportTable) and block.headline:
             print_table(block.title, block.columns, block.rows)
-    for warning in report.warnings:
-        terminal.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+    for warning in report.last_warnings:
+        terminal.print(f"Warning: {warning}", soft_wrap=True)
     for note in report.notes:
         terminal.print(f"Note: {note}", soft_wrap=True)
 

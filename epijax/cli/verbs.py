@@ -1,25 +1,31 @@
 """The commands that run a verb. Each imports it only then, so that the others cost nothing."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
 from epijax.cli.options import (
+    Change,
     DataFlags,
+    EstimateFlags,
+    Outcomes,
     OutputFlags,
     RoleFlags,
     Settings,
     StudyFlags,
     flags_of,
     keys,
+    parse_outcomes,
     parse_settings,
     parse_value,
 )
 from epijax.cli.terminal import deliver
 from epijax.inference.forecast.options import BacktestOptions, ForecastOptions
 from epijax.inference.options import FitOptions, SampleOptions
+from epijax.projection.options import ProjectOptions
 from epijax.runtime.errors import InputError
 from epijax.sensitivity.options import SweepOptions
 
@@ -30,6 +36,11 @@ BacktestFlags: TypeAlias = flags_of(BacktestOptions)  # type: ignore[valid-type]
 Vintages = Annotated[
     Path | None, Option(metavar="FILE", help="The counts as published, with a column as_of.")
 ]
+Draws = Annotated[
+    str | None,
+    Option(metavar="N|FILE", help="How many draws of the estimate, or a table of draws."),
+]
+ProjectFlags: TypeAlias = flags_of(ProjectOptions)  # type: ignore[valid-type]
 SweepFlags: TypeAlias = flags_of(SweepOptions)  # type: ignore[valid-type]
 
 
@@ -186,10 +197,69 @@ def _anchored(file: Path | None) -> Path | None:
     return file and file.absolute()
 
 
+def project(
+    source: StudyFlags,
+    data: DataFlags,
+    output: OutputFlags,
+    flags: ProjectFlags,
+    stored: EstimateFlags,
+    scenario: Annotated[
+        list[str] | None,
+        Option(metavar="LABEL:NAME=VALUE", help="A setting of a scenario, beside 'as is'; repeat."),
+    ] = None,
+    outcomes: Outcomes = None,
+    act_from: Annotated[
+        str | None,
+        Option("--from", metavar="DATE|DAY", help="When the scenarios start [default: at once]."),
+    ] = None,
+    until: Annotated[str | None, Option(metavar="DATE", help="The last day to run.")] = None,
+    draws: Draws = None,
+) -> None:
+    """Run scenarios under every draw of an estimate, and compare them."""
+    from epijax.studies.basis import WITH_ESTIMATES
+    from epijax.studies.run.project import run_project, with_scenarios
+
+    own = [*flags.changes(), *keys("project", until=until, draws=_parse_draws(draws))]
+    own += [(("project", "start"), "--from", act_from and parse_value(act_from))]
+    own += [(("project", "outcomes"), "--outcome", parse_outcomes(outcomes))]
+    start = {**stored.start(source, WITH_ESTIMATES)}
+    if until or flags.days:  # either replaces both
+        start |= {("project", "days"): None, ("project", "until"): None}
+    loaded = source.load(*_beside(start, data), *own, start=start)
+    loaded = with_scenarios(loaded, _parse_scenarios(scenario or []))
+    deliver("project", source.study, output, lambda _: run_project(loaded))
+
+
+def _parse_scenarios(texts: list[str]) -> dict[str, dict[str, Any]]:
+    scenarios: dict[str, dict[str, Any]] = {}
+    for text in texts:
+        if not (match := re.fullmatch(r"\s*([^:]+?)\s*:([^=]+=.*\S)\s*", text)):
+            raise InputError(
+                f"--scenario takes LABEL:NAME=VALUE, like 'none:doses=0', not '{text}'."
+            )
+        scenarios.setdefault(match[1], {}).update(parse_settings([match[2]]))
+    return scenarios
+
+
+def _parse_draws(text: str | None) -> int | Path | None:
+    if text is None:
+        return None
+    return int(text) if text.lstrip("-").isdecimal() else Path(text).absolute()
+
+
+def _beside(start: Mapping[tuple[str, ...], Any], data: DataFlags) -> list[Change]:
+    """The options for the data, which a stored estimate has no use for."""
+    given = [flag for _, flag, value in data.changes() if value is not None]
+    if given and ("estimate", "folder") in start:
+        raise InputError(f"{given[0]} would need a new fit. Name the study in place of its result.")
+    return data.changes()
+
+
 def optimise(
     source: StudyFlags,
     data: DataFlags,
     output: OutputFlags,
+    stored: EstimateFlags,
     death_weight: Annotated[
         float | None, Option(metavar="W", help="Weight of the share of people who die.")
     ] = None,
@@ -202,9 +272,13 @@ def optimise(
     posterior: Annotated[
         Path | None, Option(metavar="DIR", help="Take draws from a result of `epijax sample`.")
     ] = None,
+    draws: Annotated[
+        int | None, Option(metavar="N", help="Draws to optimise over; 0 for the best values.")
+    ] = None,
 ) -> None:
     """Choose the policy with the lowest cost, within limits."""
     from epijax.studies.run.optimise import run_optimise
+    from epijax.studies.stored import ESTIMATING
     from epijax.studies.study import load_study, required
 
     if death_weight is not None and death_weight < 0:
@@ -219,20 +293,39 @@ def optimise(
         (("optimise", "objective", "deaths"), "--death-weight", death_weight),
         (("optimise", "at_most", "infected_share"), "--max-infected", max_infected),
         (("optimise", "frontier"), "--frontier", frontier or None),
+        (("optimise", "uncertainty", "draws"), "--draws", draws),
         (("optimise", "uncertainty", "file"), "--posterior", posterior and posterior.absolute()),
     ]
-    loaded = source.load(*data.changes(), *own)
+    # Other data, or other draws, mean that a fit's folder stands for its study alone.
+    is_refitted = posterior or any(value is not None for *_, value in data.changes())
+    start = stored.start(source, () if is_refitted else ESTIMATING)
+    loaded = source.load(*_beside(start, data), *own, start=start)
     deliver("optimise", source.study, output, lambda _: run_optimise(loaded))
 
 
-def sweep(source: StudyFlags, output: OutputFlags, flags: SweepFlags) -> None:
+def sweep(
+    source: StudyFlags,
+    output: OutputFlags,
+    flags: SweepFlags,
+    stored: EstimateFlags,
+    outcomes: Outcomes = None,
+    draws: Draws = None,
+) -> None:
     """Find which parameters move the outcomes. Run it again to resume after an interruption."""
+    from epijax.studies.basis import WITH_ESTIMATES
     from epijax.studies.run.sweep import run_sweep
     from epijax.studies.study import load_study, required
 
-    required(load_study(source.study).sweep, "sweep")
+    start = stored.start(source, WITH_ESTIMATES)
+    if not ((study := load_study(source.study, start)).estimate or draws):
+        required(study.sweep, "sweep")
+    count = 0 if flags.design and study.estimate and draws is None else _parse_draws(draws)
+    own = [
+        *keys("sweep", draws=count),
+        (("sweep", "outcomes"), "--outcome", parse_outcomes(outcomes)),
+    ]
     # Here --set moves the centre after any fit, so it holds nothing.
-    loaded = source.load(*flags.changes(), hold=False)
+    loaded = source.load(*flags.changes(), *own, hold=False, start=start)
     deliver("sweep", source.study, output, lambda folder: run_sweep(loaded, folder))
 
 

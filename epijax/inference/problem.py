@@ -78,6 +78,7 @@ class Problem:
         doubts: The assumptions that may well bias the result. A fit warns of them.
         space: The vector of all free values, with their bounds, priors and roles.
         objectives: Each place's loss, all in one structure.
+        lengths: The days of each place's own window.
     """
 
     def __init__(
@@ -212,7 +213,9 @@ class Problem:
     def models_at(self, vectors: Float[np.ndarray, "place n"]) -> list[Model]:
         """Each place's model with these values, over its own window."""
         models = [x.objective.model_at(own) for x, own in zip(self.places, vectors, strict=True)]
-        cut = [x if x.days == n else x.set(days=n) for x, n in zip(models, self._days, strict=True)]
+        cut = [
+            x if x.days == n else x.set(days=n) for x, n in zip(models, self.lengths, strict=True)
+        ]
         return [with_estimates(model, self.estimated_fields) for model in cut]
 
     @property
@@ -294,7 +297,7 @@ class Problem:
         times = None if binder.timeline.whole else as_floats(binder.timeline.times)
         parts = tuple(terms), self.space.priors[0], binder.outputs, times, start.remainder
         self.objectives = [Objective(model, selection, *parts)]
-        self._days = [model.days]
+        self.lengths = [model.days]
         self._sums: list[tuple[Term, ...]] = [()]
         self._check_size()
 
@@ -357,9 +360,9 @@ class Problem:
     def _alike(self, models: list[Model], **arguments: Any) -> list["Problem"]:
         """All run equally long, and all estimate what the data of any leave open."""
         dated = [calendar_of(*each, self._until) for each in zip(models, self.data, strict=True)]
-        self._days = [model.days for model in dated]
+        self.lengths = [model.days for model in dated]
         totals = [calendar_of(x, _from_start(self.total, x)).days for x in dated if self.total]
-        longest = max(self._days + totals)
+        longest = max(self.lengths + totals)
         arguments |= {"bounds": self._bounds, "walks": self.walks}
 
         def posed(at: int, **stated: Any) -> Problem:

@@ -92,7 +92,7 @@ def _by_period(model: Model, news: News, last_day: int) -> dict[int, Mapping[str
         )
     length, dated = model.economy_period if isinstance(model, ForwardLooking) else 1, {}
     for when, settings in news.items():
-        time = _time_of(model, when)
+        time = time_of(model, when, "News is dated by")
         if not first <= time <= last_day:
             raise InputError(f"News at {when} is outside the run, {unit}s {first} to {last_day}.")
         if late := (time - first) % length:
@@ -106,14 +106,15 @@ def _by_period(model: Model, news: News, last_day: int) -> dict[int, Mapping[str
     return dict(sorted(dated.items()))
 
 
-def _time_of(model: Model, when: Any) -> float:
+def time_of(model: Model, when: Any, what: str) -> float:
+    """A time or a date as a time. An error begins with `what`."""
     with contextlib.suppress(TypeError, ValueError):
         return float(when)
     try:
         date = dt.date.fromisoformat(str(when))
     except ValueError:
         raise InputError(
-            f"News is dated by a {model.time_unit} number or a date like 2020-03-09, not '{when}'."
+            f"{what} a {model.time_unit} number or a date like 2020-03-09, not '{when}'."
         ) from None
     return model.day_of(date)
 

@@ -5,15 +5,17 @@ Policies are judged in it, and sweeps keep their outcomes in it.
 
 import contextlib
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from epijax.model.axes import as_key, describe, find_index, shape_of, split_element
+from epijax.model.axes import Shape, as_key, describe, find_index, shape_of, split_element
 from epijax.model.base import Model
 from epijax.model.calendar import DAYS_IN
 from epijax.model.forward import ForwardLooking
@@ -115,6 +117,21 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
     if reduction not in KINDS:
         raise unknown("summary", reduction, [*KINDS, "discounted", "change", "days"])
     return Reduction(reduction, name).of(path_of(name, model, run), run.first_day, smooth=smooth)
+
+
+def outputs_read(name: str, key: Measure, model: Model, run: Trajectory) -> tuple[list[str], Shape]:
+    """Those that an outcome needs, and its shape. An economy is then solved only if it matters."""
+    try:
+        traced = jax.make_jaxpr(functools.partial(measure, key))(model, run)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"The outcome '{name}' cannot be compiled. Write it with jax.numpy, without float() "
+            f"or `if` on values: {str(error).partition(chr(10))[0]}"
+        ) from error
+    used = {id(each) for equation in traced.eqns for each in equation.invars}
+    used |= {*map(id, traced.jaxpr.outvars)}
+    paths = jax.tree.unflatten(jax.tree.structure((model, run)), traced.jaxpr.invars)[1].outputs
+    return [x for x, variable in paths.items() if id(variable) in used], traced.out_avals[0].shape
 
 
 def parts(key: Measure) -> tuple[str | None, str]:

@@ -39,6 +39,9 @@ ECONOMIC = (
     *("output", "consumption", "investment", "capital", "hours"),
     *("employment", "wage", "utilisation", "wage_share"),
 )
+REPRODUCTION_NUMBER = "reproduction_number"
+REPORTED = "reported_"
+"""Before an output's name, for the reports that are expected of it."""
 _APART = " (output)"
 
 

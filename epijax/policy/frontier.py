@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from epijax.estimates.estimate import Source, estimate_of
 from epijax.model.base import Model
 from epijax.model.summaries import Measure
 from epijax.policy.derivatives import FEW
@@ -63,7 +64,7 @@ class Frontier:
 
 
 def frontier(
-    model: Model,
+    model: Source,
     controls: Controls,
     costs: tuple[Measure, Measure] = USUAL.trade_off,
     *,
@@ -76,7 +77,7 @@ def frontier(
     """For each level of the first cost, the policy with the least of the second.
 
     Args:
-        model: Any model.
+        model: Any model, or an estimate, which is taken at its best values.
         controls: As for `optimise`.
         costs: Two measures, as for `optimise`.
         at_most: Ceilings that every policy keeps to.
@@ -88,7 +89,9 @@ def frontier(
     if isinstance(costs, str) or len(set(costs)) != 2 or len(costs) != 2 or points < 2:
         raise InputError("A frontier needs two different costs, and at least 2 points.")
     first, second = costs
-    problem = pose(model, controls, {first: 0, second: 1}, at_most, at_least)
+    problem = pose(
+        estimate_of(model, 0, 0).whole.model, controls, {first: 0, second: 1}, at_most, at_least
+    )
     marks = {label: _both(problem, other) for label, other in (compare or {}).items()}
     curve = _Solutions(problem, seed)
     if len(curve.nodes) > 1:

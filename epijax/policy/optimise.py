@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
 
+from epijax.estimates.draws import Named
+from epijax.estimates.estimate import Source, estimate_of
 from epijax.model.base import Model
 from epijax.model.plausibility import cautions
 from epijax.model.summaries import Measure
 from epijax.model.trajectory import Trajectory
-from epijax.policy.options import USUAL, OptimiseOptions
+from epijax.policy.options import USUAL, USUAL_DRAWS, OptimiseOptions
 from epijax.policy.points import FEASIBLE
-from epijax.policy.problem import Controls, Draws, Levels, PolicyProblem, Score, pose
+from epijax.policy.problem import Controls, Levels, PolicyProblem, Score, pose
 from epijax.policy.search import Basin, search
 from epijax.policy.switches import sharp_rules
 from epijax.runtime.errors import InputError
@@ -50,6 +53,7 @@ class Policy:
 
     problem: PolicyProblem
     _basins: list[Basin]
+    _inherited: Callable[[], Sequence[str]] = tuple
 
     @functools.cached_property
     def model(self) -> Model:
@@ -143,7 +147,7 @@ class Policy:
                 "prices come from its smooth form. The objective and the limits are those of the "
                 "exact rule."
             )
-        return warnings + cautions(self.model, self.trajectory)
+        return [*warnings, *cautions(self.model, self.trajectory), *self._inherited()]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each chosen value, with its group and the start of its period if any."""
@@ -170,13 +174,13 @@ class Policy:
 
 
 def optimise(
-    model: Model,
+    model: Source,
     controls: Controls,
     objective: Measure | Levels,
     *,
     at_most: Levels | None = None,
     at_least: Levels | None = None,
-    draws: Draws | None = None,
+    draws: int | Named | None = None,
     cvar: float | None = None,
     starts: int | ArrayLike = USUAL.starts,
     seed: int = 0,
@@ -189,20 +193,26 @@ def optimise(
     `change`, `days`, as in `days(eta)`), or any function of a trajectory that is written with JAX.
 
     Args:
-        model: Any model.
+        model: Any model; or a fit, a posterior or a loaded result, which brings its draws. One of
+            several places stands for their sum.
         controls: What is chosen: names of parameters or their parts, or `Control`s.
         objective: A measure, or several with their weights.
         at_most: Ceilings on measures. One on a path holds on every day.
         at_least: Floors, likewise.
-        draws: Uncertain parameters by name, with draws along the first axis. The objective is
-            then the mean over the draws, and the limits hold in each of them.
+        draws: Uncertain parameters by name, with draws along the first axis. Or how many to take
+            of an estimate's: 32, unless 0 asks for its best values alone. The objective is the
+            mean over the draws, and the limits hold in each of them.
         cvar: Minimise the mean of the worst draws instead: the worst tenth for 0.9.
         starts: How many policies to start from, before hops from the best. Or an array of
             starting values, a row each, which are then the only ones.
         seed: The same seed gives the same result.
     """
-    problem = pose(model, controls, objective, at_most, at_least, draws, cvar)
-    return Policy(problem, search(problem, checked_starts(starts, problem), seed))
+    estimate = estimate_of(model, draws, USUAL_DRAWS, seed)
+    whole = estimate.whole
+    problem = pose(whole.model, controls, objective, at_most, at_least, whole.named or None, cvar)
+    return Policy(
+        problem, search(problem, checked_starts(starts, problem), seed), estimate.warnings
+    )
 
 
 def checked_starts(starts: int | ArrayLike, problem: PolicyProblem) -> int | np.ndarray:

@@ -13,3 +13,4 @@ class OptimiseOptions(Options):
 
 
 USUAL = OptimiseOptions.model_construct()
+USUAL_DRAWS = 32

@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
+from epijax.estimates.draws import Draws, Named
 from epijax.model.base import Model
 from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, label, measure
@@ -23,7 +24,6 @@ from epijax.solve.simulation import simulate
 
 Controls: TypeAlias = str | Control | Sequence[str | Control]
 Levels: TypeAlias = Mapping[Measure, float] | Mapping[str, float]
-Draws: TypeAlias = Mapping[str, ArrayLike]
 
 _MAX_DERIVATIVES = 20_000_000
 
@@ -52,7 +52,7 @@ class PolicyProblem:
     model: Model
     controls: tuple[Control, ...]
     nlp: NonlinearProgram
-    draws: tuple[Selection, Float[np.ndarray, "draw n"]] | None
+    draws: Draws | None
 
     @property
     def levers(self) -> Levers:
@@ -107,7 +107,7 @@ def pose(
     objective: Measure | Levels,
     at_most: Levels | None,
     at_least: Levels | None,
-    draws: Draws | None = None,
+    draws: Named | None = None,
     cvar: float | None = None,
 ) -> PolicyProblem:
     if not isinstance(model, Model):
@@ -147,32 +147,15 @@ def _numbers(given: Levels, what: str) -> dict[Measure, float]:
     return {key: float(value) for key, value in given.items()}
 
 
-def _cases(model: Model, draws: tuple[Selection, np.ndarray] | None) -> list[Model]:
+def _cases(model: Model, draws: Draws | None) -> list[Model]:
     return [model] if draws is None else [draws[0].write(model, row) for row in draws[1]]
 
 
-def _batch(model: Model, draws: Draws, levers: Levers) -> tuple[Selection, np.ndarray]:
-    selection = Selection(model, list(draws))
+def _batch(model: Model, named: Named, levers: Levers) -> Draws:
+    draws = Draws.of(model, named)
     # This refuses a name that is both drawn and chosen.
-    Selection(model, [*draws, *(entry.name for entry in levers.write.selection.entries)])
-    count, columns = len(np.atleast_1d(next(iter(draws.values())))), []
-    for entry in selection.entries:
-        values = np.asarray(draws[entry.name], float)
-        if not count or values.shape not in [
-            (count, *x) for x in ((), (1,), (entry.size,), entry.shape)
-        ]:
-            raise InputError(
-                f"The draws of {entry.name} have shape {values.shape}. Give {count or 'some'} "
-                f"rows, as for the first name, each of one value or of shape {entry.shape}."
-            )
-        columns.append(np.broadcast_to(values.reshape(count, -1), (count, entry.size)))
-    rows, (lower, upper) = np.hstack(columns), selection.bounds(model)
-    for index in np.flatnonzero(~((lower <= rows) & (rows <= upper)).all(axis=0)):
-        raise InputError(
-            f"Some draws of {selection.labels[index]} are not within its bounds, "
-            f"{lower[index]:g} to {upper[index]:g}."
-        )
-    return selection, rows
+    Selection(model, [*draws.named, *(entry.name for entry in levers.write.selection.entries)])
+    return draws
 
 
 def _check_measures(model: Model, nlp: NonlinearProgram) -> None:

@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import functools
 import numbers
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,8 +13,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from epijax.report.figure_numbers import numbers_drawn
 from epijax.report.style import as_svg, missing_letters
+from epijax.runtime.errors import Diagnostic
 
+FIGURE = "figure-"
 MOST_ROWS = 40  # of estimates in the terminal
 
 
@@ -44,15 +48,22 @@ class ReportTable:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chart:
+    """It is also written to a file, with its `numbers`. By default those are what it draws."""
+
     title: str
     figure: Figure
     caption: str = ""
+    numbers: pd.DataFrame | None = None
 
     @functools.cached_property
     def drawing(self) -> tuple[bytes, list[str]]:
         """As SVG, and the letters that Matplotlib's font lacks."""
         with missing_letters() as letters:
             return as_svg(self.figure), letters
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return numbers_drawn(self.figure) if self.numbers is None else self.numbers
 
     def data_uri(self) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(self.drawing[0]).decode()
@@ -67,10 +78,11 @@ class Report:
 
     Attributes:
         title: The heading.
-        lead: The result in a sentence or two.
+        lead: The finding in a sentence or two: in people, money and dates, with an interval.
         blocks: Tables and charts, in order.
-        warnings: Reasons to distrust the result, shown first.
+        warnings: Reasons to distrust the result. They are shown first, unless a `Diagnostic`.
         notes: What was assumed or repaired along the way.
+        diagnostics: Tables and charts on how well the computation went, shown last.
     """
 
     title: str
@@ -78,11 +90,29 @@ class Report:
     blocks: Sequence[Block]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    diagnostics: Sequence[Block] = ()
+
+    @property
+    def first_warnings(self) -> list[str]:
+        return [text for text in self.warnings if not isinstance(text, Diagnostic)]
+
+    @property
+    def last_warnings(self) -> list[str]:
+        return [text for text in self.warnings if isinstance(text, Diagnostic)]
+
+    @property
+    def charts(self) -> dict[str, Chart]:
+        """By the name of their files, without the ending."""
+        charts = [x for x in (*self.blocks, *self.diagnostics) if isinstance(x, Chart)]
+        words = ("-".join(re.findall(r"[a-z0-9]+", x.title.lower())[:6])[:60] for x in charts)
+        names = (f"{FIGURE}{number}-{x}".rstrip("-") for number, x in enumerate(words, start=1))
+        return dict(zip(names, charts, strict=True))
 
     def drawn(self) -> "Report":
         """With a note of anything that drawing its charts brought up."""
-        charts = [block for block in self.blocks if isinstance(block, Chart)]
-        letters = "".join(dict.fromkeys(x for chart in charts for x in chart.drawing[1]))
+        letters = "".join(
+            dict.fromkeys(x for each in self.charts.values() for x in each.drawing[1])
+        )
         note = (
             f"Matplotlib's font lacks some letters ({letters[:8]}). Your browser supplies them, so "
             "labels in the figures may be spaced unevenly."
@@ -92,7 +122,10 @@ class Report:
     def to_html(self, footer: Sequence[str] = ()) -> str:
         loader = jinja2.FileSystemLoader(Path(__file__).parent)
         environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-        return environment.get_template("report.html").render(report=self, footer=footer)
+        files = {chart: name for name, chart in self.charts.items()}
+        return environment.get_template("report.html").render(
+            report=self, files=files, footer=footer
+        )
 
 
 def with_place(title: str, place: str | None, joint: str = ": ") -> str:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,15 +14,20 @@ from epijax.model.parameters import declarations
 from epijax.model.trajectory import ECONOMIC, EPIDEMIC, Trajectory
 from epijax.report.style import (
     COLOURS,
+    GroupNames,
     date_axis,
     group_colours,
     panels,
     styled,
+    tick_label,
     title,
     with_legend,
 )
 
-_MOST_LABELS = 32
+MOST_LINES = 12
+"""Groups in one panel. More are a heat map."""
+
+_MOST_TICKS = 24
 
 
 def epidemic_outputs(names: Collection[str]) -> list[str]:
@@ -101,9 +107,33 @@ def plot_paths(
 
 def draw_groups(axes: Axes, times: Any, columns: Mapping[str, np.ndarray], **look: Any) -> None:
     """A line for each element, in a colour that follows its position, and so ages or the like."""
-    for (name, path), colour in zip(columns.items(), group_colours(len(columns)), strict=True):
-        label = split_element(name)[1] if len(columns) <= _MOST_LABELS else None
+    paths = {split_element(name)[1] or name: path for name, path in columns.items()}
+    if len(paths) > MOST_LINES:
+        draw_heat_map(axes, times, paths)
+        return
+    for (label, path), colour in zip(paths.items(), group_colours(len(paths)), strict=True):
         axes.plot(times, path, color=colour, label=label, lw=1.2, **look)
+
+
+def draw_heat_map(
+    axes: Axes, times: Any, paths: Mapping[str, np.ndarray], limits: Any = None
+) -> None:
+    """A row for each group, the first on top. Values of both signs are coloured around nil."""
+    values, labels = np.array([*paths.values()], float), [*paths]
+    low, high = (np.nanmin(values), np.nanmax(values)) if limits is None else limits
+    scale: Any = {"cmap": "viridis", "vmin": low, "vmax": high}
+    if low < 0 < high:
+        scale = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    rows = np.arange(len(labels))
+    mesh = axes.pcolormesh(np.asarray(times), rows, values, rasterized=True, **scale)
+    room = axes.figure.get_figheight() / axes.get_gridspec().nrows * 5.5  # type: ignore[union-attr]
+    every = -(-len(labels) // min(int(room), _MOST_TICKS))
+    axes.yaxis.set_major_locator(ticker.FixedLocator(rows[::every]))  # type: ignore[arg-type]
+    axes.yaxis.set_major_formatter(GroupNames(labels))
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", labelsize=7.5)
+    axes.grid(visible=False)
+    axes.figure.colorbar(mesh, ax=axes, format=ticker.FuncFormatter(tick_label), pad=0.02)
 
 
 @styled

@@ -96,6 +96,27 @@ class _DateLocator(dates.AutoDateLocator):
         return self._last[1]
 
 
+class _DateFormatter(dates.ConciseDateFormatter):
+    """The first tick always says the year."""
+
+    def format_ticks(self, values: Any) -> list[str]:
+        labels, (start, end) = super().format_ticks(values), self.axis.get_view_interval()  # type: ignore[union-attr]
+        seen = [at for at, value in enumerate(values) if start <= value <= end]
+        if seen and not re.fullmatch(r"\d{4}", labels[seen[0]]):
+            labels[seen[0]] += f"\n{dates.num2date(values[seen[0]]).year}"
+        return labels
+
+
+class GroupNames(ticker.Formatter):
+    """For an axis whose whole numbers stand for these names."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self.names[round(x)] if 0 <= round(x) < len(self.names) else ""
+
+
 @contextlib.contextmanager
 def missing_letters() -> Iterator[list[str]]:
     """Gathers them in a list, where Matplotlib would warn of each."""
@@ -179,7 +200,11 @@ def group_colours(count: int) -> list[Any]:
 def date_axis(axes: Axes) -> None:
     locator = _DateLocator(minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    firsts = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]  # of a year, a month and so on
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+    axes.xaxis.set_major_formatter(
+        _DateFormatter(locator, formats=formats, zero_formats=firsts, show_offset=False)
+    )
 
 
 def log_axis(axes: Axes, bottom: float, top: float | None = None) -> None:

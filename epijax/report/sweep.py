@@ -41,6 +41,15 @@ MEASURES = dict.fromkeys(("sobol", "latin", "grid"), _FIRST_ORDER) | {
         3,
         f"{_SHARE} The total index adds its interactions. Whiskers are 95% intervals.",
     ),
+    "draws": IndexDisplay(
+        "First-order indices",
+        {"first": "first order"},
+        3,
+        "An index is the share of the outcome's variance that would go if that parameter were "
+        "known. Where parameters are correlated it includes what that one tells of the others, so "
+        "the indices may add up to more than 1, and are no measure of cause. Whiskers are 95% "
+        "intervals.",
+    ),
     "morris": IndexDisplay(
         "Elementary effects",
         {"mu_star": "mean size (mu*)", "sigma": "spread (sigma)"},

@@ -26,3 +26,13 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     if 0 < len(known) <= 60:
         message += f" Choose from: {', '.join(known.values())}."
     return InputError(message)
+
+
+class Diagnostic(str):
+    """A warning about the computation that changes no decision. Reports put these last."""
+
+    __slots__ = ()
+
+
+def prefixed(prefix: str, warnings: Iterable[str]) -> list[str]:
+    return [type(text)(prefix + text) for text in warnings]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from epijax.runtime.errors import InputError
 from epijax.runtime.options import Seed
-from epijax.sensitivity.options import DesignName, SweepOptions
+from epijax.sensitivity.options import SweepOptions
 from epijax.sensitivity.sequences import SobolSequence, shuffled, uniform
 
 Points = Float[np.ndarray, "run factor"]
@@ -20,7 +20,7 @@ _MORRIS_LEVELS = 4
 class Design(abc.ABC):
     """`groups` groups of `group` runs. An analysis needs all the runs of a group."""
 
-    name: ClassVar[DesignName]
+    name: ClassVar[str]
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         self.width, self.seed = width, seed
@@ -45,7 +45,7 @@ class Design(abc.ABC):
 
 
 class Sobol(Design):
-    name: ClassVar[DesignName] = "sobol"
+    name = "sobol"
 
     def __init__(self, width: int, samples: int, seed: int) -> None:
         super().__init__(width, samples, seed)
@@ -131,6 +131,21 @@ class Morris(Design):
         moved = turn[:, None] < np.arange(self.group)[:, None]
         walks = np.where(moved, end[:, None], start[:, None])
         return walks.reshape(-1, self.width) / (_MORRIS_LEVELS - 1)
+
+
+class Given(Design):
+    """Draws, which are the parameters' values themselves."""
+
+    name = "draws"
+
+    def __init__(self, rows: Points, seed: int) -> None:
+        if len(rows) < 2:
+            raise InputError("A sweep needs more than one draw.")
+        super().__init__(rows.shape[1], len(rows), seed)
+        self.rows = rows
+
+    def points(self, groups: range) -> Points:
+        return self.rows[groups.start : groups.stop].copy()
 
 
 _DESIGNS = {

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from epijax.model.axes import Shape, split_element
 from epijax.model.base import Model
 from epijax.model.parameters import declarations
 from epijax.model.selection import Selection
-from epijax.model.summaries import KINDS, Measure, as_reduction, measure
+from epijax.model.summaries import KINDS, Measure, as_reduction, measure, outputs_read
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.setup import has_wide_loops
@@ -41,6 +41,7 @@ class Evaluator:
         outcomes: Measures, or the reductions that they come to if `outputs` is None.
         outputs: What they read, or None if all can be reduced inside the time loop.
         state_size: The numbers that the model hands from one day to the next.
+        lengths: Of each outcome's path, or 0 for a number, if any is a path.
         derivatives: Whether each outcome comes with its derivatives.
     """
 
@@ -48,6 +49,7 @@ class Evaluator:
     outcomes: tuple[Any, ...]
     outputs: tuple[str, ...] | None
     state_size: int
+    lengths: tuple[int, ...] = ()
     derivatives: bool = False
 
     def __call__(self, vector: Float[Array, " factor"], model: Model) -> Float[Array, " column"]:
@@ -120,12 +122,14 @@ def _run(
         whole = outline(model)
         unread = {name: jnp.zeros(path.shape) for name, path in whole.outputs.items()}
         run = dataclasses.replace(run, outputs=unread | run.outputs, _dims=whole._dims)
-        values, ok = jnp.stack([measure(each, model, run) for each in outcomes]), run.ok
+        values, ok = jnp.hstack([measure(each, model, run) for each in outcomes]), run.ok
     return values, (values, ok)
 
 
 def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Measure]) -> Evaluator:
     """Check the outcomes against the model, and choose the quickest way to them."""
+    for name in (name for name, each in outcomes.items() if isinstance(each, Mapping)):
+        raise InputError(f"The outcome '{name}' has prices, which only `project` takes.")
     leaves, structure = jax.tree.flatten(model)
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(float)) for leaf in leaves)
     return _evaluator(structure, shapes, selection, tuple(outcomes.items()))
@@ -143,8 +147,17 @@ def _evaluator(
     if streams and advances_as_simulated(model):
         return Evaluator(selection, reductions, None, size)
     run = outline(model)
-    read = [output for name, each in named for output in _outputs_read(name, each, model, run)]
-    return Evaluator(selection, outcomes, tuple(dict.fromkeys(read or [*daily][:1])), size)
+    read, lengths = list[str](), list[int]()
+    for name, each in named:
+        outputs, shape = outputs_read(name, each, model, run)
+        if shape not in ((), (model.days,)):
+            raise InputError(
+                f"The outcome '{name}' must give one number for a run, like 'max(infected)', or "
+                f"one for each {model.time_unit}. The summaries are: {', '.join(KINDS)}."
+            )
+        read, lengths = read + outputs, [*lengths, sum(shape)]
+    outputs = [*dict.fromkeys(read or [*daily][:1])]
+    return Evaluator(selection, outcomes, tuple(outputs), size, tuple(lengths))
 
 
 def _is_daily(name: str, model: Model, daily: dict[str, Shape]) -> bool:
@@ -153,25 +166,6 @@ def _is_daily(name: str, model: Model, daily: dict[str, Shape]) -> bool:
     if stem in daily:
         return not (daily[stem] and stem in declarations(model))
     return stem.removesuffix("_share") in daily
-
-
-def _outputs_read(name: str, outcome: Measure, model: Model, run: Any) -> list[str]:
-    """An economy is then solved only for an outcome that looks at it."""
-    try:
-        traced = jax.make_jaxpr(functools.partial(measure, outcome))(model, run)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            f"The outcome '{name}' cannot be compiled. Write it with jax.numpy, without float() "
-            f"or `if` on values: {str(error).partition(chr(10))[0]}"
-        ) from error
-    if [value.shape for value in traced.out_avals] != [()]:
-        raise InputError(
-            f"The outcome '{name}' must give one number for a run: a summary of an output, like "
-            f"'max(infected)'. The summaries are: {', '.join(KINDS)}."
-        )
-    used = {id(each) for equation in traced.eqns for each in equation.invars}
-    paths = jax.tree.unflatten(jax.tree.structure((model, run)), traced.jaxpr.invars)[1].outputs
-    return [output for output, variable in paths.items() if id(variable) in used]
 
 
 def _power_of_two(at_most: int) -> int:

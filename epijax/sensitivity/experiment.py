@@ -1,6 +1,7 @@
 """A sweep as independent parts, each of which can be run anywhere and at any time."""
 
 import dataclasses
+import functools
 import importlib.metadata
 
 import equinox as eqx
@@ -12,7 +13,8 @@ from epijax.model.base import Model
 from epijax.model.box import Box, Ranges
 from epijax.runtime.fingerprints import digest
 from epijax.runtime.programs import program
-from epijax.sensitivity.designs import Design, Sobol
+from epijax.sensitivity.designs import Design, Given, Sobol
+from epijax.sensitivity.distributions import Distributed
 from epijax.sensitivity.evaluation import Evaluator
 from epijax.sensitivity.sequences import SobolSequence
 
@@ -27,8 +29,21 @@ class Experiment:
     factors: Box
     design: Design
     evaluator: Evaluator
-    outcomes: list[str]
+    names: list[str]
     part_size: int
+
+    @functools.cached_property
+    def keys(self) -> list[tuple[str, float]]:
+        """The outcome and the time of each number that a run gives. A summary has no time."""
+        first, lengths = self.model.first_day, self.evaluator.lengths or [0] * len(self.names)
+        each = zip(self.names, lengths, strict=True)
+        return [(name, t) for name, n in each for t in range(first, first + n) or [np.nan]]
+
+    @property
+    def outcomes(self) -> list[str]:
+        """A name for each of those numbers."""
+        unit = self.model.time_unit
+        return [name if np.isnan(t) else f"{name} ({unit} {t})" for name, t in self.keys]
 
     @property
     def parts(self) -> list[range]:
@@ -45,10 +60,11 @@ class Experiment:
         return self.evaluator.selection.write(self.model, point)
 
     def points(self, part: range) -> Float[np.ndarray, "run factor"]:
-        return self.factors.from_unit(self.design.points(part))
+        points = self.design.points(part)
+        return points if isinstance(self.design, Given) else self.factors.from_unit(points)
 
     def run(self, part: range) -> Results:
-        if not isinstance(self.design, Sobol):
+        if not isinstance(self.design, Sobol) or isinstance(self.factors, Distributed):
             return self.evaluate(self.points(part))
         # Making these points on the host and moving them would take half as long as the runs.
         box = self.factors
@@ -68,7 +84,8 @@ class Experiment:
         settings = (design.name, design.runs, design.seed, self.part_size)
         version = importlib.metadata.version("epijax")
         described = repr((equations, settings, factors.labels, self.columns, version))
-        return digest(described, factors.typical, factors.log, self.model)
+        drawn = getattr(design, "rows", None), [*getattr(factors, "quantiles", {}).values()]
+        return digest(described, factors.typical, factors.log, self.model, drawn)
 
 
 class _SobolPoints(eqx.Module):

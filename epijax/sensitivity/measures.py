@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.sensitivity.experiment import Experiment, Results
+from epijax.sensitivity.regression import first_order
 
 Measures = dict[str, Float[np.ndarray, "factor outcome"]]
 
@@ -132,6 +133,15 @@ def correlation_ratios(experiment: Experiment, results: Iterable[Results]) -> Me
     return {"first": first}
 
 
+def regression_indices(experiment: Experiment, results: Iterable[Results]) -> Measures:
+    """First-order indices from draws, which may be correlated."""
+    pairs = list(_whole_groups(experiment, results, experiment.points))
+    points, runs = (np.concatenate(each)[:, 0] for each in zip(*pairs, strict=True))
+    return dict(
+        zip(("first", "first_lower", "first_upper"), first_order(points, runs), strict=True)
+    )
+
+
 def _whole_groups(
     experiment: Experiment, results: Iterable[Results], points: Callable[[range], np.ndarray | None]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -159,4 +169,5 @@ MEASURES: dict[str, Callable[[Experiment, Iterable[Results]], Measures]] = {
     "sobol": correlation_ratios,
     "latin": correlation_ratios,
     "grid": correlation_ratios,
+    "draws": regression_indices,
 }

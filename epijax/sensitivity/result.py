@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ _WIDE_INTERVAL = 0.2
 class Sweep:
     """Many runs of a model: `result["deaths"]` is one outcome of each, NaN where it failed.
 
+    If an outcome is a path, the tables' index has a last level for the time.
+
     Attributes:
         resumed: How many of the runs were found on disk.
     """
@@ -31,6 +33,7 @@ class Sweep:
     _experiment: Experiment
     _results: Iterable[Results]
     resumed: int = 0
+    _inherited: Callable[[], Sequence[str]] = tuple
 
     @property
     def design(self) -> str:
@@ -38,7 +41,7 @@ class Sweep:
 
     @property
     def outcomes(self) -> list[str]:
-        return list(self._experiment.outcomes)
+        return list(self._experiment.names)
 
     @property
     def runs(self) -> int:
@@ -71,7 +74,10 @@ class Sweep:
 
         Past a million runs, the quantiles are those of a random million.
         """
-        count, moments = len(self.outcomes), outcome_moments(self._experiment, self._results)
+        count, moments = (
+            len(self._experiment.keys),
+            outcome_moments(self._experiment, self._results),
+        )
         lowest, highest, kept = np.full(count, np.nan), np.full(count, np.nan), []
         for part, results in zip(self._experiment.parts, self._results, strict=True):
             values = results[:, :count]
@@ -81,7 +87,7 @@ class Sweep:
         quantiles = pd.DataFrame(np.concatenate(kept)).quantile([*_QUANTILES.values()])
         columns = {"mean": moments.mean[0], "sd": np.sqrt(moments.variance(0)), "min": lowest}
         columns |= dict(zip(_QUANTILES, quantiles.to_numpy(), strict=True)) | {"max": highest}
-        return pd.DataFrame(columns, index=pd.Index(self.outcomes, name="outcome"))
+        return pd.DataFrame(columns, index=self._index())
 
     @functools.cached_property
     def indices(self) -> pd.DataFrame:
@@ -91,7 +97,7 @@ class Sweep:
     @functools.cached_property
     def swings(self) -> pd.DataFrame:
         """Each outcome at the centre, and with one parameter at a time at an end of its range."""
-        factors, count = self._experiment.factors, len(self.outcomes)
+        factors, count = self._experiment.factors, len(self._experiment.keys)
         alone = np.eye(len(factors.present), dtype=bool)
         ends = [np.where(alone, end, factors.present) for end in factors.typical]
         values = self._experiment.evaluate(np.vstack([factors.present, *ends]))[:, :count]
@@ -102,7 +108,7 @@ class Sweep:
     @functools.cached_property
     def elasticities(self) -> pd.DataFrame:
         """Exact derivatives at the centre, and the % change in an outcome for 1% of a parameter."""
-        experiment, count = self._experiment, len(self.outcomes)
+        experiment, count = self._experiment, len(self._experiment.keys)
         evaluator = dataclasses.replace(experiment.evaluator, derivatives=True)
         values, slopes = np.split(
             evaluator.at(experiment.factors.present[None], experiment.model, 1)[0], [count]
@@ -116,16 +122,17 @@ class Sweep:
     @property
     def warnings(self) -> list[str]:
         """Everything that a reader of the results should be told."""
-        warnings = []
+        warnings = list(self._inherited())
         if self.failed:
             warnings.append(
                 f"{self.failed:,} of {self.runs:,} runs failed and are left out, which biases the "
                 f"results. {self.first_failure()}"
             )
-        for name, row in self.statistics.iterrows():
-            if row["min"] == row["max"]:
-                warnings.append(f"{name} is {row['min']:g} in every run, so it has no indices.")
-        if self.design == "saltelli":
+        for name, rows in self.statistics.groupby(level="outcome", sort=False):
+            if (rows["min"] == rows["max"]).all():
+                level = f"{rows['min'].iloc[0]:g}" if len(rows) == 1 else "the same"
+                warnings.append(f"{name} is {level} in every run, so it has no indices.")
+        if self.design in ("saltelli", "draws"):
             width = (self.indices["first_upper"] - self.indices["first_lower"]).max()
             if width > _WIDE_INTERVAL:
                 warnings.append(f"An index's interval is {width:.2f} wide. Raise samples.")
@@ -154,12 +161,15 @@ class Sweep:
                 pd.DataFrame(table, index, [*experiment.factors.labels, *experiment.columns])
             )
         frame = pd.concat(frames).rename_axis("run")
-        return frame.assign(ok=frame[self.outcomes[0]].notna())
+        return frame.assign(ok=frame[experiment.columns[0]].notna())
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self._experiment.columns:
+        experiment = self._experiment
+        column: int | list[int] = [at for at, key in enumerate(experiment.keys) if key[0] == name]
+        if name in experiment.columns:
+            column = experiment.columns.index(name)
+        elif not column:
             raise unknown("outcome", name, self.outcomes)
-        column = self._experiment.columns.index(name)
         return np.concatenate([part[:, column].copy() for part in self._results])
 
     def __repr__(self) -> str:
@@ -173,11 +183,20 @@ class Sweep:
             return np.ones(len(rows), bool)
         return uniform(self._experiment.design.seed + 1, rows, 1)[:, 0] < at_most / self.runs
 
+    def _index(self) -> pd.Index:
+        experiment = self._experiment
+        if not any(experiment.evaluator.lengths):
+            return pd.Index(experiment.names, name="outcome")
+        names = ["outcome", experiment.model.time_unit]
+        return pd.MultiIndex.from_tuples(experiment.keys, names=names)
+
     def _by_outcome(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-        index = pd.MultiIndex.from_product(
-            [self.outcomes, self._experiment.factors.labels], names=["outcome", "parameter"]
-        )
-        return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
+        rows, labels = self._index().to_frame(index=False), self._experiment.factors.labels
+        rows = rows.merge(pd.DataFrame({"parameter": labels}), how="cross")
+        order = np.lexsort([rows[name].factorize()[0] for name in ("parameter", "outcome")])
+        index = pd.MultiIndex.from_frame(rows[["outcome", "parameter", *rows.columns[1:-1]]])
+        table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
+        return table.iloc[order]
 
 
 def _reason(experiment: Experiment, point: np.ndarray) -> str:

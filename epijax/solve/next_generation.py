@@ -19,13 +19,14 @@ from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.equilibrium import is_two_way
 from epijax.model.lookup import at_rest, with_rates, with_triggers
 from epijax.model.status import Status, StatusCode
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import Numbers, Scalar, as_floats, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
 from epijax.runtime.mistakes import explaining
 from epijax.runtime.programs import program
 from epijax.solve.dynamics import states_at
 from epijax.solve.equations import change_of, explained, named, replaced
-from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
+from epijax.solve.roots import Equations, Matrix, Vector, solve
 from epijax.solve.stepping import begin, is_adaptive
 from epijax.solve.times import checked_times, covering, guarded
 from epijax.solve.timetable import values_at
@@ -148,6 +149,24 @@ def reproduction_number(
         if not defined:
             raise InputError(_MISNAMED)
     return number
+
+
+def declares_infection(model: Model) -> bool:
+    """Whether the model itself says all that its reproduction number needs."""
+    runs_alone = isinstance(model, ContinuousModel | DailyModel) and not is_two_way(model)
+    has_flow = callable(getattr(model, "new_infections", None))
+    return runs_alone and has_flow and bool(getattr(model, "infected_states", None))
+
+
+def effective_numbers(model: Model, times: Array) -> Float[Array, " time"]:
+    """Of such a model. They are NaN where the matrix is undefined."""
+    return _effective(model, _disease(model, None, None), times)[0]
+
+
+def check_defined(run: Trajectory) -> None:
+    path = run.outputs.get(REPRODUCTION_NUMBER)
+    if path is not None and not is_traced(path) and np.isnan(path).any():
+        raise InputError(_MISNAMED)
 
 
 def _disease(model: Model, infected: Any, new_infections: Any) -> _Disease:

@@ -13,19 +13,21 @@ from jaxtyping import Array
 from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
+from epijax.model.estimated import Estimated, Wanted, is_estimated
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.news import News, with_news
 from epijax.model.parameters import declarations
 from epijax.model.plausibility import RunWarning, doubts
 from epijax.model.status import Status, StatusCode
-from epijax.model.trajectory import Trajectory
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
 from epijax.runtime.programs import program
 from epijax.solve.carry import observe
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.equations import explained
+from epijax.solve.next_generation import check_defined, declares_infection, effective_numbers
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
 from epijax.solve.paths.feedback import solve_feedback
@@ -35,7 +37,7 @@ from epijax.solve.times import checked_times, covering, guarded, interpolated, u
 
 
 def simulate(
-    model: Model,
+    model: Model | Estimated,
     *,
     days: int | None = None,
     outputs: Sequence[str] | None = None,
@@ -46,10 +48,12 @@ def simulate(
     """Run a model. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
     Args:
-        model: Any model.
+        model: Any model. A fit, a posterior or a loaded result runs at its best values, and one
+            of several places gives their sum.
         days: How many days to report, the first included. A forward-looking economy always
             looks as far as the model's own `days`.
         outputs: Compute only these. The economy is solved only if one of them needs it.
+            A model with `infected_states` also has `reproduction_number`, if that is named.
         times: Report at these sorted times, in the model's unit, and not on every day. An
             adaptive solver computes them. Between the steps of any other model, and the periods
             of an economy, outputs lie on straight lines.
@@ -60,8 +64,11 @@ def simulate(
     Raises:
         ComputationError: If the run fails. Under `jit` or `vmap` see `Trajectory.ok` instead.
     """
+    if is_estimated(model):
+        estimate = model._estimate(Wanted(days=days))
+        return estimate.simulate(days=days, outputs=outputs, times=times, news=news, guess=guess)
     if not isinstance(model, Model):
-        raise InputError(f"simulate takes an instance of a model, not {model!r}.")
+        raise InputError(f"simulate takes an instance of a model, or an estimate, not {model!r}.")
     model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
     last_day = model.last_day
     if days is not None:
@@ -82,6 +89,7 @@ def simulate(
         trajectory = _simulate_at(model, checked, _names(outputs), approach)
     if not is_traced([each.outcome for each in trajectory._statuses]):
         jax.lax.stop_gradient(trajectory).check()
+        check_defined(trajectory)
     for text in doubts(model, trajectory) if is_seen and not is_traced(trajectory) else ():
         warnings.warn(text, RunWarning, stacklevel=2)
     return trajectory
@@ -106,6 +114,11 @@ def output_names(model: Model) -> list[str]:
 def dynamic_outputs(model: Model) -> list[str]:
     """Those of the dynamics, without any economy that follows them."""
     return list(jax.eval_shape(lambda x: observe(x.at(0), jnp.zeros(()), begin(x)), model))
+
+
+def own_outputs(model: Model) -> list[str]:
+    """Those that a run gives without solving an economy that only follows it."""
+    return output_names(model) if is_two_way(model) else dynamic_outputs(model)
 
 
 def outline(model: Model, outputs: Sequence[str] | None = None) -> Trajectory:
@@ -138,7 +151,10 @@ def _simulate(
     model: Model, reported: int, names: tuple[str, ...] | None, approach: Approach
 ) -> Trajectory:
     days = model.first_day + jnp.arange(model.days, dtype=float)
-    outputs, switched, statuses, plan = _run(model, days, names, approach)
+    derived = _reproduction(model, days, names)
+    own = names and tuple(name for name in names if name not in derived)
+    outputs, switched, statuses, plan = _run(model, days, own, approach)
+    outputs = derived | outputs
     if names is None or set(names) - outputs.keys():
         original = model.at(model.first_day - 1)
         outputs |= jax.vmap(functools.partial(deviations, original, is_whole=True))(days, outputs)
@@ -147,6 +163,12 @@ def _simulate(
     kept = {name: outputs[name][:reported] for name in names or outputs}
     switched = jax.tree.map(lambda times: times[:reported], switched)
     return Trajectory.of(model, kept, switched, statuses, plan=plan)
+
+
+def _reproduction(model: Model, times: Array, names: tuple[str, ...] | None) -> Paths:
+    if REPRODUCTION_NUMBER not in (names or ()) or not declares_infection(model):
+        return {}
+    return {REPRODUCTION_NUMBER: effective_numbers(model, times)}
 
 
 def _run(
@@ -180,8 +202,9 @@ def _simulate_at(
         statuses.append(status_of(model, outputs, names, times, carries))
         original = model.at(model.first_day - 1)
         outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
+    outputs = _reproduction(model, times, names) | outputs
     has_more = set(names) - outputs.keys() if names else isinstance(model, ForwardLooking)
-    if has_more or not outputs:
+    if has_more or len(statuses) == 1:
         daily = _simulate(model, model.days, names, approach)
         outputs = interpolated(model, daily, times) | outputs
         switched = switched or until(model, daily, times)

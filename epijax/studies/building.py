@@ -174,6 +174,9 @@ def input_notes(study: Study) -> list[str]:
     """What was assumed of the days for which a parameter's file has no row."""
     tables = [study.model.set, study.forecast.policy if study.forecast else {}]
     tables += study.simulate.news.values() if study.simulate else ()
+    tables += [study.estimate.set] if study.estimate else []
+    scenarios = study.project.scenarios.values() if study.project else ()
+    tables += [each for each in scenarios if isinstance(each, dict)]
     files = [
         (name, table)
         for settings in tables

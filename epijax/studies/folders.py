@@ -125,13 +125,15 @@ def write_result(
     tables: Mapping[str, pd.DataFrame],
     report: str,
     attachments: Mapping[str, Path],
+    figures: Mapping[str, bytes] | None = None,
 ) -> dict[str, Any]:
     """Write everything aside, then move it in, the summary last. Returns the summary as stored.
 
     If it cannot all be moved in, the old result stays whole and the new one is kept beside it.
     """
-    names = (REPORT, *(f"{name}.csv" for name in tables), *attachments, SUMMARY)
-    texts = {name: _text_columns(table) for name, table in tables.items()}
+    figures = figures or {}
+    names = (REPORT, *(f"{name}.csv" for name in tables), *figures, *attachments, SUMMARY)
+    texts = {x: _text_columns(table) for x, table in tables.items() if f"{x}.svg" not in figures}
     stored = plain({"format": FORMAT, **summary, "text_columns": texts, "files": sorted(names)})
     check_folder(folder)
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -142,6 +144,8 @@ def write_result(
         (staging / SUMMARY).write_text(json.dumps(stored, indent=2) + "\n", "utf-8")
         for name, table in tables.items():
             _map_text(table, _as_text).to_csv(staging / f"{name}.csv", index=False)
+        for name, image in figures.items():
+            (staging / name).write_bytes(image)
         for name, path in attachments.items():
             shutil.move(path, staging / name)
             undo.callback(shutil.move, staging / name, path)

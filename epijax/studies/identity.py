@@ -15,7 +15,7 @@ from epijax.model.parameters import declarations
 from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.fingerprints import digest, of_numbers
 from epijax.studies.building import configure, scenario_of
-from epijax.studies.folders import plain, read_summary
+from epijax.studies.folders import SUMMARY, plain, read_summary
 from epijax.studies.model_files import split_reference
 from epijax.studies.study import Study, load_study, ready_made
 
@@ -59,12 +59,18 @@ def warnings_of_change(folder: Path) -> list[str]:
 
 def run_name(study: Study, verb: str) -> str:
     """The same only for runs that can take over each other's progress."""
-    sections = study.model_dump(include={"seed", "model", "data", "inputs", "fit", verb})
+    sections = study.model_dump(
+        include={"seed", "model", "data", "inputs", "fit", "estimate", verb}
+    )
     return f"{verb}-{digest(repr(plain(sections)), repr(identity_of(study)))[:12]}"
 
 
-def source_name(source: str) -> str:
-    """A study or a model as a command names it, in one spelling."""
+def source_name(source: str, verb: str) -> str:
+    """A study or a model as a command names it, in one spelling. A repeat keeps its original's."""
+    if Path(source, SUMMARY).is_file():
+        original = read_summary(Path(source))
+        if original.get("verb") == verb and original.get("source"):
+            return str(original["source"])
     is_model = ".py:" in source
     file = split_reference(source)[0].rpartition(":")[0] if is_model else source
     if source in ready_made() or not Path(file).exists():

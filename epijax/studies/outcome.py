@@ -72,7 +72,10 @@ class Outcome:
         }
         footer = [*self._credits(), f"Made with epijax {versions['epijax']}."]
         html = self.report.to_html(footer)
-        stored = write_result(folder, summary, self.tables, html, self.attachments)
+        charts = self.report.charts
+        tables = {**self.tables, **{name: chart.table for name, chart in charts.items()}}
+        pages = {f"{name}.svg": chart.drawing[0] for name, chart in charts.items()}
+        stored = write_result(folder, summary, tables, html, self.attachments, pages)
         if self.workspace:
             clear_workspace(self.workspace)
         return stored

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from epijax.datasets.observations import Observations
+from epijax.estimates.estimate import Source, estimate_of
 from epijax.inference.fit.calibration import Aggregate, Calibration
+from epijax.inference.fit.result import Fit
 from epijax.inference.problem import Problem
 from epijax.model.addresses import Address
 from epijax.model.axes import split_element
@@ -19,13 +21,13 @@ from epijax.model.parameters import field_name
 from epijax.model.schedules import Overlay, Series
 from epijax.model.selection import Selection
 from epijax.policy.controls import Control, path_under
-from epijax.runtime.errors import ComputationError, InputError
-from epijax.studies.building import build_data, build_model, configure
-from epijax.studies.folders import plain
+from epijax.runtime.errors import ComputationError, InputError, prefixed
+from epijax.studies.building import build_data, build_model
+from epijax.studies.folders import read_summary
 from epijax.studies.places import names_several
 from epijax.studies.problems import build_problem, calibrate
-from epijax.studies.results import Result, load_result
 from epijax.studies.schema import ControlSection, SampleSection, UncertaintySection
+from epijax.studies.stored import Basis, later_settings, stored_basis
 from epijax.studies.study import Study, required
 
 OBSERVED = "the observed policy"
@@ -38,6 +40,7 @@ class Setting:
     Attributes:
         breaks: The first days of the fitted segments.
         places: Their fit, if the model is the sum of several.
+        source: The estimate that the model is, for more draws than the search takes.
     """
 
     model: Model
@@ -47,19 +50,22 @@ class Setting:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     places: Calibration | None = None
+    source: Source | None = None
 
 
 def build_setting(study: Study) -> Setting:
     """The study's model: fitted if it has a `[fit]`, and with draws if it is uncertain."""
     uncertainty = required(study.optimise, "optimise").uncertainty
     drawn = uncertainty if uncertainty and (uncertainty.posterior or uncertainty.file) else None
-    if study.fit and names_several(study):
+    if study.estimate:
+        setting = _stored(study, (uncertainty or UncertaintySection()).draws)
+    elif study.fit and names_several(study):
         setting = _aggregated(study, drawn)
     elif drawn:
         setting = _sampled(study, drawn)
     elif study.fit:
         fit = calibrate(study)
-        setting = _estimated(fit.model, fit.best.problem, fit.best.warnings)
+        setting = _estimated(fit.model, fit.best.problem, fit.best.warnings, fit)
     else:
         data = build_data(study) if study.data else None
         setting = Setting(build_model(study, data), data)
@@ -71,9 +77,21 @@ def with_ranges(study: Study, setting: Setting) -> Setting:
     if (uncertainty := required(study.optimise, "optimise").uncertainty) is None:
         return setting
     draws = {**(setting.draws or {}), **_from_ranges(setting.model, uncertainty, study.seed)}
-    if not draws:
+    if not (draws or study.estimate):
         raise InputError("[optimise.uncertainty] needs 'ranges', 'posterior' or 'file'.")
-    return dataclasses.replace(setting, draws=draws)
+    return dataclasses.replace(setting, draws=draws or None)
+
+
+def further_draws(study: Study, setting: Setting, count: int) -> dict[str, np.ndarray]:
+    """Of all that is uncertain, whether or not the search allowed for it."""
+    named = (
+        estimate_of(setting.source, None, count, study.seed).whole.named if setting.source else {}
+    )
+    if uncertainty := required(study.optimise, "optimise").uncertainty:
+        count = len(next(iter(named.values()))) if named else count
+        more = uncertainty.model_copy(update={"draws": count})
+        named |= _from_ranges(setting.model, more, study.seed)
+    return named
 
 
 def build_controls(study: Study, setting: Setting) -> tuple[list[Control], list[str]]:
@@ -95,27 +113,50 @@ def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
     }
 
 
-def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
-    from epijax.studies.posteriors import posterior_of, usable
+def _stored(study: Study, count: int) -> Setting:
+    basis = stored_basis(study)
+    estimate, problem = estimate_of(basis, count, count, study.seed), basis.problem
+    whole, data, places = estimate.whole, basis.data, None
+    breaks = (
+        tuple(map(whole.model.day_of, problem.breaks)) if problem and whole.model.start_date else ()
+    )
+    if estimate.has_places and data:
+        data, breaks = dataclasses.replace(data, place="", notes=(), sources=basis.sources), ()
+        if isinstance(basis.source, Fit) and not basis.settings:
+            places = Calibration(
+                basis.source, aggregate=Aggregate(basis.source.problem, basis.source.models)
+            )
+    notes = [
+        *estimate.notes,
+        f"The policy is the best on average over {count} draws from {estimate.origin}.",
+    ][: None if count else -1]
+    return Setting(
+        whole.model, data, breaks, whole.named or None, estimate.warnings(), notes, places, basis
+    )
 
+
+def _sampled(study: Study, uncertainty: UncertaintySection) -> Setting:
+    from epijax.studies.posteriors import posterior_of, stored_posterior, usable
+
+    settings, notes = {}, []
     if uncertainty.file:
-        result, settings = _sampled_result(uncertainty.file, study)
-        posterior = result.posterior()
+        settings = later_settings(study, _sampled_summary(uncertainty.file))
         notes = [f"The data, the fitted model and the draws are those of {uncertainty.file}."]
-    else:
-        posterior, settings, notes = posterior_of(study), {}, []
-    model = configure(usable(posterior).model, settings)
-    setting = _estimated(model, posterior.problem, posterior.warnings)
-    draws = posterior.draws(uncertainty.draws, seed=study.seed)
-    return dataclasses.replace(setting, draws=draws, notes=notes)
+    posterior = usable(
+        stored_posterior(uncertainty.file) if uncertainty.file else posterior_of(study)
+    )
+    source = Basis(posterior, settings)
+    whole = estimate_of(source, uncertainty.draws, 0, study.seed).whole
+    setting = _estimated(whole.model, posterior.problem, posterior.warnings, source)
+    return dataclasses.replace(setting, draws=whole.named, notes=notes)
 
 
 def _aggregated(study: Study, drawn: UncertaintySection | None) -> Setting:
     """One policy acts on the sum of the places, which is fitted even if the draws are stored."""
-    from epijax.studies.posteriors import posterior_of, sampled_problem, usable
+    from epijax.studies.posteriors import posterior_of, sampled_problem, stored_posterior, usable
 
     section, problem, notes = study.sample or SampleSection(), build_problem(study), []
-    stored = load_result(drawn.file).posterior() if drawn and drawn.file else None
+    stored = stored_posterior(drawn.file) if drawn and drawn.file else None
     if drawn and not (stored and stored.is_of(problem)):
         problem = sampled_problem(study, problem)
     if drawn and stored and not stored.is_of(problem):
@@ -123,43 +164,31 @@ def _aggregated(study: Study, drawn: UncertaintySection | None) -> Setting:
     result = calibrate(study, problem)
     if not (best := result.best).converged:
         raise ComputationError("The joint fit did not converge, so no policy is chosen on it.")
-    aggregate, draws = result.aggregate or Aggregate(best.problem, best.models), None
-    if (
-        drawn
-        and not stored
-        and section.method == "laplace"
-        and problem.pooled
-        and not section.priors
-    ):
+    result = dataclasses.replace(
+        result, aggregate=result.aggregate or Aggregate(best.problem, best.models)
+    )
+    source: Source = result
+    is_normal = section.method == "laplace" and problem.pooled and not (section.priors or stored)
+    if drawn and is_normal:
         notes.append("The draws are from the Laplace approximation of the joint fit.")
-        draws = aggregate.draws(best.draws(drawn.draws, seed=study.seed))
     elif drawn:
         notes += [f"The draws are those of {drawn.file}."] * bool(stored)
-        posterior = usable(stored or posterior_of(study, start=best))
-        draws = aggregate.draws(posterior.vectors(drawn.draws, seed=study.seed))
-    result = dataclasses.replace(result, aggregate=aggregate)
+        source = usable(stored or posterior_of(study, start=best))
+    draws = estimate_of(source, drawn.draws, 0, study.seed).whole.named if drawn else None
     data = dataclasses.replace(problem.data[0], place="", notes=(), sources=problem.sources)
-    warnings = [f"Fit: {text}" for text in result.warnings]
-    return Setting(aggregate.model, data, (), draws, warnings, notes + result.notes, result)
+    warnings = prefixed("Fit: ", result.warnings)
+    return Setting(result.model, data, (), draws, warnings, notes + result.notes, result, source)
 
 
-def _sampled_result(folder: Path, study: Study) -> tuple[Result, dict[str, Any]]:
-    """A result of `epijax sample`, and what the study sets differently from it."""
-    result = load_result(folder)
-    if result.summary.get("verb") != "sample":
+def _sampled_summary(folder: Path) -> dict[str, Any]:
+    if (summary := read_summary(folder)).get("verb") != "sample":
         raise InputError(f"{folder} was not written by `epijax sample`. Name a folder that was.")
-    stored = result.summary["study"]["model"]
-    if stored["name"] != study.model.name:
-        raise InputError(
-            f"{folder} is a posterior of {stored['name']}, but the study is of {study.model.name}."
-        )
-    settings = study.model.set.items()
-    return result, {name: x for name, x in settings if plain(x) != stored["set"].get(name)}
+    return summary
 
 
-def _estimated(model: Model, problem: Problem, warnings: list[str]) -> Setting:
+def _estimated(model: Model, problem: Problem, warnings: list[str], source: Source) -> Setting:
     breaks = tuple(map(model.day_of, problem.breaks))
-    return Setting(model, problem.data, breaks, warnings=[f"Fit: {text}" for text in warnings])
+    return Setting(model, problem.data, breaks, warnings=prefixed("Fit: ", warnings), source=source)
 
 
 def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> dict[str, np.ndarray]:
@@ -168,7 +197,7 @@ def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> di
     The elements of an array that has one name move together, each through its own range.
     """
     count, ranges = uncertainty.draws, uncertainty.ranges
-    if not ranges:
+    if not (ranges and count):
         return {}
     selection = Selection(model, list(ranges))
     box = Box.of(model, selection, ranges)

@@ -1,10 +1,13 @@
 """A study's `[sample]` section as a problem with priors, and its posterior."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from epijax.estimates.estimate import Estimate
+from epijax.inference.fit.calibration import HELD_AT_ACCOUNTS, with_economy
 from epijax.inference.fit.multistart import fit
 from epijax.inference.fit.result import Fit
 from epijax.inference.observation.target import Target
@@ -15,15 +18,14 @@ from epijax.inference.sample.diagnostics import import_arviz
 from epijax.inference.sample.posterior import PRIOR, Posterior
 from epijax.inference.sample.predictive import BAND_DRAWS, compile_replicas, credible_bands
 from epijax.inference.sample.sample import sample
+from epijax.model.estimated import Wanted
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.programs import meanwhile
-from epijax.studies.folders import read_summary
-from epijax.studies.identity import check_unchanged
-from epijax.studies.problems import build_problem, calibrate, searches
+from epijax.studies.folders import POSTERIOR, listed, read_summary
+from epijax.studies.identity import check_unchanged, warnings_of_change
+from epijax.studies.problems import build_problem, calibrate, economy_of_whole, searches
 from epijax.studies.schema import SampleSection
 from epijax.studies.study import Study, load_study, required
-
-HELD_AT_ACCOUNTS = "is held at its fit to the accounts, so the bands omit its error."
 
 
 def posterior_of(
@@ -93,6 +95,21 @@ def sampled_problem(study: Study, fitted: Problem | None = None) -> Problem:
         notes.append(f"Unlike the fit, the posterior scores {scored}{freed}.")
     problem.notes += notes
     return problem
+
+
+def stored_posterior(folder: Path) -> Posterior:
+    """Its problem is posed again only when that is needed."""
+    if POSTERIOR not in listed(read_summary(folder)):
+        raise InputError(f"{folder} is not the result of sampling: it has no {POSTERIOR}.")
+    stored = Posterior.load(folder / POSTERIOR, lambda: posed_again(folder))
+    return dataclasses.replace(stored, _changes=lambda: warnings_of_change(folder))
+
+
+def with_economy_of_whole(study: Study, posterior: Posterior) -> Callable[[Wanted], Estimate]:
+    """The posterior's estimate, with any economy of its places' sum fitted to the accounts."""
+    whole = economy_of_whole(study, posterior.problem, posterior.models)
+    values = whole.economy.parameters if whole and whole.economy else {}
+    return lambda wanted: with_economy(posterior._estimate(wanted), values)
 
 
 def posed_again(folder: Path) -> Problem:

@@ -1,14 +1,16 @@
 """A result folder as an object."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from epijax.model.estimated import Wanted
 from epijax.runtime.errors import InputError
-from epijax.studies.folders import POSTERIOR, RUNS, listed, read_summary, read_table
+from epijax.studies.folders import RUNS, listed, read_summary, read_table
 
 if TYPE_CHECKING:
     from epijax.inference.sample.posterior import Posterior
@@ -16,12 +18,12 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:
-    """A result folder, read back.
+    """A result folder, read back. `simulate`, `project`, `optimise` and `sweep` take it as a model.
 
     Attributes:
         folder: Where it lies. `summary["files"]` lists what it holds.
         summary: The content of `summary.json`.
-        tables: Each CSV file by its name without the ending.
+        tables: Each CSV file by its name without the ending, except the figures' numbers.
     """
 
     folder: Path
@@ -43,14 +45,18 @@ class Result:
 
         If the model has changed since, those are refused, and its `warnings` say so.
         """
-        from epijax.inference.sample.posterior import Posterior
-        from epijax.studies.identity import warnings_of_change
-        from epijax.studies.posteriors import posed_again
+        from epijax.studies.posteriors import stored_posterior
 
-        if POSTERIOR not in listed(self.summary):
-            raise InputError(f"{self.folder} is not the result of sampling: it has no {POSTERIOR}.")
-        stored = Posterior.load(self.folder / POSTERIOR, lambda: posed_again(self.folder))
-        return dataclasses.replace(stored, _changes=lambda: warnings_of_change(self.folder))
+        return stored_posterior(self.folder)
+
+    def _estimate(self, wanted: Wanted) -> Any:
+        return self._basis._estimate(wanted)
+
+    @functools.cached_property
+    def _basis(self) -> Any:
+        from epijax.studies.basis import basis_of, from_result
+
+        return basis_of(from_result(self.folder), fitting=False)
 
 
 def load_result(folder: str | Path) -> Result:
@@ -58,6 +64,7 @@ def load_result(folder: str | Path) -> Result:
     folder = Path(folder)
     summary = read_summary(folder)
     names = [name.removesuffix(".csv") for name in listed(summary) if name.endswith(".csv")]
+    names = [name for name in names if f"{name}.svg" not in summary["files"]]
     texts = summary.get("text_columns", {})
     tables = {name: read_table(folder / f"{name}.csv", texts.get(name)) for name in names}
     return Result(folder, summary, tables)

@@ -24,7 +24,8 @@ from epijax.inference.observation.target import Target
 from epijax.inference.options import FitOptions, SampleOptions
 from epijax.inference.parameters.priors import Family, log_normal
 from epijax.inference.parameters.walks import Walk
-from epijax.policy.options import OptimiseOptions
+from epijax.policy.options import USUAL_DRAWS, OptimiseOptions
+from epijax.projection.options import ProjectOptions
 from epijax.runtime.errors import unknown
 from epijax.runtime.options import Section
 from epijax.sensitivity.options import SweepOptions
@@ -273,7 +274,7 @@ class UncertaintySection(Section):
     ranges: dict[str, GroupRange] = {}
     posterior: bool = False
     file: Path | None = None
-    draws: Annotated[int, Field(ge=1, le=1_000)] = 32
+    draws: Annotated[int, Field(ge=0, le=1_000)] = USUAL_DRAWS
     cvar: Annotated[float, Field(ge=0, lt=1)] | None = None
 
 
@@ -299,21 +300,72 @@ def _extent(value: Any, validate: pydantic.ValidatorFunctionWrapHandler) -> Any:
     try:
         return validate(value)
     except pydantic.ValidationError:
-        raise ValueError("should be [lower, upper], a share such as 0.1, or 'typical'") from None
+        if isinstance(value, dict):
+            PriorSection.model_validate(value)  # says what is wrong with it
+        raise ValueError(
+            "should be [lower, upper], a share such as 0.1, 'typical', or a distribution"
+        ) from None
 
 
 def _self_named(value: Any) -> Any:
     return {str(each): each for each in value} if isinstance(value, list) else value
 
 
-Extent = Annotated[Range | Positive | Literal["typical"], pydantic.WrapValidator(_extent)]
+Extent = Annotated[
+    Range | Positive | Literal["typical"] | PriorSection, pydantic.WrapValidator(_extent)
+]
+Vary = Annotated[dict[str, Extent], pydantic.BeforeValidator(_typical)]
+StatedDraws = NonNegativeInt | Path | dict[str, list[Any]] | None
+"""A count, a CSV file with a column for each parameter, or the same in the study."""
 
 
 class SweepSection(SweepOptions):
-    vary: Annotated[dict[str, Extent], pydantic.BeforeValidator(_typical), Field(min_length=1)]
-    outcomes: Annotated[dict[str, str], pydantic.BeforeValidator(_self_named), Field(min_length=1)]
+    vary: Vary = {}
+    outcomes: Annotated[dict[str, str], pydantic.BeforeValidator(_self_named)] = {}
+    draws: StatedDraws = None
     log: list[str] = []
     centre: Literal["model", "reference", "fit"] = "model"
+
+
+class ProjectSection(ProjectOptions):
+    scenarios: Annotated[dict[str, dict[str, Any] | str], BeforeValidator(_self_named)] = {}
+    outcomes: Annotated[dict[str, str | dict[str, FiniteFloat]], BeforeValidator(_self_named)] = {}
+    until: Date | None = None
+    start: FiniteFloat | Date | None = None
+    draws: StatedDraws = None
+    vary: Vary = {}
+    posterior: bool = False
+    against: str | None = None
+    levels: Annotated[
+        list[Annotated[float, Field(gt=0, lt=1)]], BeforeValidator(_listed), Field(min_length=1)
+    ] = [0.95]
+    units: dict[str, str] = {}
+    cost: str | None = None
+    effect: str | None = None
+    benefit: str | None = None
+    warnings: list[str] = []
+
+    @model_validator(mode="after")
+    def _names_are_known(self) -> Self:
+        for name in (self.cost, self.effect, self.benefit, *self.units):
+            if name is not None and name not in self.outcomes:
+                raise ValueError(f"it has a fault. {unknown('outcome', name, self.outcomes)}")
+        if self.against is not None and self.against not in self.scenarios:
+            raise ValueError(f"it has a fault. {unknown('scenario', self.against, self.scenarios)}")
+        if (self.cost is None) != (self.effect is None):
+            raise ValueError("cost and effect go together")
+        return self
+
+
+class EstimateSection(Section):
+    """A result whose estimates stand in for a fit, and what is changed after them."""
+
+    folder: Path
+    set: dict[str, Any] = {}
+
+
+class ReportSection(Section):
+    panels: list[str] = []
 
 
 class SimulateSection(Section):

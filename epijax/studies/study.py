@@ -19,11 +19,14 @@ from epijax.studies.model_files import model_class
 from epijax.studies.schema import (
     BacktestSection,
     DataSection,
+    EstimateSection,
     FitSection,
     ForecastSection,
     Input,
     ModelSection,
     OptimiseSection,
+    ProjectSection,
+    ReportSection,
     SampleSection,
     Section,
     SimulateSection,
@@ -41,6 +44,8 @@ _LONG_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{MAX_NESTING}}}")
 _FILE_KEYS = (
     *(("data", key) for key in ("cases", "policy", "accounts")),
     ("forecast", "vintages"),
+    ("estimate", "folder"),
+    *((verb, "draws") for verb in ("project", "sweep")),
     *(("backtest", key) for key in ("against", "anomalies")),
 )
 _ESTIMATING = {"fit", "sample", "forecast"}
@@ -56,22 +61,36 @@ class Study(Section):
     model: ModelSection
     data: DataSection | None = None
     inputs: dict[str, Input] = {}
+    estimate: EstimateSection | None = None
+    report: ReportSection | None = None
     simulate: SimulateSection | None = None
     fit: FitSection | None = None
     sample: SampleSection | None = None
     forecast: ForecastSection | None = None
     backtest: BacktestSection | None = None
+    project: ProjectSection | None = None
     optimise: OptimiseSection | None = None
     sweep: SweepSection | None = None
 
     @property
     def verbs(self) -> list[str]:
         """The commands for which the study has a section of its own."""
-        shared = ("title", "seed", "model", "data", "inputs")
+        shared = ("title", "seed", "model", "data", "inputs", "estimate", "report")
         return [name for name, value in self if name not in shared and value is not None]
 
+    @property
+    def panels(self) -> list[str]:
+        """The outputs that a report is to draw, if the study chooses them."""
+        return self.report.panels if self.report else []
+
     def with_settings(self, settings: Mapping[str, Any]) -> "Study":
-        """`--set` acts after the study's own settings, so a number keeps a schedule's timing."""
+        """`--set` acts after the study's own settings, so a number keeps a schedule's timing.
+
+        It also acts after any stored estimate.
+        """
+        if self.estimate:
+            later = self.estimate.model_copy(update={"set": {**self.estimate.set, **settings}})
+            return self.model_copy(update={"estimate": later})
         merged = dict(self.model.set)
         for name, value in settings.items():
             held = merged.get(name)
@@ -124,7 +143,10 @@ def _read(source: str, depth: int) -> dict[str, Any]:
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"There is no study file {source}. `epijax init` writes one.")
         raise unknown("study", source, ready_made())
-    raw = _anchored(_parse(path), path.parent)
+    raw = _parse(path)
+    if isinstance(raw.get("estimate"), str):
+        raw["estimate"] = {"folder": raw["estimate"]}
+    raw = _anchored(raw, path.parent)
     parent = raw.pop("extends", None)
     if parent is None:
         return raw
@@ -235,7 +257,7 @@ def holding(study: Study, names: Iterable[str]) -> Study:
     """The study without these parameters among those that it estimates."""
     kind = model_class(study.model.name)
     fields = {field_name(kind, name) for name in names if name.isidentifier()}
-    if not (fields and study.fit):
+    if study.estimate or not (fields and study.fit):
         return study
     held = fields | {declarations(kind)[field].symbol for field in fields}
     raw = study.model_dump()

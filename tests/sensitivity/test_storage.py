@@ -82,11 +82,12 @@ Edited.__name__ = Edited.__qualname__ = "Functions"
     ],
     ids=["seed", "design", "range", "value", "equations"],
 )
-def test_the_parts_of_another_sweep_are_never_used(tmp_path, change):
+def test_the_parts_of_another_sweep_are_neither_used_nor_deleted(tmp_path, change):
     interrupt(tmp_path / "runs")
     (tmp_path / "runs.parts" / "notes.txt").write_text("mine")
+    before = set((tmp_path / "runs.parts").iterdir())
     assert sweep_functions(file=tmp_path / "runs", **OPTIONS | change).resumed == 0
-    assert [path.name for path in (tmp_path / "runs.parts").iterdir()] == ["notes.txt"]
+    assert set((tmp_path / "runs.parts").iterdir()) == before
 
 
 def test_only_the_file_of_a_sweep_is_replaced(tmp_path):

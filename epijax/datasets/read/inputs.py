@@ -4,6 +4,7 @@ import dataclasses
 import datetime as dt
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,17 @@ def read_input(parameter: str, setting: Mapping[str, Any]) -> InputFile:
     values = table.numbers(only_numeric_column(table, "value"), "level")
     calendar = onto_calendar(table, table.dates(), {"value": values})
     return InputFile(parameter, table.name, Dated(calendar.start, calendar.columns["value"]), fills)
+
+
+def read_draws(path: Path) -> dict[str, np.ndarray]:
+    """A table with a row for each draw, and a column for each parameter or element of one."""
+    table, draws = read_table(path, "draws"), {}
+    for column, heading in enumerate(table.header):
+        if (name := heading.strip()) in ("", "draw", "chain"):
+            continue
+        if name in draws:
+            raise InputError(f"{table.name} has two columns for {name}. Remove one.")
+        draws[name] = table.numbers(column, "measurement")
+        for row in np.flatnonzero(np.isnan(draws[name]))[:1]:
+            raise InputError(f"{table.locate(column)(row)} is empty. Leave that draw out.")
+    return draws

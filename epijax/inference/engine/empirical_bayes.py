@@ -134,10 +134,10 @@ class Laplace:
         """
         points: list[np.ndarray] = []
         scores: list[np.ndarray] = []
-        dropped = 0
+        dropped, confined = 0, gaussian.confinement(rng.spawn(1)[0])
         while len(points) < count:
             errors, further = gaussian.draw(rng, _BATCH)
-            moved, settled = self._bent(gaussian, errors)
+            moved, settled = self._bent(gaussian, confined(errors))
             points += [*moved.T[settled]]
             scores += [*further.T[settled]]
             dropped += int(np.sum(~settled))

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +14,8 @@ _RIDGE = 1e-12  # of the curvature: a direction that the data do not see gets a 
 _RIGID = 1e12
 _FLOOR = 0.01  # of precision over the typical range, so that no direction is entirely flat
 _SWEEPS = 30
+_NEAR = 5  # standard deviations from a bound
+_LOT = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,6 +74,39 @@ class Gaussian:
         scores = rng.standard_normal((self._further.shape[1], count))
         errors = np.sqrt(self.dispersion) * self.inverse.draw(rng, count)
         return errors + self._further @ scores, scores
+
+    def confinement(self, rng: np.random.Generator) -> Callable[[Columns], Columns]:
+        """What turns `draw`'s distances into those of the Gaussian cut off at the bounds.
+
+        A draw beyond them has its values near a bound drawn afresh within them, and the others
+        follow by their regression on those. Clipping would leave the ridge that the data allow.
+        """
+        room, sds = self.bounds - self.mode, np.sqrt(self.variances)
+        near = np.flatnonzero(~np.asarray(self.held) & (np.abs(room).min(axis=0) < _NEAR * sds))
+
+        @functools.cache
+        def regression() -> tuple[Columns, Iterator[np.ndarray]]:
+            chosen = (np.arange(len(sds))[:, None] == near) / sds[near]
+            shared = self.dispersion * self.inverse.solve(chosen) + self._further @ (
+                self._further.T @ chosen
+            )
+            precision = np.linalg.inv(chosen.T @ shared + _RIDGE * np.eye(len(near)))
+            nil, limits = np.zeros(len(near)), room[:, near] / sds[near]
+            own = Gaussian(
+                nil, nil, Arrowhead.dense((precision + precision.T) / 2), limits, nil + 1e6
+            )
+            return shared @ precision, (
+                x for _ in itertools.count() for x in own.truncated_draws(rng, _LOT)
+            )
+
+        def confined(errors: Columns) -> Columns:
+            lower, upper = room[:, near, None]
+            for at in np.flatnonzero(((errors[near] < lower) | (errors[near] > upper)).any(axis=0)):
+                slopes, fresh = regression()
+                errors[:, at] += slopes @ (next(fresh) - errors[near, at] / sds[near])
+            return errors
+
+        return confined
 
     def truncated_draws(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
         """Points within the bounds, each the end of a Gibbs chain of its own."""

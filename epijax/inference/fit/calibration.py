@@ -2,26 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from epijax.estimates.estimate import Estimate, Place
 from epijax.inference.fit.breaks import BreakSearch
 from epijax.inference.fit.profiles import Profile
 from epijax.inference.fit.result import Fit
 from epijax.inference.parameters.space import SHARED
 from epijax.inference.problem import Problem
-from epijax.model.base import Model, is_schedule
-from epijax.model.parameters import declarations
-from epijax.model.places import combined
+from epijax.model.base import Model
+from epijax.model.estimated import Wanted
 from epijax.model.plausibility import cautions
 from epijax.model.selection import Selection
 from epijax.model.trajectory import Trajectory
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import prefixed
 from epijax.solve.simulation import dynamic_outputs, simulate
+
+HELD_AT_ACCOUNTS = "is held at its fit to the accounts, so the bands omit its error."
 
 
 class Aggregate:
@@ -33,62 +34,28 @@ class Aggregate:
     """
 
     def __init__(self, problem: Problem, models: Sequence[Model]) -> None:
-        if "population" not in declarations(first := models[0]):
-            raise InputError("Places add up to a whole only if their model has a `population`.")
-        self.problem = problem
+        places = [Place(x, name=name) for x, name in zip(models, problem.names, strict=True)]
+        self.model = Estimate(places, is_one_economy=True).whole.model
+        self.outputs = dynamic_outputs(models[0])
         self.economy: Fit | None = None
-        self.outputs = dynamic_outputs(first)
-        entries = problem.selection.entries
-        own = [entry.address.field for entry in entries if entry.name not in problem.shared]
-        own += {*problem.estimated_fields} - {entry.address.field for entry in entries}
-        self.model = combined(models, problem.names, own, _summed(first, self.outputs))
 
     def set_economy(self, economy: Fit | None) -> None:
         self.economy = economy
         if economy:
             self.model = economy.problem.selection.write(self.model, economy.vector)
 
-    def draws(self, vectors: Float[np.ndarray, "draw place n"]) -> dict[str, np.ndarray]:
-        """The places' draws as values of the whole's parameters, by name."""
-        fields = self.problem.estimated_fields
 
-        def read(place: Problem, own: np.ndarray) -> dict[str, np.ndarray]:
-            selection = Selection(place.model, fields)
-            return selection.split(
-                jax.vmap(lambda x: selection.read(place.objective.model_at(x)))(own)
-            )
+def with_economy(estimate: Estimate, values: Mapping[str, Any]) -> Estimate:
+    """With values that a second fit found, to the accounts, and that have no draws."""
+    if not values:
+        return estimate
 
-        places, draws = [*map(read, self.problem.places, vectors.swapaxes(0, 1))], {}
-        for entry in Selection(self.model, fields).entries:
-            # The places are the first axis of a value, which for a schedule follows time.
-            axis = 1 + is_schedule(getattr(self.model, entry.name))
-            each = [x[entry.name] for x in places]
-            values = each[0] if each[0][0].size == entry.size else np.stack(each, axis)
-            draws[entry.name] = values.reshape(len(vectors), *(entry.shape or (1,)))
-        return draws
+    def written(model: Model) -> Model:
+        vector = np.concatenate([np.ravel(each) for each in values.values()])
+        return Selection(model, list(values)).write(model, vector)
 
-
-def _summed(model: Model, names: list[str]) -> list[str]:
-    """The outputs that halve with the population. The others must stay as they are."""
-    today = model.at(model.first_day)
-    run = functools.partial(simulate, outputs=names)
-    before, initial = run(model), [x for x in declarations(model) if x.startswith("initial_")]
-    for sizes in (["population"], ["population", *initial]):  # a first state may be in shares
-        after = run(model.set(**{name: getattr(today, name) / 2 for name in sizes}))
-        halved, kept = (
-            {
-                x
-                for x in names
-                if np.allclose(after[x], factor * before[x], 1e-5, 1e-9 * abs(before[x]).max())
-            }
-            for factor in (0.5, 1)
-        )
-        if not (neither := {*names} - halved - kept):
-            return sorted(halved)
-    raise InputError(
-        f"The output {min(neither)} is neither a number of people nor a rate, so it is not clear "
-        "how the places add up."
-    )
+    note = f"{' and '.join(values)} {HELD_AT_ACCOUNTS}"
+    return dataclasses.replace(estimate.changed(written), notes=[*estimate.notes, note])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,6 +102,11 @@ class Calibration:
         notes = self.best.problem.all_notes
         # The accounts are used for the whole, so it does not matter that they are no place's own.
         return [x for x in notes if not (self.aggregate and "The accounts are" in x)]
+
+    def _estimate(self, wanted: Wanted) -> Estimate:
+        estimate = self.best._estimate(wanted)
+        estimate = dataclasses.replace(estimate, warnings=lambda: prefixed("Fit: ", self.warnings))
+        return with_economy(estimate, self.economy.parameters if self.economy else {})
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each estimate."""

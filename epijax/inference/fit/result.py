@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from epijax.estimates.estimate import Estimate
 from epijax.inference.engine.empirical_bayes import Laplace
+from epijax.inference.estimates import Sample, estimate_at
 from epijax.inference.fit.uncertainty import Z95, Uncertainty
 from epijax.inference.parameters.sites import Site
 from epijax.inference.parameters.space import SHARED
 from epijax.inference.problem import Problem, gathered
 from epijax.model.base import Model
+from epijax.model.estimated import Wanted
 from epijax.model.forward import ForwardLooking
 from epijax.model.plausibility import doubts
 from epijax.model.trajectory import Trajectory
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import Diagnostic, InputError, prefixed
 from epijax.solve.simulation import dynamic_outputs, simulate, simulate_from
 
 if TYPE_CHECKING:
@@ -122,7 +125,7 @@ class Fit:
         if self.agreeing == 1 < len(self.losses):
             warnings.append("Only one start reached this loss, so a better fit may exist.")
         if failed := np.isinf(self.losses).sum():
-            warnings.append(f"The model could not be solved at {failed} of the starts.")
+            warnings.append(Diagnostic(f"The model could not be solved at {failed} of the starts."))
         return warnings + self._of_paths + self.uncertainty.warnings
 
     @functools.cached_property
@@ -220,10 +223,30 @@ class Fit:
 
     def draws(self, count: int, *, seed: int = 0) -> Float[np.ndarray, "count place n"]:
         """`vectors` from the Laplace approximation, for `models_at`."""
-        objective, gaussian = self.problem.joint_objective, self.uncertainty.gaussian
-        laplace = self.laplace or Laplace(objective, objective.expand(gaussian.mode))
-        points = laplace.draw(gaussian, np.random.default_rng(seed), count).points
-        return objective.space.whole_scale.values(points)[:, objective.space.entries]
+        return self._sample(count, seed).vectors[1:]
+
+    def _sample(self, count: int, seed: int) -> Sample:
+        space, vectors = self.problem.space, self.vector[None]
+        log_sds = np.array([self.laplace.objective.log_sds if self.laplace else []])
+        if count:
+            objective, gaussian = self.problem.joint_objective, self.uncertainty.gaussian
+            laplace = self.laplace or Laplace(objective, objective.expand(gaussian.mode))
+            drawn = laplace.draw(gaussian, np.random.default_rng(seed), count)
+            values = np.clip(space.whole_scale.values(drawn.points), *space.bounds)
+            vectors, errors = np.vstack([vectors, values]), np.zeros((count, 0))
+            if space.pools:
+                errors = drawn.scores @ laplace.scoring.root.T
+            log_sds = np.vstack([log_sds, log_sds + errors])
+        return Sample(vectors[:, space.entries], vectors[:, space.means], np.exp(log_sds))
+
+    def _estimate(self, wanted: Wanted) -> Estimate:
+        return estimate_at(
+            self.problem,
+            self._sample(wanted.draws, wanted.seed),
+            wanted,
+            origin="the fit's normal approximation",
+            warnings=lambda: prefixed("Fit: ", self.warnings),
+        )
 
     def models_at(self, vectors: Float[np.ndarray, "place n"]) -> list[Model]:
         return self.problem.models_at(vectors)

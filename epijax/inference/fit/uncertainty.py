@@ -24,6 +24,7 @@ from epijax.inference.observation.reporting import Estimated
 from epijax.inference.parameters.priors import prior_curvature
 from epijax.inference.problem import Problem, gathered
 from epijax.model.base import Model
+from epijax.runtime.errors import Diagnostic
 from epijax.runtime.programs import program
 
 Z95 = 1.96
@@ -236,6 +237,7 @@ class Uncertainty:
         nil += [source.site.name for source in spreads if isinstance(source, Estimated)]
         is_fair = space.mask(nil)[space.columns] & (self.point == self.gaussian.bounds[0])
         pressed = [at for at in space.rows if self.on_bound[at] and not is_fair[at]]
+        pairs = [f"{labels[i]} and {labels[j]} ({x:+.3f})" for (i, j), x in self._collinear()]
         usual = np.maximum(np.ptp(space.typical, axis=0), np.abs(vector))
         return [
             *_listed(
@@ -251,9 +253,11 @@ class Uncertainty:
                 "The data do not determine {}. Share or pool them.",
                 labels[(self.standard_errors > _VAGUE * usual) & problem.is_joint].tolist(),
             ),
-            *_listed(
-                "Collinear pairs, which the data determine only in combination: {}.",
-                [f"{labels[i]} and {labels[j]} ({x:+.3f})" for (i, j), x in self._collinear()],
+            *map(
+                Diagnostic,
+                _listed(
+                    "Collinear pairs, which the data determine only in combination: {}.", pairs
+                ),
             ),
         ]
 

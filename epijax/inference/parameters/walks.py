@@ -6,6 +6,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.inference.parameters.sites import Site
@@ -96,3 +97,19 @@ class Steps(eqx.Module):
 
         _, gaps = jax.lax.scan(advance, (first, jnp.zeros_like(first)), shocks[reverts:])
         return self.link.values(self.link.points(origin) + jnp.concatenate([first[None], gaps]))
+
+    def continued(
+        self,
+        values: Float[np.ndarray, "draw knot group"],
+        level: Float[np.ndarray, "draw group"] | None,
+        innovations: Float[np.ndarray, "draw step group"],
+    ) -> Float[np.ndarray, "draw step group"]:
+        """The values after these, by the same law."""
+        size, momentum, kept = float(self.step), float(self.momentum), 1 - float(self.reversion)
+        origin = 0 if level is None else self.link.points(level)[:, None]
+        *_, before, gap = (self.link.points(values) - origin).swapaxes(0, 1)
+        step, gaps = gap - kept * before, []
+        for shock in innovations.swapaxes(0, 1):
+            step = momentum * step + size * math.sqrt(1 - momentum**2) * shock
+            gaps.append(gap := kept * gap + step)
+        return self.link.values(origin + np.stack(gaps, axis=1))

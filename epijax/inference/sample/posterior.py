@@ -11,8 +11,11 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from epijax.estimates.estimate import Estimate
+from epijax.inference.estimates import Sample, estimate_at
 from epijax.inference.fit.uncertainty import autocorrelation
 from epijax.inference.initial_state import with_estimates
+from epijax.inference.parameters.pooling import BETWEEN, MEAN
 from epijax.inference.problem import Problem
 from epijax.inference.sample import diagnostics
 from epijax.inference.sample.predictive import (
@@ -24,9 +27,10 @@ from epijax.inference.sample.predictive import (
 from epijax.inference.sample.storage import as_arviz, read_groups, write_groups
 from epijax.inference.sample.variables import variables_of
 from epijax.model.base import Model
+from epijax.model.estimated import Wanted
 from epijax.model.identity import changed_equations, traced_by
 from epijax.model.places import PLACE
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import Diagnostic, InputError, prefixed
 
 PRIOR = "prior"
 """The `method` of draws that have not seen the data."""
@@ -154,10 +158,11 @@ class Posterior:
             more = f" {dropped} draws strayed from the data and were replaced, which narrows it."
             found.append(text + more * bool(dropped))
         if halvings := self._statistics.attrs["halvings"]:
-            found.append(
+            text = (
                 f"Transitions diverged at first, so the draws were made afresh with the step size "
                 f"halved {halvings} time(s). The posterior has a sharp bend or edge."
             )
+            found.append(Diagnostic(text))
         for name, row in self.checks().iterrows():
             if row["points"] > 10 and row["autocorrelation"] > _AUTOCORRELATED:
                 found.append(
@@ -185,12 +190,7 @@ class Posterior:
 
     def draws(self, count: int, *, seed: int = 0) -> dict[str, Float[np.ndarray, "count *segment"]]:
         """Random joint draws of the model's free parameters, as `optimise` takes them."""
-        if not 1 <= count <= (total := self.size):
-            raise InputError(
-                f"This posterior has {total} draws. Ask for 1 to {total}, not {count}."
-            )
-        rows = np.random.default_rng(seed).choice(total, count, replace=False)
-        names, samples = self._draws.attrs["free"], self.samples
+        rows, names, samples = self._rows(count, seed), self._draws.attrs["free"], self.samples
         free = names.splitlines() if "\n" in names else names.split()  # as format 1 has them
         return {name: np.concatenate(samples[name])[rows] for name in free}
 
@@ -201,6 +201,44 @@ class Posterior:
             values = values.reshape(count, 1 if name in problem.shared else len(problem.names), -1)
             parts.append(np.broadcast_to(values, (count, len(problem.names), values.shape[2])))
         return np.dstack(parts)
+
+    def _rows(self, count: int, seed: int) -> np.ndarray:
+        if not 1 <= count <= (total := self.size):
+            raise InputError(
+                f"This posterior has {total} draws. Ask for 1 to {total}, not {count}."
+            )
+        return np.random.default_rng(seed).choice(total, count, replace=False)
+
+    def _estimate(self, wanted: Wanted) -> Estimate:
+        problem, space, samples = self.problem, self.problem.space, self.samples
+        count = min(wanted.draws, self.size) if wanted.or_fewer else wanted.draws
+        rows = self._rows(count, wanted.seed) if count else np.zeros(0, int)
+
+        def drawn(name: str, places: int) -> np.ndarray:
+            """The median, and then the draws."""
+            values = samples[name].reshape(self.size, 1 if name in space.shared else places, -1)
+            values = np.concatenate([np.median(values, axis=0)[None], values[rows]])
+            return np.broadcast_to(values, (len(values), places, values.shape[2]))
+
+        for name in space.sites.keys() - samples.keys():
+            raise InputError(f"This posterior has no draws of {name}. Sample again.")
+        vectors = np.dstack([drawn(name, len(problem.names)) for name in space.sites])
+        vectors[0] = np.reshape(self._draws.attrs["mode"], (len(vectors[0]), -1))[
+            :, : vectors.shape[2]
+        ]
+        means = vectors[:, 0].copy()
+        for name in space.pooled:
+            means[:, space.sites[name].span] = drawn(name + MEAN, 1)[:, 0]
+        sds = np.hstack([means[:, :0], *(drawn(x.label + BETWEEN, 1)[:, 0] for x in space.pools)])
+        origin = "the priors" if self.method == PRIOR else "the posterior"
+
+        def warnings() -> list[str]:
+            found = prefixed("Fit: ", self.warnings)
+            return found + ["These draws are of the priors alone."] * (self.method == PRIOR)
+
+        return estimate_at(
+            problem, Sample(vectors, means, sds), wanted, origin=origin, warnings=warnings
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Each value's mean, median and 90% interval; for NUTS also its R-hat and ESS."""

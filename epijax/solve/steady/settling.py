@@ -18,7 +18,7 @@ from epijax.runtime.errors import unknown
 from epijax.solve.adjoints import reversible
 from epijax.solve.carry import Carry, observe
 from epijax.solve.equations import by_name, change_of, constrained, named, replaced
-from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
+from epijax.solve.roots import Equations, Matrix, Vector, solve
 from epijax.solve.stepping import advance, begin, for_step
 
 MAX_SETTLING_DAYS = 100_000

@@ -27,8 +27,8 @@ from epijax.runtime.programs import program
 from epijax.solve.dynamics import advice_for
 from epijax.solve.paths.economy import Stationary
 from epijax.solve.paths.periods import equation_names
+from epijax.solve.roots import Equations, Matrix, Vector, solve
 from epijax.solve.simulation import deviations
-from epijax.solve.steady.roots import Equations, Matrix, Vector, solve
 from epijax.solve.steady.settling import settle, state_labels, steady_outputs
 
 if TYPE_CHECKING:

@@ -19,6 +19,7 @@ from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.places import failure_among, for_each_place, is_joint
 from epijax.studies.problems import build_problem, calibrate, reference_of
 from epijax.studies.schema import Reference
+from epijax.studies.stored import apart
 from epijax.studies.study import Study, required
 
 _NOT_CONVERGED = "The fit did not converge."
@@ -35,11 +36,13 @@ def run_fit(study: Study) -> Outcome:
         results = _apart(study, problems, failures)
     # Only now, so that Matplotlib loads during the fit.
     from epijax.report.fit import comparison, correlations, fit_report
+    from epijax.studies.outlook import outlook
 
     found = {name: _findings(study, each) for name, each in results.items()}
     failures |= {name: _NOT_CONVERGED for name in found if not found[name]["converged"]}
     paths = {name: _trajectories(each) for name, each in results.items()}
     sources = {file: sha for each in problems.values() for file, sha in each.sources.items()}
+    ahead = outlook(results.get("") or apart(results), study.seed)
     if result := results.get(""):
         tables = {"trajectory": paths[""], **estimate_tables(result)}
         tables["correlations"] = correlations(result.best)
@@ -47,7 +50,8 @@ def run_fit(study: Study) -> Outcome:
             tables["whole"] = result.trajectory.to_frame()
         reference = _reference(study, result.best)
         report = fit_report(study.title, results, {}, reference, list(study.inputs))
-        return Outcome(study, found[""], tables, report, sources, failure=failures.get(""))
+        outcome = Outcome(study, found[""], tables, report, sources, failure=failures.get(""))
+        return ahead.added_to(outcome)
 
     tables = {"trajectory": stacked(paths, "place"), "comparison": comparison(results)}
     tables["estimates"] = stacked({name: x.to_frame() for name, x in results.items()}, "place")
@@ -56,9 +60,8 @@ def run_fit(study: Study) -> Outcome:
         found[name] |= {"warnings": each.warnings, "notes": each.notes}
     summary = {"converged": not failures, "places": found, "failures": failures}
     report = fit_report(study.title, results, failures)
-    return Outcome(
-        study, summary, tables, report, sources, failure=failure_among(results, failures)
-    )
+    failure = failure_among(results, failures)
+    return ahead.added_to(Outcome(study, summary, tables, report, sources, failure=failure))
 
 
 def estimate_tables(result: Calibration) -> dict[str, pd.DataFrame]:

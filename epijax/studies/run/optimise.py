@@ -1,11 +1,14 @@
 """`epijax optimise`: the policy, what it is compared with, and its frontier."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
+from epijax.estimates.estimate import Estimate, Place
 from epijax.model.base import Model
+from epijax.model.selection import Selection
 from epijax.policy.frontier import Frontier, frontier
 from epijax.policy.levers import attach
 from epijax.policy.optimise import Policy, optimise
@@ -13,14 +16,24 @@ from epijax.policy.problem import Score
 from epijax.report import optimise as page
 from epijax.report.document import Report, with_place
 from epijax.report.policy_places import places_blocks
+from epijax.runtime.errors import EpijaxError
 from epijax.runtime.programs import meanwhile
-from epijax.solve.simulation import simulate
+from epijax.solve.simulation import output_names, simulate
 from epijax.studies.assumptions import assumptions, by_place, variants_of
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.policy_setting import build_controls, build_setting, comparisons
+from epijax.studies.outlook import Outlook, outlook
+from epijax.studies.policy_setting import (
+    Setting,
+    build_controls,
+    build_setting,
+    comparisons,
+    further_draws,
+)
 from epijax.studies.run.fit import estimate_tables
 from epijax.studies.schema import OptimiseSection
 from epijax.studies.study import Study, required
+
+_BAND_DRAWS = 100
 
 
 def run_optimise(study: Study) -> Outcome:
@@ -46,6 +59,7 @@ def run_optimise(study: Study) -> Outcome:
     runs = {label: simulate(model) for label, model in others.items()}
     compared = {label: policy.problem.score(model) for label, model in others.items()}
     scores = {page.policy_label(policy): policy.score} | compared
+    ahead = _outlook(study, setting, policy, others)
     blocks = list(page.policy_blocks(policy, runs, scores))
     tables = {"trajectory": policy.trajectory.to_frame(), "policy": policy.to_frame()}
     findings = _findings(policy, compared)
@@ -84,9 +98,30 @@ def run_optimise(study: Study) -> Outcome:
     lead = page.policy_lead(policy, section.objective, cvar)
     report = Report(with_place(study.title, place), lead, blocks, warnings, notes)
     failure = "The search did not converge." if policy.feasible else "The problem is infeasible."
-    return Outcome(
+    outcome = Outcome(
         study, findings, tables, report, sources, failure=None if policy.converged else failure
     )
+    return ahead.added_to(outcome)
+
+
+def _outlook(study: Study, setting: Setting, policy: Policy, others: dict[str, Model]) -> Outlook:
+    """The policy and those that it is compared with, under the same draws of what is uncertain."""
+    models = {page.policy_label(policy): policy.model}
+    models |= {label: x for label, x in others.items() if x.days == policy.model.days}
+    try:
+        named, doubts = further_draws(study, setting, _BAND_DRAWS), []
+    except EpijaxError as error:
+        named, doubts = {}, [f"The paths have no intervals. {error}"]
+    estimate = Estimate([Place(setting.model).with_draws(named)])
+    drawn = Selection(setting.model, list(named)) if named else None
+
+    def under(model: Model) -> Callable[[Model], Model]:
+        return lambda draw: drawn.write(model, drawn.read(draw)) if drawn else model
+
+    scenarios = {label: under(model) for label, model in models.items()}
+    outputs = [*output_names(policy.model), *study.panels] if len(named) else None
+    found = outlook(estimate, study.seed, outputs, scenarios)
+    return found._replace(warnings=doubts + found.warnings)
 
 
 def _findings(policy: Policy, compared: dict[str, Score]) -> dict[str, Any]:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epijax.estimates.estimate import estimate_of
 from epijax.inference.engine.objective import Objective
-from epijax.inference.fit.calibration import Aggregate
+from epijax.inference.fit.calibration import HELD_AT_ACCOUNTS, Aggregate
 from epijax.inference.sample.posterior import Posterior
 from epijax.inference.sample.predictive import BAND_DRAWS, credible_bands
 from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.places import PLACE
 from epijax.model.plausibility import cautions
-from epijax.model.selection import Selection
 from epijax.model.trajectory import Trajectory, column_of
 from epijax.report.sample import posterior_report
 from epijax.runtime.errors import ComputationError
@@ -22,7 +22,8 @@ from epijax.solve.simulation import outline
 from epijax.studies.folders import POSTERIOR, check_folder, workspace
 from epijax.studies.identity import run_name
 from epijax.studies.outcome import Outcome
-from epijax.studies.posteriors import HELD_AT_ACCOUNTS, posterior_of, refusal
+from epijax.studies.outlook import outlook
+from epijax.studies.posteriors import posterior_of, refusal
 from epijax.studies.problems import economy_of_whole
 from epijax.studies.study import Study
 
@@ -48,6 +49,7 @@ def run_sample(study: Study, folder: Path) -> Outcome:
             warnings += _left_out(tables["whole-bands"])
         except ComputationError as error:
             warnings.append(f"The whole has no bands. {error}")
+    ahead = outlook(posterior, study.seed, draws=BAND_DRAWS)
     report = posterior_report(study.title, posterior, bands, tables.get("whole-bands"), warnings)
     posterior.save(saved := own / POSTERIOR)
     found = _findings(posterior) | {"breaks": problem.breaks}
@@ -56,7 +58,10 @@ def run_sample(study: Study, folder: Path) -> Outcome:
     else:
         found |= {"place": problem.data.place, "start": problem.data.start, "end": problem.data.end}
     failure = None if posterior.converged else refusal(posterior)
-    return Outcome(study, found, tables, report, problem.sources, {POSTERIOR: saved}, failure, own)
+    outcome = Outcome(
+        study, found, tables, report, problem.sources, {POSTERIOR: saved}, failure, own
+    )
+    return ahead.added_to(outcome)
 
 
 def _findings(posterior: Posterior) -> dict[str, Any]:
@@ -96,9 +101,9 @@ def _bands_of_whole(posterior: Posterior, whole: Aggregate) -> pd.DataFrame:
     if whole.economy:
         held = " and ".join(whole.economy.problem.free)
         posterior.problem.notes.append(f"{held} {HELD_AT_ACCOUNTS}")
-    draws = whole.draws(posterior.vectors(min(BAND_DRAWS, posterior.size)))
-    vectors = np.hstack([values.reshape(len(values), -1) for values in draws.values()])
-    selection = Selection(whole.model, list(draws))
+    place = estimate_of(posterior, None, BAND_DRAWS).whole
+    assert place.draws is not None
+    selection, vectors = place.draws
     return credible_bands(Objective(whole.model, selection, (), (), ()), vectors, None)
 
 

@@ -1,19 +1,26 @@
 """`epijax simulate`: one scenario, or several side by side."""
 
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from epijax.estimates.estimate import Estimate, estimate_of
 from epijax.model.base import Model
+from epijax.model.news import News
 from epijax.models import MODELS
 from epijax.report.simulate import extremes, simulation_report
 from epijax.runtime.errors import InputError
 from epijax.runtime.progress import track
-from epijax.solve.simulation import simulate
-from epijax.studies.building import build_data, build_model, model_settings
+from epijax.solve.simulation import dynamic_outputs, simulate
+from epijax.studies.basis import basis_of, starting_from
+from epijax.studies.building import model_settings
 from epijax.studies.folders import SUMMARY, file_name
 from epijax.studies.model_files import split_reference
-from epijax.studies.outcome import Outcome
+from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.outlook import outlook
 from epijax.studies.schema import ModelSection
 from epijax.studies.study import Study, load_study, ready_made
 
@@ -28,24 +35,34 @@ def study_to_simulate(reference: str, news: Mapping[str, Mapping[str, Any]]) -> 
     """A study by its file, folder or name, or else that of `MODEL:SCENARIO`, with more news."""
     is_stored = reference.endswith((".toml", ".json")) or Path(reference, SUMMARY).is_file()
     is_study = reference not in MODELS and (is_stored or reference in ready_made())
-    study = load_study(reference) if is_study else scenario_study(reference)
+    study = (
+        load_study(reference, starting_from(reference)) if is_study else scenario_study(reference)
+    )
     return study.changed({("simulate", "news"): news}) if news else study
 
 
 def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
-    """`trajectory.csv` is the first run; each other has a file named after it."""
-    data = {key: build_data(x) if x.data or x.inputs else None for key, x in studies.items()}
-    models = {label: build_model(study, data[label]) for label, study in studies.items()}
-    runs = {}
-    for label, model in track(models.items(), "Solving", len(models)):
-        if last_day is not None and last_day <= model.first_day:
-            raise InputError(f"--days must be above {model.first_day}, the first day of {label}.")
-        days = None if last_day is None else last_day - model.first_day + 1
-        runs[label] = simulate(model, days=days, news=_news(studies[label], model))
-    (first, study), *others = studies.items()
-    tables = {"trajectory": runs[first].to_frame()}
-    for number, (label, _) in enumerate(others, start=2):
-        tables[f"trajectory-{number}-{file_name(label)}"] = runs[label].to_frame()
+    """`trajectory.csv` is the first run; each other has a file named after it.
+
+    Of several places it has each one's run, and `whole.csv` their sum.
+    """
+    bases = {label: basis_of(study, fitting=False) for label, study in studies.items()}
+    models, runs, tables = {}, {}, {}
+    for number, (label, basis) in enumerate(track(bases.items(), "Solving", len(bases)), start=1):
+        first_day = estimate_of(basis, 0, 0).calendar.first_day
+        if last_day is not None and last_day <= first_day:
+            raise InputError(f"--days must be above {first_day}, the first day of {label}.")
+        days = None if last_day is None else last_day - first_day + 1
+        estimate = estimate_of(basis, 0, 0, days=days)
+        news, suffix = (
+            _news(studies[label], estimate.calendar),
+            f"-{number}-{file_name(label)}" * (number > 1),
+        )
+        models[label], runs[label] = estimate.model, estimate.simulate(days=days, news=news)
+        tables[f"trajectory{suffix}"] = runs[label].to_frame()
+        if estimate.has_places:
+            tables[f"whole{suffix}"] = tables[f"trajectory{suffix}"]
+            tables[f"trajectory{suffix}"] = _by_place(studies[label], estimate, days, news)
     findings = {
         "last_day": last_day,
         "outcomes": {label: extremes(run) for label, run in runs.items()},
@@ -54,8 +71,25 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
             for label, run in runs.items()
         },
     }
-    sources = {name: sha for each in data.values() if each for name, sha in each.sources.items()}
-    return Outcome(study, findings, tables, simulation_report(models, runs), sources)
+    sources = {name: sha for each in bases.values() for name, sha in each.sources.items()}
+    (first, study), report = next(iter(studies.items())), simulation_report(models, runs)
+    notes = [text for basis in bases.values() for text in basis.notes]
+    report = dataclasses.replace(report, notes=[*report.notes, *notes])
+    outcome = Outcome(study, findings, tables, report, sources)
+    if len(bases) > 1 or study.simulate:  # whose news a projection would not hear
+        return outcome
+    return outlook(bases[first], study.seed, days=days).added_to(outcome)
+
+
+def _by_place(study: Study, estimate: Estimate, days: int | None, news: News) -> pd.DataFrame:
+    """Places that are parts of one economy have none of their own."""
+    is_part = study.fit and study.fit.economy and estimate.economy
+    outputs, frames = dynamic_outputs(estimate.calendar) if is_part else None, {}
+    for place, offset in zip(estimate.places, estimate.offsets, strict=True):
+        own = max(days - offset, 2) if days else place.days or place.model.days
+        run = simulate(place.model.set(days=own), outputs=outputs, news=news)
+        frames[place.name] = run.to_frame()
+    return stacked(frames, "place")
 
 
 def _news(study: Study, model: Model) -> dict[str, dict[str, Any]]:

@@ -1,51 +1,69 @@
 """`epijax sweep`: the model at its centre, and its findings."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from epijax.datasets.observations import Observations
+from epijax.estimates.estimate import estimate_of
 from epijax.model.base import Model
+from epijax.model.changes import first_word
 from epijax.model.parameters import field_name
 from epijax.model.plausibility import cautions
 from epijax.model.schedules import Piecewise
 from epijax.report.sweep import sweep_report
 from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.programs import meanwhile
+from epijax.sensitivity.options import SweepOptions
 from epijax.sensitivity.result import Sweep
 from epijax.sensitivity.sweep import sweep
 from epijax.solve.simulation import simulate
+from epijax.studies.basis import basis_of, stated_draws, stated_vary, usual_outcomes
 from epijax.studies.building import build_data, build_model, configure, day_numbers
 from epijax.studies.folders import RUNS, check_folder, workspace
 from epijax.studies.identity import run_name
 from epijax.studies.model_files import model_class
 from epijax.studies.outcome import Outcome
 from epijax.studies.problems import build_problem, calibrate, reference_of
+from epijax.studies.schema import SweepSection
+from epijax.studies.stored import Basis
 from epijax.studies.study import Study, required
 
+_DRAWS = 4096
 _TABLES = ("indices", "statistics", "local")
 
 
 def run_sweep(study: Study, folder: Path) -> Outcome:
     """`trajectory.csv` is the run at the centre, and `runs.parquet` has a row for every run."""
-    section, own = required(study.sweep, "sweep"), workspace(folder, run_name(study, "sweep"))
+    section, own = study.sweep or SweepSection(), workspace(folder, run_name(study, "sweep"))
     check_folder(folder, (RUNS, *(f"{name}.csv" for name in _TABLES)))
-    data = build_data(study) if study.data or study.inputs or section.centre == "fit" else None
-    model = central_model(study, data)
-    with meanwhile(lambda: simulate(model)):
+    draws, vary = stated_draws(section.draws), stated_vary(section.vary)
+    is_estimated = study.estimate or (study.fit and (not vary or isinstance(draws, int)))
+    basis = basis_of(study) if is_estimated else _centred(study)
+    best, notes = estimate_of(basis, 0, 0), list(basis.notes)
+    is_drawn = draws != 0 and bool(is_estimated or draws)
+    if is_drawn and is_estimated and not isinstance(draws, Mapping):
+        vary = _not_estimated(vary, basis, notes)
+    if not (vary or is_drawn):
+        raise InputError("There is nothing to sweep. Give [sweep] a 'vary' or 'draws'.")
+    samples = section.samples
+    if is_drawn and samples == SweepOptions().samples:  # which is for a design that needs many
+        samples = _DRAWS
+    with meanwhile(lambda: simulate(best.whole.model)):
         result = sweep(
-            model,
-            {name: None if x == "typical" else x for name, x in section.vary.items()},
-            section.outcomes,
-            design=section.design,
-            samples=section.samples,
-            log=section.log,
+            basis,
+            vary,
+            section.outcomes or usual_outcomes(study, best),
+            draws=draws if is_drawn else None,
+            design=None if is_drawn else section.design,
+            samples=samples,
+            log=[name for name in section.log if name in vary or not is_estimated],
             seed=study.seed,
             file=own / RUNS,
         )
-    notes = [*(data.notes if data else ())]
     if result.resumed:
         notes.append(f"{result.resumed:,} runs were taken over from an interrupted sweep.")
     local = result.swings
@@ -57,9 +75,35 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     report = sweep_report(study.title, result, local, result.warnings + of_centre, notes)
     frames = (each.reset_index() for each in (result.indices, result.statistics, local))
     tables = {"trajectory": trajectory, **dict(zip(_TABLES, frames, strict=True))}
-    sources = data.sources if data else {}
     found = _findings(result, local)
-    return Outcome(study, found, tables, report, sources, {RUNS: own / RUNS}, workspace=own)
+    return Outcome(study, found, tables, report, basis.sources, {RUNS: own / RUNS}, workspace=own)
+
+
+def _centred(study: Study) -> Basis:
+    is_fitted = required(study.sweep, "sweep").centre == "fit"
+    data = build_data(study) if study.data or study.inputs or is_fitted else None
+    model = central_model(study, data)
+    return Basis(model, data=data, sources=data.sources, notes=data.notes) if data else Basis(model)
+
+
+def _not_estimated(vary: dict[str, Any], basis: Basis, notes: list[str]) -> dict[str, Any]:
+    """A box around correlated estimates is not what is known of them, so their draws replace it."""
+    free = basis.problem.free if basis.problem else []
+    known = [
+        name
+        for name in vary
+        if any(
+            first_word(name) == first_word(x)
+            and (name == x or name.isidentifier() or x.isidentifier())
+            for x in free
+        )
+    ]
+    if known:
+        notes.append(
+            f"The draws of {', '.join(known)} replace the study's ranges for them. For those "
+            "ranges, give --design."
+        )
+    return {name: extent for name, extent in vary.items() if name not in known}
 
 
 def central_model(study: Study, data: Observations | None) -> Model:
@@ -105,15 +149,24 @@ def _central_run(model: Model) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _findings(result: Sweep, local: pd.DataFrame) -> dict[str, Any]:
+    statistics = _summaries(result.statistics)
+
     def by_outcome(frame: pd.DataFrame) -> dict[str, Any]:
-        return {name: frame.loc[name].to_dict("index") for name in result.outcomes}
+        return {name: _summaries(frame).loc[name].to_dict("index") for name in statistics.index}
 
     return {
         "design": result.design,
         "runs": result.runs,
         "failed": result.failed,
         "ranges": result.ranges.to_dict("index"),
-        "outcomes": result.statistics.to_dict("index"),
+        "outcomes": statistics.to_dict("index"),
         "indices": by_outcome(result.indices),
         "local": by_outcome(local),
     }
+
+
+def _summaries(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the outcomes that are numbers. Those of paths are in the tables alone."""
+    if frame.index.names[-1] in ("outcome", "parameter"):
+        return frame
+    return frame[frame.index.get_level_values(-1).isna()].droplevel(-1)

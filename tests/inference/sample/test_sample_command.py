@@ -120,13 +120,14 @@ def test_an_interrupted_run_resumes_and_equals_an_uninterrupted_one(result, tmp_
 
     with pytest.raises(KeyboardInterrupt), listening(interrupt):
         run_sample(study, tmp_path)
-    kept = sorted(workspace(tmp_path).iterdir())
+    (own,) = workspace(tmp_path).iterdir()
+    kept = sorted(own.iterdir())
     kept[0].write_bytes(kept[0].read_bytes()[:500])
     monkeypatch.setattr(
         chains, "map_devices", lambda *given: calls.append(1) or map_devices(*given)
     )
 
-    resumed = posterior_of(study, workspace(tmp_path))
+    resumed = posterior_of(study, own)
     np.testing.assert_equal(resumed.samples, result.posterior().samples)
     assert len(calls) == result.summary["draws"] // 50 - 15 + 1
 

@@ -1,0 +1,1 @@
+"""What would happen if: scenarios under every draw of an estimate, and their appraisal."""

@@ -1,0 +1,205 @@
+"""Running every draw under every scenario, for its outcomes or for its paths."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from epijax.estimates.cases import Case, Runs
+from epijax.model.axes import Dims, Shape, split_element
+from epijax.model.base import Model
+from epijax.model.equilibrium import is_two_way
+from epijax.model.forward import ForwardLooking
+from epijax.model.summaries import KINDS, Measure, measure, outputs_read, path_of
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory, in_usual_order
+from epijax.projection.scenarios import Batch, Scenarios, assembled, in_place
+from epijax.runtime.errors import EpijaxError, InputError
+from epijax.runtime.parallel import map_devices, run_tasks
+from epijax.solve.next_generation import declares_infection
+from epijax.solve.simulation import outline, own_outputs
+from epijax.solve.stepping import is_adaptive
+
+_PART = 1024  # draws in a task
+_BLOCK = 128  # draws that a device takes in step, if no run iterates
+_MOST_NUMBERS = 2**25  # of paths in memory
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Runner:
+    scenarios: Scenarios
+
+    @functools.cached_property
+    def outlines(self) -> dict[str, Trajectory]:
+        """All that a run of each scenario can give, with shapes in place of numbers."""
+
+        def of(model: Model) -> Trajectory:
+            found = outline(model)
+            more = [*(reported.outputs if reported else ())]
+            more += [REPRODUCTION_NUMBER] * declares_infection(model)
+            shapes = dict.fromkeys(more, ()) | {x: y.shape[1:] for x, y in found.outputs.items()}
+            paths: Any = {x: jax.ShapeDtypeStruct((days, *y), float) for x, y in shapes.items()}
+            switched = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((days, *x.shape[1:]), x.dtype), found._switched
+            )
+            return dataclasses.replace(found, outputs=paths, _switched=switched)
+
+        days, reported = self.scenarios.days, self.scenarios.estimate.places[0].reported
+        return {name: of(self.scenarios.model(name)) for name in self.scenarios.each}
+
+    @property
+    def outputs(self) -> list[str]:
+        return in_usual_order({x: None for each in self.outlines.values() for x in each.outputs})
+
+    def outcomes(
+        self, measures: Mapping[Measure, str]
+    ) -> tuple[Float[np.ndarray, "scenario 1+draw n"], list[str]]:
+        """Each measure, which is NaN where a run fails, and the outputs that they read.
+
+        They are given with the outcome to blame for each.
+        """
+        names = [place.name for place in self.scenarios.estimate.places]
+        placed = tuple(in_place(x, names) if isinstance(x, str) else (None, x) for x in measures)
+        functions, read = {}, dict[str, None]()
+        for scenario, whole in self.outlines.items():
+            model, own = self.scenarios.model(scenario), dict[str, None]()
+            for (_, key), name in zip(placed, measures.values(), strict=True):
+                outputs, shape = outputs_read(name, key, model, whole)
+                if shape:
+                    raise InputError(
+                        f"The outcome '{name}' must give one number for a run, like "
+                        f"'max(infected)'. The summaries are: {', '.join(KINDS)}."
+                    )
+                own |= dict.fromkeys(outputs)
+            shapes = tuple((name, path.shape) for name, path in whole.outputs.items())
+            functions[scenario] = _Outcomes(
+                (*own,) or self._dynamic[:1], placed, shapes, whole._dims
+            )
+            read |= own
+        return np.array([*self._map(functions, 1 + self.scenarios.estimate.size).values()]), [*read]
+
+    def paths(self, names: Sequence[str]) -> dict[str, Runs]:
+        """At the best values, and then at as many of the draws as there is memory for."""
+        functions, numbers = {}, 0
+        for scenario, whole in self.outlines.items():
+            model = self.scenarios.model(scenario)
+            read = [x for name in names for x in outputs_read(name, name, model, whole)[0]]
+            own = tuple(dict.fromkeys(split_element(name)[0] for name in names))
+            functions[scenario] = _Paths(tuple(sorted({*read})) or self._dynamic[:1], own)
+            sizes = [whole.outputs[x].size if x in whole else self.scenarios.days for x in own]
+            numbers += sum(sizes) * (len(self.scenarios.estimate.places) + self._has_places)
+        count = min(self.scenarios.estimate.size, max(_MOST_NUMBERS // numbers, 100))
+        return self._map(functions, 1 + count)
+
+    def failure(self, scenario: str, draw: int) -> str:
+        """Why a run gave no outcomes."""
+        batch = self._batches(True)[scenario]
+        leaves = [x if x is None else x[1 + draw] for x in batch.varying]
+        try:
+            assembled(leaves, batch.fixed, batch.structure).checked_run(None)
+        except EpijaxError as error:
+            return str(error)
+        return "An outcome is not a finite number."
+
+    @property
+    def _has_places(self) -> bool:
+        return self.scenarios.estimate.has_places
+
+    @functools.cached_property
+    def _dynamic(self) -> tuple[str, ...]:
+        model = self.scenarios.estimate.places[0].model
+        return tuple(own_outputs(model))
+
+    @functools.cached_property
+    def _batches(self) -> Any:
+        return functools.cache(self.scenarios.batches)
+
+    def _map(self, functions: Mapping[str, Any], count: int) -> dict[str, Any]:
+        estimate, model = self.scenarios.estimate, self.scenarios.estimate.places[0].model
+        local = {*self._dynamic, *vars(model), REPRODUCTION_NUMBER}
+        local |= {*(estimate.places[0].reported.outputs if estimate.places[0].reported else ())}
+        has_economy = isinstance(model, ForwardLooking) and any(
+            {*each.outputs} - local for each in functions.values()
+        )
+        batches = self._batches(has_economy and estimate.has_places)
+        iterates = has_economy or is_adaptive(model) or is_two_way(model) or estimate.has_places
+        room = min(_PART // (8 if iterates else 1), 2 ** math.ceil(math.log2(count)))
+        block = None if iterates else min(_BLOCK, room)
+        parts = [slice(first, min(first + room, count)) for first in range(0, count, room)]
+        tasks = [
+            (functions[x], _rows(batches[x], part), room, block)
+            for x in functions
+            for part in parts
+        ]
+        found = run_tasks(_run_part, tasks, "Scenarios")
+        return {
+            name: jax.tree.map(lambda *x: np.concatenate(x), *(next(found) for _ in parts))
+            for name in functions
+        }
+
+
+def _rows(batch: Batch, part: slice) -> Batch:
+    return batch._replace(varying=[x if x is None else x[part] for x in batch.varying])
+
+
+def _run_part(task: tuple[Any, Batch, int, int | None]) -> Any:
+    function, batch, room, block = task
+    run = _OfLeaves(function, batch.structure)
+    return map_devices(run, batch.varying, batch.fixed, room=room, block=block, hot=room > 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfLeaves:
+    function: Any
+    structure: Any
+
+    def __call__(self, varying: list[Any], fixed: list[Any]) -> Any:
+        return self.function(assembled(varying, fixed, self.structure))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outcomes:
+    """
+    Attributes:
+        measures: Each with the place that it is of, or None for the whole.
+        shapes: Of all outputs, since a function may look at one whose values it never reads.
+    """
+
+    outputs: tuple[str, ...]
+    measures: tuple[tuple[int | None, Measure], ...]
+    shapes: tuple[tuple[str, Shape], ...]
+    dims: tuple[tuple[str, Dims], ...]
+
+    def __call__(self, case: Case) -> Float[Array, " measure"]:
+        runs, unread = case.run(self.outputs), {x: jnp.zeros(shape) for x, shape in self.shapes}
+
+        def measured(place: int | None, key: Measure) -> Array:
+            model, run = (case.model, runs.whole) if place is None else case.part(runs, place)
+            if missing := place is not None and {*self.outputs} - run.outputs.keys():
+                own = outputs_read("", key, model, dataclasses.replace(run, outputs=unread))[0]
+                for name in missing.intersection(own):
+                    raise InputError(f"{name} is of the places' one economy. Name no place for it.")
+            run = dataclasses.replace(run, outputs=unread | run.outputs, _dims=self.dims)
+            return measure(key, model, run)
+
+        values = jnp.stack([measured(*each) for each in self.measures])
+        return jnp.where(runs.whole.ok & jnp.isfinite(values).all(), values, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Paths:
+    outputs: tuple[str, ...]
+    names: tuple[str, ...]
+
+    def __call__(self, case: Case) -> Runs:
+        whole, places = case.run(self.outputs)
+        model = case.model
+        derived = {x: path_of(x, model, whole) for x in self.names if x not in whole}
+        dims = whole._dims + Trajectory.of(model, derived)._dims
+        whole = dataclasses.replace(whole, outputs=whole.outputs | derived, _dims=dims, _plan=None)
+        return Runs(whole, places)

@@ -1,0 +1,256 @@
+"""Scenarios as changes to a model, and every draw under each of them in a form that compiles."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from epijax.estimates.cases import Case, Member
+from epijax.estimates.estimate import Estimate, Place
+from epijax.model.addresses import Address
+from epijax.model.axes import as_key
+from epijax.model.base import Model
+from epijax.model.changes import first_word
+from epijax.model.news import time_of, with_news
+from epijax.model.parameters import Option, declarations, field_name
+from epijax.model.schedules import Overlay, Schedule, is_schedule
+from epijax.model.shapes import LEVELS
+from epijax.model.triggers import Trigger
+from epijax.model.types import is_traced
+from epijax.runtime.errors import InputError, unknown
+
+Scenario: TypeAlias = Mapping[str, Any] | Callable[[Model], Model] | str
+"""Settings as `Model.set` takes them, a function of the model, or one of its own `scenarios`."""
+
+_FRAME = ("days", "start_date", "axes")
+
+
+class Relative(NamedTuple):
+    """So many `times` the draw's own value, `plus` a number, and `shift` days later."""
+
+    times: float = 1
+    plus: float = 0
+    shift: float = 0
+
+    def __call__(self, value: Any) -> Any:
+        return self.times * value + self.plus
+
+
+class Batch(NamedTuple):
+    """The leaves of a `Case`: some by draw, with the best values first, and the rest fixed."""
+
+    varying: list[np.ndarray | None]
+    fixed: list[Any]
+    structure: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenarios:
+    """
+    Attributes:
+        start: When they begin to act, in the time of the estimate's calendar.
+    """
+
+    estimate: Estimate
+    each: Mapping[str, Scenario]
+    days: int
+    start: float | None
+
+    @classmethod
+    def of(cls, estimate: Estimate, given: Any, days: int, start: Any) -> "Scenarios":
+        if isinstance(given, str | Sequence) and all(isinstance(name, str) for name in given):
+            given = {name: name for name in ([given] if isinstance(given, str) else given)}
+        if not (isinstance(given, Mapping) and given):
+            raise InputError('scenarios are settings by name: {"as is": {}, "late": {"day": 30}}.')
+        for name, scenario in given.items():
+            if isinstance(scenario, Model) or not isinstance(scenario, Mapping | str | Callable):
+                raise InputError(
+                    f"The scenario '{name}' must be settings by name, or a function of the model, "
+                    f"not {type(scenario).__name__}."
+                )
+        calendar = estimate.calendar
+        time = None if start is None else time_of(calendar, start, "start is")
+        if time is not None and not calendar.first_day <= time < calendar.first_day + days:
+            ends = [calendar.first_day, calendar.first_day + days - 1]
+            first, last = map(calendar.date_of, ends) if calendar.start_date else ends
+            raise InputError(
+                f"start is {start}, but the run is from {first} to {last}. Move it, or raise days."
+            )
+        scenarios = cls(estimate, {str(name): x for name, x in given.items()}, days, time)
+        scenarios._check()
+        return scenarios
+
+    def batches(self, with_economy: bool) -> dict[str, Batch]:
+        """Scenarios of one structure vary in the same leaves, so that they share a program."""
+        found = {name: self._batch(name, with_economy) for name in self.each}
+        for batch in found.values():
+            alike = [other for other in found.values() if other.structure == batch.structure]
+            for at, leaf in enumerate(batch.fixed):
+                if leaf is not None and any(other.fixed[at] is None for other in alike):
+                    shape = (1 + self.estimate.size, *np.shape(leaf))
+                    batch.varying[at], batch.fixed[at] = np.broadcast_to(leaf, shape), None
+        return found
+
+    def model(self, name: str) -> Model:
+        """The first place's, at the best values."""
+        return self._under(name, 0, self.estimate.places[0].model)
+
+    def whole_model(self, name: str) -> Model:
+        """One that stands for all the places."""
+        places = enumerate(self.estimate.places)
+        members = [Member(self._under(name, at, x.model), None, x.vectors[0]) for at, x in places]
+        return self.estimate.case(members, None, self.days).model
+
+    def _batch(self, name: str, with_economy: bool) -> Batch:
+        estimate, seen = self.estimate, []
+        economy = estimate.economy if with_economy else None
+        places = [*estimate.places, *filter(None, [economy])]
+
+        def varying(rows: list[tuple[Any, Any]]) -> list[Any]:
+            members = [
+                Member(self._under(name, at, place.model_at(values)), place.reported, vector)
+                for at, (place, (values, vector)) in enumerate(zip(places, rows, strict=True))
+            ]
+            whole = members.pop().model if economy else None
+            leaves, structure = jax.tree.flatten(estimate.case(members, whole, self.days))
+            seen.append(([None if is_traced(x) else x for x in leaves], structure))
+            return [x if is_traced(x) else None for x in leaves]
+
+        by_draw = jax.vmap(varying)([place.rows(estimate.size) for place in places])
+        return Batch(jax.device_get(by_draw), *seen[0])
+
+    def _under(self, name: str, place: int, model: Model) -> Model:
+        """`place` is past the last for the model of the whole."""
+        model = model.set(days=self.days) if self.days > model.days else model
+        changed = self._changed(name, place, model)
+        if self.start is None or not self._revised:
+            return changed
+        start = max(self.start - [*self.estimate.offsets, 0][place], model.first_day)
+        settings = {field: getattr(changed, field) for field in self._revised}
+        return with_news(model, {start: settings}, model.last_day)
+
+    def _changed(self, name: str, place: int, model: Model) -> Model:
+        scenario = self.each[name]
+        try:
+            if isinstance(scenario, str):
+                if scenario not in model.scenarios:
+                    raise unknown("scenario of the model", scenario, model.scenarios)
+                own = model.scenarios[scenario]
+                scenario = own() if callable(own) else own
+            if isinstance(scenario, Mapping):
+                return model.set(**dict(self._settings(scenario, place, model)))
+            if not isinstance(changed := scenario(model), type(model)):
+                raise InputError("It must return the model, as in lambda m: m.set(...).")
+            return changed
+        except InputError as error:
+            raise InputError(f"In the scenario '{name}': {error}") from None
+
+    def _settings(self, settings: Mapping[str, Any], place: int, model: Model) -> Any:
+        """`name[place]` holds in that place alone. A function is of the value that it replaces."""
+        names, offset = [x.name for x in self.estimate.places], [*self.estimate.offsets, 0][place]
+        for written, value in settings.items():
+            at, name = in_place(written, names)
+            if at is not None and place == len(names):
+                raise InputError(
+                    f"{written} is for one place, but the places share one economy. Leave its "
+                    "outputs out, or set the parameter for all."
+                )
+            if at not in (None, place):
+                continue
+            if is_schedule(value):
+                value = value.shifted(-offset) if offset else value
+            elif callable(value):
+                value = _applied(value, name, model)
+            yield name, value
+
+    @functools.cached_property
+    def _touched(self) -> dict[str, list[str]]:
+        """The fields that each scenario sets, in any place."""
+
+        def fields(name: str) -> dict[str, None]:
+            pairs = [(x.model, self._changed(name, at, x.model)) for at, x in enumerate(places)]
+            return dict.fromkeys(x for a, b in pairs for x in declarations(a) if _differs(a, b, x))
+
+        places = self.estimate.places
+        return {name: [*fields(name)] for name in self.each}
+
+    @functools.cached_property
+    def _revised(self) -> list[str]:
+        """All scenarios revise the same fields, so that they are identical until the start."""
+        return [*dict.fromkeys(field for fields in self._touched.values() for field in fields)]
+
+    def _check(self) -> None:
+        first = self.estimate.places[0].model
+        for name, fields in self._touched.items():
+            for field in fields:
+                if reason := self._obstacle(field, first, self._changed(name, 0, first)):
+                    raise InputError(f"The scenario '{name}' cannot set {field}{reason}")
+            scenario = self.each[name]
+            values = scenario.values() if isinstance(scenario, Mapping) else [scenario]
+            if any(callable(x) and not is_schedule(x) for x in values):
+                for at, place in enumerate(self.estimate.places):
+                    self._check_draws(name, at, place)
+
+    def _obstacle(self, field: str, before: Model, after: Model) -> str:
+        if field in _FRAME:
+            return ", which is the same in all scenarios. Set it in the model, or give `days`."
+        if self.start is None:
+            return ""
+        if field.startswith("initial_") or isinstance(declarations(before)[field], Option):
+            return " from a start, since it holds for the whole run. Leave the start out."
+        if any(isinstance(getattr(x, field), Trigger) for x in (before, after)):
+            return " from a start, since a trigger holds for the whole run. Leave the start out."
+        return ""
+
+    def _check_draws(self, name: str, at: int, place: Place) -> None:
+        """A function may take a draw beyond its bounds, though not the best value."""
+        try:
+            place.changed(functools.partial(self._changed, name, at))
+        except InputError as error:
+            raise InputError(f"Under the scenario '{name}': {error} Clip the value.") from None
+
+
+def in_place(text: str, places: Sequence[str]) -> tuple[int | None, str]:
+    """The place that `deceased[Lazio]` or `deceased[Lazio,old]` names, and the text without it."""
+    for at, place in enumerate(places):
+        for written, rest in ((f"[{place}]", ""), (f"[{place},", "[")):
+            if place and written in text:
+                return at, text.replace(written, rest).replace("[ ", "[")
+    return None, text
+
+
+def _applied(function: Callable[[Any], Any], name: str, model: Model) -> Any:
+    """To every level of a whole schedule or trigger, or else to the numbers that are named."""
+    shift, field = getattr(function, "shift", 0), field_name(model, first_word(name))
+    held = getattr(model, field) if name.isidentifier() else None
+    if held is None and (address := Address.parse(model, name)).entry is None and "." not in name:
+        held = address.holder(model)  # a group's own schedule
+        if held is None:
+            raise InputError(f"{name} has no value to change. Give it a number.")
+    if shift and not is_schedule(held):
+        raise InputError(f"{name} is no schedule, so it cannot be shifted in time.")
+    if held is None:
+        return function(address.read(model)[as_key(address.entry)])
+    return _at_levels(function, held.shifted(shift) if shift else held)
+
+
+def _at_levels(function: Callable[[Any], Any], held: Any) -> Any:
+    if not isinstance(held, Schedule | Trigger):
+        return function(held)
+    levels = {name: function(getattr(held, name)) for name in LEVELS if hasattr(held, name)}
+    if isinstance(held, Overlay):
+        levels["layers"] = tuple(_at_levels(function, layer) for layer in held.layers)
+    return dataclasses.replace(held, **levels)
+
+
+def _differs(before: Model, after: Model, field: str) -> bool:
+    old, new = getattr(before, field), getattr(after, field)
+    return old != new if isinstance(declarations(before)[field], Option) else old is not new
+
+
+def assembled(varying: list[Any], fixed: list[Any], structure: Any) -> Case:
+    leaves = [x if x is not None else y for x, y in zip(varying, fixed, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
