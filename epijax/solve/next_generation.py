@@ -26,6 +26,7 @@ from epijax.runtime.mistakes import explaining
 from epijax.runtime.programs import program
 from epijax.solve.dynamics import states_at
 from epijax.solve.equations import change_of, explained, named, replaced
+from epijax.solve.paths.blocks import inverse
 from epijax.solve.roots import Equations, Matrix, Vector, solve
 from epijax.solve.stepping import begin, is_adaptive
 from epijax.solve.times import checked_times, covering, guarded
@@ -33,6 +34,7 @@ from epijax.solve.timetable import values_at
 
 _SUSCEPTIBLE = ("susceptible", "susceptibles", "s")
 _SQUARINGS = 60  # the power of a matrix that this gives leaves only its dominant part
+_SETTLED = 1e-13
 _ROUNDING = 1e-9  # a negative entry up to this share of the largest is taken for nil
 _TRACE = 1e-12  # of infection, put in every infected state so that each kind is seen to spread
 
@@ -273,7 +275,7 @@ def _number(
         expected = infections @ probe
         share = (new(probe) - new(nil)) / jnp.where(expected > 0, expected, 1.0)
         infections *= jnp.where(expected > 0, share, 1.0)[:, None]
-    durations = jnp.linalg.inv(jax.jacfwd(outflow)(cases))
+    durations = inverse(jax.jacfwd(outflow)(cases))
     defined = _is_nonnegative(infections) & _is_nonnegative(durations)
     radius = _spectral_radius(infections @ durations[:, entries])
     return radius * jnp.where(defined, 1.0, jnp.nan), defined
@@ -286,7 +288,14 @@ def _is_nonnegative(matrix: Array) -> Bool[Array, ""]:
 @jax.custom_jvp
 def _spectral_radius(matrix: Matrix) -> Scalar:
     """Of a matrix with no negative entry. Unlike `eigvals`, it has a derivative if singular."""
-    return jnp.sum(_dominant_part(matrix).T * matrix)
+
+    def goes_on(state: tuple[int, Matrix, Matrix]) -> Array:
+        count, before, power = state
+        return (count < _SQUARINGS) & (jnp.abs(power - before).max() > _SETTLED * power.max())
+
+    start = 0, jnp.zeros_like(matrix), _shifted(matrix)
+    power = jax.lax.while_loop(goes_on, lambda x: (x[0] + 1, x[2], _squared(x[2])), start)[2]
+    return jnp.sum(power.T * matrix)
 
 
 @_spectral_radius.defjvp
@@ -296,12 +305,16 @@ def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
 
 
 def _dominant_part(matrix: Matrix) -> Matrix:
-    """The projection onto the dominant eigenvector, with trace 1."""
+    """The projection onto the dominant eigenvector, with trace 1, by a loop that has a gradient."""
+    return jax.lax.fori_loop(0, _SQUARINGS, lambda _, power: _squared(power), _shifted(matrix))
 
-    def squared(power: Matrix, _: None) -> tuple[Matrix, None]:
-        power = power @ power
-        return power / jnp.trace(power), None
 
-    # The shift parts the root from any of the same size, as when two hosts infect each other.
+def _shifted(matrix: Matrix) -> Matrix:
+    """This parts the root from any of the same size, as when two hosts infect each other."""
     size = jax.lax.stop_gradient(jnp.where(matrix.any(), matrix.max(), 1.0))
-    return jax.lax.scan(squared, matrix / size + jnp.eye(len(matrix)), length=_SQUARINGS)[0]
+    return matrix / size + jnp.eye(len(matrix))
+
+
+def _squared(power: Matrix) -> Matrix:
+    power = power @ power
+    return power / jnp.trace(power)

@@ -72,7 +72,7 @@ def inverse(matrix: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
         (a, b), (c, d) = matrix
         return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
     if size > _SMALL:
-        return jnp.linalg.inv(matrix.T).T
+        return jnp.vectorize(_inverse_in_turn, signature="(n,n)->(n,n)")(matrix.T).T
     number = jnp.arange(size).reshape(size, *[1] * (matrix.ndim - 1))
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -85,3 +85,18 @@ def inverse(matrix: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
 
     identity = jnp.broadcast_to(jnp.eye(size), matrix.T.shape).T
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, identity]))[:, size:]
+
+
+@jax.custom_jvp
+def _inverse_in_turn(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """LAPACK's, one matrix of a batch at a time.
+
+    Given a batch, it waits for spare threads. If every device does so at once, there are none.
+    """
+    return jax.custom_batching.sequential_vmap(jnp.linalg.inv)(matrix)
+
+
+@_inverse_in_turn.defjvp
+def _inverse_in_turn_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = _inverse_in_turn(*primals)
+    return found, -found @ tangents[0] @ found
