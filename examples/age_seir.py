@@ -36,12 +36,21 @@ class AgeSeir(epijax.ContinuousModel):
     beta: Scalar = by_age(0.03, "risk a contact", bounds=(0, 1), typical=(0.01, 0.05), scale="log")
     sigma: Scalar = parameter(1 / 3, "end of latency a day", bounds=(0, 1))
     gamma: Scalar = parameter(1 / 5, "recovery a day", bounds=(0, 1))
+    fatality: Scalar = by_age([1e-5, 1e-5, 1e-4, 2e-3, 0.02, 0.1], "cases who die", bounds=(0, 1))
+    doses: Scalar = by_age(0, "vaccinations on offer", unit="a day", bounds=(0, 1e8))
+    uptake: Scalar = parameter(0.8, "share who would be vaccinated", bounds=(0, 0.99))
+    efficacy: Scalar = parameter(0.7, "share of the vaccinated who are immune", bounds=(0, 1))
 
     def initial(self):
         infected, none = self.prevalence * self.population, jnp.zeros_like(self.population)
         exposed = infected * self.gamma / self.sigma  # as many as keep the infected level
         susceptible = self.population - exposed - infected
-        return {"susceptible": susceptible, "exposed": exposed, "infected": infected, "cases": none}
+        counts = {"cases": none, "vaccinated": none}
+        return {"susceptible": susceptible, "exposed": exposed, "infected": infected, **counts}
+
+    def doses_given(self, state):
+        """The last of the willing come forward over ten days."""
+        return jnp.minimum(self.doses, (self.uptake * self.population - state["vaccinated"]) / 10)
 
     def new_infections(self, t, state):
         contacts = self.household + (1 - self.school_closure) * self.school
@@ -50,5 +59,18 @@ class AgeSeir(epijax.ContinuousModel):
 
     def vector_field(self, t, state):
         new, onsets = self.new_infections(t, state), self.sigma * state["exposed"]
-        infected = onsets - self.gamma * state["infected"]
-        return {"susceptible": -new, "exposed": new - onsets, "infected": infected, "cases": onsets}
+        given = self.doses_given(state)
+        # Doses go to people whatever their past, and those in whom one failed get no second.
+        unprotected = self.population - self.efficacy * state["vaccinated"]
+        protected = self.efficacy * given * state["susceptible"] / unprotected
+        return {
+            "susceptible": -new - protected,
+            "exposed": new - onsets,
+            "infected": onsets - self.gamma * state["infected"],
+            "cases": onsets,
+            "vaccinated": given,
+        }
+
+    def outputs(self, t, state):
+        deceased = self.fatality * state["cases"]
+        return state | {"deceased": deceased, "doses_given": self.doses_given(state)}

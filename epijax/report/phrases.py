@@ -27,8 +27,9 @@ def rounded(values: Sequence[float], error: float = 0, *, words: bool = False) -
     has_error = math.isfinite(error) and error > _NOISE * largest
     reference = min(error, largest) if has_error else largest
     last = math.floor(math.log10(reference)) - (1 if has_error else 3) if reference else 0
-    if largest:
-        last = max(last, math.floor(math.log10(largest)) - 5)
+    if largest:  # past three digits, the error's first is enough
+        leading = math.floor(math.log10(largest))
+        last = max(last, leading - 5, min(leading - 2, last + 1) if has_error else last)
     if not has_error and 100 <= largest < 1e6:  # an exact count keeps its units
         last = 0
     size, word = next((x for x in _SIZES if words and largest >= x[0]), _SIZES[-1])

@@ -30,7 +30,7 @@ from epijax.report.phrases import (
 from epijax.report.style import DATA, group_colours, panels, styled, tick_label, title, with_legend
 from epijax.sensitivity.regression import FEWEST_DRAWS
 
-_MOST_IN_LEAD = 3  # scenarios
+_MOST_IN_LEAD = 2
 _MOST_PANELS = 9
 _MOST_VALUES = 12  # of information
 _MOST_POINTS = 500
@@ -112,17 +112,19 @@ def _lead(ahead: Projection, question: Question, appraisal: Mapping[str, pd.Data
     if question.benefit:
         others.sort(key=lambda name: -own.loc[(name, question.benefit), "mean"])
     sentences = [f"Under “{base}”, by {end}: {stated(first)}."]
-    for scenario in others[: _MOST_IN_LEAD - 1 if len(others) > _MOST_IN_LEAD else None]:
+    for scenario in others[:_MOST_IN_LEAD]:
         each = [_change(changes.loc[(scenario, name)], name, question) for name in names]
-        sentences.append(f"“{scenario[:1].upper()}{scenario[1:]}” {' and '.join(each)}.")
+        sentences.append(f"{_opening(scenario)} {' and '.join(each)}.")
     if question.benefit:
         best = own.xs(question.benefit, level="outcome")["mean"].idxmax()
         chance = _chance(appraisal["chance-best"].loc[best, "chance"])
-        sure = f" on average, and in {chance} of the draws" if len(ahead.draws) > 1 else ""
-        sentences.append(
-            f"“{best[:1].upper()}{best[1:]}” has the most {_words(question.benefit)}{sure}."
-        )
+        sure = f" on average, and is the best in {chance} of the draws" * (len(ahead.draws) > 1)
+        sentences.insert(0, f"{_opening(best)} has the most {_words(question.benefit)}{sure}.")
     return " ".join(sentences)
+
+
+def _opening(scenario: str) -> str:
+    return f"“{scenario[:1].upper()}{scenario[1:]}”"
 
 
 def _change(row: pd.Series, name: str, question: Question) -> str:
@@ -191,12 +193,14 @@ def _appraisal_blocks(
             )
     if (chances := appraisal.get("chance-best")) is not None and count > 1:
         table = chances["chance"].map(_chance).rename("chance of being best")
+        certain = "One is best in every draw, so knowing more would not change the choice."
         yield ReportTable(
             f"Which has the most {_words(question.benefit or '')}",
             table.reset_index(),
+            certain * bool(chances["chance"].max() == 1),
             headline=True,
         )
-    if (values := appraisal.get("value-of-information")) is not None:
+    if (values := appraisal.get("value-of-information")) is not None and values["value"].any():
         yield _information(ahead._model, values["value"], question)
 
 
@@ -228,8 +232,6 @@ def _information(model: Model, values: pd.Series, question: Question) -> ReportT
         f"How much {_words(question.benefit or '')} would be gained, on average, by learning a "
         "value exactly before choosing. No study of it is worth more."
     )
-    if not whole:
-        caption = "One scenario is best in every draw, so knowing more would not change the choice."
     leading = values.drop("all").sort_values(ascending=False)[:_MOST_VALUES]
     leading = leading[leading > whole / 200]
     table = pd.DataFrame(

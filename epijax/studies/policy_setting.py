@@ -114,7 +114,12 @@ def comparisons(study: Study, setting: Setting) -> dict[str, Model]:
 
 
 def _stored(study: Study, count: int) -> Setting:
-    basis = stored_basis(study)
+    assert study.estimate is not None
+    basis, summary = stored_basis(study), read_summary(study.estimate.folder)
+    if not summary["converged"]:
+        raise ComputationError(
+            f"{study.estimate.folder} did not converge, so no policy is chosen on it."
+        )
     estimate, problem = estimate_of(basis, count, count, study.seed), basis.problem
     whole, data, places = estimate.whole, basis.data, None
     breaks = (

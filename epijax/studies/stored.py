@@ -160,8 +160,8 @@ def _without_errors(best: Estimate, reason: str, wanted: Wanted) -> Estimate:
 
 
 def _of_sample(folder: Path, study: Study, summary: Mapping[str, Any]) -> Basis:
-    from epijax.studies.posteriors import stored_posterior, usable, with_economy_of_whole
+    from epijax.studies.posteriors import stored_posterior, with_economy_of_whole
 
-    posterior = usable(stored_posterior(folder))
+    posterior = stored_posterior(folder)
     source = Made(with_economy_of_whole(study, posterior))
     return Basis.of(source, posterior.problem, ["Its best values are the posterior's mode."])
