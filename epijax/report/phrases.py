@@ -25,7 +25,7 @@ def rounded(values: Sequence[float], error: float = 0, *, words: bool = False) -
     """
     largest = max((abs(x) for x in values if math.isfinite(x)), default=0)
     has_error = math.isfinite(error) and error > _NOISE * largest
-    reference = min(error, largest) if has_error else largest
+    reference = error if has_error else largest
     last = math.floor(math.log10(reference)) - (1 if has_error else 3) if reference else 0
     if largest:  # past three digits, the error's first is enough
         leading = math.floor(math.log10(largest))
@@ -38,7 +38,7 @@ def rounded(values: Sequence[float], error: float = 0, *, words: bool = False) -
     def one(value: float) -> str:
         if not math.isfinite(value):
             return "" if math.isnan(value) else f"{value:g}"
-        if largest and not 1e-6 <= largest < 1e15:
+        if largest >= 1e15 or (reference < 1e-6 and 0 < largest < 1e-5):
             return f"{value:.{max(math.floor(math.log10(largest)) - last, 0)}e}"
         text = f"{round(value, -last) / size + 0:,.{places}f}"
         return (text if has_error or "." not in text else text.rstrip("0").rstrip(".")) + word

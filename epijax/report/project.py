@@ -272,7 +272,7 @@ def _path_blocks(ahead: Projection, question: Question, bands: pd.DataFrame) -> 
     if settings:
         figure = plot_bands(bands, settings, marks=marks)
         for axes, name in zip(figure.axes, settings, strict=True):
-            axes.set_title(f"{name.removesuffix('_')}: {meaning(model, name)}")
+            axes.set_title(f"{name.removesuffix('_')}: {meaning(model, name)}", loc="left")
         yield Chart("What the scenarios change", figure)
     for name in (measured or names)[:1]:
         if groups := plot_groups(bands, name):

@@ -133,7 +133,8 @@ class Sweep:
                 level = f"{rows['min'].iloc[0]:g}" if len(rows) == 1 else "the same"
                 warnings.append(f"{name} is {level} in every run, so it has no indices.")
         if self.design in ("saltelli", "draws"):
-            width = (self.indices["first_upper"] - self.indices["first_lower"]).max()
+            widths = self.indices["first_upper"] - self.indices["first_lower"]
+            width = widths.groupby(level=["outcome", "parameter"]).median().max()  # over any path
             if width > _WIDE_INTERVAL:
                 warnings.append(f"An index's interval is {width:.2f} wide. Raise samples.")
         return warnings

@@ -21,7 +21,7 @@ from epijax.model.base import Model
 from epijax.model.parameters import Parameter, declarations, dims_of
 from epijax.model.schedules import Piecewise, Series
 from epijax.model.shapes import value_shape
-from epijax.model.trajectory import column_of
+from epijax.model.trajectory import EPIDEMIC, column_of
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import own_outputs, simulate_from
 from epijax.studies.building import configure, scenario_of
@@ -167,13 +167,10 @@ def _from_path(study: Study, path: pd.DataFrame, values: Summary, findings: Summ
         elif name not in stated and (daily := columns(name, name)) is not None:
             settings[name] = Series(daily, model.first_day)
     if "population" in declared and "population" not in stated:
-        states = [
-            columns(name.removeprefix("initial_"), "population")
-            for name in ("susceptible", *settings)
-            if name == "susceptible" or name.startswith("initial_")
-        ]
-        found = findings.get("population") or sum(x[0] for x in states if x is not None)
-        settings["population"] = found if np.all(found) else model.population  # type: ignore[attr-defined]
+        states = [x[0] for name in EPIDEMIC if (x := columns(name, "population")) is not None]
+        is_known = findings.get("population") and not value_shape(model.population)  # type: ignore[attr-defined]
+        if is_known or states:
+            settings["population"] = findings["population"] if is_known else sum(states)
     breaks = [model.day_of(x) if start else x for x in findings.get("breaks", ())]
     for name, each in values.items():
         field = Address.parse(model, name).field

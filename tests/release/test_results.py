@@ -175,3 +175,17 @@ class TestTheGuardItself:
         now = then | {"trajectory": then["trajectory"].eval("infected = infected * 1.0001")}
         assert list(table_breaks(now, then, 1e-5)) == ["trajectory: infected has changed"]
         assert list(summary_breaks(summary | {"loss": 0.10084}, summary, 1e-5))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [name for name in COMMANDS if name.startswith("fit")])
+def test_each_fit_is_simulated_as_it_was_fitted(name, stored, cli):
+    folder = stored(name)
+    then = {"trajectory": tables_in(folder)["trajectory"]}
+    assert cli("simulate", folder, "--out", "out", "--quiet").code == 0
+    assert not list(table_breaks(tables_in(Path("out")), then, rounding=1e-8))
+
+    summary = folder / "summary.json"
+    summary.write_text(summary.read_text("utf-8").replace("synthetic-towns", "lost"), "utf-8")
+    assert cli("simulate", folder, "--out", "alone", "--quiet").code == 0
+    assert not list(table_breaks(tables_in(Path("alone")), then, rounding=1e-8))
