@@ -18,6 +18,7 @@ from epijax.model.trajectory import Trajectory
 from epijax.policy.optimise import Policy
 from epijax.report import style
 from epijax.report.document import Block, Chart, ReportTable
+from epijax.report.phrases import date_in_words, interval, when
 from epijax.report.places import (
     drifts,
     plot_drifts,
@@ -26,6 +27,7 @@ from epijax.report.places import (
     small_multiples,
     summed,
 )
+from epijax.report.quantities import Quantity, described, named
 
 _PEOPLE = 100_000
 _STRETCH = 7  # periods over which a change of policy is measured
@@ -63,6 +65,32 @@ def places_blocks(
     result: Calibration, policy: Policy, assumptions: pd.DataFrame, outcomes: PlacePaths
 ) -> Iterator[Block]:
     best, problem, run = result.best, result.best.problem, policy.trajectory
+    title, table = f"{style.title(outcomes.output)} per {_PEOPLE:,}", outcomes.last_values()
+    end = f"On {when(policy.model, run.times[-1])}, at the estimates"
+    is_drawn = policy.problem.draws is not None
+    caption = end + ", and from the lowest to the highest of the draws" * is_drawn + "."
+    whole = table.xs(SHARED, level="place")
+    whole = whole.apply(
+        lambda x: interval(x["estimate"], x["lower"], x["upper"], level=None), axis=1
+    ).rename(title.lower())
+    yield ReportTable(f"{title} in the whole", whole.reset_index(), caption, headline=True)
+    figure = plot_forest({x: table.loc[x] for x in outcomes.paths}, problem.names, SHARED)
+    caption += " Grey is the whole."
+    yield Chart(f"{title}: the places compared", figure, caption, table.reset_index())
+    caption = "At the estimates. Doing nothing is left out here, and shown above."
+    yield Chart(f"{title}, by place", _plot_paths(outcomes, run), caption)
+    if len(assumptions):
+        caption = (
+            "The fit and the policy were made again under each assumption, at the estimates and "
+            "without draws. What moves much here is not settled by the data."
+        )
+        varied = [
+            _assumed(policy, str(x), y) for x, y in assumptions.drop(columns="converged").items()
+        ]
+        table = pd.DataFrame(varied, columns=[" ", *assumptions.index])
+        yield ReportTable(
+            "How the answer moves with the assumptions", table, caption, headline=True
+        )
     paths = drifts(best)
     for name in (x.name for x in policy.problem.controls if x.name.isidentifier()):
         held = [getattr(model, field_name(model, name)) for model in best.models]
@@ -73,34 +101,37 @@ def places_blocks(
             yield ReportTable(
                 f"What identifies the effect of {name}", moves, caption, headline=True
             )
+
+
+def _assumed(policy: Policy, label: str, values: pd.Series) -> list[str]:
+    """A row for a cost under some policy, or for a parameter."""
+    cost, _, under = label.rpartition(": ")
+    quantity = Quantity.of(cost if cost in policy.costs else "")
+    heading = f"{quantity.heading}: {under}" if quantity.words else named(policy.model, label)
+    return [heading, *map(quantity.stated, values.to_numpy(float)[:, None])]
+
+
+def places_diagnostics(result: Calibration) -> Iterator[Block]:
+    best, problem = result.best, result.best.problem
     if len(table := headline(best)[["estimate", "lower", "upper"]]):
         laws = {p.site.labels[0]: p.descriptions()[0] for p in problem.space.common_priors.values()}
         caption = "Shared values and pools' means, with 95% intervals; of a walk, its first value."
-        table = table.assign(prior=[laws.get(x, "") for x in table.index]).reset_index()
-        yield ReportTable("What the data add to the priors", table, caption, headline=True)
-    if len(assumptions):
-        caption = (
-            "The fit and the policy were made again under each assumption, at the estimates and "
-            "without draws. What moves much here is not settled by the data."
-        )
-        table = assumptions.drop(columns="converged").T.map(lambda x: float(f"{x:.3g}"))
-        table = table.rename_axis(index="", columns=None).reset_index()
-        yield ReportTable(
-            "How the answer moves with the assumptions", table, caption, headline=True
-        )
+        rows = [
+            (
+                x,
+                described(best.models[0], x),
+                interval(value, low, high, level=None),
+                laws.get(x, ""),
+            )
+            for x, value, low, high in table.itertuples()
+        ]
+        table = pd.DataFrame(rows, columns=["parameter", "meaning", "estimate", "prior"])
+        yield ReportTable("What the data add to the priors", table, caption)
     if len(together := summed(best.reports)):
         yield Chart("The fit, for all places together", plot_together(together))
-    if paths:
+    if paths := drifts(best):
         caption = "These paths are kept as they were fitted, whatever the policy."
         yield Chart("What drifts", plot_drifts(paths), caption)
-    title, table = f"{style.title(outcomes.output)} per {_PEOPLE:,}", outcomes.last_values()
-    caption = "At the estimates. Doing nothing is left out here, and shown below."
-    yield Chart(f"{title}, by place", _plot_paths(outcomes, run), caption)
-    caption = "On the last day: at the estimates, and from the lowest to the highest of the draws."
-    figure = plot_forest({x: table.loc[x] for x in outcomes.paths}, problem.names, SHARED)
-    yield Chart(f"{title}: the places compared", figure, caption + " Grey is the whole.")
-    whole = table.xs(SHARED, level="place").round().reset_index()
-    yield ReportTable(f"{title} in the whole", whole, caption, headline=True)
 
 
 @style.styled
@@ -108,9 +139,17 @@ def _plot_paths(outcomes: PlacePaths, run: Trajectory) -> Figure:
     people = outcomes.problem.populations
     figure, by_place = small_multiples(outcomes.problem.names, dated=run.dates is not None)
     for number, axes in enumerate(by_place.values()):
-        for label, cases in [*outcomes.paths.items()][:-1]:
+        # The colours are those of the policy's own chart, in which doing nothing comes second.
+        for (label, cases), colour in zip(outcomes.paths.items(), ("C0", "C2"), strict=False):
             path = cases[0, :, number] * _PEOPLE / people[number]
-            axes.plot(run.times if run.dates is None else run.dates, path, lw=1.2, label=label)
+            times = run.times if run.dates is None else run.dates
+            axes.plot(times, path, lw=1.2, color=colour, label=label)
+        if run.dates is None:
+            axes.set_xlabel(run.time_unit)
+        else:
+            sparse = axes.xaxis.get_major_locator()
+            style.date_axis(axes)  # for its year
+            axes.xaxis.set_major_locator(sparse)
     return style.with_legend(figure)
 
 
@@ -118,11 +157,13 @@ def _largest_moves(path: Float[np.ndarray, " time"], run: Trajectory) -> pd.Data
     """Stretches that do not overlap, in order of time."""
     rows: dict[int, tuple[object, ...]] = {}
     sizes = np.abs(path[_STRETCH:] - path[:-_STRETCH])
-    times = run.times if run.dates is None else run.dates
+    times = [f"{run.time_unit} {x}" for x in run.times]
+    if run.dates is not None:
+        times = [*map(date_in_words, run.dates)]
     while len(rows) < _MOVES and sizes.max(initial=0) > 0:
         first = int(sizes.argmax())
         last = first + _STRETCH
-        rows[first] = str(times[first]), str(times[last]), *path[[first, last]].round(3)
+        rows[first] = times[first], times[last], *path[[first, last]].round(3)
         sizes[max(first - _STRETCH + 1, 0) : last] = 0
     return pd.DataFrame([rows[x] for x in sorted(rows)], columns=["from", "to", "before", "after"])
 

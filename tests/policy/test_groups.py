@@ -117,6 +117,7 @@ def test_a_study_labels_its_groups(cli):
     Path("study.toml").write_text(f"{STUDY}controls = [{control}]", "utf-8")
     run = cli("optimise", "study.toml", "--out", "out")
     assert run.code == 0 and "effort: small, medium" in run.out and "week 5" in run.out + run.err
+    assert ["week", "0", "week", "5", "0.30", "0.90"] in map(str.split, run.out.splitlines())
     table = epijax.load_result("out").tables["policy"]
     assert table["group"].tolist() == ["small", "medium", "large"] * 2
     np.testing.assert_allclose(table["value"], [0.3, 0.3, 0.9] * 2, atol=1e-4)

@@ -1,8 +1,10 @@
 """Studies, on a model of the user's own."""
 
+import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -35,6 +37,12 @@ def test_ranges_are_drawn_and_a_result_can_be_repeated(cli):
     assert summary["objective"] == pytest.approx(np.var([0.25, 0.35, 0.45, 0.55]))
     assert summary["comparisons"]["doing nothing"]["objective"] == pytest.approx(0.1725)
     assert len(epijax.load_result("first").tables["draws"]) == 4
+    page = Path("first/report.html").read_text("utf-8")
+    assert re.search(r"mean strain is 0\.01\d* \(95%: .*\), against .* by doing nothing", page)
+    assert "The policy sets effort (inflow) to 0.4." in page
+    assert page.index("Diagnostics") < page.index("Objective 0.0125")
+    drawn = pd.read_csv("first/figure-1-the-policy-and-what-follows.csv")
+    assert "optimal policy: 95% interval" in set(drawn.query("panel == 'Strain'")["series"])
     assert cli("optimise", "first", "--json", "--out", "second").summary == summary
 
 
@@ -43,6 +51,7 @@ def test_an_infeasible_study_is_written_and_exits_with_1(cli):
     run = cli("optimise", written(STUDY + 'at_least = { "final(level)" = 12 }'), "--out", "out")
     assert run.code == 1 and "infeasible" in run.err
     assert "nearest policy" in run.out and "optimal policy" not in run.out
+    assert run.out.splitlines()[1].startswith("Infeasible")
     summary = epijax.load_result("out").summary
     assert not summary["converged"] and not summary["feasible"]
     assert summary["limits"][0]["violation"] == pytest.approx(2)

@@ -9,20 +9,24 @@ import pandas as pd
 from epijax.estimates.estimate import Estimate, Place
 from epijax.model.base import Model
 from epijax.model.selection import Selection
+from epijax.model.summaries import path_of
+from epijax.model.trajectory import REPRODUCTION_NUMBER
 from epijax.policy.frontier import Frontier, frontier
 from epijax.policy.levers import attach
 from epijax.policy.optimise import Policy, optimise
 from epijax.policy.problem import Score
 from epijax.report import optimise as page
 from epijax.report.document import Report, with_place
-from epijax.report.policy_places import places_blocks
-from epijax.runtime.errors import EpijaxError
+from epijax.report.policy_outcomes import Consequences, quantities_of
+from epijax.report.policy_places import places_blocks, places_diagnostics
+from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.programs import meanwhile
 from epijax.solve.simulation import output_names, simulate
 from epijax.studies.assumptions import assumptions, by_place, variants_of
 from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.outlook import Outlook, outlook
 from epijax.studies.policy_setting import (
+    OBSERVED,
     Setting,
     build_controls,
     build_setting,
@@ -56,14 +60,19 @@ def run_optimise(study: Study) -> Outcome:
             seed=study.seed,
         )
     others = {page.NOTHING: policy.problem.levers.released(setting.model), **published}
-    runs = {label: simulate(model) for label, model in others.items()}
+    runs = {label: (model, simulate(model)) for label, model in others.items()}
     compared = {label: policy.problem.score(model) for label, model in others.items()}
     scores = {page.policy_label(policy): policy.score} | compared
-    ahead = _outlook(study, setting, policy, others)
-    blocks = list(page.policy_blocks(policy, runs, scores))
+    quantities, (panels, undrawn) = quantities_of(policy), _panels(study, policy)
+    ahead = _outlook(study, setting, policy, others, panels, [*quantities])
+    every_run = {page.policy_label(policy): (policy.model, policy.trajectory)} | runs
+    base = OBSERVED if OBSERVED in others else page.NOTHING
+    found = Consequences.of(quantities, every_run, scores, ahead.projection, base)
+    lead, blocks = page.policy_page(policy, runs, scores, found, ahead.bands, panels)
+    diagnostics = [*page.policy_diagnostics(policy, scores, section.objective, cvar)]
     tables = {"trajectory": policy.trajectory.to_frame(), "policy": policy.to_frame()}
     findings = _findings(policy, compared)
-    warnings = [*section.warnings, *policy.warnings, *setting.warnings]
+    warnings = [*section.warnings, *policy.warnings, *setting.warnings, *undrawn]
     if setting.draws:
         tables["draws"] = _draws(policy, scores)
         notes.append("The paths, and any frontier, are those of the model's own parameters.")
@@ -80,6 +89,7 @@ def run_optimise(study: Study) -> Outcome:
             by_place(policy, setting.places),
         )
         blocks += places_blocks(setting.places, policy, varied, rows)
+        diagnostics += places_diagnostics(setting.places)
         tables |= estimate_tables(setting.places) | {"places": rows.last_values().reset_index()}
         findings |= {"joint": True, "places": setting.places.best.problem.names}
         if len(varied):
@@ -87,7 +97,7 @@ def run_optimise(study: Study) -> Outcome:
             findings["assumptions"] = varied.to_dict("index")
             unsettled = varied.index[~varied["converged"]]
             warnings += [f"Under '{name}' a search did not converge." for name in unsettled]
-    known = {label: runs[label] for label in published}
+    known = {label: runs[label][1] for label in published}
     notes += [
         page.horizon_caveat(policy),
         *page.extrapolation_caveats(policy, known, setting.breaks),
@@ -95,8 +105,7 @@ def run_optimise(study: Study) -> Outcome:
         *(setting.data.notes if setting.data else ()),
     ]
     place, sources = (setting.data.place, setting.data.sources) if setting.data else (None, {})
-    lead = page.policy_lead(policy, section.objective, cvar)
-    report = Report(with_place(study.title, place), lead, blocks, warnings, notes)
+    report = Report(with_place(study.title, place), lead, blocks, warnings, notes, diagnostics)
     failure = "The search did not converge." if policy.feasible else "The problem is infeasible."
     outcome = Outcome(
         study, findings, tables, report, sources, failure=None if policy.converged else failure
@@ -104,7 +113,26 @@ def run_optimise(study: Study) -> Outcome:
     return ahead.added_to(outcome)
 
 
-def _outlook(study: Study, setting: Setting, policy: Policy, others: dict[str, Model]) -> Outlook:
+def _panels(study: Study, policy: Policy) -> tuple[list[str], list[str]]:
+    """Those that can be drawn, and why another cannot. It must not cost the user the policy."""
+    names, warnings = [], []
+    for name in (x for x in study.panels if x != REPRODUCTION_NUMBER):  # which has its own chart
+        try:
+            path_of(name, policy.model, policy.trajectory)
+            names.append(name)
+        except InputError as error:
+            warnings.append(f"The panel '{name}' is not drawn. {error}")
+    return names, warnings
+
+
+def _outlook(
+    study: Study,
+    setting: Setting,
+    policy: Policy,
+    others: dict[str, Model],
+    panels: list[str],
+    outcomes: list[str],
+) -> Outlook:
     """The policy and those that it is compared with, under the same draws of what is uncertain."""
     models = {page.policy_label(policy): policy.model}
     models |= {label: x for label, x in others.items() if x.days == policy.model.days}
@@ -119,8 +147,8 @@ def _outlook(study: Study, setting: Setting, policy: Policy, others: dict[str, M
         return lambda draw: drawn.write(model, drawn.read(draw)) if drawn else model
 
     scenarios = {label: under(model) for label, model in models.items()}
-    outputs = [*output_names(policy.model), *study.panels] if len(named) else None
-    found = outlook(estimate, study.seed, outputs, scenarios)
+    outputs = [*output_names(policy.model), *panels] if len(named) else None
+    found = outlook(estimate, study.seed, outputs, scenarios, outcomes=outcomes if named else ())
     return found._replace(warnings=doubts + found.warnings)
 
 

@@ -1,0 +1,102 @@
+"""Measures, counts and parameters as a reader meets them."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.model.addresses import Address
+from epijax.model.axes import split_element
+from epijax.model.base import Model
+from epijax.model.summaries import parts
+from epijax.model.triggers import Trigger
+from epijax.report.phrases import amount, interval, meaning, rounded
+
+_FINE = 40  # the width below which `interval` gives decimals
+_SHARES = {
+    "deaths": "share of people dead",
+    "output_loss": "mean loss of output",
+    "wage_share_loss": "mean loss of wage share",
+    "welfare_loss": "loss of welfare",
+}
+_SUMMARIES = {
+    "max": "peak",
+    "min": "lowest",
+    "first": "first",
+    "final": "final",
+    "mean": "mean",
+    "sum": "total",
+}
+
+
+class Quantity(NamedTuple):
+    """A measure as a reader meets it."""
+
+    words: str
+    unit: str = ""
+    is_count: bool = False
+
+    @classmethod
+    def of(cls, key: str) -> "Quantity":
+        if key in _SHARES:
+            return cls(_SHARES[key], "%")
+        kind, name = parts(key)
+        if kind == "days":
+            return cls(f"duration of {name}")
+        if kind not in _SUMMARIES:
+            return cls(key)
+        output, group = split_element(name)
+        is_share = kind != "sum" and output.endswith(("_share", "_deviation"))
+        words = f"{_SUMMARIES[kind]} {output.replace('_', ' ')}" + f" ({group})" * bool(group)
+        return cls(words, "%" * is_share)
+
+    @property
+    def heading(self) -> str:
+        return self.words[:1].upper() + self.words[1:] if "(" not in self.words else self.words
+
+    @property
+    def scale(self) -> float:
+        return 100 if self.unit == "%" else 1
+
+    def stated(self, draws: np.ndarray, level: float | None = 0.95, noun: str = "") -> str:
+        """The median with its interval, to three digits at most: a model is good for no more."""
+        values, unit = self.scale * np.quantile(draws, [0.5, 0.025, 0.975]), noun or self.unit
+        largest = float(f"{np.abs(values).max():.3g}")
+        middle, lower, upper = values
+        if self.is_count and largest < 1000:
+            return count_interval(middle, lower, upper, unit, level)
+        if not largest or upper - lower > 4 * 10 ** (np.floor(np.log10(largest)) - 1):
+            return interval(middle, lower, upper, unit, level)
+        texts = rounded([*values, largest], largest / 10, words=True)
+        middle, lower, upper = (x + "%" * (unit == "%") for x in texts[:3])
+        ends = f" ({f'{level:.0%}: ' if level else ''}{lower} to {upper})" * (lower != upper)
+        return middle + f" {unit}" * (unit not in ("", "%")) + ends
+
+
+def count_interval(
+    centre: float, lower: float, upper: float, unit: str = "", level: float | None = 0.95
+) -> str:
+    """`3 deaths (95%: 1 to 6)`."""
+    centre, lower, upper = round(centre), round(lower), round(upper)
+    if lower == upper or upper - lower >= _FINE:
+        return interval(centre, lower, upper, unit, level)
+    share = f"{100 * level:g}%: " if level else ""
+    return f"{amount(centre, unit=unit)} ({share}{lower:,} to {upper:,})"
+
+
+def described(model: Model, label: str) -> str:
+    """A parameter's meaning. A threshold or a time of it does not have the parameter's unit."""
+    if not (words := meaning(model, label)) or not re.fullmatch(r"\w+\.(start|stop|end)", label):
+        return words
+    address = Address.parse(model, label)
+    is_start, held = address.part == "start", address.holder(model)
+    if not isinstance(held, Trigger):
+        return f"when {address.field} {'starts' if is_start else 'ends'}"
+    watched = held.watch if is_start else held.release or held.watch
+    return f"level of {watched} at which {address.field} turns {'on' if is_start else 'off'}"
+
+
+def named(model: Model, label: str) -> str:
+    """A parameter in a sentence: `b (transmission, per day)`."""
+    words = re.sub(r" \(([^()]*)\)$", r", \1", described(model, label))
+    return f"{label} ({words})" if words else label
