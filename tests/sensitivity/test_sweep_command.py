@@ -1,9 +1,11 @@
+import re
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import epijax
@@ -44,7 +46,11 @@ def test_the_demo_gives_a_result_folder_with_its_runs(cli):
     assert result.trajectory["infected"].max() == pytest.approx(central)
     assert len(result.tables["indices"]) == 30
     assert sorted(path.name for path in result.folder.iterdir()) == summary["files"]
-    assert (result.folder / "report.html").read_text().count("data:image/svg") == 3
+    page = (result.folder / "report.html").read_text("utf-8")
+    assert page.count("data:image/svg") == 3
+    assert re.search(
+        r"peak infected is .*\(90%: .* The parameter \S+ \(.*\) explains the most", page
+    )
 
 
 @pytest.mark.long
@@ -91,6 +97,14 @@ def test_failed_runs_of_a_users_model_are_reported(cli, study, design):
     assert run.code == 0
     assert result.summary["failed"] == failed > 0
     assert f"Warning: {failed} of 1,000 runs failed" in run.out
+
+
+@pytest.mark.long
+def test_a_paths_indices_are_drawn_over_time(cli, study):
+    run = cli("sweep", study, "--outcome", "plane", "--outcome", "final(root)", "--samples", 500)
+    assert run.code == 0 and "plane varies the most on day" in run.out
+    drawn = pd.read_csv("results/sweep-study/figure-2-what-moves-plane.csv")
+    assert {"median", "x1", "x2", "x3"} <= set(drawn["series"])
 
 
 @pytest.mark.long

@@ -19,7 +19,7 @@ from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.programs import meanwhile
 from epijax.sensitivity.options import SweepOptions
 from epijax.sensitivity.result import Sweep
-from epijax.sensitivity.sweep import sweep
+from epijax.sensitivity.sweep import parse_outcomes, sweep
 from epijax.solve.simulation import simulate
 from epijax.studies.basis import basis_of, stated_draws, stated_vary, usual_outcomes
 from epijax.studies.building import build_data, build_model, configure, day_numbers
@@ -72,7 +72,8 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     except InputError as error:
         notes.append(f"There are no elasticities. {error}")
     trajectory, of_centre = _central_run(result.model)
-    report = sweep_report(study.title, result, local, result.warnings + of_centre, notes)
+    measures = parse_outcomes(section.outcomes or usual_outcomes(study, best))
+    report = sweep_report(study.title, result, measures, local, result.warnings + of_centre, notes)
     frames = (each.reset_index() for each in (result.indices, result.statistics, local))
     tables = {"trajectory": trajectory, **dict(zip(_TABLES, frames, strict=True))}
     found = _findings(result, local)
