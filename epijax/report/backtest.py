@@ -1,5 +1,6 @@
 """The charts, tables and page of a backtest."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -8,7 +9,8 @@ from matplotlib.figure import Figure
 from epijax.inference.forecast.scoring import Backtest, Backtests
 from epijax.inference.problem import gathered
 from epijax.report.document import Block, Chart, Report, ReportTable, with_place
-from epijax.report.forecast import BANDS, days, draw_fan, draw_outcomes
+from epijax.report.forecast import BANDS, days, draw_fan, draw_outcomes, noun
+from epijax.report.phrases import date_in_words, rounded
 from epijax.report.style import GUIDE, date_axis, panels, styled, title, with_legend
 
 _HEADROOM = 2  # times the largest outcome, so that one wide band does not flatten the rest
@@ -24,8 +26,9 @@ _HEADINGS = {
     "log_wis_ratio": "to other, on logs",
 }
 _CAPTION = (
-    "WIS is the weighted interval score; lower is better. A relative WIS of 1 is the flat "
-    "baseline's. On logs, counts are scored as log(1 + count)."
+    "The error is the weighted interval score (WIS), in the unit of the series: it grows with a "
+    "miss, and with an interval's width. A relative WIS below 1 beats the flat baseline. Coverage "
+    "is how often an interval held what happened. On logs, counts are scored as log(1 + count)."
 )
 
 
@@ -43,14 +46,16 @@ def backtest_report(
             with_place(f"{subject}: backtest", tested.data.place, " for "),
             tested.origins,
         )
-        span = f", from {len(origins)} origins between {origins[0]} and {origins[-1]}"
+        first, last = map(date_in_words, (origins[0], origins[-1]))
+        span = f"made on {len(origins)} dates from {first} to {last}"
+        span = span if len(origins) > 1 else f"made on {first}"
         blocks = [
             Chart("Forecasts and outcomes", plot_backtest(tested), BANDS),
             ReportTable("Scores by weeks ahead", _score_table(scores.loc[series]), _CAPTION, True),
             ReportTable("Scores by series", _score_table(overall), headline=len(overall) > 1),
         ]
     else:
-        heading, span = f"{subject}: backtests for {len(tested)} places", ""
+        heading, span = f"{subject}: backtests for {len(tested)} places", f"in {len(tested)} places"
         caption = f"{_CAPTION} Over places, each ratio is the geometric mean."
         blocks = [
             ReportTable("Scores by series", _score_table(overall), caption, headline=True),
@@ -60,7 +65,7 @@ def backtest_report(
             blocks.append(ReportTable(f"{title(name)} by place", _score_table(scores.loc[name])))
     reasons = {x: [f"{date}: {text}" for date, text in each[x].failures.items()] for x in each}
     warnings = [f"{place}: {text}" for place, text in failures.items()] + gathered(reasons)
-    lead = f"{series.capitalize()}{span}: {_verdict(overall.loc[series])}"
+    lead = f"Forecasts of {noun(series)} {span} {_verdict(overall.loc[series])}"
     return Report(heading, lead, blocks, warnings, gathered(notes))
 
 
@@ -78,8 +83,17 @@ def plot_backtest(tested: Backtest) -> Figure:
     labels = {"wis": "", "baseline_wis": "flat baseline", "against_wis": "other model"}
     for column in scores.columns.intersection(list(labels)):
         means = scores.groupby("forecast_date")[column].mean()
-        lower.plot(days(list(means.index)), means, "o-", ms=3, label=labels[column])
-    lower.set(title="Weighted interval score by origin", xlim=upper.get_xlim(), ylim=(0, None))
+        lower.plot(
+            days(list(means.index)),
+            means,
+            "o-",
+            ms=3,
+            label=labels[column],
+            gid=labels[column] or "forecast",
+        )
+    lower.set(
+        title="Error (WIS) by the date of the forecast", xlim=upper.get_xlim(), ylim=(0, None)
+    )
     date_axis(lower)
     return with_legend(figure)
 
@@ -104,19 +118,37 @@ def plot_backtests(tested: Backtests) -> Figure:
 
 
 def _verdict(scores: pd.Series) -> str:
+    count, wide = scores["forecasts"], scores["coverage_90"]
     text = (
-        f"relative WIS {scores['relative_wis']:.3f}; the 90% intervals cover "
-        f"{scores['coverage_90']:.0%} and the 50% intervals {scores['coverage_50']:.0%}."
+        f"had {_compared(scores['relative_wis'])} a baseline that expects no change. The 90% "
+        f"intervals held what happened in {wide * count:,.0f} of {count:,.0f} forecasts "
+        f"({wide:.0%}), and the 50% intervals in {scores['coverage_50']:.0%}."
     )
     if scores.get("shared"):
         text += (
-            f" On {scores['shared']:,.0f} shared targets the WIS is {scores['wis_ratio']:.3f} "
-            f"times the other model's, and {scores['log_wis_ratio']:.3f} times on logs."
+            f" On {scores['shared']:,.0f} shared targets they had {_compared(scores['wis_ratio'])} "
+            f"the other model, and on logs {_compared(scores['log_wis_ratio'])} it."
         )
     return text
 
 
+def _compared(ratio: float) -> str:
+    """A ratio of scores, up to the name of what it is taken over."""
+    if not math.isfinite(ratio):
+        return "an error that cannot be set against the nil of"
+    if ratio >= 2:
+        return f"{ratio:,.1f} times the error of"
+    if abs(ratio - 1) < 0.005:
+        return "the same error as"
+    return f"{abs(ratio - 1):.0%} {'less' if ratio < 1 else 'more'} error than"
+
+
 def _score_table(scores: pd.DataFrame) -> pd.DataFrame:
-    shares = dict.fromkeys(scores.filter(regex="^relative|^coverage|ratio$"), 3)
-    table = scores.drop(columns="shared", errors="ignore").round(shares)
+    table = scores.drop(columns="shared", errors="ignore")
+    for name in table.filter(regex="^relative|ratio$"):
+        table[name] = table[name].round(2)
+    for name in table.filter(regex="^coverage"):
+        table[name] = table[name].map("{:.0%}".format)
+    for name in ("wis", "baseline_wis"):
+        table[name] = table[name].map(lambda x: rounded([x], x / 10)[0])
     return table.reset_index().rename(columns=_HEADINGS)

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +21,9 @@ def test_a_forecast_is_written_in_the_hubs_layout_and_follows_the_policy(cli, tm
     held, strict = cli(*common, "a").summary, cli(*common, "b", "--future-policy", "@plan.csv")
     assert strict.summary["median"]["deceased"][-1] < 0.8 * held["median"]["deceased"][-1]
 
+    page = (tmp_path / "a/report.html").read_text("utf-8")
+    assert re.search(r"[\d,]+ deaths \(90%: [\d,]+ to [\d,]+\) in the week to 27 March 2021", page)
+
     table = pd.read_csv("a/forecast.csv")
     assert list(table) == COLUMNS
     assert (table.groupby("target").size() == 23).all()
@@ -35,6 +41,9 @@ def test_anyone_can_rescore_a_backtest_from_its_files(cli):
     options = ("--first-origin", "2020-10-01", "--every", 12, "--out", "run", "--json")
     summary = cli("backtest", "demo", *options).summary
     assert summary["origins"][:2] == ["2020-10-05", "2020-12-28"]
+    page = Path("run/report.html").read_text("utf-8")
+    assert f"{1 - summary['relative_wis']:.0%} less error than a baseline" in page
+    assert f"forecasts ({summary['coverage_90']:.0%})" in page
     data = build_data(load_study("demo"))
     totals = pd.Series(data.series["deceased"], pd.date_range(data.start, data.end))
 
