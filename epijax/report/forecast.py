@@ -42,6 +42,9 @@ def forecast_report(
     if isinstance(made, Forecast):
         heading = with_place(f"{subject}: forecast", made.data.place, " for ")
         lead, origin = _lead(made), made.origin
+        lead = (
+            lead if made.converged else f"The fit did not converge, so this is unreliable. {lead}"
+        )
         blocks, warnings = _blocks(made, [*inputs[:1], *stated]), warnings_of(made, stated)
     else:
         heading = f"{subject}: forecasts for {len(made)} places"

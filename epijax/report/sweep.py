@@ -178,6 +178,7 @@ def _lead(result: Sweep, measures: Mapping[str, Any]) -> str:
         return f"Over {over}, {subject} is {value}{_on(result, time)} in every run."
     text = f"Over {over}, {subject} {verb} {value}."
     label, best = next(_ranked(result, name).iterrows())
+    best = best.clip(0, 1) if display.is_share else best  # an estimate or a bound may pass 100%
     if index := _index(best, display.main, display, 0.95):
         finding = display.finding.format(named(result.model, str(label)), index)
         text += f" {'The parameter ' * display.finding.startswith('{')}{finding}"
@@ -191,6 +192,8 @@ def _blocks(result: Sweep, measures: Mapping[str, Any], local: pd.DataFrame) -> 
         yield Chart("Spread of the outcomes", _plot_histograms(result, plain))
     for name in result.outcomes:
         ranked, time = _ranked(result, name), _time(result, name)
+        if ranked[display.main].isna().all():  # a warning says that it never changes
+            continue
         leading, caption = ranked[:_MOST_ROWS], display.caption
         table = pd.DataFrame(
             {"meaning": [described(model, x) for x in leading.index]}, leading.index
@@ -308,7 +311,7 @@ def _over_time(row: Sequence[Axes], result: Sweep, name: str) -> None:
             band = own[f"{display.main}_lower"], own[f"{display.main}_upper"]
             series = f"{label}: 95% interval"
             middle.fill_between(times, *band, color=colour, alpha=0.15, lw=0, gid=series)
-    middle.set_title(display.title)
+    middle.set(title=display.title, xlim=left.get_xlim())
     if display.is_share:
         middle.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     right.axis("off")
