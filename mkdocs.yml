@@ -37,6 +37,7 @@ nav:
       - change-points.md
       - places.md
       - forecasting.md
+      - scenarios.md
       - policy.md
       - sensitivity.md
       - scaling.md

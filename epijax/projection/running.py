@@ -85,15 +85,17 @@ class Runner:
 
     def paths(self, names: Sequence[str]) -> dict[str, Runs]:
         """At the best values, and then at as many of the draws as there is memory for."""
-        functions, numbers = {}, 0
+        estimate, functions, numbers = self.scenarios.estimate, {}, 0
+        places = len(estimate.places) * estimate.has_places
         for scenario, whole in self.outlines.items():
             model = self.scenarios.model(scenario)
             read = [x for name in names for x in outputs_read(name, name, model, whole)[0]]
             own = tuple(dict.fromkeys(split_element(name)[0] for name in names))
             functions[scenario] = _Paths(tuple(sorted({*read})) or self._dynamic[:1], own)
-            sizes = [whole.outputs[x].size if x in whole else self.scenarios.days for x in own]
-            numbers += sum(sizes) * (len(self.scenarios.estimate.places) + self._has_places)
-        count = min(self.scenarios.estimate.size, max(_MOST_NUMBERS // numbers, 100))
+            for name in own:
+                size = whole.outputs[name].size if name in whole else self.scenarios.days
+                numbers += size * (1 + places * (name in self._local))
+        count = min(estimate.size, max(_MOST_NUMBERS // numbers, 100))
         return self._map(functions, 1 + count)
 
     def failure(self, scenario: str, draw: int) -> str:
@@ -106,9 +108,12 @@ class Runner:
             return str(error)
         return "An outcome is not a finite number."
 
-    @property
-    def _has_places(self) -> bool:
-        return self.scenarios.estimate.has_places
+    @functools.cached_property
+    def _local(self) -> set[str]:
+        """The outputs that need no economy."""
+        place = self.scenarios.estimate.places[0]
+        reported = place.reported.outputs if place.reported else ()
+        return {*self._dynamic, *vars(place.model), *reported, REPRODUCTION_NUMBER}
 
     @functools.cached_property
     def _dynamic(self) -> tuple[str, ...]:
@@ -121,10 +126,8 @@ class Runner:
 
     def _map(self, functions: Mapping[str, Any], count: int) -> dict[str, Any]:
         estimate, model = self.scenarios.estimate, self.scenarios.estimate.places[0].model
-        local = {*self._dynamic, *vars(model), REPRODUCTION_NUMBER}
-        local |= {*(estimate.places[0].reported.outputs if estimate.places[0].reported else ())}
         has_economy = isinstance(model, ForwardLooking) and any(
-            {*each.outputs} - local for each in functions.values()
+            {*each.outputs} - self._local for each in functions.values()
         )
         batches = self._batches(has_economy and estimate.has_places)
         iterates = has_economy or is_adaptive(model) or is_two_way(model) or estimate.has_places

@@ -40,7 +40,7 @@ def time_column(bands: pd.DataFrame) -> str:
 
 
 def band_caption(bands: pd.DataFrame) -> str:
-    if bands.attrs.get("draws", 0) < 2:
+    if not any((bands[f"lower_{x}"] != bands[f"upper_{x}"]).any() for x in levels_in(bands)):
         return ""
     return f"The median and the {' and '.join(f'{x}%' for x in levels_in(bands))} interval."
 
@@ -120,10 +120,10 @@ def reproduction_charts(bands: pd.DataFrame) -> list[Chart]:
     if own.empty:
         return []
     caption = "How many others each case infects. Above 1, the epidemic grows."
-    if "place" in own:
-        caption += " This is the places' mean by population."
-    figure = plot_bands(own, [REPRODUCTION_NUMBER])
-    charts = [Chart("Reproduction number", figure, f"{caption} {band_caption(bands)}".strip())]
+    caption, charts = f"{caption} {band_caption(bands)}".strip(), []
+    if len(of_whole(own)):
+        said = caption + " This is the places' mean by population." * ("place" in own)
+        charts.append(Chart("Reproduction number", plot_bands(own, [REPRODUCTION_NUMBER]), said))
     if "place" in own and (by_place := plot_groups(own, REPRODUCTION_NUMBER, "place")):
-        charts.append(Chart("Reproduction number by place", by_place))
+        charts.append(Chart("Reproduction number by place", by_place, "" if charts else caption))
     return charts

@@ -12,11 +12,13 @@ from epijax.inference.sample.posterior import Posterior
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.optimise import Policy
+from epijax.projection.result import Projection
 from epijax.report.backtest import plot_backtest, plot_backtests
 from epijax.report.fit_charts import plot_fit, plot_profiles
 from epijax.report.forecast import plot_forecast, plot_places
 from epijax.report.optimise import plot_frontier, plot_policy
 from epijax.report.paths import plot_paths
+from epijax.report.project import plot_projection
 from epijax.report.sample import plot_posterior
 from epijax.report.sweep import plot_sweep
 from epijax.runtime.errors import InputError
@@ -38,6 +40,7 @@ plot.register(Backtest, plot_backtest)
 plot.register(Backtests, plot_backtests)
 plot.register(Posterior, plot_posterior)
 plot.register(Profile, lambda profile: plot_profiles([profile]))
+plot.register(Projection, plot_projection)
 plot.register(Policy, plot_policy)
 plot.register(Frontier, plot_frontier)
 plot.register(Sweep, plot_sweep)

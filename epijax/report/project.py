@@ -1,7 +1,7 @@
 """The page of a projection: what each scenario leads to, and which is worth its cost."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ _MOST_IN_LEAD = 2
 _MOST_PANELS = 9
 _MOST_VALUES = 12  # of information
 _MOST_POINTS = 500
+_UNSEEN = ("susceptible", "exposed", "recovered")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -244,19 +245,28 @@ def _information(model: Model, values: pd.Series, question: Question) -> ReportT
     return ReportTable("What it would pay to know", table, caption, headline=True)
 
 
+def plot_projection(ahead: Projection) -> Figure:
+    """What the outcomes read, and the usual outputs, under each scenario."""
+    names = _panels(ahead, ahead._runner.outputs, ())
+    return plot_bands(ahead.bands(names), names, marks=_marks(ahead)[0])
+
+
+def _panels(ahead: Projection, present: Collection[str], chosen: Sequence[str]) -> list[str]:
+    apart = {*declarations(ahead._model), REPRODUCTION_NUMBER}
+    measured = [x for x in ahead._measured if x not in apart]
+    usual = [x for x in epidemic_outputs(present) if x not in (*apart, *_UNSEEN)]
+    usual += [x for x in present if x.startswith(REPORTED)] + economic_outputs(present)[:1]
+    names = [*dict.fromkeys([*measured, *(chosen or usual)])]
+    return names if chosen else names[: max(_MOST_PANELS, len(measured))]
+
+
 def _path_blocks(ahead: Projection, question: Question, bands: pd.DataFrame) -> Iterator[Block]:
     model, caption = ahead._model, band_caption(bands)
     present = dict.fromkeys(split_element(x)[0] for x in bands["output"].unique())
     settings = [x for x in present if x in declarations(model) and _differs(bands, x)]
-    measured = [x for x in ahead._measured if x in present and x not in settings]
-    usual = [
-        x for x in epidemic_outputs(present) if x not in ("susceptible", "exposed", "recovered")
-    ]
-    usual += [x for x in present if x.startswith(REPORTED) and not _is_same(bands, x)]
-    usual += economic_outputs(present)[:1]
-    others = [x for x in usual if x not in (*declarations(model), REPRODUCTION_NUMBER)]
-    names = [*dict.fromkeys([*measured, *(question.panels or others)])]
-    names = names if question.panels else names[: max(_MOST_PANELS, len(measured))]
+    distinct = [x for x in present if not (x.startswith(REPORTED) and _is_same(bands, x))]
+    names = _panels(ahead, distinct, question.panels)
+    measured = [x for x in ahead._measured if x in names]
     if missing := [x for x in names if x not in set(bands["output"])]:
         bands = pd.concat([bands, ahead.bands(missing, levels=question.levels)], ignore_index=True)
     marks, said = _marks(ahead)

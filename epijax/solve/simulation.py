@@ -121,6 +121,10 @@ def own_outputs(model: Model) -> list[str]:
     return output_names(model) if is_two_way(model) else dynamic_outputs(model)
 
 
+def has_reproduction_number(model: Model) -> bool:
+    return declares_infection(model) or REPRODUCTION_NUMBER in own_outputs(model)
+
+
 def outline(model: Model, outputs: Sequence[str] | None = None) -> Trajectory:
     """The trajectory with shapes in place of numbers. A run reuses the trace that this makes."""
     floats = jax.tree.map(

@@ -15,8 +15,7 @@ from epijax.projection.project import project
 from epijax.projection.result import Projection
 from epijax.report.bands import reproduction_charts
 from epijax.runtime.errors import EpijaxError
-from epijax.solve.next_generation import declares_infection
-from epijax.solve.simulation import own_outputs
+from epijax.solve.simulation import has_reproduction_number, own_outputs
 from epijax.studies.outcome import Outcome
 
 DRAWS = 200
@@ -58,11 +57,8 @@ def outlook(
     except EpijaxError as error:
         estimate = estimate_of(source, 0, **asked)
         found.append(f"The paths have no intervals. {error}")
-    names = [
-        *dict.fromkeys(
-            [*(_usual(estimate) if outputs is None else outputs), *_reproduction(estimate)]
-        )
-    ]
+    declared = [REPRODUCTION_NUMBER] * has_reproduction_number(estimate.calendar)
+    names = [*dict.fromkeys([*(_usual(estimate) if outputs is None else outputs), *declared])]
     try:
         with warnings.catch_warnings(action="ignore", category=RunWarning):
             ahead = project(estimate, scenarios, **more)
@@ -82,10 +78,3 @@ def _usual(estimate: Estimate) -> list[str]:
     reported = place.reported.outputs if place.reported else {}
     own = own_outputs(estimate.calendar)
     return [*own, *(name for name, output in reported.items() if split_element(output)[0] in own)]
-
-
-def _reproduction(estimate: Estimate) -> list[str]:
-    has_one = declares_infection(estimate.calendar) or REPRODUCTION_NUMBER in own_outputs(
-        estimate.calendar
-    )
-    return [REPRODUCTION_NUMBER] * has_one

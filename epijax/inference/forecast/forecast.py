@@ -18,6 +18,7 @@ from epijax.inference.forecast.empirical_bayes import EmpiricalFit, Point, learn
 from epijax.inference.forecast.options import USUAL, ForecastOptions
 from epijax.inference.forecast.plan import ForecastPlan, ForecastSettings, plan_of
 from epijax.inference.forecast.policies import Path, as_schedules
+from epijax.inference.forecast.reproduction import Mixture
 from epijax.inference.forecast.residuals import Linearised, Reported
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scores import Quantiles, quantiles_of
@@ -239,6 +240,7 @@ def _predict(fitted: _Fitted, seed: int) -> Forecast:
         if target.has_own_law
     ]
     vector = linearised.transform.values(fits[best].point)
+    normals = [fit.point for fit in fits], [fit.covariance for fit in fits]
     return Forecast(
         fitted.origin,
         fitted.dates,
@@ -252,6 +254,7 @@ def _predict(fitted: _Fitted, seed: int) -> Forecast:
         {process.name: float(weight) for process, weight in zip(fitted.fits, weights, strict=True)},
         {x: scale for x, scale in fits[best].scales.items() if fits[best].evidence[x].freedom},
         warnings,
+        Mixture(window.planned, linearised.transform, weights, *normals),
     )
 
 

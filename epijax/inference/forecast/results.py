@@ -12,11 +12,13 @@ from jaxtyping import Float
 
 from epijax.datasets.observations import Observations
 from epijax.datasets.read.geography import two_letter_code
+from epijax.inference.fit.uncertainty import Z95
+from epijax.inference.forecast.reproduction import Mixture
 from epijax.inference.forecast.scores import LEVELS, Quantiles
 from epijax.inference.forecast.weeks import series_of
 from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
-from epijax.solve.simulation import simulate
+from epijax.solve.simulation import has_reproduction_number, simulate
 
 T = TypeVar("T")
 
@@ -57,6 +59,7 @@ class Forecast:
     weights: dict[str, float]
     scales: dict[str, float]
     warnings: list[str]
+    _mixture: Mixture | None = dataclasses.field(default=None, repr=False)
 
     levels = LEVELS
 
@@ -66,6 +69,17 @@ class Forecast:
         model = self.model
         last = int(np.ceil(model.day_of(self.dates[-1])))
         return simulate(model, days=last - model.first_day + 1)
+
+    @functools.cached_property
+    def reproduction_number(self) -> pd.DataFrame:
+        """Over `trajectory`'s days, with its 95% interval. Empty if the model declares none."""
+        if self._mixture is None or not has_reproduction_number(self.model):
+            return pd.DataFrame()
+        run = self.trajectory
+        logs, sds = self._mixture.log_reproduction()[:, : len(run.times)]
+        scores = {"mean": sds / 2, "median": 0, "lower_95": -Z95, "upper_95": Z95}
+        levels = {name: np.exp(logs + score * sds) for name, score in scores.items()}
+        return pd.DataFrame({"date": pd.to_datetime(run.dates), **levels})
 
     def is_counted(self, name: str) -> bool:
         """Whether a series is forecast as weekly counts, and not as a level."""

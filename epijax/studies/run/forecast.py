@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from epijax.datasets.observations import Dated, Observations
 from epijax.datasets.published.hubs import HubFile
@@ -18,11 +19,14 @@ from epijax.inference.forecast.scores import MEDIAN, interval
 from epijax.inference.forecast.weeks import SATURDAY
 from epijax.inference.problem import Problem
 from epijax.model.parameters import field_name
+from epijax.model.trajectory import REPRODUCTION_NUMBER
+from epijax.projection.project import AS_IS
 from epijax.report.forecast import forecast_report, warnings_of
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import output_names
 from epijax.studies.building import build_data, build_model, schedule_from
 from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.outlook import Outlook
 from epijax.studies.places import (
     failure_among,
     for_each_place,
@@ -82,7 +86,8 @@ def run_forecast(study: Study) -> Outcome:
         report = forecast_report(study.title, own, [*study.inputs], [*policy], {}, remarks)
         failure = None if own.converged else _NOT_CONVERGED
         tables["trajectory"] = paths[place]
-        return Outcome(study, _findings(study, own), tables, report, sources, failure=failure)
+        outcome = Outcome(study, _findings(study, own), tables, report, sources, failure=failure)
+        return _with_reproduction(outcome, own.reproduction_number)
 
     failures |= made.failures | {x: _NOT_CONVERGED for x in made if not made[x].converged}
     places = {
@@ -93,7 +98,14 @@ def run_forecast(study: Study) -> Outcome:
     report = forecast_report(study.title, made, [*study.inputs], [*policy], failures, remarks)
     tables["trajectory"] = stacked(paths, "place")
     failure = failure_among(made, failures)
-    return Outcome(study, findings, tables, report, sources, failure=failure)
+    numbers = stacked({place: each.reproduction_number for place, each in made.items()}, "place")
+    outcome = Outcome(study, findings, tables, report, sources, failure=failure)
+    return _with_reproduction(outcome, numbers)
+
+
+def _with_reproduction(outcome: Outcome, numbers: pd.DataFrame) -> Outcome:
+    bands = pd.DataFrame({"scenario": AS_IS, "output": REPRODUCTION_NUMBER}, numbers.index)
+    return Outlook(None, bands.join(numbers), []).added_to(outcome)
 
 
 def problems_of(study: Study) -> tuple[dict[str, Problem], dict[str, str]]:
