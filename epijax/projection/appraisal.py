@@ -18,7 +18,7 @@ DOMINATED, EXTENDED = "dominated", "dominated by a mix"
 
 
 class Prices(NamedTuple):
-    """Each outcome as a weighted sum of measures, each of which is given with its first user."""
+    """Each outcome as a weighted sum of measures, each given with an outcome that uses it."""
 
     measures: dict[Measure, str]
     weights: Float[np.ndarray, "measure outcome"]
@@ -46,7 +46,7 @@ class Prices(NamedTuple):
             return found
 
         each = {name: terms(name, ()) for name in outcomes}
-        measures = {key: name for name in reversed(each) for key in each[name]}
+        measures = {key: name for name in each for key in each[name]}
         return cls(measures, np.array([[x.get(key, 0) for x in each.values()] for key in measures]))
 
 

@@ -59,10 +59,7 @@ def plot_bands(
     colours = colours or dict(zip(scenarios, group_colours(len(scenarios)), strict=True))
     figure, by_name = path_panels(outputs, dated=time == "date", unit=time)
     for name, axes in by_name.items():
-        own = bands[bands["output"] == name]
-        if own.empty:  # a parameter with groups, which have no total
-            own = bands[bands["output"].map(lambda x, name=name: split_element(x)[0] == name)]
-        for (scenario, _), rows in own.groupby(["scenario", "output"], sort=False):
+        for scenario, rows in bands[bands["output"] == name].groupby("scenario", sort=False):
             label = scenario if len(colours) > 1 else None
             draw_band(axes, rows, name, colours[scenario], label)
         for mark in marks:
@@ -95,13 +92,14 @@ def plot_groups(bands: pd.DataFrame, output: str, by: str = "output") -> Figure 
         return None
     time, count = time_column(rows), rows[by].nunique()
     each = list(rows.groupby("scenario", sort=False))
-    figure, all_axes = panels(len(each), height=2.6 if count <= MOST_LINES else 4.2)
+    is_map = count > MOST_LINES
+    figure, all_axes = panels(len(each), columns=2 if is_map else 3, height=4 if is_map else 2.6)
     limits = np.quantile(shown(output, rows["median"]), [0, 1])
     for axes, (scenario, own) in zip(all_axes, each, strict=True):
         heading = f"{title(output)}: {scenario}" if len(each) > 1 else title(output)
         axes.set(title=heading, xlabel="" if time == "date" else time)
         groups = {str(name): x for name, x in own.groupby(by, sort=False)}
-        if count > MOST_LINES:
+        if is_map:
             paths = {name: shown(output, x["median"]) for name, x in groups.items()}
             draw_heat_map(axes, own[time].unique(), paths, limits=limits)
         else:

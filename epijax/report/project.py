@@ -234,7 +234,7 @@ def _information(model: Model, values: pd.Series, question: Question) -> ReportT
         "value exactly before choosing. No study of it is worth more."
     )
     leading = values.drop("all").sort_values(ascending=False)[:_MOST_VALUES]
-    leading = leading[leading > whole / 200]
+    leading = leading[leading > whole / 50]  # chance alone gives less
     table = pd.DataFrame(
         {
             "knowing": ["everything", *leading.index],
@@ -267,9 +267,10 @@ def _path_blocks(ahead: Projection, question: Question, bands: pd.DataFrame) -> 
     distinct = [x for x in present if not (x.startswith(REPORTED) and _is_same(bands, x))]
     names = _panels(ahead, distinct, question.panels)
     measured = [x for x in ahead._measured if x in names]
-    if missing := [x for x in names if x not in set(bands["output"])]:
+    if missing := [x for x in names if x not in {*present, *bands["output"].unique()}]:
         bands = pd.concat([bands, ahead.bands(missing, levels=question.levels)], ignore_index=True)
     marks, said = _marks(ahead)
+    names = [x for x in names if x in set(bands["output"].unique())]  # which have a total
     if names:
         yield Chart(
             "What follows", plot_bands(bands, names, marks=marks), f"{caption} {said}".strip()
@@ -279,11 +280,18 @@ def _path_blocks(ahead: Projection, question: Question, bands: pd.DataFrame) -> 
         colours = dict(zip(ahead.scenarios, group_colours(len(ahead.scenarios)), strict=True))
         figure = plot_bands(changes, measured, marks=marks, colours=colours)
         yield Chart(f"The difference from “{question.against}” over time", figure, caption)
-    if settings:
-        figure = plot_bands(bands, settings, marks=marks)
-        for axes, name in zip(figure.axes, settings, strict=True):
-            axes.set_title(f"{name.removesuffix('_')}: {meaning(model, name)}", loc="left")
+    by_group = {name: plot_groups(bands, name) for name in settings}
+    if plain := [name for name in settings if by_group[name] is None]:
+        figure = plot_bands(bands, plain, marks=marks)
+        for axes, name in zip(figure.axes, plain, strict=True):
+            heading = f"{name.removesuffix('_')}: {meaning(model, name)}"
+            axes.set_title(heading, loc="left", fontsize=10)
         yield Chart("What the scenarios change", figure)
+    for name, groups in by_group.items():
+        if groups:
+            yield Chart(
+                f"What the scenarios change: {name}", groups, f"{name}: {meaning(model, name)}."
+            )
     for name in (measured or names)[:1]:
         if groups := plot_groups(bands, name):
             yield Chart(f"{title(name)} by group", groups, caption)
