@@ -34,7 +34,7 @@ def sweep(
     outcomes: Outcomes = (),
     *,
     draws: int | Named | None = None,
-    design: DesignName | None = None,
+    design: DesignName = "sobol",
     samples: int = 4096,
     log: Sequence[str] = (),
     seed: int = 0,
@@ -54,9 +54,10 @@ def sweep(
             also be any function of the trajectory, written with `jax.numpy`.
         draws: Values by name with draws along the first axis, or a table of them. Or how many
             to take of an estimate's. They may be correlated.
-        design: `sobol`, the default, `latin` and `grid` fill the ranges evenly. `saltelli` gives
+        design: `sobol`, `latin` and `grid` fill the ranges evenly. `saltelli` gives
             first-order and total Sobol indices, `morris` elementary effects, and `derivatives`
-            measures from exact derivatives. With a design, an estimate is held at its best values.
+            measures from exact derivatives. Draws take the place of `sobol`. With any other, or
+            with `draws=0`, an estimate is held at its best values.
         samples: The runs in all. `grid`, `saltelli` and `morris` round it down to fit.
         log: The parameters whose logarithm is uniform over the range.
         seed: The same seed gives the same result.
@@ -67,12 +68,14 @@ def sweep(
         ComputationError: If every run fails. Fewer failures are counted in the result.
     """
     wanted, samples = parse_outcomes(outcomes), SweepOptions.checked(samples=samples).samples
-    if design and (draws is not None or not (vary or isinstance(model, Model))):
+    is_designed = design != "sobol"
+    has_draws = bool(draws) if isinstance(draws, int | None) else True
+    if is_designed and (has_draws or not (vary or isinstance(model, Model))):
         raise InputError(
             f"The design '{design}' needs independent parameters, and draws may be correlated. "
             "Leave the design out, or name ranges in `vary` in place of the draws."
         )
-    estimate = estimate_of(model, 0 if design else draws, samples, seed)
+    estimate = estimate_of(model, 0 if is_designed else draws, samples, seed)
     if estimate.size:
         estimate = with_varied(estimate, vary, log, samples, seed) if vary else estimate
         selection, factors, layout = _of_draws(estimate, seed)
@@ -128,7 +131,7 @@ def _of_ranges(
     estimate: Estimate,
     vary: Varied | None,
     log: Sequence[str],
-    design: DesignName | None,
+    design: DesignName,
     samples: int,
     seed: int,
 ) -> tuple[Selection, Box, Design]:
@@ -137,4 +140,4 @@ def _of_ranges(
         raise InputError("The design 'derivatives' needs ranges. For distributions use 'saltelli'.")
     if isinstance(factors, Distributed) and design in ("grid", "morris"):  # which reach the ends
         factors.reach = CENTRAL
-    return selection, factors, make_design(design or "sobol", selection.size, samples, seed)
+    return selection, factors, make_design(design, selection.size, samples, seed)

@@ -88,7 +88,8 @@ def usual_outcomes(study: Study, best: Estimate) -> dict[str, Any]:
 
 def stated_vary(vary: Vary) -> dict[str, Any]:
     """As a verb takes them."""
-    laws = {name: distribution(x.law()) for name, x in vary.items() if isinstance(x, PriorSection)}
+    tables = {name: PriorSection(**x) for name, x in vary.items() if isinstance(x, dict)}
+    laws = {name: distribution(table.law()) for name, table in tables.items()}
     return {name: None if x == "typical" else x for name, x in vary.items()} | laws
 
 

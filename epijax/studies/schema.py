@@ -298,12 +298,15 @@ def _typical(value: Any) -> Any:
 
 def _extent(value: Any, validate: pydantic.ValidatorFunctionWrapHandler) -> Any:
     try:
-        return validate(value)
-    except pydantic.ValidationError:
         if isinstance(value, dict):
-            PriorSection.model_validate(value)  # says what is wrong with it
+            PriorSection.model_validate(value)
+        return validate(value)
+    except pydantic.ValidationError as error:
+        if isinstance(value, dict):
+            reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise ValueError(f"is no distribution with a 'kind': {reason}") from None
         raise ValueError(
-            "should be [lower, upper], a share such as 0.1, 'typical', or a distribution"
+            "should be [lower, upper], a share such as 0.1, or 'typical', or a distribution"
         ) from None
 
 
@@ -312,7 +315,7 @@ def _self_named(value: Any) -> Any:
 
 
 Extent = Annotated[
-    Range | Positive | Literal["typical"] | PriorSection, pydantic.WrapValidator(_extent)
+    Range | Positive | Literal["typical"] | dict[str, Any], pydantic.WrapValidator(_extent)
 ]
 Vary = Annotated[dict[str, Extent], pydantic.BeforeValidator(_typical)]
 StatedDraws = NonNegativeInt | Path | dict[str, list[Any]] | None

@@ -86,11 +86,11 @@ def read_draws(path: Path) -> dict[str, np.ndarray]:
     """A table with a row for each draw, and a column for each parameter or element of one."""
     table, draws = read_table(path, "draws"), {}
     for column, heading in enumerate(table.header):
-        if (name := heading.strip()) in ("", "draw", "chain"):
+        if (name := heading.strip()).lower() in ("", "draw", "chain"):
             continue
         if name in draws:
             raise InputError(f"{table.name} has two columns for {name}. Remove one.")
         draws[name] = table.numbers(column, "measurement")
         for row in np.flatnonzero(np.isnan(draws[name]))[:1]:
-            raise InputError(f"{table.locate(column)(row)} is empty. Leave that draw out.")
+            raise InputError(f"{table.locate(column)(row)} holds no number. Leave that draw out.")
     return draws
