@@ -91,14 +91,21 @@ def show_reading(found: "Inspection", *, as_json: bool = False) -> None:
 
 
 def _save_figure(found: "Inspection", path: Path) -> None:
-    from epijax.report import data_check
+    from epijax.report import data_check, style
 
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--plot takes a name that ends in .png, .svg or .pdf, unlike {path}.")
     try:
-        data_check.plot(found).savefig(path)
+        with style.missing_letters() as letters:
+            data_check.plot(found).savefig(path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    if letters and path.suffix.lower() != ".svg":
+        console(stderr=True).print(
+            f"Note: Matplotlib's font lacks some letters ({''.join(dict.fromkeys(letters))[:8]}). "
+            "Save the figure as .svg to see them.",
+            soft_wrap=True,
+        )
 
 
 def _show_sources(*, fetch: bool, as_json: bool) -> None:

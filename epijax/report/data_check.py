@@ -14,6 +14,7 @@ from epijax.datasets.read.measures import KINDS
 from epijax.datasets.read.tables.periods import unit_of, usual_step
 from epijax.datasets.reports import Reports
 from epijax.report import style
+from epijax.report.paths import MOST_LINES, draw_heat_map
 
 _BARS = "▁▂▃▄▅▆▇█"
 _PLAIN_BARS = "_.:-=+*#"
@@ -51,7 +52,7 @@ def sparkline(data: Observations, name: str, *, plain: bool = False) -> str:
 
 @style.styled
 def plot(found: Inspection) -> Figure:
-    """A panel for each series, with a line for each group. The line breaks where reports do."""
+    """A panel for each series, with a line or a row for each group, broken where reports are."""
     data, names = found.data, found.main[:_MOST_PANELS]
     figure, panels = style.panels(len(names), columns=2)
     for axes, name in zip(panels, names, strict=True):
@@ -61,13 +62,22 @@ def plot(found: Inspection) -> Figure:
         at = np.searchsorted(ends, missing)
         times, values = np.insert(ends, at, missing), np.insert(values, at, np.nan, axis=0)
         labels = [", ".join(each) for each in itertools.product(*reports.axes.values())]
-        for column, label in zip(values.T, labels, strict=True):
-            axes.plot(_on_axis(data, times), column, ".-", lw=0.8, ms=2.5, label=label or None)
+        paths = dict(zip(labels, values.T, strict=True))
+        if len(paths) > MOST_LINES:
+            draw_heat_map(axes, _on_axis(data, times), paths)
+        else:
+            for (label, path), colour in zip(
+                paths.items(), style.group_colours(len(paths)), strict=True
+            ):
+                look: Any = {"lw": 0.8, "ms": 2.5, "color": colour, "label": label or None}
+                axes.plot(_on_axis(data, times), path, ".-", **look)
         unit = "day" if data.start else "unit of time"
         what = "" if reports.kind == "stock" else f", new per {unit}"
         axes.set(title=style.title(name) + what, xlim=_on_axis(data, data.times[[0, -1]]))
         if data.start:
             style.date_axis(axes)
+        else:
+            axes.set_xlabel("time")
     return style.with_legend(figure)
 
 

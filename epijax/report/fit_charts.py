@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -12,6 +13,7 @@ from epijax.inference.fit.result import Fit
 from epijax.inference.observation.reporting import Drifting
 from epijax.inference.observation.terms import Term
 from epijax.report import style
+from epijax.report.paths import MOST_LINES, draw_heat_map
 from epijax.report.places import plot_by_place
 
 _MOST_BREAKS = 14  # that are marked
@@ -40,10 +42,13 @@ def plot_fit(best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None
     target is drawn in each.
     """
     if best.problem.is_joint:
-        return plot_by_place(best.reports[best.reports["target"] == best.reports["target"][0]])
+        rows = best.reports[best.reports["target"] == best.reports["target"][0]]
+        return plot_by_place(rows, best.models[0].time_unit)
     problem, terms = best.problem, best.problem.objective.terms
     predictions = {"fit": best.uncertainty.predictions, **(others or {})}
     curves = [{label: x[at] for label, x in predictions.items()} for at in range(len(terms))]
+    if any(len(term.groups) > MOST_LINES for term in terms):
+        return plot_heat_maps(best.reports, best.model.time_unit)
     if len(terms) > 4 or any(term.groups for term in terms):
         return _plot_groups(best, curves)
     figure, all_axes = style.panels(2 * len(terms), columns=len(terms))
@@ -56,11 +61,34 @@ def plot_fit(best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None
         elif target.error == "log" and not term.error.is_likelihood:
             title = "Log of data over fit"
         lower.set_title(title)
-        lower.plot(dates := term.dates(best.model), residuals, lw=1, marker="." * (len(dates) < 30))
+        dates = term.dates(best.model)
+        lower.plot(dates, residuals, lw=1, marker="." * (len(dates) < 30), gid=term.label)
         lower.axhline(0, color=style.DATA, lw=0.8)
         time_axis(lower, dates, best.model.time_unit)
         _mark_breaks(lower, best)
     return style.with_legend(figure)
+
+
+@style.styled
+def plot_heat_maps(reports: pd.DataFrame, unit: str) -> Figure:
+    """Each target's `observed` beside its `fitted` values, by group and on one scale."""
+    targets, time = (
+        [*reports.groupby("target", sort=False)],
+        "date" if "date" in reports else "time",
+    )
+    figure, all_axes = style.panels(2 * len(targets), columns=2, height=4.2)
+    for number, (label, rows) in enumerate(targets):
+        limits = np.nanquantile(rows[["observed", "fitted"]], [0, 1])
+        for side, (column, what) in enumerate({"observed": "data", "fitted": "model"}.items()):
+            axes = all_axes[2 * number + side]
+            table = rows.pivot_table(column, time, "group", sort=False).sort_index()
+            if len(table.columns) > 1:
+                draw_heat_map(axes, table.index, dict(table.items()), limits)
+            else:
+                axes.plot(table, ".-", gid=what)
+            axes.set_title(f"{style.title(str(label))}: {what}")
+            time_axis(axes, table.index.to_numpy(), unit)
+    return figure
 
 
 def _plot_groups(best: Fit, curves: list[dict[str, Any]]) -> Figure:
@@ -94,7 +122,8 @@ def _draw_term(axes: Axes, best: Fit, term: Term, curves: dict[str, Any], group:
 def _mark_breaks(axes: Axes, best: Fit) -> None:
     if 0 < len(breaks := best.problem.breaks) <= _MOST_BREAKS:
         at = np.array(breaks, "M8[D]" if best.model.start_date else float)
-        axes.vlines(at, 0, 1, transform=axes.get_xaxis_transform(), color=style.GUIDE, lw=0.8)
+        for each in at:
+            axes.axvline(each, color=style.GUIDE, lw=0.8)
 
 
 def drifting(best: Fit) -> list[tuple[Term, Drifting]]:
@@ -113,8 +142,8 @@ def plot_reporting(best: Fit) -> Figure:
             np.asarray(source.joins) @ np.where(np.isnan(rows), rows[:, :1], rows)
         ).T
         dates = term.dates(best.model, everywhere=True)
-        axes.fill_between(dates, lower, upper, alpha=0.2, lw=0)
-        axes.plot(dates, middle)
+        axes.fill_between(dates, lower, upper, alpha=0.2, lw=0, gid="95% interval")
+        axes.plot(dates, middle, gid="estimate")
         axes.set_title(style.title(source.site.name))
         time_axis(axes, dates, best.model.time_unit)
     return figure
@@ -123,7 +152,7 @@ def plot_reporting(best: Fit) -> Figure:
 @style.styled
 def plot_lags(losses: Mapping[int, float], chosen: int) -> Figure:
     figure, (axes,) = style.panels(1)
-    axes.plot(list(losses), list(losses.values()), "o-", ms=3)
+    axes.plot(list(losses), list(losses.values()), "o-", ms=3, gid="loss")
     axes.plot(chosen, losses[chosen], "o", ms=8, mfc="none", label="chosen")
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="lag in days", ylabel="loss")
@@ -134,11 +163,13 @@ def plot_lags(losses: Mapping[int, float], chosen: int) -> Figure:
 def plot_profiles(profiles: Sequence[Profile]) -> Figure:
     figure, all_axes = style.panels(len(profiles), columns=5 if len(profiles) > 9 else 3, height=2)
     for axes, each in zip(all_axes, profiles, strict=True):
-        axes.plot(each.values, each.deviance, "o-", ms=2.5)
+        axes.plot(each.values, each.deviance, "o-", ms=2.5, gid="deviance")
         style.draw_guide(axes, THRESHOLD)
         if each.values[0] > 0 and each.values[-1] > 100 * each.values[0]:
             axes.set_xscale("log")
         else:
             axes.locator_params(axis="x", nbins=3)
         axes.set(title=each.name, ylim=(-0.3, 3 * THRESHOLD))
+    figure.supxlabel("the value at which it is held", fontsize=9)
+    figure.supylabel("rise in deviance", fontsize=9)
     return figure

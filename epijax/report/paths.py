@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from epijax.model.axes import split_element
 from epijax.model.base import Model
-from epijax.model.parameters import declarations
 from epijax.model.trajectory import ECONOMIC, EPIDEMIC, Trajectory
+from epijax.report.phrases import meaning
 from epijax.report.style import (
     COLOURS,
     GroupNames,
@@ -101,7 +101,7 @@ def plot_paths(
                 )
                 continue
             for path in [run.total(name)] if totals else run.columns(name).values():
-                axes.plot(times, shown(name, path)[days], **look)
+                axes.plot(times, shown(name, path)[days], gid=label or name, **look)
     return with_legend(figure)
 
 
@@ -139,9 +139,15 @@ def draw_heat_map(
 @styled
 def plot_parameters(model: Model, runs: Mapping[str, Trajectory], names: Sequence[str]) -> Figure:
     """Parameters that vary over time, with their meanings. Runs after the first are dashed."""
-    figure, declared = plot_paths(runs, names, solid=1, totals=False), declarations(model)
-    for axes, name in zip(figure.axes, names, strict=True):
-        axes.set_title(f"{name.removesuffix('_')}\n{declared[name].description}", fontsize=9)
-        for line in axes.lines:
-            line.set_drawstyle("steps-post")
+    figure = plot_paths(runs, names, solid=1, totals=False)
+    for line in (line for axes in figure.axes for line in axes.lines):
+        line.set_drawstyle("steps-post")
+    return with_meanings(figure, dict.fromkeys(names, model))
+
+
+@styled
+def with_meanings(figure: Figure, parameters: Mapping[str, Model]) -> Figure:
+    """Title the first panels with these parameters of their models. Colour bars come after."""
+    for axes, (name, model) in zip(figure.axes, parameters.items(), strict=False):
+        axes.set_title(f"{name.removesuffix('_')}\n{meaning(model, name)}".strip(), fontsize=9)
     return figure

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -19,8 +19,10 @@ _ROW = 0.17  # inches for each place in a forest plot
 _WIDE = 30  # ratio of the largest estimate to the least, from which a forest's axis is logarithmic
 
 
-def small_multiples(names: list[str], *, dated: bool) -> tuple[Figure, dict[str, Axes]]:
-    """An empty panel for each place."""
+def small_multiples(
+    names: list[str], *, dated: bool, unit: str = "time", what: str = ""
+) -> tuple[Figure, dict[str, Axes]]:
+    """An empty panel for each place, of `what` over dates or times in this unit."""
     names = names[:MOST_PLACES]
     columns = 3 if len(names) <= 9 else 5
     figure, all_axes = style.panels(
@@ -31,9 +33,11 @@ def small_multiples(names: list[str], *, dated: bool) -> tuple[Figure, dict[str,
         axes.tick_params(labelsize=7.5)
         axes.locator_params(axis="y", nbins=3)
         if dated:
-            locator = dates.AutoDateLocator(minticks=2, maxticks=5)
-            axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+            style.date_axis(axes, narrow=columns > 3)
+    if not dated:
+        figure.supxlabel(unit, fontsize=9)
+    if what:
+        figure.supylabel(what, fontsize=9)
     return figure, dict(zip(names, all_axes, strict=True))
 
 
@@ -48,9 +52,10 @@ def draw_reports(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 @style.styled
-def plot_by_place(rows: pd.DataFrame) -> Figure:
+def plot_by_place(rows: pd.DataFrame, unit: str = "time") -> Figure:
     """One target's data against the fit, in each place."""
-    figure, by_place = small_multiples(list(rows["place"].unique()), dated="date" in rows)
+    names, what = list(rows["place"].unique()), style.title(rows["target"].iloc[0])
+    figure, by_place = small_multiples(names, dated="date" in rows, unit=unit, what=what)
     for name, axes in by_place.items():
         draw_reports(axes, rows[rows["place"] == name])
     return style.with_legend(figure)
@@ -64,7 +69,7 @@ def summed(reports: pd.DataFrame) -> pd.DataFrame:
 
 
 @style.styled
-def plot_together(together: pd.DataFrame) -> Figure:
+def plot_together(together: pd.DataFrame, unit: str = "time") -> Figure:
     """Each target's sum over the places, and under it the same on a log scale."""
     targets = dict([*together.groupby("target", sort=False)])
     figure, all_axes = style.panels(2 * len(targets), columns=len(targets), height=2.3)
@@ -75,6 +80,8 @@ def plot_together(together: pd.DataFrame) -> Figure:
         draw_reports(axes, rows)
         if "date" in rows:
             style.date_axis(axes)
+        else:
+            axes.set_xlabel(unit)
         if number >= len(targets) and (positive := rows["observed"][rows["observed"] > 0]).size:
             style.log_axis(axes, positive.min() / 2, positive.max() * 2)
     return style.with_legend(figure)
@@ -104,15 +111,17 @@ def drifts(best: Fit) -> dict[str, list[pd.Series]]:
 
 
 @style.styled
-def plot_drifts(paths: Mapping[str, list[pd.Series]]) -> Figure:
+def plot_drifts(paths: Mapping[str, list[pd.Series]], unit: str = "time") -> Figure:
     figure, all_axes = style.panels(len(paths))
     for axes, (name, lines) in zip(all_axes, paths.items(), strict=True):
         for line in lines:
             colour, width, alpha = ("k", 1.8, 1) if line.name == POOL else ("C0", 0.6, 0.5)
-            axes.plot(line.index, line, color=colour, lw=width, alpha=alpha)
+            axes.plot(line.index, line, color=colour, lw=width, alpha=alpha, gid=line.name)
         axes.set_title(name)
         if isinstance(lines[0].index, pd.DatetimeIndex):
             style.date_axis(axes)
+        else:
+            axes.set_xlabel(unit)
     return figure
 
 
@@ -131,9 +140,11 @@ def plot_forest(panels: Mapping[str, pd.DataFrame], names: list[str], centre: st
             middle = table.loc[centre]
             axes.axvspan(middle["lower"], middle["upper"], color=style.GUIDE, alpha=0.3, lw=0)
             axes.axvline(middle["estimate"], color=style.DATA, lw=0.8)
-        axes.hlines(rows, own["lower"], own["upper"], color="C0", lw=1.2)
-        axes.plot(own["estimate"], rows, "o", ms=3.5, color="C0")
-        axes.set_yticks(rows, order if number % columns == 0 else [""] * len(rows), fontsize=8)
+        axes.hlines(rows, own["lower"], own["upper"], color="C0", lw=1.2, gid="interval")
+        axes.plot(own["estimate"], rows, "o", ms=3.5, color="C0", gid="estimate")
+        axes.set_yticks(rows)
+        axes.yaxis.set_major_formatter(style.GroupNames(list(order)))
+        axes.tick_params(axis="y", labelsize=8, labelleft=number % columns == 0)
         axes.set(ylim=(-0.7, len(rows) - 0.3))
         axes.set_title(title, fontsize=9)
         if 0 < _WIDE * own["estimate"].min() < own["estimate"].max() and own["lower"].min() > 0:

@@ -16,18 +16,19 @@ from epijax.inference.sample.predictive import QUANTILES
 from epijax.inference.sample.storage import group_coordinate
 from epijax.model.axes import split_element
 from epijax.model.places import PLACE
-from epijax.model.trajectory import ECONOMIC
 from epijax.report import style
+from epijax.report.bands import plot_bands, plot_groups
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
-from epijax.report.fit_charts import group_panels, time_axis
-from epijax.report.paths import economic_outputs, path_panels, shown
+from epijax.report.fit import estimate_table, scored_outputs, with_meaning
+from epijax.report.fit_charts import group_panels, plot_heat_maps, time_axis
+from epijax.report.paths import MOST_LINES, economic_outputs, shown
 from epijax.report.places import MOST_PANELS, plot_forest, small_multiples
+from epijax.report.simulate import course, course_blocks
 
 _MOST_MARGINALS = 30
 _TRACE_POINTS = 150
+_LEVELS = {"q05": "lower_90", "q95": "upper_90", "q25": "lower_50", "q75": "upper_50"}
 _HEADINGS = {
-    "q05": "5%",
-    "q95": "95%",
     "r_hat": "R-hat",
     "ess_bulk": "bulk ESS",
     "ess_tail": "tail ESS",
@@ -44,73 +45,70 @@ def posterior_report(
     bands: pd.DataFrame,
     whole: pd.DataFrame | None,
     warnings: Sequence[str],
+    outlook: pd.DataFrame,
+    panels: Sequence[str] = (),
 ) -> Report:
-    """`whole` are the bands of the places' sum, if it has an economy."""
-    problem = posterior.problem
-    return Report(
-        title=subject if problem.is_joint else with_place(subject, problem.data.place),
-        lead=_lead(posterior),
-        blocks=list(_blocks(posterior, bands, whole)),
-        warnings=[*posterior.warnings, *warnings],
-        notes=problem.all_notes,
-    )
-
-
-def _lead(posterior: Posterior) -> str:
-    table, problem = posterior.to_frame(), posterior.problem
-    chains, draws = next(iter(posterior.samples.values())).shape[:2]
-    of = f"on the data {problem.places[0].data.span}"
-    of = f"for {len(problem.names)} places together" if problem.is_joint else of
-    if posterior.method == PRIOR:
-        return f"{draws:,} draws of the priors alone. The data are shown, but were not fitted."
-    if posterior.method != "nuts":
-        name = posterior.method.replace("laplace", "Laplace")
-        return f"{draws:,} draws of the {name} approximation, {of}."
-    return (
-        f"{'Converged' if posterior.converged else 'Not converged'}: {chains} chain(s) of "
-        f"{draws:,} NUTS draws {of}. R-hat is at most {table['r_hat'].max():.4f} and bulk ESS "
-        f"at least {table['ess_bulk'].min():,.0f}, with {posterior.divergences} divergences."
-    )
-
-
-def _blocks(
-    posterior: Posterior, bands: pd.DataFrame, whole: pd.DataFrame | None
-) -> Iterator[Block]:
-    is_prior = posterior.method == PRIOR
+    """`whole` are the bands of the places' sum, if it has an economy. `outlook` has totals."""
+    problem, is_prior = posterior.problem, posterior.method == PRIOR
     caption = "The bands hold data replicated with the error law. The real ones should fit in."
     kind = "Prior" if is_prior else "Posterior"
-    yield Chart(f"{kind} predictive check", _plot_check(posterior), caption)
-    table = posterior.to_frame().round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0})
-    common = table[~posterior.is_by_place]
-    estimates = common.drop(columns=["prior", "mean"]).rename(columns=_HEADINGS).reset_index()
-    if len(common):
-        title = "Shared values and pools" if posterior.problem.is_joint else kind
-        yield ReportTable(title, estimates, headline=len(common) <= MOST_ROWS)
-    checks = posterior.checks().drop(columns=["prior_within_90", "autocorrelation"] * is_prior)
-    checks = checks.round(2).rename(columns=_HEADINGS).reset_index()
-    yield ReportTable("Predictive checks", checks, headline=len(checks) <= MOST_ROWS)
-    if (single := whole if posterior.problem.is_joint else bands) is not None:
-        caption = "Uncertainty in the sampled parameters alone: the model is taken as given."
-        for part, outputs in _banded(posterior, single).items():
-            if outputs:
-                yield Chart(f"Credible bands of the {part}", _plot_bands(single, outputs), caption)
-    if posterior.problem.is_joint:
-        yield from _place_blocks(posterior, bands)
-    title = "Each value's prior" if is_prior else "Posterior against prior"
-    yield Chart(title, _plot_marginals(posterior))
-    if len(common):
-        yield ReportTable(
-            "Priors", common[["prior"]].reset_index(), "Each is cut off at the value's bounds."
-        )
-    if not is_prior:
-        caption = "Data replicated from the priors alone. Weak priors give wide bands."
-        yield Chart("Prior predictive check", _plot_prior_check(posterior), caption)
-    if posterior.method == "nuts":
-        yield Chart("The slowest chains", _plot_traces(posterior))
+    if _has_many_groups(posterior):
+        caption = "The data beside the model's median."
+    blocks: list[Block] = [Chart(f"{kind} predictive check", _plot_check(posterior), caption)]
+    blocks += course_blocks(outlook, scored_outputs(problem), panels)
+    if len(table := _estimates(posterior)):
+        title = "Shared values and pools" if problem.is_joint else kind
+        blocks.append(ReportTable(title, table, "Estimates are medians.", len(table) <= MOST_ROWS))
+    if (single := whole if problem.is_joint else bands) is not None and not panels:
+        blocks += _economy_blocks(single)
+    if problem.is_joint:
+        blocks += _place_blocks(posterior, bands)
+    return Report(
+        title=subject if problem.is_joint else with_place(subject, problem.data.place),
+        lead=_lead(posterior, outlook),
+        blocks=blocks,
+        warnings=[*posterior.warnings, *warnings],
+        notes=problem.all_notes,
+        diagnostics=list(_diagnostics(posterior)),
+    )
+
+
+def _lead(posterior: Posterior, outlook: pd.DataFrame) -> str:
+    problem = posterior.problem
+    of = f" of {len(problem.names)} places" * problem.is_joint
+    finding = course(outlook, scored_outputs(problem), f"the model{of} has")
+    if posterior.method == PRIOR:
+        return f"These are the priors alone: the data are shown, but not fitted. {finding}".strip()
+    finding = finding or f"The model was fitted to the data {problem.places[0].data.span}."
+    doubt = "The sampling did not converge, so do not rely on these figures. "
+    return doubt * (not posterior.converged) + finding
+
+
+def _estimates(posterior: Posterior) -> pd.DataFrame:
+    """Of the values that are no one place's."""
+    quantiles = np.quantile(flat_draws(posterior.samples), [0.5, 0.025, 0.975], axis=(0, 1))
+    rows = pd.DataFrame(quantiles.T, posterior.to_frame().index, ["estimate", "lower", "upper"])
+    return estimate_table(posterior.problem, posterior.models[0], rows[~posterior.is_by_place])
+
+
+def _economy_blocks(bands: pd.DataFrame) -> Iterator[Block]:
+    names, present = _economic(bands), set(bands["output"])
+    bands = bands.rename(columns=_LEVELS).assign(scenario="")
+    caption = "The median, with the 50% and 90% intervals. The model is taken as given."
+    if totals := [name for name in names if name in present]:
+        yield Chart("Credible bands of the economy", plot_bands(bands, totals), caption)
+    for name in [name for name in names if name not in present][:1]:
+        if groups := plot_groups(bands, name):
+            yield Chart("Credible bands of the economy, by group", groups)
+
+
+def _economic(bands: pd.DataFrame) -> list[str]:
+    present = {split_element(label)[0] for label in set(bands["output"])}
+    return economic_outputs(present - {"capital"})[:6]
 
 
 def _place_blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
-    drawn = [*posterior.problem.objectives[0].outputs, *_banded(posterior, bands)["economy"][:1]]
+    drawn = [*posterior.problem.objectives[0].outputs, *_economic(bands)[:1]]
     for output, rows in bands.groupby("output", sort=False):
         if split_element(str(output))[0] in drawn:
             caption = "The median, with the 90% band, before any share or delay of the reports."
@@ -120,15 +118,35 @@ def _place_blocks(posterior: Posterior, bands: pd.DataFrame) -> Iterator[Block]:
         yield Chart("The places compared", plot_posterior(posterior), caption)
 
 
-def _banded(posterior: Posterior, bands: pd.DataFrame) -> dict[str, list[str]]:
-    present = {split_element(label)[0] for label in set(bands["output"])}
-    scored = [name for name in posterior.problem.objectives[0].outputs if name not in ECONOMIC]
-    scored = [name for name in scored if not name.endswith("_deviation") and name != "living"]
-    epidemic = [*scored, "infected", "deceased", "reproduction_number"]
-    return {
-        "epidemic": [name for name in epidemic if name in present],
-        "economy": economic_outputs(present - {"capital"})[:6],
-    }
+def _diagnostics(posterior: Posterior) -> Iterator[Block]:
+    table, is_prior = posterior.to_frame(), posterior.method == PRIOR
+    chains, draws = next(iter(posterior.samples.values())).shape[:2]
+    method = {"nuts": "NUTS", "laplace": "Laplace"}.get(posterior.method, posterior.method)
+    facts: dict[str, Any] = {"method": method, "chains": chains, "draws each": draws}
+    if is_nuts := posterior.method == "nuts":
+        facts |= {"converged": posterior.converged, "largest R-hat": f"{table['r_hat'].max():.4f}"}
+        facts |= {"least bulk ESS": np.round(table["ess_bulk"].min())}
+        facts |= {"divergences": posterior.divergences}
+    yield ReportTable("The draws", pd.DataFrame([facts]), headline=True)
+    checks = posterior.checks().drop(columns=["prior_within_90", "autocorrelation"] * is_prior)
+    checks = checks.round(2).rename(columns=_HEADINGS).reset_index()
+    yield ReportTable("Predictive checks", checks, headline=len(checks) <= MOST_ROWS)
+    title = "Each value's prior" if is_prior else "Posterior against prior"
+    yield Chart(title, _plot_marginals(posterior))
+    if len(common := table[~posterior.is_by_place]):
+        common = common.filter(["prior", *_HEADINGS]).round(
+            {"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}
+        )
+        yield ReportTable(
+            "Priors and mixing" if is_nuts else "Priors",
+            common.rename(columns=_HEADINGS).reset_index(),
+            "Each prior is cut off at the value's bounds.",
+        )
+    if not is_prior and not _has_many_groups(posterior):
+        caption = "Data replicated from the priors alone. Weak priors give wide bands."
+        yield Chart("Prior predictive check", _plot_prior_check(posterior), caption)
+    if is_nuts:
+        yield Chart("The slowest chains", _plot_traces(posterior))
 
 
 def plot_posterior(posterior: Posterior) -> Figure:
@@ -141,7 +159,7 @@ def plot_posterior(posterior: Posterior) -> Figure:
         if name + MEAN in samples:
             frame[POOL] = samples[name + MEAN].reshape(len(frame), -1)[:, 0]
         quantiles = frame.quantile([0.5, 0.05, 0.95]).T
-        title = name + "[0]" * (draws.ndim > 2)
+        title = with_meaning(posterior.models[0], name + "[0]" * (draws.ndim > 2))
         panels[title] = quantiles.set_axis(["estimate", "lower", "upper"], axis=1)
     if not panels:
         return _plot_check(posterior)
@@ -150,13 +168,18 @@ def plot_posterior(posterior: Posterior) -> Figure:
 
 @style.styled
 def _plot_places(rows: pd.DataFrame) -> Figure:
-    figure, by_place = small_multiples(list(rows[PLACE].unique()), dated="date" in rows)
+    figure, by_place = small_multiples(
+        list(rows[PLACE].unique()),
+        dated="date" in rows,
+        unit=rows.columns[2],
+        what=style.title(rows["output"].iloc[0]),
+    )
     for name, axes in by_place.items():
         own = rows[rows[PLACE] == name]
         times = own["date"] if "date" in own else own.iloc[:, 2]
         lower, median, upper = shown(own["output"].iloc[0], own[["q05", "median", "q95"]]).T
-        axes.fill_between(times, lower, upper, alpha=0.25, lw=0)
-        axes.plot(times, median, lw=1.2)
+        axes.fill_between(times, lower, upper, alpha=0.25, lw=0, gid="90% interval")
+        axes.plot(times, median, lw=1.2, gid="median")
     return figure
 
 
@@ -164,6 +187,8 @@ def _plot_places(rows: pd.DataFrame) -> Figure:
 def _plot_check(posterior: Posterior) -> Figure:
     """The posterior predictive check: the data among their replicas, and the model's own path."""
     series = _series(posterior)
+    if _has_many_groups(posterior):
+        return plot_heat_maps(_reports(posterior), _time_unit(posterior))
     if len(series) > 4 or any(group for _, group in series):
         panels = [(False, each) for each in series]
         figure, all_axes = group_panels(len(panels))
@@ -188,28 +213,6 @@ def _plot_prior_check(posterior: Posterior) -> Figure:
 
 
 @style.styled
-def _plot_bands(bands: pd.DataFrame, outputs: Sequence[str]) -> Figure:
-    """An output with groups has a median and a 90% band for each."""
-    unit = str(bands.columns[1])
-    figure, by_name = path_panels(outputs, dated="date" in bands, unit=unit)
-    by_label = dict(iter(bands.groupby("output", sort=False)))
-    for name, axes in by_name.items():
-        own = {str(x): rows for x, rows in by_label.items() if split_element(str(x))[0] == name}
-        for (label, rows), colour in zip(own.items(), style.group_colours(len(own)), strict=True):
-            times = rows["date" if "date" in rows else unit].to_numpy()
-            levels = dict(zip(QUANTILES, shown(name, rows[list(QUANTILES)]).T, strict=True))
-            if label == name:
-                _fan(axes, times, levels, "credible")
-            else:
-                axes.fill_between(
-                    times, levels["q05"], levels["q95"], color=colour, alpha=0.2, lw=0
-                )
-            legend = split_element(label)[1] or "median"
-            axes.plot(times, levels["median"], color=colour, lw=1, label=legend)
-    return style.with_legend(figure)
-
-
-@style.styled
 def _plot_marginals(posterior: Posterior) -> Figure:
     """Each value's histogram, with its prior's over the same range."""
     table, draws = posterior.to_frame(), flat_draws(posterior.samples)
@@ -217,7 +220,8 @@ def _plot_marginals(posterior: Posterior) -> Figure:
     rows = np.flatnonzero(~posterior.is_by_place | posterior.is_by_place.all())
     drawn = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_MARGINALS).astype(int))]
     figure, all_axes = style.panels(len(drawn), columns=5, height=1.4)
-    tail = 0.03 if posterior.method == PRIOR else 0.002  # a weak prior's would hide the rest
+    is_prior = posterior.method == PRIOR
+    tail = 0.03 if is_prior else 0.002  # a weak prior's would hide the rest
     for axes, index in zip(all_axes, drawn, strict=True):
         edges = np.histogram_bin_edges(
             draws[..., index], 20, tuple(np.quantile(draws[..., index], [tail, 1 - tail]))
@@ -225,15 +229,15 @@ def _plot_marginals(posterior: Posterior) -> Figure:
         ours, theirs = (
             np.histogram(x[..., index], edges)[0] / x[..., 0].size for x in (draws, prior)
         )
-        if posterior.method == PRIOR:
-            axes.stairs(ours, edges, fill=True, alpha=0.6, label="prior")
-        else:
-            axes.stairs(ours, edges, fill=True, alpha=0.6, label="posterior")
-            axes.stairs(theirs, edges, color=style.DATA, label="prior")
+        middles, kind = (edges[1:] + edges[:-1]) / 2, "prior" if is_prior else "posterior"
+        axes.fill_between(middles, ours, step="mid", alpha=0.6, lw=0, label=kind)
+        if not is_prior:
+            axes.step(middles, theirs, where="mid", color=style.DATA, lw=1, label="prior")
         axes.set(yticks=[])
         axes.set_title(table.index[index], fontsize=9)
         axes.locator_params(axis="x", nbins=3)
         axes.xaxis.set_major_formatter(style.tick_label)
+    figure.supylabel("share of the draws", fontsize=9)
     return style.with_legend(figure)
 
 
@@ -245,7 +249,8 @@ def _plot_traces(posterior: Posterior) -> Figure:
     steps = np.arange(0, draws.shape[1], -(-draws.shape[1] // _TRACE_POINTS))
     figure, all_axes = style.panels(len(worst), height=2)
     for axes, index in zip(all_axes, worst, strict=True):
-        axes.plot(steps, draws[:8, steps, index].T, lw=0.6, alpha=0.8)
+        for number, chain in enumerate(draws[:8, steps, index], start=1):
+            axes.plot(steps, chain, lw=0.6, alpha=0.8, gid=f"chain {number}")
         axes.set(title=table.index[index], xlabel="draw")
     return figure
 
@@ -257,6 +262,29 @@ def _series(posterior: Posterior) -> list[tuple[str, str | None]]:
         for name, observed in posterior._groups["observed_data"].items()
         for group in dict.fromkeys(np.ravel(observed.coords.get(group_coordinate(str(name)), None)))
     ]
+
+
+def _has_many_groups(posterior: Posterior) -> bool:
+    terms = posterior.problem.places[0].objective.terms
+    return not posterior.problem.is_joint and any(len(x.groups) > MOST_LINES for x in terms)
+
+
+def _time_unit(posterior: Posterior) -> str:
+    return posterior.problem.places[0].model.time_unit
+
+
+def _reports(posterior: Posterior) -> pd.DataFrame:
+    """As a fit's, with the median of the expected values."""
+    frames = []
+    for name, group in _series(posterior):
+        data, means = (
+            _points(posterior, x, name, group) for x in ("observed_data", "posterior_expected")
+        )
+        times = data[f"{name} date"].to_numpy()
+        columns = {"date" if times.dtype.kind == "M" else "time": times, "observed": data}
+        columns |= {"fitted": quantiles_of(means, [0.5])[0]}
+        frames.append(pd.DataFrame({"target": name, "group": group or "", **columns}))
+    return pd.concat(frames)
 
 
 def _points(posterior: Posterior, part: str, name: str, group: str | None) -> Any:
@@ -274,15 +302,15 @@ def _replicas(
     observed, replicas = (_points(posterior, x, name, group) for x in ("observed_data", part))
     dates = observed[f"{name} date"].to_numpy()
     levels = quantiles_of(replicas, [*QUANTILES.values()])
-    _fan(axes, dates, dict(zip(QUANTILES, levels, strict=True)), "predictive")
+    _fan(axes, dates, dict(zip(QUANTILES, levels, strict=True)))
     style.draw_data(axes, dates, observed)
-    time_axis(axes, dates, "time")
+    time_axis(axes, dates, _time_unit(posterior))
     axes.set_title(style.title(name) + (f": {group}" if group else ""))
     if log and observed.min() >= 0 and observed.any():
         style.log_axis(axes, float(observed[observed > 0].min()) / 3)
 
 
-def _fan(axes: Axes, dates: np.ndarray, levels: dict[str, np.ndarray], kind: str) -> None:
+def _fan(axes: Axes, dates: np.ndarray, levels: dict[str, np.ndarray]) -> None:
     for share, lower, upper, alpha in (("90%", "q05", "q95", 0.18), ("50%", "q25", "q75", 0.3)):
         band = axes.fill_between(dates, levels[lower], levels[upper], color="C0", lw=0)
-        band.set(alpha=alpha, label=f"{share} {kind}")
+        band.set(alpha=alpha, label=f"{share} predictive")

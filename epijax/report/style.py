@@ -197,8 +197,8 @@ def group_colours(count: int) -> list[Any]:
     return list(mpl.colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 
 
-def date_axis(axes: Axes) -> None:
-    locator = _DateLocator(minticks=3, maxticks=7)
+def date_axis(axes: Axes, *, narrow: bool = False) -> None:
+    locator = _DateLocator(minticks=2 if narrow else 3, maxticks=5 if narrow else 7)
     axes.xaxis.set_major_locator(locator)
     firsts = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]  # of a year, a month and so on
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import pandas as pd
 
@@ -32,8 +32,14 @@ def run_reproductions(names: Sequence[str]) -> Outcome:
     counts = _counts(claim for paper in papers.values() for claim in paper.claims)
     report = Report(
         title="Published figures, recomputed",
-        lead=f"Of {len(claims)} figures: {_in_words(counts)}. {RULE}",
-        blocks=[block for paper in papers.values() for block in _blocks(paper)],
+        lead=(
+            f"Of {len(claims)} figures published in {len(papers)} paper{'s' * (len(papers) > 1)}: "
+            f"{_in_words(counts)}."
+        ),
+        blocks=[
+            *_overview(papers.values()),
+            *(x for paper in papers.values() for x in _blocks(paper)),
+        ],
         notes=[f"{paper.title}: {note}" for paper in papers.values() for note in paper.notes],
     )
     files = ["trajectory", *(f"trajectory-{name}" for name in names[1:])]
@@ -41,6 +47,14 @@ def run_reproductions(names: Sequence[str]) -> Outcome:
     findings = {"papers": list(papers), "rule": RULE, "verdicts": counts, "claims": claims}
     sources = {name: sha for paper in papers.values() for name, sha in paper.sources.items()}
     return Outcome(None, findings, tables | {"claims": pd.DataFrame(claims)}, report, sources)
+
+
+def _overview(papers: Collection[Reproduction]) -> list[ReportTable]:
+    rows = [{"paper": paper.title, **_counts(paper.claims)} for paper in papers]
+    return [
+        *[ReportTable("By paper", pd.DataFrame(rows), headline=True)] * (len(papers) > 1),
+        ReportTable("How a figure is judged", pd.DataFrame({"Rule": [RULE]}), headline=True),
+    ]
 
 
 def _blocks(paper: Reproduction) -> list[ReportTable | Chart]:

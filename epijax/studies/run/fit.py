@@ -30,6 +30,10 @@ def run_fit(study: Study) -> Outcome:
         problems, failures = {"": build_problem(study)}, dict[str, str]()
     else:
         problems, failures = for_each_place(study, build_problem)
+    if study.panels:
+        from epijax.studies.run.simulate import check_panels
+
+        check_panels(study.panels, [each.places[0].model for each in problems.values()][:1])
     if "" in problems:
         results = {"": _calibrated(study, problems[""])}
     else:
@@ -37,19 +41,22 @@ def run_fit(study: Study) -> Outcome:
     # Only now, so that Matplotlib loads during the fit.
     from epijax.report.fit import comparison, correlations, fit_report
     from epijax.studies.outlook import outlook
+    from epijax.studies.run.simulate import with_panels
 
     found = {name: _findings(study, each) for name, each in results.items()}
     failures |= {name: _NOT_CONVERGED for name in found if not found[name]["converged"]}
     paths = {name: _trajectories(each) for name, each in results.items()}
     sources = {file: sha for each in problems.values() for file, sha in each.sources.items()}
-    ahead = outlook(results.get("") or apart(results), study.seed)
+    ahead = with_panels(outlook(results.get("") or apart(results), study.seed), study.panels)
     if result := results.get(""):
         tables = {"trajectory": paths[""], **estimate_tables(result)}
         tables["correlations"] = correlations(result.best)
         if result.aggregate and result.trajectory is not None:
             tables["whole"] = result.trajectory.to_frame()
         reference = _reference(study, result.best)
-        report = fit_report(study.title, results, {}, reference, list(study.inputs))
+        report = fit_report(
+            study.title, results, {}, ahead.bands, study.panels, reference, list(study.inputs)
+        )
         outcome = Outcome(study, found[""], tables, report, sources, failure=failures.get(""))
         return ahead.added_to(outcome)
 
@@ -59,7 +66,7 @@ def run_fit(study: Study) -> Outcome:
     for name, each in results.items():
         found[name] |= {"warnings": each.warnings, "notes": each.notes}
     summary = {"converged": not failures, "places": found, "failures": failures}
-    report = fit_report(study.title, results, failures)
+    report = fit_report(study.title, results, failures, ahead.bands, study.panels)
     failure = failure_among(results, failures)
     return ahead.added_to(Outcome(study, summary, tables, report, sources, failure=failure))
 

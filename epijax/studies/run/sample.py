@@ -25,6 +25,7 @@ from epijax.studies.outcome import Outcome
 from epijax.studies.outlook import outlook
 from epijax.studies.posteriors import posterior_of, refusal
 from epijax.studies.problems import economy_of_whole
+from epijax.studies.run.simulate import check_panels, with_panels
 from epijax.studies.study import Study
 
 
@@ -34,6 +35,7 @@ def run_sample(study: Study, folder: Path) -> Outcome:
     own = workspace(folder, run_name(study.changed({("sample", "draws"): None}), "sample"))
     posterior = posterior_of(study, own, for_report=True)
     problem = posterior.problem
+    check_panels(study.panels, [problem.places[0].model])
     whole = economy_of_whole(study, problem, posterior.models)
     # Places that are parts of one economy have none of their own.
     bands, warnings = _bands(posterior, whole.outputs if whole else None)
@@ -49,8 +51,16 @@ def run_sample(study: Study, folder: Path) -> Outcome:
             warnings += _left_out(tables["whole-bands"])
         except ComputationError as error:
             warnings.append(f"The whole has no bands. {error}")
-    ahead = outlook(posterior, study.seed, draws=BAND_DRAWS)
-    report = posterior_report(study.title, posterior, bands, tables.get("whole-bands"), warnings)
+    ahead = with_panels(outlook(posterior, study.seed, draws=BAND_DRAWS), study.panels)
+    report = posterior_report(
+        study.title,
+        posterior,
+        bands,
+        tables.get("whole-bands"),
+        warnings,
+        ahead.bands,
+        study.panels,
+    )
     posterior.save(saved := own / POSTERIOR)
     found = _findings(posterior) | {"breaks": problem.breaks}
     if problem.is_joint:

@@ -1,26 +1,28 @@
 """`epijax simulate`: one scenario, or several side by side."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from epijax.estimates.estimate import Estimate, estimate_of
+from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.news import News
+from epijax.model.trajectory import REPORTED, REPRODUCTION_NUMBER
 from epijax.models import MODELS
 from epijax.report.simulate import extremes, simulation_report
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import ComputationError, InputError, unknown
 from epijax.runtime.progress import track
-from epijax.solve.simulation import dynamic_outputs, simulate
+from epijax.solve.simulation import dynamic_outputs, output_names, simulate
 from epijax.studies.basis import basis_of, starting_from
 from epijax.studies.building import model_settings
 from epijax.studies.folders import SUMMARY, file_name
 from epijax.studies.model_files import split_reference
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.outlook import outlook
+from epijax.studies.outlook import Outlook, outlook
 from epijax.studies.schema import ModelSection
 from epijax.studies.study import Study, load_study, ready_made
 
@@ -72,13 +74,35 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
         },
     }
     sources = {name: sha for each in bases.values() for name, sha in each.sources.items()}
-    (first, study), report = next(iter(studies.items())), simulation_report(models, runs)
+    (first, study), ahead = next(iter(studies.items())), None
+    check_panels(study.panels, models.values())
+    if len(bases) == 1 and not study.simulate:  # whose news a projection would not hear
+        ahead = with_panels(outlook(bases[first], study.seed, days=days), study.panels)
+    report = simulation_report(models, runs, ahead.bands if ahead else None, study.panels)
     notes = [text for basis in bases.values() for text in basis.notes]
     report = dataclasses.replace(report, notes=[*report.notes, *notes])
     outcome = Outcome(study, findings, tables, report, sources)
-    if len(bases) > 1 or study.simulate:  # whose news a projection would not hear
-        return outcome
-    return outlook(bases[first], study.seed, days=days).added_to(outcome)
+    return ahead.added_to(outcome) if ahead else outcome
+
+
+def check_panels(panels: Sequence[str], models: Iterable[Model]) -> None:
+    known = [name for model in models for name in output_names(model)] if panels else []
+    for name in panels:
+        if split_element(name)[0].removeprefix(REPORTED) not in (*known, REPRODUCTION_NUMBER):
+            raise unknown("output", name, known)
+
+
+def with_panels(ahead: Outlook, panels: Sequence[str]) -> Outlook:
+    """With bands for these outputs too. Their failure does not cost the user the result."""
+    missing = [name for name in panels if name not in set(ahead.bands["output"])]
+    if not missing or ahead.projection is None or ahead.bands.empty:
+        return ahead
+    try:
+        bands = pd.concat([ahead.bands, ahead.projection.bands(missing)], ignore_index=True)
+    except (ComputationError, InputError) as error:
+        return ahead._replace(warnings=[*ahead.warnings, f"Some panels are left out. {error}"])
+    bands.attrs = ahead.bands.attrs
+    return ahead._replace(bands=bands)
 
 
 def _by_place(study: Study, estimate: Estimate, days: int | None, news: News) -> pd.DataFrame:
