@@ -23,9 +23,17 @@ from epijax.model.schedules import Piecewise
 from epijax.model.trajectory import Trajectory
 from epijax.report import style
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
-from epijax.report.fit_charts import drifting, plot_fit, plot_lags, plot_profiles, plot_reporting
+from epijax.report.fit_charts import (
+    drifting,
+    has_few_series,
+    plot_fit,
+    plot_lags,
+    plot_profiles,
+    plot_reporting,
+    plot_residuals,
+)
 from epijax.report.paths import economic_outputs, plot_parameters, plot_paths
-from epijax.report.phrases import amount, interval, meaning, when
+from epijax.report.phrases import amount, meaning, when
 from epijax.report.places import (
     MOST_PANELS,
     MOST_PLACES,
@@ -36,14 +44,13 @@ from epijax.report.places import (
     plot_together,
     summed,
 )
-from epijax.report.simulate import course, course_blocks, slump
+from epijax.report.simulate import course, course_blocks, estimate_in_words, slump
 from epijax.runtime.errors import Diagnostic
 from epijax.solve.simulation import simulate
 
 ACCOUNTS = ("hours", "output", "consumption", "investment")
 _MOST_CORRELATIONS = 16
 _SHORT = 3  # elements, up to which each has a panel in the forest plot
-_VAGUE = 10  # an interval's width over its estimate, from which they share no last digit
 _OF_REPORTS = {
     "share": "share that is reported",
     "delay": "mean delay of the reports, in {unit}s",
@@ -78,7 +85,9 @@ def fit_report(
     outputs = scored_outputs(next(iter(results.values())).best.problem)
     paths = list(course_blocks(bands, outputs, panels))
     if (result := results.get("")) is None:
-        return _report_apart(title, results, failures, course(bands, outputs, "they have"), paths)
+        return _report_apart(
+            title, results, failures, course(bands, outputs, "the places together have"), paths
+        )
     best, problem, data = result.best, result.best.problem, result.best.problem.places[0].data
     blocks: list[Block]
     if problem.is_joint:
@@ -89,6 +98,7 @@ def fit_report(
         title, lead = with_place(title, data.place), [course(bands, outputs)]
         chart, *rest, errors = _estimate_blocks(best, reference, inputs)
         blocks, checks = [chart, *paths, *rest], [errors]
+        checks += [Chart("Residuals", plot_residuals(best))] if has_few_series(best) else []
     lead[0] = lead[0] or f"The model was fitted to the data {data.span}."
     if not all(each.converged for each in result.fits):
         lead.insert(0, "The fit did not converge, so do not rely on these figures.")
@@ -97,7 +107,7 @@ def fit_report(
         blocks.append(_profile_table(results))
     if result.trajectory is not None:
         lead += [slump(result.model, result.trajectory)] if result.economy else []
-        blocks += _economy_blocks(result.trajectory, result.economy, data.quarterly)
+        blocks += _economy_blocks(result.trajectory, result.economy, data.quarterly, panels)
     checks = [*_search_blocks(result), *checks, *_uncertainty_blocks(best, result.profiles)]
     return Report(title, " ".join(lead).strip(), blocks, result.warnings, result.notes, checks)
 
@@ -114,10 +124,10 @@ def _report_apart(
     paths: Sequence[Block],
 ) -> Report:
     count = len({*results, *failures})
-    lead = f"{count} places were fitted, each alone. {finding}"
+    lead = f"{finding} Each of the {count} places was fitted alone."
     if failures:
         lead = (
-            f"Only {count - len(failures)} of {count} places were fitted, so do not rely on the "
+            f"{len(failures)} of {count} places failed or did not converge, so do not rely on the "
             f"totals, which cover {len(results)}. {finding}"
         )
     first, last = (_warning_tables(results, diagnostic=x) for x in (False, True))
@@ -178,7 +188,9 @@ def _common_blocks(best: Fit) -> Iterator[Block]:
 
 def _sum_checks(best: Fit) -> Iterator[Block]:
     if len(summed(best.reports)):
-        yield ReportTable("Errors of the sum", errors_of_sum(best), headline=True)
+        table = errors_of_sum(best)
+        peaks = table[["peak", "fitted peak"]].map(amount)
+        yield ReportTable("Errors of the sum", table.assign(**dict(peaks.items())), headline=True)
 
 
 def _place_blocks(results: Mapping[str, Calibration]) -> Iterator[Block]:
@@ -203,10 +215,13 @@ def _place_blocks(results: Mapping[str, Calibration]) -> Iterator[Block]:
         figure = plot_forest(dict([*panels.items()][:MOST_PANELS]), names)
         yield Chart("The places compared", figure, caption)
     if "" not in results:
-        cells = table.assign(text=in_words(table))
-        wide = cells.pivot_table("text", "place", "parameter", "first", sort=False)
-        yield ReportTable("Estimates", wide.reset_index(), "Each has its 95% interval.")
-        if any(each.profiles for each in results.values()):
+        each = {
+            name: estimate_table(x.best.problem, x.model, x.to_frame().set_index("parameter"))
+            for name, x in results.items()
+        }
+        rows = pd.concat(each, names=["place", None]).reset_index("place")
+        yield ReportTable("Estimates", rows)
+        if any(x.profiles for x in results.values()):
             yield _profile_table(results)
 
 
@@ -244,7 +259,7 @@ def _estimate_blocks(
         others[label], predicted[label] = simulate(model, times=best.problem.objective.times), means
         caption = f"The {label} give a loss of {loss:.5g}, against the fit's {best.loss:.5g}."
         errors = errors.assign(**{f"{n}, {reference.label}": v for n, v in reference.rmse.items()})
-    yield Chart("Data and fit", plot_fit(best, predicted))
+    yield Chart("Data and fit", plot_fit(best, predicted, residuals=False))
     fields = [entry.address.field for entry in best.problem.selection.entries]
     fields += [field_name(best.model, name) for name in inputs[:1]]
     if rates := [name for name in dict.fromkeys(fields) if name in best.trajectory]:
@@ -255,6 +270,8 @@ def _estimate_blocks(
     values = estimates(best, {reference.label: reference.values} if reference else {})
     is_short = len(values) <= MOST_ROWS
     yield ReportTable("Estimates", values, headline=is_short)
+    if not best.model.start_date:
+        errors["from"] = [when(best.model, float(x)) for x in errors["from"]]
     errors = errors.map(lambda x: x if isinstance(x, str) else amount(x, x / 10))
     yield ReportTable("Root mean square error by segment", errors, caption, is_short)
 
@@ -291,13 +308,18 @@ def _uncertainty_blocks(best: Fit, profiles: Sequence[Profile]) -> Iterator[Bloc
 
 
 def _economy_blocks(
-    run: Trajectory, economy: Fit | None, accounts: Mapping[str, Mapping[str, float]]
+    run: Trajectory,
+    economy: Fit | None,
+    accounts: Mapping[str, Mapping[str, float]],
+    panels: Sequence[str],
 ) -> Iterator[Block]:
     if economy:
-        yield Chart("National accounts and fit", plot_fit(economy))
+        yield Chart("National accounts and fit", plot_fit(economy, residuals=False))
         yield ReportTable("Estimates for the economy", estimates(economy, {}), headline=True)
-    if outputs := economic_outputs(run.outputs)[:3]:
-        yield Chart("The economy that follows", plot_paths({"fit": run}, outputs))
+    if not panels and (outputs := economic_outputs(run.outputs)[:3]):
+        yield Chart(
+            "The economy that follows", plot_paths({"fit": run}, outputs), "At the best values."
+        )
     growth, errors = growth_rates(run, accounts)
     if len(growth):
         yield ReportTable("Growth on the quarter before, %", growth, headline=bool(errors))
@@ -342,10 +364,7 @@ def in_words(rows: pd.DataFrame) -> list[str]:
     def one(row: Any) -> str:
         if getattr(row, "on_bound", False):
             return f"{amount(row.estimate)}, on a bound"
-        if row.upper - row.lower > _VAGUE * abs(row.estimate):
-            each = [amount(x, abs(x)) for x in (row.estimate, row.lower, row.upper)]
-            return "{} ({} to {})".format(*each)
-        return interval(row.estimate, row.lower, row.upper, level=None)
+        return estimate_in_words(row.estimate, row.lower, row.upper)
 
     return [one(row) for row in rows.itertuples()]
 

@@ -35,8 +35,10 @@ def group_panels(count: int) -> tuple[Figure, list[Axes]]:
 
 
 @style.styled
-def plot_fit(best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None) -> Figure:
-    """Each target's data against the fit, with the residuals underneath; or else each group's.
+def plot_fit(
+    best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None, *, residuals: bool = True
+) -> Figure:
+    """Each target's data against the fit, with any `residuals` underneath; or else each group's.
 
     `others` are further predictions for each target, by their label. Of several places, the first
     target is drawn in each.
@@ -44,29 +46,48 @@ def plot_fit(best: Fit, others: Mapping[str, Sequence[np.ndarray]] | None = None
     if best.problem.is_joint:
         rows = best.reports[best.reports["target"] == best.reports["target"][0]]
         return plot_by_place(rows, best.models[0].time_unit)
-    problem, terms = best.problem, best.problem.objective.terms
+    terms = best.problem.objective.terms
     predictions = {"fit": best.uncertainty.predictions, **(others or {})}
     curves = [{label: x[at] for label, x in predictions.items()} for at in range(len(terms))]
     if any(len(term.groups) > MOST_LINES for term in terms):
         return plot_heat_maps(best.reports, best.model.time_unit)
-    if len(terms) > 4 or any(term.groups for term in terms):
+    if not has_few_series(best):
         return _plot_groups(best, curves)
-    figure, all_axes = style.panels(2 * len(terms), columns=len(terms))
-    for column, (target, term) in enumerate(zip(problem.targets, terms, strict=True)):
-        upper, lower = all_axes[column], all_axes[len(terms) + column]
-        _draw_term(upper, best, term, curves[column])
-        residuals, title = best.uncertainty.residuals[column], "Standardised residual"
-        if target.error in ("share", "scaled"):
-            residuals, title = np.asarray(term.observed) - curves[column]["fit"], "Data minus fit"
-        elif target.error == "log" and not term.error.is_likelihood:
-            title = "Log of data over fit"
-        lower.set_title(title)
-        dates = term.dates(best.model)
-        lower.plot(dates, residuals, lw=1, marker="." * (len(dates) < 30), gid=term.label)
-        lower.axhline(0, color=style.DATA, lw=0.8)
-        time_axis(lower, dates, best.model.time_unit)
-        _mark_breaks(lower, best)
+    figure, all_axes = style.panels((1 + residuals) * len(terms), columns=len(terms))
+    for axes, term, own in zip(all_axes, terms, curves, strict=False):
+        _draw_term(axes, best, term, own)
+    for column, axes in enumerate(all_axes[len(terms) :]):
+        _draw_residuals(axes, best, column)
     return style.with_legend(figure)
+
+
+def has_few_series(best: Fit) -> bool:
+    terms = best.problem.objective.terms
+    return len(terms) <= 4 and not any(term.groups for term in terms)
+
+
+@style.styled
+def plot_residuals(best: Fit) -> Figure:
+    figure, all_axes = style.panels(len(best.problem.objective.terms), height=2.3)
+    for column, axes in enumerate(all_axes):
+        _draw_residuals(axes, best, column)
+    return figure
+
+
+def _draw_residuals(axes: Axes, best: Fit, column: int) -> None:
+    target, term = best.problem.targets[column], best.problem.objective.terms[column]
+    residuals, what = best.uncertainty.residuals[column], "standardised residual"
+    if target.error in ("share", "scaled"):
+        residuals = np.asarray(term.observed) - best.uncertainty.predictions[column]
+        what = "data minus fit"
+    elif target.error == "log" and not term.error.is_likelihood:
+        what = "log of data over fit"
+    axes.set_title(f"{style.title(term.label)}: {what}")
+    dates = term.dates(best.model)
+    axes.plot(dates, residuals, lw=1, marker="." * (len(dates) < 30), gid=term.label)
+    axes.axhline(0, color=style.DATA, lw=0.8)
+    time_axis(axes, dates, best.model.time_unit)
+    _mark_breaks(axes, best)
 
 
 @style.styled

@@ -33,7 +33,7 @@ def small_multiples(
         axes.tick_params(labelsize=7.5)
         axes.locator_params(axis="y", nbins=3)
         if dated:
-            style.date_axis(axes, narrow=columns > 3)
+            style.date_axis(axes)
     if not dated:
         figure.supxlabel(unit, fontsize=9)
     if what:

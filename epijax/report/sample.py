@@ -219,7 +219,7 @@ def _plot_marginals(posterior: Posterior) -> Figure:
     prior = flat_draws({name: posterior._groups["prior"][name] for name in posterior.samples})
     rows = np.flatnonzero(~posterior.is_by_place | posterior.is_by_place.all())
     drawn = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_MARGINALS).astype(int))]
-    figure, all_axes = style.panels(len(drawn), columns=5, height=1.4)
+    figure, all_axes = style.panels(len(drawn), columns=5, height=1.7)
     is_prior = posterior.method == PRIOR
     tail = 0.03 if is_prior else 0.002  # a weak prior's would hide the rest
     for axes, index in zip(all_axes, drawn, strict=True):
@@ -234,7 +234,7 @@ def _plot_marginals(posterior: Posterior) -> Figure:
         if not is_prior:
             axes.step(middles, theirs, where="mid", color=style.DATA, lw=1, label="prior")
         axes.set(yticks=[])
-        axes.set_title(table.index[index], fontsize=9)
+        axes.set_title(with_meaning(posterior.models[0], table.index[index]), fontsize=9)
         axes.locator_params(axis="x", nbins=3)
         axes.xaxis.set_major_formatter(style.tick_label)
     figure.supylabel("share of the draws", fontsize=9)
@@ -251,7 +251,7 @@ def _plot_traces(posterior: Posterior) -> Figure:
     for axes, index in zip(all_axes, worst, strict=True):
         for number, chain in enumerate(draws[:8, steps, index], start=1):
             axes.plot(steps, chain, lw=0.6, alpha=0.8, gid=f"chain {number}")
-        axes.set(title=table.index[index], xlabel="draw")
+        axes.set(title=with_meaning(posterior.models[0], table.index[index]), xlabel="draw")
     return figure
 
 

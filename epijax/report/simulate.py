@@ -1,5 +1,6 @@
 """The course of an epidemic in words and charts, and the page of one scenario or several."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from epijax.model.plausibility import cautions
 from epijax.model.trajectory import REPORTED, REPRODUCTION_NUMBER, Trajectory
 from epijax.projection.bands import WHOLE
 from epijax.report.bands import band_caption, of_whole, plot_bands, plot_groups, time_column
-from epijax.report.document import Block, Chart, Report, ReportTable
+from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable
 from epijax.report.paths import (
     economic_outputs,
     epidemic_outputs,
@@ -20,13 +21,16 @@ from epijax.report.paths import (
     plot_paths,
     with_meanings,
 )
-from epijax.report.phrases import amount, date_in_words, interval_of, when, without_noise
+from epijax.report.phrases import amount, date_in_words, interval, when, without_noise
 from epijax.report.style import title
 
 _MOST_IN_LEAD = 3  # outputs, or scenarios
 _MOST_PANELS = 6
 _COUNT = 10  # the least that reads as a number of people, and not as a share or an index
+_MANY = 1e6  # from which a count is in words, and has decimals
+_VAGUE = 10  # an interval's width over its centre
 _SAME = 0.01  # relative difference
+_MOSTLY = 0.9  # reported, above which the lead does not say how many are
 _NOUNS = {"deceased": "deaths"}
 _FIRST = ("deceased", "deaths", "cases", "infected")
 
@@ -41,18 +45,19 @@ def course(bands: pd.DataFrame, outputs: Sequence[str] = (), subject: str = "the
         _outcome(name, rows, whole[whole["output"] == REPORTED + name])
         for name, rows in paths.items()
     )
-    listed = f"{', '.join(first)} and {last}" if first else last
+    comma = "," * (len(first) > 1 or any(x.endswith(" reported") for x in first))
+    listed = f"{', '.join(first)}{comma} and {last}" if first else last
     text = f"By {_time(next(iter(paths.values())), -1)} {subject} {listed}."
     if (numbers := whole[whole["output"] == REPRODUCTION_NUMBER]).empty:
         return text
     row = numbers.iloc[-1]
-    size, lower, upper = (f"{row[x]:.2f}" for x in ("median", "lower_95", "upper_95"))
-    size += f" (95%: {lower} to {upper})" * (lower != upper)
+    size = _reproduction(row, "95%: ")
     if "place" in whole:
-        return f"{text} The places' mean reproduction number is then {size}."
+        return f"{text} The places' mean reproduction number ends at {size}."
     trend = "below 1, so the epidemic shrinks" * bool(row["upper_95"] < 1)
     trend += "above 1, so the epidemic grows" * bool(row["lower_95"] > 1)
-    return f"{text} The reproduction number is then {size}: {trend or 'too near 1 to call'}."
+    trend = trend or "the epidemic may grow or shrink"
+    return f"{text} The reproduction number ends at {size}: {trend}."
 
 
 def slump(model: Model, run: Trajectory) -> str:
@@ -75,13 +80,13 @@ def course_blocks(
 ) -> Iterator[Block]:
     """The `panels`, or else the outputs with the usual ones, and the first by group and place."""
     present, leading = set(bands["output"]), _leading(bands, outputs)
-    usual = [*leading, *outputs, *epidemic_outputs([*dict.fromkeys(bands["output"])])]
-    usual = [x for x in dict.fromkeys(usual) if x in present and (x in outputs or _is_own_total(x))]
+    own = [x for x in dict.fromkeys(bands["output"]) if _is_own_total(x)]
+    usual = [x for x in dict.fromkeys([*leading, *outputs, *epidemic_outputs(own)]) if x in present]
     present |= {split_element(x)[0] for x in present}
     if not (names := [x for x in panels if x in present] or usual[:_MOST_PANELS]):
         return
     caption = band_caption(bands)
-    caption += " It holds the doubt about the values, and none about the model." * bool(caption)
+    caption += " The model itself is taken as given." * bool(caption)
     yield Chart("The epidemic in the model", plot_bands(bands, names), caption)
     if groups := plot_groups(bands, names[0]):
         yield Chart(f"{title(names[0])} by group", groups)
@@ -111,21 +116,46 @@ def _peak(rows: pd.DataFrame) -> int:
 
 def _outcome(name: str, rows: pd.DataFrame, reported: pd.DataFrame) -> str:
     row, noun = rows.iloc[at := _peak(rows)], _NOUNS.get(name, name.replace("_", " "))
-    is_count = row["median"] >= _COUNT and noun.endswith(("s", "ed"))
-    error = row["upper_95"] - row["lower_95"]
-    if error or not is_count:
-        size = interval_of(row, noun * is_count)
-    else:
-        size = amount(row["median"], min(_COUNT, row["median"]) * (row["median"] < 1e6), noun)
+    is_count = _is_count(noun, row)
+    size = _size(rows, at, noun * is_count, 0.95, is_count=is_count)
     if at >= 0:
         return f"a peak {'' if is_count else f'in {noun} '}of {size} {_on(_time(rows, at))}"
     text = size if is_count else f"{noun} at {size}"
-    if (
-        len(reported)
-        and (seen := reported["median"].iloc[-1]) < (1 - _COUNT * _SAME) * row["median"]
-    ):
-        text += f", of which about {amount(seen, seen)} are reported"
+    if len(reported) and (seen := reported["median"].iloc[-1]) < _MOSTLY * row["median"]:
+        about = amount(round(seen)) if is_count and seen < _COUNT else amount(seen, seen)
+        text += f", of which about {about} are reported"
     return text
+
+
+def _is_count(name: str, row: pd.Series) -> bool:
+    return bool(row["upper_95"] >= _COUNT) and name.endswith(("s", "ed"))
+
+
+def _size(rows: pd.DataFrame, at: int, unit: str, level: float | None, *, is_count: bool) -> str:
+    values = rows[["median", "lower_95", "upper_95"]].to_numpy()
+    centre, lower, upper = without_noise(values[at], np.abs(values[:, 0]).max())
+    if is_count and lower == upper:
+        return amount(round(centre), unit=unit)
+    text = estimate_in_words(centre, lower, upper, unit, level)
+    if is_count and upper < _MANY:
+        return re.sub(r"[\d,]+\.\d+", lambda x: f"{float(x[0].replace(',', '')):,.0f}", text)
+    return text
+
+
+def estimate_in_words(
+    centre: float, lower: float, upper: float, unit: str = "", level: float | None = None
+) -> str:
+    """As `interval`, but one so wide that the centre would round to nil has two digits in each."""
+    if not upper - lower > _VAGUE * abs(centre):
+        return interval(centre, lower, upper, unit, level)
+    low, high = (amount(x, abs(x)) for x in (lower, upper))
+    said = f"{100 * level:g}%: " if level else ""
+    return f"{amount(centre, abs(centre), unit)} ({said}{low} to {high})"
+
+
+def _reproduction(row: pd.Series, level: str = "") -> str:
+    size, lower, upper = (f"{row[x]:.2f}" for x in ("median", "lower_95", "upper_95"))
+    return size + f" ({level}{lower} to {upper})" * (lower != upper)
 
 
 def _time(rows: pd.DataFrame, at: int) -> str:
@@ -138,20 +168,19 @@ def _on(time: str) -> str:
 
 
 def _by_place(bands: pd.DataFrame, names: Sequence[str]) -> ReportTable:
-    columns = {}
+    columns: dict[str, dict[Any, str]] = {}
     for name in (*names, REPRODUCTION_NUMBER):
         if (own := bands[bands["output"] == name]).empty:
             continue
         has_peak = name != REPRODUCTION_NUMBER and _peak(of_whole(own)) >= 0
-        columns[title(name) + ", at its peak" * has_peak] = {
-            place: interval_of(
-                rows.iloc[rows["median"].argmax() if has_peak else -1], in_table=True
-            )
-            for place, rows in own.groupby("place", sort=False)
-        }
+        cells = columns[title(name) + ", at its peak" * has_peak] = {}
+        for place, rows in own.groupby("place", sort=False):
+            row = rows.iloc[at := int(rows["median"].argmax()) if has_peak else -1]
+            size = _size(rows, at, "", None, is_count=_is_count(name, row))
+            cells[place] = _reproduction(row) if name == REPRODUCTION_NUMBER else size
     table = pd.DataFrame(columns).rename(index={WHOLE: "all together"}).rename_axis("place")
     caption = f"By {_time(bands, -1)}. {band_caption(bands)}".strip()
-    return ReportTable("Outcomes by place", table.reset_index(), caption)
+    return ReportTable("Outcomes by place", table.reset_index(), caption, len(table) <= MOST_ROWS)
 
 
 def simulation_report(
@@ -164,9 +193,8 @@ def simulation_report(
     banded = bands if bands is not None and band_caption(bands) else None
     table = pd.DataFrame({key: pd.Series(_outcomes(models[key], runs[key])) for key in runs})
     caption = "At the best values." * (banded is not None)
-    blocks: list[Block] = [
-        ReportTable("Outcomes", table.rename_axis("").reset_index(), caption, headline=True)
-    ]
+    heading = "Outcomes at the best values" if caption else "Outcomes"
+    blocks: list[Block] = [ReportTable(heading, table.rename_axis("").reset_index(), headline=True)]
     if banded is not None:
         blocks += course_blocks(banded, panels=panels)
     elif names := panels or [x for run in runs.values() for x in epidemic_outputs(run.outputs)]:
@@ -179,7 +207,7 @@ def simulation_report(
         blocks.append(Chart("Parameters over time", figure, caption))
     return Report(
         title=", ".join(runs),
-        lead=_lead(models, runs, banded),
+        lead=_lead(models, runs, bands),
         blocks=blocks,
         warnings=[
             f"{label}: {text}"
@@ -201,7 +229,7 @@ def _lead(
 ) -> str:
     sentences = []
     for label, run in [*runs.items()][:_MOST_IN_LEAD]:
-        own = _as_bands(models[label], run) if bands is None else bands
+        own = _as_bands(models[label], run) if bands is None or bands.empty else bands
         if len(runs) > 1:
             own = own[own["output"].isin(_leading(own, ())[:2])]
         sentences.append(

@@ -197,8 +197,12 @@ def group_colours(count: int) -> list[Any]:
     return list(mpl.colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 
 
-def date_axis(axes: Axes, *, narrow: bool = False) -> None:
-    locator = _DateLocator(minticks=2 if narrow else 3, maxticks=5 if narrow else 7)
+def date_axis(axes: Axes) -> None:
+    grid = axes.get_gridspec()
+    columns = grid.ncols if grid else 1
+    locator = _DateLocator(minticks=2 if columns > 3 else 3, maxticks=5 if columns > 3 else 7)
+    if columns > 2:  # a day and its month take twice the room of a month
+        locator.maxticks[dates.DAILY] = 5
     axes.xaxis.set_major_locator(locator)
     firsts = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]  # of a year, a month and so on
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]

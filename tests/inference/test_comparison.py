@@ -177,7 +177,9 @@ def test_the_command_ranks_places_apart_against_a_shared_value(cli, study):
     assert epijax.load_result("both").tables["comparison"]["aic"].tolist() == pytest.approx(
         expected
     )
-    assert "<b>" not in Path("both/report.html").read_text("utf-8")
+    page = Path("both/report.html").read_text("utf-8")
+    assert "<b>" not in page
+    assert "Of 2 models, “apart” predicts the data best." in page
     assert "would replace" in cli("compare", "<b>", "apart", "--out", "apart").err
     assert "each once" in cli("compare", "apart", "./apart").err
 

@@ -48,6 +48,9 @@ def test_the_demo_recovers_its_rates_offline_and_can_be_repeated(cli, monkeypatc
     assert len(result.trajectory) == 732
     html = Path("first/report.html").read_text("utf-8")
     assert "synthetic" in html
+    assert re.search(r'"lead">By 24 February 2022 the model has [\d,]+ deaths \(95%: ', html)
+    assert "<td>death of the infected (per day)</td>" in html
+    assert html.index("<h2>Diagnostics") < html.index("log-likelihood")
     assert not re.search(r'(src|href)="(?!data:)', html)
 
     again = cli("fit", "first", "--out", "second")
@@ -115,6 +118,7 @@ def test_many_places_are_compared(cli):
     assert list(comparison["place"]) == list(summary["places"])
     assert len(comparison) == 2
     assert comparison["population"].nunique() == 2
+    assert "the places together have" in Path("out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,10 @@ def test_any_file_of_several_places_is_fitted_jointly(cli, towns):
     np.testing.assert_allclose(summary["parameters"]["beta"], truth, rtol=0.02)
     np.testing.assert_allclose(summary["parameters"]["gamma"], [0.15], rtol=0.03)
     assert set(epijax.load_result("fit").trajectory["place"]) == set(BETAS)
-    assert "<Cedar>" not in Path("fit/report.html").read_text()
+    page = Path("fit/report.html").read_text("utf-8")
+    assert "<Cedar>" not in page
+    assert "the model of 3 places has" in page
+    assert "Outcomes by place" in page
     assert cli("fit", "fit", "--json", "--out", "again").summary["loss"] == summary["loss"]
 
     sampled = cli("sample", "fit", "--json", "--out", "draws").summary

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import epijax
@@ -22,6 +23,16 @@ def test_scenarios_are_compared(cli):
         600,
         600,
     ]
+
+
+def test_the_study_chooses_the_panels(cli, tmp_path):
+    study = 'model.name = "giuli-maugeri"\nreport.panels = ["%s"]'
+    (tmp_path / "study.toml").write_text(study % "exposed")
+    run = cli("simulate", "study.toml", "--days", 30, "--out", "out")
+    assert "deaths" in run.out.splitlines()[1]
+    assert set(pd.read_csv("out/figure-1-outputs.csv")["panel"]) == {"Exposed"}
+    (tmp_path / "study.toml").write_text(study % "exposd")
+    assert "Did you mean 'exposed'" in cli("simulate", "study.toml", "--days", 30).err
 
 
 def test_list_shows_models_studies_and_parameters(cli):
