@@ -51,7 +51,10 @@ def test_the_demo_recovers_its_rates_offline_and_can_be_repeated(cli, monkeypatc
     assert re.search(r'"lead">By 24 February 2022 the model has [\d,]+ deaths \(95%: ', html)
     assert "<td>death of the infected (per day)</td>" in html
     assert html.index("<h2>Diagnostics") < html.index("log-likelihood")
-    assert not re.search(r'(src|href)="(?!data:)', html)
+    assert not re.search(r'src="(?!data:)', html)
+    assert set(re.findall(r'href="(.*?)"', html)) == {
+        x.name for x in Path("first").glob("figure-*")
+    }
 
     again = cli("fit", "first", "--out", "second")
     assert "true" in again.out
