@@ -87,7 +87,9 @@ def course_blocks(
         return
     caption = band_caption(bands)
     caption += " The model itself is taken as given." * bool(caption)
-    yield Chart("The epidemic in the model", plot_bands(bands, names), caption)
+    yield Chart(
+        "Outputs" if panels else "The epidemic in the model", plot_bands(bands, names), caption
+    )
     if groups := plot_groups(bands, names[0]):
         yield Chart(f"{title(names[0])} by group", groups)
     if "place" in bands and leading:
@@ -195,10 +197,11 @@ def simulation_report(
     caption = "At the best values." * (banded is not None)
     heading = "Outcomes at the best values" if caption else "Outcomes"
     blocks: list[Block] = [ReportTable(heading, table.rename_axis("").reset_index(), headline=True)]
+    solved = [x for x in panels if any(x in run for run in runs.values())]
     if banded is not None:
         blocks += course_blocks(banded, panels=panels)
-    elif names := panels or [x for run in runs.values() for x in epidemic_outputs(run.outputs)]:
-        blocks.append(Chart("Outputs" if panels else "Epidemic", plot_paths(runs, names)))
+    elif names := solved or [x for run in runs.values() for x in epidemic_outputs(run.outputs)]:
+        blocks.append(Chart("Outputs" if solved else "Epidemic", plot_paths(runs, names)))
     names = [x for run in runs.values() for x in economic_outputs(run.outputs)]
     if names and not panels:
         blocks.append(Chart("Economy", plot_paths(runs, names), caption))
