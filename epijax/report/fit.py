@@ -22,6 +22,7 @@ from epijax.model.quarters import previous_quarter, quarterly_growth, quarters
 from epijax.model.schedules import Piecewise
 from epijax.model.trajectory import Trajectory
 from epijax.report import style
+from epijax.report.course import course, course_blocks, slump
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
 from epijax.report.fit_charts import (
     drifting,
@@ -33,7 +34,7 @@ from epijax.report.fit_charts import (
     plot_residuals,
 )
 from epijax.report.paths import economic_outputs, plot_parameters, plot_paths
-from epijax.report.phrases import amount, meaning, when
+from epijax.report.phrases import amount, interval, meaning, when
 from epijax.report.places import (
     MOST_PANELS,
     MOST_PLACES,
@@ -44,7 +45,6 @@ from epijax.report.places import (
     plot_together,
     summed,
 )
-from epijax.report.simulate import course, course_blocks, estimate_in_words, slump
 from epijax.runtime.errors import Diagnostic
 from epijax.solve.simulation import simulate
 
@@ -174,7 +174,7 @@ def _common_blocks(best: Fit) -> Iterator[Block]:
         sds = pools[["sd", "sd_lower", "sd_upper"]].set_axis(["estimate", "lower", "upper"], axis=1)
         table = pd.DataFrame(
             {
-                "meaning": [described(model, x) for x in pools.index],
+                "meaning": [_meaning(model, x) for x in pools.index],
                 "centre": [amount(x, abs(x) / 10) for x in pools["centre"]],
                 "scale": pools["scale"],
                 "sd (95% interval)": in_words(sds),
@@ -227,7 +227,7 @@ def _place_blocks(results: Mapping[str, Calibration]) -> Iterator[Block]:
 
 def _profile_table(results: Mapping[str, Calibration]) -> ReportTable:
     rows = [
-        (name, x.name, described(each.best.models[0], x.name), _ends(*x.interval))
+        (name, x.name, _meaning(each.best.models[0], x.name), _ends(*x.interval))
         for name, each in results.items()
         for x in each.profiles
     ]
@@ -350,7 +350,7 @@ def estimate_table(problem: Problem, model: Model, rows: pd.DataFrame) -> pd.Dat
             days = np.maximum([model.first_day, *np.asarray(held.breaks)], model.first_day)
             since[entry.name] = when(model, days[int(at[1])]) if held.values.ndim == 1 else ""
     columns = {
-        "meaning": [described(model, label) for label in rows.index],
+        "meaning": [_meaning(model, label) for label in rows.index],
         "from": [since.get(label.replace(MEAN, ""), "") for label in rows.index],
         "estimate (95% interval)": in_words(rows),
     }
@@ -364,17 +364,17 @@ def in_words(rows: pd.DataFrame) -> list[str]:
     def one(row: Any) -> str:
         if getattr(row, "on_bound", False):
             return f"{amount(row.estimate)}, on a bound"
-        return estimate_in_words(row.estimate, row.lower, row.upper)
+        return interval(row.estimate, row.lower, row.upper, level=None)
 
     return [one(row) for row in rows.itertuples()]
 
 
-def described(model: Model, label: str) -> str:
+def _meaning(model: Model, label: str) -> str:
     """The meaning of any estimate: a parameter, a pool's, or one of the reports'."""
     name = re.sub(r"\[.*?]", "", label)
     if name.endswith(BETWEEN):
         return "standard deviation between places, on the pool's scale"
-    if name.endswith(MEAN) and (own := described(model, name.removesuffix(MEAN))):
+    if name.endswith(MEAN) and (own := _meaning(model, name.removesuffix(MEAN))):
         return f"{own}, in a typical place"
     roles = (text for role, text in _OF_REPORTS.items() if name.endswith(f" {role}"))
     return meaning(model, name) or next(roles, "").format(unit=model.time_unit)
@@ -382,7 +382,7 @@ def described(model: Model, label: str) -> str:
 
 def with_meaning(model: Model, label: str) -> str:
     """As the title of a panel."""
-    return f"{label}\n{described(model, label)}".strip()
+    return f"{label}\n{_meaning(model, label)}".strip()
 
 
 def correlations(best: Fit) -> pd.DataFrame:

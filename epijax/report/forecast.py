@@ -18,8 +18,7 @@ from epijax.model.plausibility import cautions
 from epijax.report import phrases
 from epijax.report.document import Block, Chart, Report, ReportTable, with_place
 from epijax.report.paths import plot_parameters
-from epijax.report.phrases import amount, date_in_words, meaning, rounded
-from epijax.report.quantities import count_interval
+from epijax.report.phrases import amount, count_interval, date_in_words, meaning, rounded
 from epijax.report.style import COLOURS, GUIDE, draw_data, panels, styled, title, with_legend
 
 BANDS = "The bands hold the central 50% and 90% of each forecast."

@@ -15,6 +15,8 @@ from epijax.model.parameters import declarations
 
 _SIZES = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"), (1, ""))
 _BEFORE = "$€£¥₹"
+_FINE = 40  # the width below which an interval has decimals
+_VAGUE = 10  # an interval's width over its centre, from which each number has digits of its own
 _NOISE = 1e-7  # of a quantity's usual size, below which a solver's result is nil
 
 
@@ -59,10 +61,23 @@ def interval(
     if not error > _NOISE * abs(centre):
         return amount(centre, unit=unit)
     middle, low, high = rounded([centre, lower, upper], error, words=True)
-    word = next((x for _, x in _SIZES if x and low.endswith(x)), "")
+    if centre and lower >= 0 and upper - lower > _VAGUE * abs(centre):
+        middle, low, high = (amount(x, abs(x)) for x in (centre, lower, upper))
+    word = next((x for _, x in _SIZES if x and high.endswith(x)), "")
     sign = unit if unit and unit in _BEFORE + "%" else ""
     ends = f"{_with_unit(low.removesuffix(word), sign)} to {_with_unit(high, sign)}"
     return f"{_with_unit(middle, unit)} ({f'{100 * level:g}%: ' if level else ''}{ends})"
+
+
+def count_interval(
+    centre: float, lower: float, upper: float, unit: str = "", level: float | None = 0.95
+) -> str:
+    """`3 deaths (95%: 1 to 6)`."""
+    centre, lower, upper = round(centre), round(lower), round(upper)
+    if lower == upper or upper - lower >= _FINE:
+        return interval(centre, lower, upper, unit, level)
+    share = f"{100 * level:g}%: " if level else ""
+    return f"{amount(centre, unit=unit)} ({share}{lower:,} to {upper:,})"
 
 
 def interval_of(row: Any, unit: str = "", *, level: float = 0.95, in_table: bool = False) -> str:

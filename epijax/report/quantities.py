@@ -1,4 +1,4 @@
-"""Measures, counts and parameters as a reader meets them."""
+"""Measures and parameters as a reader meets them."""
 
 import re
 from typing import NamedTuple
@@ -10,9 +10,8 @@ from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.summaries import parts
 from epijax.model.triggers import Trigger
-from epijax.report.phrases import amount, interval, meaning, rounded
+from epijax.report.phrases import count_interval, interval, meaning, rounded
 
-_FINE = 40  # the width below which `interval` gives decimals
 _SHARES = {
     "deaths": "share of people dead",
     "output_loss": "mean loss of output",
@@ -71,17 +70,6 @@ class Quantity(NamedTuple):
         middle, lower, upper = (x + "%" * (unit == "%") for x in texts[:3])
         ends = f" ({f'{level:.0%}: ' if level else ''}{lower} to {upper})" * (lower != upper)
         return middle + f" {unit}" * (unit not in ("", "%")) + ends
-
-
-def count_interval(
-    centre: float, lower: float, upper: float, unit: str = "", level: float | None = 0.95
-) -> str:
-    """`3 deaths (95%: 1 to 6)`."""
-    centre, lower, upper = round(centre), round(lower), round(upper)
-    if lower == upper or upper - lower >= _FINE:
-        return interval(centre, lower, upper, unit, level)
-    share = f"{100 * level:g}%: " if level else ""
-    return f"{amount(centre, unit=unit)} ({share}{lower:,} to {upper:,})"
 
 
 def described(model: Model, label: str) -> str:

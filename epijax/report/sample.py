@@ -18,12 +18,12 @@ from epijax.model.axes import split_element
 from epijax.model.places import PLACE
 from epijax.report import style
 from epijax.report.bands import plot_bands, plot_groups
+from epijax.report.course import course, course_blocks
 from epijax.report.document import MOST_ROWS, Block, Chart, Report, ReportTable, with_place
 from epijax.report.fit import estimate_table, scored_outputs, with_meaning
 from epijax.report.fit_charts import group_panels, plot_heat_maps, time_axis
 from epijax.report.paths import MOST_LINES, economic_outputs, shown
 from epijax.report.places import MOST_PANELS, plot_forest, small_multiples
-from epijax.report.simulate import course, course_blocks
 
 _MOST_MARGINALS = 30
 _TRACE_POINTS = 150

@@ -5,18 +5,26 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from epijax.estimates.estimate import Estimate, Source, estimate_of
 from epijax.model.axes import split_element
+from epijax.model.base import Model
+from epijax.model.news import News
+from epijax.model.parameters import declarations
 from epijax.model.plausibility import RunWarning
-from epijax.model.trajectory import REPRODUCTION_NUMBER
+from epijax.model.trajectory import REPORTED, REPRODUCTION_NUMBER, Trajectory
+from epijax.projection.bands import WHOLE, band_table
 from epijax.projection.project import project
 from epijax.projection.result import Projection
 from epijax.report.bands import reproduction_charts
-from epijax.runtime.errors import EpijaxError
-from epijax.solve.simulation import has_reproduction_number, own_outputs
-from epijax.studies.outcome import Outcome
+from epijax.runtime.errors import EpijaxError, unknown
+from epijax.solve.next_generation import declares_infection
+from epijax.solve.simulation import has_reproduction_number, output_names, own_outputs, simulate
+from epijax.studies.building import scenario_of
+from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.study import Study
 
 DRAWS = 200
 
@@ -27,6 +35,17 @@ class Outlook(NamedTuple):
     projection: Projection | None
     bands: pd.DataFrame
     warnings: list[str]
+
+    def with_panels(self, panels: Sequence[str]) -> "Outlook":
+        """With bands for these outputs too. Their failure does not cost the user the result."""
+        missing = [name for name in panels if name not in set(self.bands["output"])]
+        if not missing or self.projection is None or self.bands.empty:
+            return self
+        try:
+            bands = pd.concat([self.bands, self.projection.bands(missing)], ignore_index=True)
+        except EpijaxError as error:
+            return self._replace(warnings=[*self.warnings, f"Some panels are left out. {error}"])
+        return self._replace(bands=bands)
 
     def added_to(self, outcome: Outcome) -> Outcome:
         """The reproduction number as a chart and a table, and any warnings."""
@@ -71,6 +90,38 @@ def outlook(
     if failed := bands.attrs["failed"]:
         found.append(f"The bands leave out {failed} draws at which the model has no solution.")
     return Outlook(ahead, bands, found)
+
+
+def certain_outlook(
+    runs: Mapping[str, tuple[Model, Trajectory]],
+    news: News | None = None,
+    *,
+    of_places: bool = False,
+) -> Outlook:
+    """Of runs that are at hand, so its bands have no width. One `of_places` cannot be repeated."""
+    frames, found = {}, []
+    for label, (model, run) in runs.items():
+        paths = {x: run.total(x) for x in own_outputs(model) if x not in declarations(model)}
+        if REPRODUCTION_NUMBER not in paths and declares_infection(model) and not of_places:
+            try:
+                again = simulate(
+                    model, days=len(run.times), outputs=[REPRODUCTION_NUMBER], news=news
+                )
+                paths |= again.outputs
+            except EpijaxError as error:
+                found.append(f"There is no reproduction number. {error}")
+        labelled = {(WHOLE, name): np.asarray(path)[None] for name, path in paths.items()}
+        frames[label] = band_table(labelled, np.ones(1, bool), run, [0.95]).drop(columns="place")
+    return Outlook(None, stacked(frames, "scenario"), found)
+
+
+def check_panels(study: Study) -> None:
+    """Before any long computation."""
+    known = output_names(scenario_of(study)) if study.panels else []
+    for name in study.panels:
+        stem = split_element(name)[0].removeprefix(REPORTED)
+        if stem not in (*known, *declarations(scenario_of(study)), REPRODUCTION_NUMBER):
+            raise unknown("output", name, known)
 
 
 def _usual(estimate: Estimate) -> list[str]:

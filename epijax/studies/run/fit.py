@@ -31,9 +31,9 @@ def run_fit(study: Study) -> Outcome:
     else:
         problems, failures = for_each_place(study, build_problem)
     if study.panels:
-        from epijax.studies.run.simulate import check_panels
+        from epijax.studies.outlook import check_panels
 
-        check_panels(study.panels, [each.places[0].model for each in problems.values()][:1])
+        check_panels(study)
     if "" in problems:
         results = {"": _calibrated(study, problems[""])}
     else:
@@ -41,13 +41,12 @@ def run_fit(study: Study) -> Outcome:
     # Only now, so that Matplotlib loads during the fit.
     from epijax.report.fit import comparison, correlations, fit_report
     from epijax.studies.outlook import outlook
-    from epijax.studies.run.simulate import with_panels
 
     found = {name: _findings(study, each) for name, each in results.items()}
     failures |= {name: _NOT_CONVERGED for name in found if not found[name]["converged"]}
     paths = {name: _trajectories(each) for name, each in results.items()}
     sources = {file: sha for each in problems.values() for file, sha in each.sources.items()}
-    ahead = with_panels(outlook(results.get("") or apart(results), study.seed), study.panels)
+    ahead = outlook(results.get("") or apart(results), study.seed).with_panels(study.panels)
     if result := results.get(""):
         tables = {"trajectory": paths[""], **estimate_tables(result)}
         tables["correlations"] = correlations(result.best)

@@ -10,7 +10,7 @@ from epijax.estimates.estimate import Estimate, Place
 from epijax.model.base import Model
 from epijax.model.selection import Selection
 from epijax.model.summaries import path_of
-from epijax.model.trajectory import REPRODUCTION_NUMBER
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.policy.frontier import Frontier, frontier
 from epijax.policy.levers import attach
 from epijax.policy.optimise import Policy, optimise
@@ -24,7 +24,7 @@ from epijax.runtime.programs import meanwhile
 from epijax.solve.simulation import output_names, simulate
 from epijax.studies.assumptions import assumptions, by_place, variants_of
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.outlook import Outlook, outlook
+from epijax.studies.outlook import Outlook, certain_outlook, outlook
 from epijax.studies.policy_setting import (
     OBSERVED,
     Setting,
@@ -64,8 +64,8 @@ def run_optimise(study: Study) -> Outcome:
     compared = {label: policy.problem.score(model) for label, model in others.items()}
     scores = {page.policy_label(policy): policy.score} | compared
     quantities, (panels, undrawn) = quantities_of(policy), _panels(study, policy)
-    ahead = _outlook(study, setting, policy, others, panels, [*quantities])
     every_run = {page.policy_label(policy): (policy.model, policy.trajectory)} | runs
+    ahead = _outlook(study, setting, every_run, panels, [*quantities])
     base = OBSERVED if OBSERVED in others else page.NOTHING
     found = Consequences.of(quantities, every_run, scores, ahead.projection, base)
     lead, blocks = page.policy_page(policy, runs, scores, found, ahead.bands, panels)
@@ -128,27 +128,30 @@ def _panels(study: Study, policy: Policy) -> tuple[list[str], list[str]]:
 def _outlook(
     study: Study,
     setting: Setting,
-    policy: Policy,
-    others: dict[str, Model],
+    runs: dict[str, tuple[Model, Trajectory]],
     panels: list[str],
     outcomes: list[str],
 ) -> Outlook:
     """The policy and those that it is compared with, under the same draws of what is uncertain."""
-    models = {page.policy_label(policy): policy.model}
-    models |= {label: x for label, x in others.items() if x.days == policy.model.days}
+    chosen, _ = next(iter(runs.values()))
+    runs = {label: each for label, each in runs.items() if each[0].days == chosen.days}
     try:
         named, doubts = further_draws(study, setting, _BAND_DRAWS), []
     except EpijaxError as error:
         named, doubts = {}, [f"The paths have no intervals. {error}"]
-    estimate = Estimate([Place(setting.model).with_draws(named)])
-    drawn = Selection(setting.model, list(named)) if named else None
+    if not named:
+        return certain_outlook(runs)._replace(warnings=doubts)
+    estimate, drawn = (
+        Estimate([Place(setting.model).with_draws(named)]),
+        Selection(setting.model, [*named]),
+    )
 
     def under(model: Model) -> Callable[[Model], Model]:
-        return lambda draw: drawn.write(model, drawn.read(draw)) if drawn else model
+        return lambda draw: drawn.write(model, drawn.read(draw))
 
-    scenarios = {label: under(model) for label, model in models.items()}
-    outputs = [*output_names(policy.model), *panels] if len(named) else None
-    found = outlook(estimate, study.seed, outputs, scenarios, outcomes=outcomes if named else ())
+    scenarios = {label: under(model) for label, (model, _) in runs.items()}
+    outputs = [*output_names(chosen), *panels]
+    found = outlook(estimate, study.seed, outputs, scenarios, outcomes=outcomes)
     return found._replace(warnings=doubts + found.warnings)
 
 

@@ -17,6 +17,7 @@ from epijax.runtime.errors import InputError
 from epijax.studies.basis import basis_of, stated_draws, stated_vary, usual_outcomes
 from epijax.studies.building import model_settings
 from epijax.studies.outcome import Outcome, stacked
+from epijax.studies.outlook import check_panels
 from epijax.studies.schema import ProjectSection
 from epijax.studies.study import Study
 
@@ -28,6 +29,7 @@ def run_project(study: Study) -> Outcome:
     """`trajectory.csv` has each scenario at the best values, and `outcomes.csv` every draw."""
     section = study.project or ProjectSection()
     draws = stated_draws(section.draws)
+    check_panels(study)
     basis = basis_of(study, posterior=section.posterior)
     best = estimate_of(basis, 0, 0)
     scenarios = {name: _scenario(best.calendar, name, x) for name, x in section.scenarios.items()}

@@ -22,20 +22,19 @@ from epijax.solve.simulation import outline
 from epijax.studies.folders import POSTERIOR, check_folder, workspace
 from epijax.studies.identity import run_name
 from epijax.studies.outcome import Outcome
-from epijax.studies.outlook import outlook
+from epijax.studies.outlook import check_panels, outlook
 from epijax.studies.posteriors import posterior_of, refusal
 from epijax.studies.problems import economy_of_whole
-from epijax.studies.run.simulate import check_panels, with_panels
 from epijax.studies.study import Study
 
 
 def run_sample(study: Study, folder: Path) -> Outcome:
     check_folder(folder, (POSTERIOR, "estimates.csv", "bands.csv", "checks.csv"))
+    check_panels(study)
     # More draws begin as fewer do, so they take over that progress.
     own = workspace(folder, run_name(study.changed({("sample", "draws"): None}), "sample"))
     posterior = posterior_of(study, own, for_report=True)
     problem = posterior.problem
-    check_panels(study.panels, [problem.places[0].model])
     whole = economy_of_whole(study, problem, posterior.models)
     # Places that are parts of one economy have none of their own.
     bands, warnings = _bands(posterior, whole.outputs if whole else None)
@@ -51,7 +50,7 @@ def run_sample(study: Study, folder: Path) -> Outcome:
             warnings += _left_out(tables["whole-bands"])
         except ComputationError as error:
             warnings.append(f"The whole has no bands. {error}")
-    ahead = with_panels(outlook(posterior, study.seed, draws=BAND_DRAWS), study.panels)
+    ahead = outlook(posterior, study.seed, draws=BAND_DRAWS).with_panels(study.panels)
     report = posterior_report(
         study.title,
         posterior,

@@ -1,29 +1,28 @@
 """`epijax simulate`: one scenario, or several side by side."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from epijax.estimates.estimate import Estimate, estimate_of
-from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.news import News
-from epijax.model.trajectory import REPORTED, REPRODUCTION_NUMBER
 from epijax.models import MODELS
 from epijax.report.simulate import extremes, simulation_report
-from epijax.runtime.errors import ComputationError, InputError, unknown
+from epijax.runtime.errors import InputError, prefixed
 from epijax.runtime.progress import track
-from epijax.solve.simulation import dynamic_outputs, output_names, simulate
+from epijax.solve.simulation import dynamic_outputs, simulate
 from epijax.studies.basis import basis_of, starting_from
 from epijax.studies.building import model_settings
 from epijax.studies.folders import SUMMARY, file_name
 from epijax.studies.model_files import split_reference
 from epijax.studies.outcome import Outcome, stacked
-from epijax.studies.outlook import Outlook, outlook
+from epijax.studies.outlook import Outlook, certain_outlook, check_panels, outlook
 from epijax.studies.schema import ModelSection
+from epijax.studies.stored import Basis
 from epijax.studies.study import Study, load_study, ready_made
 
 
@@ -48,23 +47,30 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
 
     Of several places it has each one's run, and `whole.csv` their sum.
     """
+    first = next(iter(studies.values()))
+    check_panels(first)
     bases = {label: basis_of(study, fitting=False) for label, study in studies.items()}
-    models, runs, tables = {}, {}, {}
+    models, runs, outlooks, tables, warnings = {}, {}, {}, {}, []
     for number, (label, basis) in enumerate(track(bases.items(), "Solving", len(bases)), start=1):
-        first_day = estimate_of(basis, 0, 0).calendar.first_day
-        if last_day is not None and last_day <= first_day:
-            raise InputError(f"--days must be above {first_day}, the first day of {label}.")
-        days = None if last_day is None else last_day - first_day + 1
+        study, days = studies[label], _days(label, basis, last_day)
         estimate = estimate_of(basis, 0, 0, days=days)
-        news, suffix = (
-            _news(studies[label], estimate.calendar),
-            f"-{number}-{file_name(label)}" * (number > 1),
+        news = _news(study, estimate.calendar)
+        model, run = models[label], runs[label] = (
+            estimate.model,
+            estimate.simulate(days=days, news=news),
         )
-        models[label], runs[label] = estimate.model, estimate.simulate(days=days, news=news)
-        tables[f"trajectory{suffix}"] = runs[label].to_frame()
+        suffix = f"-{number}-{file_name(label)}" * (number > 1)
+        tables[f"trajectory{suffix}"] = run.to_frame()
         if estimate.has_places:
             tables[f"whole{suffix}"] = tables[f"trajectory{suffix}"]
-            tables[f"trajectory{suffix}"] = _by_place(studies[label], estimate, days, news)
+            tables[f"trajectory{suffix}"] = _by_place(study, estimate, days, news)
+        warnings += prefixed(f"{label}: " * (len(bases) > 1), estimate.warnings())
+        if study.estimate and len(bases) == 1 and not news:
+            outlooks[label] = outlook(basis, study.seed, days=days).with_panels(study.panels)
+        else:
+            outlooks[label] = certain_outlook(
+                {label: (model, run)}, news, of_places=estimate.has_places
+            )
     findings = {
         "last_day": last_day,
         "outcomes": {label: extremes(run) for label, run in runs.items()},
@@ -74,35 +80,23 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
         },
     }
     sources = {name: sha for each in bases.values() for name, sha in each.sources.items()}
-    (first, study), ahead = next(iter(studies.items())), None
-    check_panels(study.panels, models.values())
-    if len(bases) == 1 and not study.simulate:  # whose news a projection would not hear
-        ahead = with_panels(outlook(bases[first], study.seed, days=days), study.panels)
-    report = simulation_report(models, runs, ahead.bands if ahead else None, study.panels)
-    notes = [text for basis in bases.values() for text in basis.notes]
-    report = dataclasses.replace(report, notes=[*report.notes, *notes])
-    outcome = Outcome(study, findings, tables, report, sources)
-    return ahead.added_to(outcome) if ahead else outcome
+    bands = {label: each.bands for label, each in outlooks.items()}
+    report = simulation_report(models, runs, bands, first.panels)
+    notes = [*report.notes, *(text for basis in bases.values() for text in basis.notes)]
+    report = dataclasses.replace(report, notes=notes, warnings=[*report.warnings, *warnings])
+    # Runs on different calendars cannot share a chart.
+    alike = [x for x in bands.values() if x.columns.equals(next(iter(bands.values())).columns)]
+    together = Outlook(
+        None, pd.concat(alike), [x for each in outlooks.values() for x in each.warnings]
+    )
+    return together.added_to(Outcome(first, findings, tables, report, sources))
 
 
-def check_panels(panels: Sequence[str], models: Iterable[Model]) -> None:
-    known = [name for model in models for name in output_names(model)] if panels else []
-    for name in panels:
-        if split_element(name)[0].removeprefix(REPORTED) not in (*known, REPRODUCTION_NUMBER):
-            raise unknown("output", name, known)
-
-
-def with_panels(ahead: Outlook, panels: Sequence[str]) -> Outlook:
-    """With bands for these outputs too. Their failure does not cost the user the result."""
-    missing = [name for name in panels if name not in set(ahead.bands["output"])]
-    if not missing or ahead.projection is None or ahead.bands.empty:
-        return ahead
-    try:
-        bands = pd.concat([ahead.bands, ahead.projection.bands(missing)], ignore_index=True)
-    except (ComputationError, InputError) as error:
-        return ahead._replace(warnings=[*ahead.warnings, f"Some panels are left out. {error}"])
-    bands.attrs = ahead.bands.attrs
-    return ahead._replace(bands=bands)
+def _days(label: str, basis: Basis, last_day: int | None) -> int | None:
+    first_day = estimate_of(basis, 0, 0).calendar.first_day
+    if last_day is not None and last_day <= first_day:
+        raise InputError(f"--days must be above {first_day}, the first day of {label}.")
+    return None if last_day is None else last_day - first_day + 1
 
 
 def _by_place(study: Study, estimate: Estimate, days: int | None, news: News) -> pd.DataFrame:
