@@ -144,7 +144,7 @@ class _Future:
 
     @functools.cached_property
     def _people(self) -> np.ndarray:
-        return self.problem.populations
+        return self.problem.populations if self.problem.is_joint else np.ones(1)
 
     def _vectors(self, index: int) -> Vectors:
         return self.sample.vectors[:, index]

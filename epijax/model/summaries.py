@@ -8,8 +8,8 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +117,21 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
     if reduction not in KINDS:
         raise unknown("summary", reduction, [*KINDS, "discounted", "change", "days"])
     return Reduction(reduction, name).of(path_of(name, model, run), run.first_day, smooth=smooth)
+
+
+def parse_outcomes(wanted: Any) -> dict[str, Any]:
+    """Each outcome by its name."""
+    listed: Any = [wanted] if isinstance(wanted, str) or callable(wanted) else wanted
+    if not isinstance(listed, Mapping):
+        listed = {each if isinstance(each, str) else "outcome": each for each in listed}
+        if isinstance(wanted, list | tuple) and not all(isinstance(each, str) for each in wanted):
+            raise InputError("Outcomes that are functions need names. Give them in a dict.")
+    if not listed:
+        raise InputError("Name at least one outcome, such as 'max(infected)'.")
+    return {
+        str(name): each if callable(each) or isinstance(each, Mapping) else str(each)
+        for name, each in listed.items()
+    }
 
 
 def outputs_read(name: str, key: Measure, model: Model, run: Trajectory) -> tuple[list[str], Shape]:

@@ -14,7 +14,7 @@ from epijax.estimates.estimate import Source, estimate_of
 from epijax.model.base import MAX_DAYS
 from epijax.model.news import time_of
 from epijax.model.plausibility import RunWarning
-from epijax.model.summaries import Measure
+from epijax.model.summaries import Measure, parse_outcomes
 from epijax.projection.appraisal import Prices
 from epijax.projection.options import USUAL_DRAWS, ProjectOptions
 from epijax.projection.result import Projection
@@ -23,7 +23,6 @@ from epijax.projection.scenarios import Scenario, Scenarios
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.options import Seed
 from epijax.sensitivity.factors import Varied, with_varied
-from epijax.sensitivity.sweep import parse_outcomes
 
 AS_IS = "as is"
 

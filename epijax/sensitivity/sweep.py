@@ -4,7 +4,6 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from epijax.estimates.estimate import Estimate, Source, estimate_of
 from epijax.model.base import Model
 from epijax.model.box import Box
 from epijax.model.selection import Selection
-from epijax.model.summaries import Measure
+from epijax.model.summaries import Measure, parse_outcomes
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.sensitivity.designs import Design, Given, make_design
@@ -96,21 +95,6 @@ def sweep(
     if result.failed == result.runs:
         raise ComputationError(f"All {result.runs:,} runs failed. {result.first_failure()}")
     return dataclasses.replace(result, _inherited=estimate.warnings)
-
-
-def parse_outcomes(wanted: Any) -> dict[str, Any]:
-    """Each outcome by its name."""
-    listed: Any = [wanted] if isinstance(wanted, str) or callable(wanted) else wanted
-    if not isinstance(listed, Mapping):
-        listed = {each if isinstance(each, str) else "outcome": each for each in listed}
-        if isinstance(wanted, list | tuple) and not all(isinstance(each, str) for each in wanted):
-            raise InputError("Outcomes that are functions need names. Give them in a dict.")
-    if not listed:
-        raise InputError("Name at least one outcome, such as 'max(infected)'.")
-    return {
-        str(name): each if callable(each) or isinstance(each, Mapping) else str(each)
-        for name, each in listed.items()
-    }
 
 
 def _of_draws(estimate: Estimate, seed: int) -> tuple[Selection, Box, Design]:

@@ -14,12 +14,13 @@ from epijax.model.changes import first_word
 from epijax.model.parameters import field_name
 from epijax.model.plausibility import cautions
 from epijax.model.schedules import Piecewise
+from epijax.model.summaries import parse_outcomes
 from epijax.report.sweep import sweep_report
 from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.programs import meanwhile
 from epijax.sensitivity.options import SweepOptions
 from epijax.sensitivity.result import Sweep
-from epijax.sensitivity.sweep import parse_outcomes, sweep
+from epijax.sensitivity.sweep import sweep
 from epijax.solve.simulation import simulate
 from epijax.studies.basis import basis_of, stated_draws, stated_vary, usual_outcomes
 from epijax.studies.building import build_data, build_model, configure, day_numbers
