@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -26,8 +25,6 @@ from epijax.runtime.errors import InputError
 from epijax.solve.simulation import own_outputs, simulate
 
 Change: TypeAlias = Callable[[Model], Model]
-
-
 Source: TypeAlias = Model | Estimated
 
 
@@ -85,6 +82,7 @@ class Estimate:
         warnings: Those of the fit or the posterior.
         is_one_economy: Whether the places were estimated as parts of one whole.
         reads_dates: Whether the equations may need the calendar.
+        by_place: Parameters that the `whole` has for each place, even if they do not differ.
     """
 
     places: Sequence[Place]
@@ -93,6 +91,7 @@ class Estimate:
     notes: Sequence[str] = ()
     is_one_economy: bool = False
     reads_dates: bool = True
+    by_place: Sequence[str] = ()
 
     def _estimate(self, wanted: Wanted) -> "Estimate":
         return self
@@ -143,8 +142,11 @@ class Estimate:
         """Each uncertain value's label and its draws. A place's own is `b[2] (Lazio)`."""
         columns: dict[str, dict[str, np.ndarray]] = {}
         for place in self.places:
-            for at, label in enumerate(place.draws.selection.labels if place.draws else ()):
-                columns.setdefault(label, {})[place.name] = place.draws.rows[:, at]  # type: ignore[union-attr]
+            labels, rows = (
+                (place.draws.selection.labels, place.draws.rows.T) if place.draws else ([], [])
+            )
+            for label, values in zip(labels, rows, strict=True):
+                columns.setdefault(label, {})[place.name] = values
         found = {}
         for label, each in columns.items():
             first, *others = each.values()
@@ -165,6 +167,7 @@ class Estimate:
         fields = [Address.parse(first.model, name).field for name in first.named]
         each = [_by_field(place, [*dict.fromkeys(fields)]) for place in self.places]
         own = [x for x in each[0] if not all(np.array_equal(each[0][x], y[x]) for y in each)]
+        own += self.by_place
         for name in sorted(self.sums.unclear):
             raise InputError(
                 f"The output {name} is neither a number of people nor a rate, so it is not clear "
@@ -183,9 +186,8 @@ class Estimate:
     @functools.cached_property
     def economy(self) -> Place | None:
         """The `whole`, if that has a forward-looking economy and the places have none."""
-        if not (self.is_one_economy and isinstance(self.calendar, ForwardLooking)) or is_two_way(
-            self.calendar
-        ):
+        follows = isinstance(self.calendar, ForwardLooking) and not is_two_way(self.calendar)
+        if not (self.is_one_economy and follows):
             return None
         try:
             return self.whole
@@ -248,20 +250,20 @@ def estimate_of(
 
     Values by name take the place of the source's own draws. Without any, it gives the `usual`.
     """
-    is_count = isinstance(draws, numbers.Integral | None)
-    if is_count and draws is not None and draws < 0:  # type: ignore[operator]
+    count, named = (draws, None) if isinstance(draws, int | np.integer | None) else (0, draws)
+    if count is not None and count < 0:
         raise InputError(f"draws is {draws}, but cannot be below 0.")
     if isinstance(source, Model):
         estimate = Estimate([Place(source)])
     elif is_estimated(source):
-        count = (usual if draws is None else draws) if is_count else 0
-        estimate = source._estimate(Wanted(int(count), draws is None, seed, **wanted))  # type: ignore[arg-type]
+        asked = Wanted(usual if count is None else int(count), count is None, seed, **wanted)
+        estimate = source._estimate(asked)
     else:
         raise InputError(
             f"This takes an instance of a model, a fit, a posterior or a loaded result, not "
             f"{source!r}."
         )
-    return estimate if is_count else estimate.with_draws(draws)  # type: ignore[arg-type]
+    return estimate if named is None else estimate.with_draws(named)
 
 
 def offsets_of(models: Sequence[Model]) -> list[int]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -13,7 +14,7 @@ from epijax.datasets.text import listing
 from epijax.estimates.cases import Runs
 from epijax.model.axes import split_element
 from epijax.model.base import Model
-from epijax.model.plausibility import cautions
+from epijax.model.plausibility import RunWarning, cautions
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.projection import appraisal
 from epijax.projection.bands import band_table, checked_levels, labelled, quantiles
@@ -118,7 +119,11 @@ class Projection:
                     f"{table['output'][undefined].iloc[0]} is undefined in some draws."
                 )
             table = table[~table["output"].isin(table["output"][undefined])]
-        table.attrs |= {"draws": int(used.sum()), "failed": max(len(used) - 1, 1) - int(used.sum())}
+        table.attrs["draws"], failed = int(used.sum()), max(len(used) - 1, 1) - int(used.sum())
+        if failed > self.failed:
+            text = f"The bands leave out {failed:,} draws at which the model has no solution."
+            warnings.warn(text, RunWarning, stacklevel=2)
+        table.attrs["failed"] = failed
         return table
 
     @functools.cached_property

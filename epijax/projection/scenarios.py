@@ -79,6 +79,13 @@ class Scenarios:
             raise InputError(
                 f"start is {start}, but the run is from {first} to {last}. Move it, or raise days."
             )
+        places = [place.name for place in estimate.places]
+        written = [x for each in given.values() if isinstance(each, Mapping) for x in each]
+        local = [first_word(x) for x in written if in_place(x, places)[0] is not None]
+        if local:
+            estimate = dataclasses.replace(
+                estimate, by_place=[field_name(calendar, x) for x in local]
+            )
         scenarios = cls(estimate, {str(name): x for name, x in given.items()}, days, time)
         scenarios._check()
         return scenarios
@@ -153,12 +160,9 @@ class Scenarios:
         names, offset = [x.name for x in self.estimate.places], [*self.estimate.offsets, 0][place]
         for written, value in settings.items():
             at, name = in_place(written, names)
-            if at is not None and place == len(names):
-                raise InputError(
-                    f"{written} is for one place, but the places share one economy. Leave its "
-                    "outputs out, or set the parameter for all."
-                )
-            if at not in (None, place):
+            if place == len(names):  # the whole has the places as an axis
+                name = written
+            elif at not in (None, place):
                 continue
             if is_schedule(value):
                 value = value.shifted(-offset) if offset else value

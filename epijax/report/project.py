@@ -87,7 +87,9 @@ def projection_report(
         _definitions(question),
     ]
     notes = ahead.notes
-    if bands.attrs["draws"] < len(ahead.draws) - ahead.failed:
+    if (failed := bands.attrs["failed"]) > ahead.failed:
+        warnings = [*warnings, f"The paths leave out {failed:,} draws that have no solution."]
+    if bands.attrs["draws"] + failed < len(ahead.draws):
         notes.append(f"The paths' bands are over the first {bands.attrs['draws']:,} draws.")
     return Report(
         heading, _lead(ahead, question, appraisal), blocks, [*warnings, *ahead.warnings], notes

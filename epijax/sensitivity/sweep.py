@@ -75,7 +75,7 @@ def sweep(
             "Leave the design out, or name ranges in `vary` in place of the draws."
         )
     estimate = estimate_of(model, 0 if is_designed else draws, samples, seed)
-    if estimate.size:
+    if estimate.places[0].draws:
         estimate = with_varied(estimate, vary, log, samples, seed) if vary else estimate
         selection, factors, layout = _of_draws(estimate, seed)
     else:

@@ -81,7 +81,7 @@ def outlook(
     try:
         with warnings.catch_warnings(action="ignore", category=RunWarning):
             ahead = project(estimate, scenarios, **more)
-        bands = ahead.bands(names) if names else None
+            bands = ahead.bands(names) if names else None
     except EpijaxError as error:
         ahead, bands = None, None
         found.append(f"There are no bands. {error}")

@@ -172,6 +172,7 @@ def test_italys_restrictions_averted_deaths_at_a_cost(cli):
     changes = cli("project", "italy-regions-scenarios", *fewer).summary["differences"]
     assert changes["a week sooner"]["deaths"]["upper_95"] < 0
     assert changes["no restrictions"]["deaths"]["lower_95"] > 0
+    assert changes["no restrictions"]["output_lost"]["upper_95"] < 0
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import epijax
+from epijax.model.summaries import parse_outcomes
 from epijax.runtime.progress import listening
 from epijax.sensitivity.evaluation import make_evaluator
-from epijax.sensitivity.sweep import choose_factors, parse_outcomes
+from epijax.sensitivity.factors import choose_factors
 from epijax.studies.building import build_data, build_model
 from epijax.studies.problems import build_problem
 from epijax.studies.run.sweep import central_model, run_sweep
