@@ -95,7 +95,7 @@ def test_the_guide_prints_the_example_file():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "verb", ["simulate", "fit", "sample", "forecast", "backtest", "optimise", "sweep"]
+    "verb", ["simulate", "fit", "sample", "forecast", "backtest", "project", "optimise", "sweep"]
 )
 def test_a_users_model_goes_through_every_verb(cli, verb):
     subject = f"{EXAMPLE}.py:SirEconomy:shut" if verb == "simulate" else f"{EXAMPLE}.toml"
@@ -115,6 +115,8 @@ def test_the_tutorials_commands_run_and_give_its_figures(cli):
     estimates = epijax.load_result("results/town-fit").summary["parameters"]
     for name, printed, error in re.findall(r"^\| `(\w+)` \| (\S+) \| (\S+) ", text(page), re.M):
         assert estimates[name][0] == pytest.approx(float(printed), abs=float(error) / 2)
+    averted = epijax.load_result("results/town-scenarios").summary["differences"]["a week sooner"]
+    assert averted["deaths"]["median"] == pytest.approx(-256, abs=5)
     held, stricter = (
         epijax.load_result(f"results/town-{name}").summary["median"]["cases"][-1]
         for name in ("forecast", "stricter")

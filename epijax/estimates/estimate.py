@@ -142,11 +142,11 @@ class Estimate:
         """Each uncertain value's label and its draws. A place's own is `b[2] (Lazio)`."""
         columns: dict[str, dict[str, np.ndarray]] = {}
         for place in self.places:
-            labels, rows = (
-                (place.draws.selection.labels, place.draws.rows.T) if place.draws else ([], [])
-            )
-            for label, values in zip(labels, rows, strict=True):
-                columns.setdefault(label, {})[place.name] = values
+            if place.draws:
+                for label, values in zip(
+                    place.draws.selection.labels, place.draws.rows.T, strict=True
+                ):
+                    columns.setdefault(label, {})[place.name] = values
         found = {}
         for label, each in columns.items():
             first, *others = each.values()
