@@ -205,7 +205,7 @@ def project(
     stored: EstimateFlags,
     scenario: Annotated[
         list[str] | None,
-        Option(metavar="LABEL:NAME=VALUE", help="A setting of a scenario, beside 'as is'; repeat."),
+        Option(metavar="LABEL:NAME=VALUE", help="A setting of a scenario to run instead; repeat."),
     ] = None,
     outcomes: Outcomes = None,
     act_from: Annotated[

@@ -86,7 +86,7 @@ class Estimate:
     """
 
     places: Sequence[Place]
-    origin: str = "what was stated"
+    origin: str = "the stated uncertainty"
     warnings: Callable[[], Sequence[str]] = tuple
     notes: Sequence[str] = ()
     is_one_economy: bool = False

@@ -131,6 +131,9 @@ class Runner:
         )
         batches = self._batches(has_economy and estimate.has_places)
         iterates = has_economy or is_adaptive(model) or is_two_way(model) or estimate.has_places
+        iterates |= declares_infection(model) and any(
+            REPRODUCTION_NUMBER in each.outputs for each in functions.values()
+        )
         room = min(_PART // (8 if iterates else 1), 2 ** math.ceil(math.log2(count)))
         block = None if iterates else min(_BLOCK, room)
         parts = [slice(first, min(first + room, count)) for first in range(0, count, room)]

@@ -19,6 +19,7 @@ from epijax.runtime.errors import Diagnostic
 
 FIGURE = "figure-"
 MOST_ROWS = 40  # of estimates in the terminal
+_SIGN = re.compile("-(?=[$€£¥₹])")  # after which a line could break
 _FIGURE = re.compile(r"[-$€£¥₹]*\d.{0,32}")  # a cell that is not broken over lines
 
 
@@ -124,6 +125,7 @@ class Report:
         loader = jinja2.FileSystemLoader(Path(__file__).parent)
         environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
         files = {chart: name for name, chart in self.charts.items()}
+        environment.filters["signed"] = functools.partial(_SIGN.sub, "-\N{WORD JOINER}")
         environment.tests["figure"] = _FIGURE.fullmatch
         return environment.get_template("report.html").render(
             report=self, files=files, footer=footer

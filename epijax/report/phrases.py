@@ -80,10 +80,10 @@ def count_interval(
     return f"{amount(centre, unit=unit)} ({share}{lower:,} to {upper:,})"
 
 
-def interval_of(row: Any, unit: str = "", *, level: float = 0.95, in_table: bool = False) -> str:
-    """Of a row of a projection's `summary` or `bands`, around its median."""
-    ends = (row[f"{end}_{100 * level:g}"] for end in ("lower", "upper"))
-    return interval(row["median"], *ends, unit, None if in_table else level)  # type: ignore[call-arg]
+def date_interval(model: Model, times: Sequence[float], level: float | None) -> str:
+    """As `interval`, of a time and its two ends."""
+    middle, low, high = (when(model, round(time)) for time in times)
+    return middle + f" ({f'{level:.0%}: ' if level else ''}{low} to {high})" * (low != high)
 
 
 def without_noise(values: Any, size: Any) -> np.ndarray:

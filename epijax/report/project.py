@@ -1,7 +1,7 @@
 """The page of a projection: what each scenario leads to, and which is worth its cost."""
 
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,13 @@ from epijax.report.document import Block, Chart, Report, ReportTable
 from epijax.report.paths import economic_outputs, epidemic_outputs
 from epijax.report.phrases import (
     amount,
+    date_interval,
     interval,
-    interval_of,
     meaning,
     when,
     without_noise,
 )
+from epijax.report.quantities import Quantity
 from epijax.report.style import DATA, group_colours, panels, styled, tick_label, title, with_legend
 from epijax.sensitivity.regression import FEWEST_DRAWS
 
@@ -56,6 +57,19 @@ class Question:
 
     def unit(self, outcome: str | None) -> str:
         return self.units.get(outcome or "", "")
+
+    def stated(
+        self, outcome: str, values: Sequence[float], *, in_table: bool, dated: Model | None = None
+    ) -> str:
+        """A median and its interval: a share in per cent, and a time by the `dated` calendar."""
+        key, level = self.outcomes[outcome], None if in_table else self.level
+        key, unit = key if isinstance(key, str) else "", self.unit(outcome)
+        if dated and dated.start_date and (parts(key)[0] or "").startswith("day_of_"):
+            return date_interval(dated, values, level)
+        quantity = Quantity("", unit) if unit else Quantity.of(key)
+        scale = 1 if unit else quantity.scale
+        centre, lower, upper = (scale * value for value in values)
+        return interval(centre, lower, upper, quantity.unit, level)
 
 
 def appraisal_of(ahead: Projection, question: Question) -> dict[str, pd.DataFrame]:
@@ -103,9 +117,8 @@ def _lead(ahead: Projection, question: Question, appraisal: Mapping[str, pd.Data
     end = when(model, ahead.trajectories[base].times[-1])
 
     def stated(name: str) -> str:
-        return (
-            f"{_words(name)} {interval_of(own.loc[(base, name)], question.unit(name), level=level)}"
-        )
+        values = _ends(own.loc[(base, name)])
+        return f"{_words(name)} {question.stated(name, values, in_table=False, dated=model)}"
 
     if len(ahead.scenarios) == 1:
         return f"By {end}: {'; '.join(map(stated, ahead.outcomes[:_MOST_IN_LEAD]))}."
@@ -131,12 +144,17 @@ def _opening(scenario: str) -> str:
 
 
 def _change(row: pd.Series, name: str, question: Question) -> str:
-    median, (lower, upper) = row["median"], row.filter(regex="^(lower|upper)_")
+    median, lower, upper = _ends(row)
     if lower == upper == 0:
         return f"leaves {_words(name)} unchanged"
-    ends = (lower, upper) if median >= 0 else (-upper, -lower)
-    size = interval(abs(median), *ends, question.unit(name), question.level)
+    values = (median, lower, upper) if median >= 0 else (-median, -upper, -lower)
+    size = question.stated(name, values, in_table=False).replace("% (", " percentage points (", 1)
     return f"{'raises' if median >= 0 else 'lowers'} {_words(name)} by {size}"
+
+
+def _ends(row: pd.Series) -> list[float]:
+    """The median and the interval of a summary at one level."""
+    return row.drop("mean").tolist()
 
 
 def _differences(ahead: Projection, base: str, level: float) -> pd.DataFrame:
@@ -150,9 +168,9 @@ def _outcome_blocks(ahead: Projection, question: Question) -> Iterator[Block]:
     level, base = question.level, question.against
     caption = f"The median, with its {100 * level:g}% interval." if len(ahead.draws) > 1 else ""
 
-    def table(summary: pd.DataFrame) -> pd.DataFrame:
+    def table(summary: pd.DataFrame, dated: Model | None = None) -> pd.DataFrame:
         cells = {
-            key: interval_of(row, question.unit(key[1]), level=level, in_table=True)
+            key: question.stated(key[1], _ends(row), in_table=True, dated=dated)
             for key, row in summary.iterrows()
         }
         wide = pd.Series(cells).unstack(level=0).loc[ahead.outcomes, summary.index.unique(0)]
@@ -164,7 +182,9 @@ def _outcome_blocks(ahead: Projection, question: Question) -> Iterator[Block]:
         )
         return wide.reset_index()
 
-    yield ReportTable("Outcomes", table(ahead.summary(levels=level)), caption, headline=True)
+    yield ReportTable(
+        "Outcomes", table(ahead.summary(levels=level), ahead._model), caption, headline=True
+    )
     if len(ahead.scenarios) > 1:
         changes = _differences(ahead, base, level)
         paired = "Each draw runs through every scenario, so differences are surer than totals."
@@ -250,7 +270,8 @@ def _information(model: Model, values: pd.Series, question: Question) -> ReportT
 def plot_projection(ahead: Projection) -> Figure:
     """What the outcomes read, and the usual outputs, under each scenario."""
     names = _panels(ahead, ahead._runner.outputs, ())
-    return plot_bands(ahead.bands(names), names, marks=_marks(ahead)[0])
+    bands = ahead.bands(names)
+    return plot_bands(bands, _distinct(bands, names), marks=_marks(ahead)[0])
 
 
 def _panels(ahead: Projection, present: Collection[str], chosen: Sequence[str]) -> list[str]:
@@ -266,8 +287,7 @@ def _path_blocks(ahead: Projection, question: Question, bands: pd.DataFrame) -> 
     model, caption = ahead._model, band_caption(bands)
     present = dict.fromkeys(split_element(x)[0] for x in bands["output"].unique())
     settings = [x for x in present if x in declarations(model) and _differs(bands, x)]
-    distinct = [x for x in present if not (x.startswith(REPORTED) and _is_same(bands, x))]
-    names = _panels(ahead, distinct, question.panels)
+    names = _panels(ahead, _distinct(bands, present), question.panels)
     measured = [x for x in ahead._measured if x in names]
     if missing := [x for x in names if x not in {*present, *bands["output"].unique()}]:
         bands = pd.concat([bands, ahead.bands(missing, levels=question.levels)], ignore_index=True)
@@ -296,7 +316,7 @@ def _path_blocks(ahead: Projection, question: Question, bands: pd.DataFrame) -> 
             )
     for name in (measured or names)[:1]:
         if groups := plot_groups(bands, name):
-            yield Chart(f"{title(name)} by group", groups, caption)
+            yield Chart(f"{title(name)} by group", groups)
         if "place" in bands and (places := plot_groups(bands, name, "place")):
             yield Chart(f"{title(name)} by place", places)
     yield from reproduction_charts(bands)
@@ -316,11 +336,16 @@ def _differs(bands: pd.DataFrame, name: str) -> bool:
     return any(not np.array_equal(first, each) for each in others)
 
 
-def _is_same(bands: pd.DataFrame, reported: str) -> bool:
-    first, second = (
-        bands.loc[bands["output"] == x, "mean"] for x in (reported, reported.removeprefix(REPORTED))
-    )
-    return len(first) == len(second) and np.allclose(first, second)
+def _distinct(bands: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """Without the reports that are just the true counts."""
+
+    def repeats(name: str) -> bool:
+        own, true = (
+            bands["mean"][bands["output"] == x] for x in (name, name.removeprefix(REPORTED))
+        )
+        return len(own) == len(true) and np.allclose(own, true)
+
+    return [name for name in names if not (name.startswith(REPORTED) and repeats(name))]
 
 
 def _definitions(question: Question) -> ReportTable:

@@ -13,7 +13,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from epijax.model.summaries import parts
 from epijax.report.document import Block, Chart, Report, ReportTable
-from epijax.report.phrases import interval, rounded, when
+from epijax.report.phrases import date_interval, interval, rounded, when
 from epijax.report.quantities import Quantity, described, named
 from epijax.report.style import DATA, date_axis, panels, styled, tick_label, with_legend
 from epijax.sensitivity.distributions import CENTRAL
@@ -146,8 +146,7 @@ def _statistics(result: Sweep, name: str) -> Any:
 def _stated(result: Sweep, key: Any, values: Sequence[float], level: float | None = None) -> str:
     """An outcome's value and two ends: a share in per cent, and a time as its date."""
     if (parts(key)[0] or "").startswith("day_of_") and result.model.start_date:
-        middle, low, high = (when(result.model, round(x)) for x in values)
-        return f"{middle} ({f'{level:.0%}: ' if level else ''}{low} to {high})"
+        return date_interval(result.model, values, level)
     quantity = Quantity.of(key) if isinstance(key, str) else Quantity("")
     centre, lower, upper = (quantity.scale * x for x in values)
     return interval(centre, lower, upper, quantity.unit, level)

@@ -65,9 +65,13 @@ def run_project(study: Study) -> Outcome:
 
 
 def with_scenarios(study: Study, scenarios: Mapping[str, Any]) -> Study:
-    """With these too, after `as is` if the study has none of its own."""
-    first: Any = {} if study.project and study.project.scenarios else {AS_IS: {}}
-    return study.changed({("project", "scenarios"): {**first, **scenarios}}) if scenarios else study
+    """With these in place of the study's own, except for the one that they are set against."""
+    if not scenarios:
+        return study
+    section = study.project or ProjectSection()
+    base = section.against or next(iter(section.scenarios), AS_IS)
+    kept = {base: section.scenarios.get(base, {}), **scenarios}
+    return study.model_copy(update={"project": section.model_copy(update={"scenarios": kept})})
 
 
 def _tables(ahead: Projection, question: Question, bands: pd.DataFrame) -> dict[str, pd.DataFrame]:
