@@ -38,7 +38,7 @@ class Prices(NamedTuple):
                     raise InputError(
                         f"The price of {label(key)} in '{name}' is {price!r}. Give a finite number."
                     )
-                is_outcome = key in outcomes and key != name
+                is_outcome = isinstance(given, Mapping) and key in outcomes and key != name
                 for each, weight in (
                     terms(key, (*within, name)) if is_outcome else {key: 1}
                 ).items():
