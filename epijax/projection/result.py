@@ -100,8 +100,10 @@ class Projection:
         used[0] &= not estimate.size
         used[1:] &= self._solved[: len(used) - 1]
         if not used.any():
+            worst = min(runs, key=lambda name: np.sum(runs[name].whole.ok))
+            reason = self._runner.failure(worst, 0 if estimate.size else -1)
             raise ComputationError(
-                f"No draw has these paths. {self._runner.failure(self.scenarios[0], -1)}"
+                f"No draw has these paths in every scenario. In '{worst}': {reason}"
             )
         places = [place.name for place in estimate.places]
         paths = {x: labelled(each, names, places, estimate.calendar) for x, each in runs.items()}

@@ -13,7 +13,8 @@ from epijax.projection.result import Projection
 from epijax.projection.scenarios import Relative
 from epijax.report.document import with_place
 from epijax.report.project import Question, appraisal_of, projection_report
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import ComputationError, InputError
+from epijax.solve.simulation import own_outputs
 from epijax.studies.basis import basis_of, stated_draws, stated_vary, usual_outcomes
 from epijax.studies.building import model_settings
 from epijax.studies.outcome import Outcome, stacked
@@ -55,10 +56,15 @@ def run_project(study: Study) -> Outcome:
         benefit,
         study.panels,
     )
-    bands, appraisal = ahead.bands(levels=section.levels), appraisal_of(ahead, question)
+    appraisal, warnings = appraisal_of(ahead, question), section.warnings
+    try:
+        bands = ahead.bands(levels=section.levels)
+    except ComputationError as error:  # an economy that no outcome needs must not cost the result
+        bands = ahead.bands(own_outputs(best.calendar), levels=section.levels)
+        warnings = [*warnings, f"The economy has no bands. {error}"]
     place = basis.data.place if basis.data and not best.has_places else None
     report = projection_report(
-        with_place(study.title, place), ahead, question, bands, appraisal, section.warnings
+        with_place(study.title, place), ahead, question, bands, appraisal, warnings
     )
     tables = _tables(ahead, question, bands) | {x: y.reset_index() for x, y in appraisal.items()}
     return Outcome(study, _findings(ahead, question, appraisal), tables, report, basis.sources)

@@ -47,7 +47,8 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
     best, notes = estimate_of(basis, 0, 0), list(basis.notes)
     is_drawn = draws != 0 and bool(is_estimated or draws)
     if is_drawn and is_estimated and not isinstance(draws, Mapping):
-        vary = _not_estimated(vary, basis, notes)
+        free = basis.problem.free if basis.problem else study.fit.free if study.fit else []
+        vary = _not_estimated(vary, free, notes)
     if not (vary or is_drawn):
         raise InputError("There is nothing to sweep. Give [sweep] a 'vary' or 'draws'.")
     samples = section.samples
@@ -88,18 +89,13 @@ def _centred(study: Study) -> Basis:
     return Basis(model, data=data, sources=data.sources, notes=data.notes) if data else Basis(model)
 
 
-def _not_estimated(vary: dict[str, Any], basis: Basis, notes: list[str]) -> dict[str, Any]:
+def _not_estimated(vary: dict[str, Any], free: list[str], notes: list[str]) -> dict[str, Any]:
     """A box around correlated estimates is not what is known of them, so their draws replace it."""
-    free = basis.problem.free if basis.problem else []
-    known = [
-        name
-        for name in vary
-        if any(
-            first_word(name) == first_word(x)
-            and (name == x or name.isidentifier() or x.isidentifier())
-            for x in free
-        )
-    ]
+
+    def overlap(name: str, other: str) -> bool:
+        return name == other or name == first_word(other) or first_word(name) == other
+
+    known = [name for name in vary if any(overlap(name, other) for other in free)]
     if known:
         notes.append(
             f"The draws of {', '.join(known)} replace the study's ranges for them. For those "
