@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,14 +19,15 @@ from epijax.model.equilibrium import is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.summaries import KINDS, Measure, measure, outputs_read, path_of
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory, in_usual_order
-from epijax.projection.scenarios import Batch, Scenarios, assembled, in_place
+from epijax.projection.scenarios import Scenarios, assembled, in_place
 from epijax.runtime.errors import EpijaxError, InputError
-from epijax.runtime.parallel import map_devices, run_tasks
+from epijax.runtime.parallel import map_devices
+from epijax.runtime.progress import track
 from epijax.solve.next_generation import declares_infection
 from epijax.solve.simulation import outline, own_outputs
 from epijax.solve.stepping import is_adaptive
 
-_PART = 1024  # draws in a task
+_PART = 1024  # draws in one call
 _BLOCK = 128  # draws that a device takes in step, if no run iterates
 _MOST_NUMBERS = 2**25  # of paths in memory
 
@@ -137,26 +139,19 @@ class Runner:
         room = min(_PART // (8 if iterates else 1), 2 ** math.ceil(math.log2(count)))
         block = None if iterates else min(_BLOCK, room)
         parts = [slice(first, min(first + room, count)) for first in range(0, count, room)]
-        tasks = [
-            (functions[x], _rows(batches[x], part), room, block)
-            for x in functions
-            for part in parts
-        ]
-        found = run_tasks(_run_part, tasks, "Scenarios")
+        tasks = [(name, part) for name in functions for part in parts]
+
+        def run(name: str, part: slice) -> Any:
+            varying, fixed, structure = batches[name]
+            rows = [x if x is None else x[part] for x in varying]
+            function = _OfLeaves(functions[name], structure)
+            return map_devices(function, rows, fixed, room=room, block=block, hot=room > 1)
+
+        found = track(itertools.starmap(run, tasks), "Scenarios", len(tasks))
         return {
             name: jax.tree.map(lambda *x: np.concatenate(x), *(next(found) for _ in parts))
             for name in functions
         }
-
-
-def _rows(batch: Batch, part: slice) -> Batch:
-    return batch._replace(varying=[x if x is None else x[part] for x in batch.varying])
-
-
-def _run_part(task: tuple[Any, Batch, int, int | None]) -> Any:
-    function, batch, room, block = task
-    run = _OfLeaves(function, batch.structure)
-    return map_devices(run, batch.varying, batch.fixed, room=room, block=block, hot=room > 1)
 
 
 @dataclasses.dataclass(frozen=True)

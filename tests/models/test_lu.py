@@ -110,7 +110,7 @@ def test_the_steady_state_is_a_saddle_with_the_textbook_speed(steady):
     curvature = 0.36 * 0.64 * steady["output"] / k**2 * c / 2
     speed = (rho - np.sqrt(rho**2 + 4 * curvature)) / 2
     assert steady.stable
-    assert np.log(roots[2].real) == pytest.approx(float(speed), rel=1e-7)
+    assert np.log(steady.roots[2].real) == pytest.approx(float(speed), rel=1e-7)
 
 
 @pytest.mark.long

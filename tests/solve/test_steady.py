@@ -185,7 +185,7 @@ def test_a_forward_looking_economy_is_solved_under_its_resting_drivers():
     assert steady["output"] == pytest.approx(float(output(model)), rel=1e-12)
     for name, slope in steady.derivatives["output"].items():
         assert slope == pytest.approx(float(getattr(jax.grad(output)(model), name)), rel=1e-10)
-    np.testing.assert_allclose(roots, [0.3, 1 / 0.27])
+    np.testing.assert_allclose(steady.roots, [0.3, 1 / 0.27])
     assert steady.stable
     with pytest.raises(epijax.ComputationError, match="equation 'Euler'"):
         steady_state(model.set(beta=-1), derivatives=["alpha", "beta", "health"])

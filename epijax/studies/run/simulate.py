@@ -10,6 +10,7 @@ import pandas as pd
 from epijax.estimates.estimate import Estimate, estimate_of
 from epijax.model.base import Model
 from epijax.model.news import News
+from epijax.model.trajectory import REPRODUCTION_NUMBER
 from epijax.models import MODELS
 from epijax.report.simulate import extremes, simulation_report
 from epijax.runtime.errors import InputError, prefixed
@@ -89,7 +90,9 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
     together = Outlook(
         None, pd.concat(alike), [x for each in outlooks.values() for x in each.warnings]
     )
-    return together.added_to(Outcome(first, findings, tables, report, sources))
+    outcome = together.added_to(Outcome(first, findings, tables, report, sources))
+    is_repeat = REPRODUCTION_NUMBER in tables["trajectory"] and not first.estimate
+    return dataclasses.replace(outcome, tables=tables) if is_repeat else outcome
 
 
 def _days(label: str, basis: Basis, last_day: int | None) -> int | None:
