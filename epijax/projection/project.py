@@ -76,12 +76,11 @@ def project(
         count = draws if isinstance(draws, int) and draws else USUAL_DRAWS
         drawn = with_varied(drawn, vary, (), count, seed)
     stated = {AS_IS: {}} if scenarios is None else scenarios
-    runner = Runner(Scenarios.of(drawn, stated, days or drawn.days, start))
-    values, read = np.zeros((len(runner.scenarios.each), 1 + drawn.size, 0)), list[str]()
+    runner = Runner(Scenarios.of(drawn, stated, days or drawn.days, start), prices.measures)
+    values = np.zeros((len(runner.scenarios.each), 1 + drawn.size, 0))
     if wanted:
-        measured, read = runner.outcomes(prices.measures)
-        values = measured @ prices.weights
-    result = Projection(list(wanted), values, runner, read)
+        values = runner.outcomes() @ prices.weights
+    result = Projection(list(wanted), values, runner)
     if result.failed == max(drawn.size, 1):
         raise ComputationError(result._failures)
     if result.failed:

@@ -35,8 +35,6 @@ class Projection:
     outcomes: list[str]
     _values: Float[np.ndarray, "scenario 1+draw outcome"]
     _runner: Runner
-    _measured: Sequence[str] = ()
-    """The outputs that the outcomes read."""
     _paths: dict[tuple[str, ...], dict[str, Runs]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -209,6 +207,10 @@ class Projection:
     def __repr__(self) -> str:
         counts = f"{len(self._solved):,} draws, {self.failed:,} failed"
         return f"Projection({self.scenarios}, {counts}, outcomes={self.outcomes})"
+
+    @property
+    def _measured(self) -> list[str]:
+        return [*dict.fromkeys(name for each in self._runner.read.values() for name in each)]
 
     @property
     def _model(self) -> Model:

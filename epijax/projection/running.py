@@ -23,18 +23,22 @@ from epijax.projection.scenarios import Scenarios, assembled, in_place
 from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.progress import track
+from epijax.sensitivity.evaluation import Evaluator, streaming_evaluator
 from epijax.solve.next_generation import declares_infection
 from epijax.solve.simulation import outline, own_outputs
 from epijax.solve.stepping import is_adaptive
 
-_PART = 1024  # draws in one call
+_PART, _ROOM = 1024, 4096  # draws in one call: with their trajectories, and without
 _BLOCK = 128  # draws that a device takes in step, if no run iterates
 _MOST_NUMBERS = 2**25  # of paths in memory
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Runner:
+    """`measures` are each given with an outcome to blame for it."""
+
     scenarios: Scenarios
+    measures: Mapping[Measure, str]
 
     @functools.cached_property
     def outlines(self) -> dict[str, Trajectory]:
@@ -58,32 +62,43 @@ class Runner:
     def outputs(self) -> list[str]:
         return in_usual_order({x: None for each in self.outlines.values() for x in each.outputs})
 
-    def outcomes(
-        self, measures: Mapping[Measure, str]
-    ) -> tuple[Float[np.ndarray, "scenario 1+draw n"], list[str]]:
-        """Each measure, which is NaN where a run fails, and the outputs that they read.
+    @functools.cached_property
+    def read(self) -> dict[str, list[str]]:
+        """The outputs that the measures need, in each scenario."""
 
-        They are given with the outcome to blame for each.
-        """
-        names = [place.name for place in self.scenarios.estimate.places]
-        placed = tuple(in_place(x, names) if isinstance(x, str) else (None, x) for x in measures)
-        functions, read = {}, dict[str, None]()
-        for scenario, whole in self.outlines.items():
-            model, own = self.scenarios.model(scenario), dict[str, None]()
-            for (_, key), name in zip(placed, measures.values(), strict=True):
-                outputs, shape = outputs_read(name, key, model, whole)
-                if shape:
-                    raise InputError(
-                        f"The outcome '{name}' must give one number for a run, like "
-                        f"'max(infected)'. The summaries are: {', '.join(KINDS)}."
-                    )
-                own |= dict.fromkeys(outputs)
-            shapes = tuple((name, path.shape) for name, path in whole.outputs.items())
-            functions[scenario] = _Outcomes(
-                (*own,) or self._dynamic[:1], placed, shapes, whole._dims
+        def of(scenario: str, key: Measure, name: str) -> list[str]:
+            model = self.scenarios.model(scenario)
+            outputs, shape = outputs_read(name, key, model, self.outlines[scenario])
+            if shape:
+                raise InputError(
+                    f"The outcome '{name}' must give one number for a run, like "
+                    f"'max(infected)'. The summaries are: {', '.join(KINDS)}."
+                )
+            return outputs
+
+        named = [
+            (key, name) for (_, key), name in zip(self._placed, self.measures.values(), strict=True)
+        ]
+        return {
+            x: [*dict.fromkeys(y for each in named for y in of(x, *each))]
+            for x in self.scenarios.each
+        }
+
+    def outcomes(self) -> Float[np.ndarray, "scenario 1+draw measure"]:
+        """NaN where a run fails."""
+        count = 1 + self.scenarios.estimate.size
+        if evaluators := self._streaming():
+            block = min(
+                x.block(self.scenarios.model(name), _ROOM) for name, x in evaluators.items()
             )
-            read |= own
-        return np.array([*self._map(functions, 1 + self.scenarios.estimate.size).values()]), [*read]
+            functions: Any = {name: _Streamed(each) for name, each in evaluators.items()}
+            return np.array([*self._map(functions, count, _ROOM, block).values()])
+        functions = {}
+        for name, whole in self.outlines.items():
+            shapes = tuple((output, path.shape) for output, path in whole.outputs.items())
+            outputs = tuple(self.read[name]) or self._dynamic[:1]
+            functions[name] = _Outcomes(outputs, self._placed, shapes, whole._dims)
+        return np.array([*self._whole_runs(functions, count).values()])
 
     def paths(self, names: Sequence[str]) -> dict[str, Runs]:
         """At the best values, and then at as many of the draws as there is memory for."""
@@ -98,7 +113,7 @@ class Runner:
                 size = whole.outputs[name].size if name in whole else self.scenarios.days
                 numbers += size * (1 + places * (name in self._local))
         count = min(estimate.size, max(_MOST_NUMBERS // numbers, 100))
-        return self._map(functions, 1 + count)
+        return self._whole_runs(functions, 1 + count)
 
     def failure(self, scenario: str, draw: int) -> str:
         """Why a run gave no outcomes."""
@@ -109,6 +124,25 @@ class Runner:
         except EpijaxError as error:
             return str(error)
         return "An outcome is not a finite number."
+
+    @functools.cached_property
+    def _placed(self) -> tuple[tuple[int | None, Measure], ...]:
+        names = [place.name for place in self.scenarios.estimate.places]
+        return tuple(in_place(x, names) if isinstance(x, str) else (None, x) for x in self.measures)
+
+    def _streaming(self) -> dict[str, Evaluator]:
+        """A sweep's, which keep no trajectory, if they serve every scenario."""
+        estimate, found = self.scenarios.estimate, {}
+        if estimate.has_places or not (draws := estimate.places[0].draws):
+            return {}
+        for name in self.scenarios.each:
+            each = streaming_evaluator(
+                self.scenarios.model(name), draws.selection, (*self.measures,)
+            )
+            if each is None:
+                return {}
+            found[name] = each
+        return found
 
     @functools.cached_property
     def _local(self) -> set[str]:
@@ -126,18 +160,28 @@ class Runner:
     def _batches(self) -> Any:
         return functools.cache(self.scenarios.batches)
 
-    def _map(self, functions: Mapping[str, Any], count: int) -> dict[str, Any]:
+    def _whole_runs(self, functions: Mapping[str, Any], count: int) -> dict[str, Any]:
         estimate, model = self.scenarios.estimate, self.scenarios.estimate.places[0].model
         has_economy = isinstance(model, ForwardLooking) and any(
             {*each.outputs} - self._local for each in functions.values()
         )
-        batches = self._batches(has_economy and estimate.has_places)
         iterates = has_economy or is_adaptive(model) or is_two_way(model) or estimate.has_places
         iterates |= declares_infection(model) and any(
             REPRODUCTION_NUMBER in each.outputs for each in functions.values()
         )
         room = min(_PART // (8 if iterates else 1), 2 ** math.ceil(math.log2(count)))
         block = None if iterates else min(_BLOCK, room)
+        return self._map(functions, count, room, block, has_economy and estimate.has_places)
+
+    def _map(
+        self,
+        functions: Mapping[str, Any],
+        count: int,
+        room: int,
+        block: int | None,
+        with_economy: bool = False,
+    ) -> dict[str, Any]:
+        batches = self._batches(with_economy)
         parts = [slice(first, min(first + room, count)) for first in range(0, count, room)]
         tasks = [(name, part) for name in functions for part in parts]
 
@@ -161,6 +205,14 @@ class _OfLeaves:
 
     def __call__(self, varying: list[Any], fixed: list[Any]) -> Any:
         return self.function(assembled(varying, fixed, self.structure))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Streamed:
+    evaluator: Evaluator
+
+    def __call__(self, case: Case) -> Float[Array, " measure"]:
+        return self.evaluator.streamed(case.model)
 
 
 @dataclasses.dataclass(frozen=True)

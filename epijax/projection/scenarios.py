@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,12 +15,12 @@ from epijax.model.addresses import Address
 from epijax.model.axes import as_key
 from epijax.model.base import Model
 from epijax.model.changes import first_word
+from epijax.model.lookup import with_rates
 from epijax.model.news import time_of, with_news
 from epijax.model.parameters import Option, declarations, field_name
 from epijax.model.schedules import Overlay, Schedule, is_schedule
 from epijax.model.shapes import LEVELS
 from epijax.model.triggers import Trigger
-from epijax.model.types import is_traced
 from epijax.runtime.errors import InputError, unknown
 
 Scenario: TypeAlias = Mapping[str, Any] | Callable[[Model], Model] | str
@@ -58,6 +59,7 @@ class Scenarios:
     each: Mapping[str, Scenario]
     days: int
     start: float | None
+    _models: dict[tuple[str, int], Model] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, estimate: Estimate, given: Any, days: int, start: Any) -> "Scenarios":
@@ -92,52 +94,82 @@ class Scenarios:
 
     def batches(self, with_economy: bool) -> dict[str, Batch]:
         """Scenarios of one structure vary in the same leaves, so that they share a program."""
-        found = {name: self._batch(name, with_economy) for name in self.each}
-        for batch in found.values():
-            alike = [other for other in found.values() if other.structure == batch.structure]
+        estimate, seen = self.estimate, {}
+        economy = estimate.economy if with_economy else None
+        places = [*estimate.places, *filter(None, [economy])]
+
+        def varying(rows: list[tuple[Any, Any]]) -> dict[str, list[Any]]:
+            drawn = [x.model_at(values) for x, (values, _) in zip(places, rows, strict=True)]
+            found = {}
+            for name in self.each:
+                members = [
+                    Member(self._of_draw(name, at, drawn[at]), place.reported, rows[at][1])
+                    for at, place in enumerate(places)
+                ]
+                whole = members.pop().model if economy else None
+                leaves, structure = jax.tree.flatten(estimate.case(members, whole, self.days))
+                is_drawn = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+                found[name], fixed = eqx.partition(leaves, is_drawn)
+                seen[name] = fixed, structure
+            return found
+
+        by_draw = jax.device_get(jax.vmap(varying)([x.rows(estimate.size) for x in places]))
+        batches = {name: Batch(by_draw[name], *seen[name]) for name in self.each}
+        for batch in batches.values():
+            alike = [other for other in batches.values() if other.structure == batch.structure]
             for at, leaf in enumerate(batch.fixed):
                 if leaf is not None and any(other.fixed[at] is None for other in alike):
-                    shape = (1 + self.estimate.size, *np.shape(leaf))
+                    shape = (1 + estimate.size, *np.shape(leaf))
                     batch.varying[at], batch.fixed[at] = np.broadcast_to(leaf, shape), None
-        return found
+        return batches
 
-    def model(self, name: str) -> Model:
-        """The first place's, at the best values."""
-        return self._under(name, 0, self.estimate.places[0].model)
+    def model(self, name: str, place: int = 0) -> Model:
+        """At the best values. `place` is past the last for the model of the whole."""
+        if (name, place) not in self._models:
+            model = self._long(self._place(place).model)
+            is_known = place < len(self.estimate.places)
+            changed = self._at_best[name][place] if is_known else self._changed(name, place, model)
+            self._models[name, place] = self._from_start(place, model, changed)
+        return self._models[name, place]
 
     def whole_model(self, name: str) -> Model:
         """One that stands for all the places."""
         places = enumerate(self.estimate.places)
-        members = [Member(self._under(name, at, x.model), None, x.vectors[0]) for at, x in places]
+        members = [Member(self.model(name, at), None, x.vectors[0]) for at, x in places]
         return self.estimate.case(members, None, self.days).model
 
-    def _batch(self, name: str, with_economy: bool) -> Batch:
-        estimate, seen = self.estimate, []
-        economy = estimate.economy if with_economy else None
-        places = [*estimate.places, *filter(None, [economy])]
+    def _of_draw(self, name: str, place: int, drawn: Model) -> Model:
+        """A scenario that leaves the drawn values alone need not be applied again."""
+        draws = self._place(place).draws
+        fields = {entry.address.field for entry in draws.selection.entries} if draws else set()
+        touched = self._touched[name] if self.start is None else self._revised
+        if isinstance(self.each[name], Mapping) and fields.isdisjoint(touched):
+            return with_rates(self.model(name, place), {x: getattr(drawn, x) for x in fields})
+        drawn = self._long(drawn)
+        return self._from_start(place, drawn, self._changed(name, place, drawn))
 
-        def varying(rows: list[tuple[Any, Any]]) -> list[Any]:
-            members = [
-                Member(self._under(name, at, place.model_at(values)), place.reported, vector)
-                for at, (place, (values, vector)) in enumerate(zip(places, rows, strict=True))
-            ]
-            whole = members.pop().model if economy else None
-            leaves, structure = jax.tree.flatten(estimate.case(members, whole, self.days))
-            seen.append(([None if is_traced(x) else x for x in leaves], structure))
-            return [x if is_traced(x) else None for x in leaves]
+    def _place(self, place: int) -> Place:
+        places = self.estimate.places
+        return places[place] if place < len(places) else self.estimate.whole
 
-        by_draw = jax.vmap(varying)([place.rows(estimate.size) for place in places])
-        return Batch(jax.device_get(by_draw), *seen[0])
+    def _long(self, model: Model) -> Model:
+        return model.set(days=self.days) if self.days > model.days else model
 
-    def _under(self, name: str, place: int, model: Model) -> Model:
-        """`place` is past the last for the model of the whole."""
-        model = model.set(days=self.days) if self.days > model.days else model
-        changed = self._changed(name, place, model)
+    def _from_start(self, place: int, before: Model, after: Model) -> Model:
         if self.start is None or not self._revised:
-            return changed
-        start = max(self.start - [*self.estimate.offsets, 0][place], model.first_day)
-        settings = {field: getattr(changed, field) for field in self._revised}
-        return with_news(model, {start: settings}, model.last_day)
+            return after
+        start = max(self.start - [*self.estimate.offsets, 0][place], before.first_day)
+        settings = {field: getattr(after, field) for field in self._revised}
+        return with_news(before, {start: settings}, before.last_day)
+
+    @functools.cached_property
+    def _at_best(self) -> dict[str, list[Model]]:
+        """Each place's model under each scenario, as if that held from the first day."""
+        return {x: [self._changed(x, *each) for each in enumerate(self._bases)] for x in self.each}
+
+    @functools.cached_property
+    def _bases(self) -> list[Model]:
+        return [self._long(place.model) for place in self.estimate.places]
 
     def _changed(self, name: str, place: int, model: Model) -> Model:
         scenario = self.each[name]
@@ -174,12 +206,11 @@ class Scenarios:
     def _touched(self) -> dict[str, list[str]]:
         """The fields that each scenario sets, in any place."""
 
-        def fields(name: str) -> dict[str, None]:
-            pairs = [(x.model, self._changed(name, at, x.model)) for at, x in enumerate(places)]
+        def fields(models: list[Model]) -> dict[str, None]:
+            pairs = zip(self._bases, models, strict=True)
             return dict.fromkeys(x for a, b in pairs for x in declarations(a) if _differs(a, b, x))
 
-        places = self.estimate.places
-        return {name: [*fields(name)] for name in self.each}
+        return {name: [*fields(models)] for name, models in self._at_best.items()}
 
     @functools.cached_property
     def _revised(self) -> list[str]:
@@ -187,10 +218,9 @@ class Scenarios:
         return [*dict.fromkeys(field for fields in self._touched.values() for field in fields)]
 
     def _check(self) -> None:
-        first = self.estimate.places[0].model
         for name, fields in self._touched.items():
             for field in fields:
-                if reason := self._obstacle(field, first, self._changed(name, 0, first)):
+                if reason := self._obstacle(field, self._bases[0], self._at_best[name][0]):
                     raise InputError(f"The scenario '{name}' cannot set {field}{reason}")
             scenario = self.each[name]
             values = scenario.values() if isinstance(scenario, Mapping) else [scenario]

@@ -71,6 +71,11 @@ class Evaluator:
         block = self.block(model, room)
         return map_devices(function, items, model, *shared, block=block, room=room, hot=room > 1)
 
+    def streamed(self, model: Model) -> Float[Array, " outcome"]:
+        """Of a model that has its values in place, if `outputs` is None."""
+        values, ok = reduce_run(model, self.selection, self.outcomes, in_block=self._strides(model))
+        return jnp.where(ok & jnp.isfinite(values).all(), values, jnp.nan)
+
     def _strides(self, model: Model) -> bool:
         is_stepped = not (self.derivatives or is_adaptive(model))
         return is_stepped and jax.default_backend() == "cpu" and has_wide_loops()
@@ -130,22 +135,47 @@ def make_evaluator(model: Model, selection: Selection, outcomes: dict[str, Measu
     """Check the outcomes against the model, and choose the quickest way to them."""
     for name in (name for name, each in outcomes.items() if isinstance(each, Mapping)):
         raise InputError(f"The outcome '{name}' has prices, which only `project` takes.")
+    return _evaluator(*_form(model), selection, tuple(outcomes.items()))
+
+
+def streaming_evaluator(
+    model: Model, selection: Selection, outcomes: tuple[Measure, ...]
+) -> Evaluator | None:
+    """One that keeps the outcomes up inside the time loop, if they all allow that."""
+    return _streaming(*_form(model), selection, outcomes)
+
+
+def _form(model: Model) -> tuple[Any, tuple[Shape, ...]]:
     leaves, structure = jax.tree.flatten(model)
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(float)) for leaf in leaves)
-    return _evaluator(structure, shapes, selection, tuple(outcomes.items()))
+    return structure, tuple(map(np.shape, leaves))
+
+
+def _abstract(structure: Any, shapes: tuple[Shape, ...]) -> tuple[Model, int]:
+    """A model of this form, and the size of its state."""
+    leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    model = jax.tree.unflatten(structure, leaves)
+    return model, sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(begin, model).state))
+
+
+@functools.lru_cache(maxsize=64)
+def _streaming(
+    structure: Any, shapes: Any, selection: Selection, outcomes: tuple[Measure, ...]
+) -> Evaluator | None:
+    (model, size), reductions = _abstract(structure, shapes), tuple(map(as_reduction, outcomes))
+    daily = daily_outputs(model)
+    streams = all(each and _is_daily(each.output, model, daily) for each in reductions)
+    is_plain = streams and advances_as_simulated(model)
+    return Evaluator(selection, reductions, None, size) if is_plain else None
 
 
 @functools.lru_cache(maxsize=64)
 def _evaluator(
     structure: Any, shapes: Any, selection: Selection, named: tuple[tuple[str, Measure], ...]
 ) -> Evaluator:
-    model, outcomes = jax.tree.unflatten(structure, shapes), tuple(each for _, each in named)
-    size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(begin, model).state))
-    daily = daily_outputs(model)
-    reductions = tuple(map(as_reduction, outcomes))
-    streams = all(each and _is_daily(each.output, model, daily) for each in reductions)
-    if streams and advances_as_simulated(model):
-        return Evaluator(selection, reductions, None, size)
+    outcomes = tuple(each for _, each in named)
+    if streaming := _streaming(structure, shapes, selection, outcomes):
+        return streaming
+    model, size = _abstract(structure, shapes)
     run = outline(model)
     read, lengths = list[str](), list[int]()
     for name, each in named:
@@ -156,7 +186,7 @@ def _evaluator(
                 f"one for each {model.time_unit}. The summaries are: {', '.join(KINDS)}."
             )
         read, lengths = read + outputs, [*lengths, sum(shape)]
-    outputs = [*dict.fromkeys(read or [*daily][:1])]
+    outputs = [*dict.fromkeys(read or [*daily_outputs(model)][:1])]
     return Evaluator(selection, outcomes, tuple(outputs), size, tuple(lengths))
 
 

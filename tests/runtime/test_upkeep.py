@@ -77,12 +77,11 @@ def test_arviz_is_imported_without_a_home(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_a_command_which_keeps_its_compilations(environment, tmp_path, number):
     words = [sys.executable, "-m", "epijax", "backtest", "demo"]
-    # A job in the background inherits a deaf ear to Ctrl-C.
-    options = {
-        "preexec_fn": lambda: signal.signal(number, signal.SIG_DFL),
-        "stderr": subprocess.PIPE,
-    }
-    with subprocess.Popen(words, cwd=tmp_path, env=environment, **options) as command:
+    # A job in the background ignores Ctrl-C, and would hand that down.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    command = subprocess.Popen(words, cwd=tmp_path, env=environment, stderr=subprocess.PIPE)
+    signal.signal(signal.SIGINT, before)
+    with command:
         while not (kept := [*tmp_path.glob("cache/compiled/*.program")]) and command.poll() is None:
             time.sleep(0.05)
         command.send_signal(number)

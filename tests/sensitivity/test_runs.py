@@ -119,7 +119,7 @@ def test_ranges_are_given_as_ends_shares_or_not_at_all():
         ({"log": ["x1"]}, "must start above 0"),
         ({"log": ["x2"]}, "Unknown varied parameter"),
         ({"outcomes": []}, "at least one outcome"),
-        ({"outcomes": "change(plane)"}, r"like 'max\(infected\)'"),
+        ({"outcomes": lambda run: run["plane"][:1]}, r"like 'max\(infected\)'"),
         ({"outcomes": "maxi(plane)"}, "Did you mean 'max'"),
         ({"outcomes": "max(plain)"}, "Did you mean 'plane'"),
         ({"outcomes": {"x1": "max(plane)"}}, "cannot be called 'x1'"),
