@@ -28,7 +28,7 @@ _SHORTEST_STEP = 0.5**12
 _SMALLEST_STAGE = 1e-3
 _SUFFICIENT_FALL = 1e-4
 _STAGE_GROWTH = 1.5
-_EASY = 10  # trials, within which Newton's method has not strayed far from the guess
+_EASY = 15  # trials, within which Newton's method has not strayed far from the guess
 _DIRECT, _PASSES, _STAGES, _DONE = range(4)
 
 
@@ -123,7 +123,10 @@ def _next_route(problem: PathProblem, search: _Search, solved: Array, effort: Ar
         return jnp.where(solved | (search.route == _STAGES), _DONE, _STAGES)
     after_direct = jnp.where(solved & (effort <= _EASY), _DONE, _PASSES)
     after_passes = jnp.where(search.converged | (solved > problem.is_thorough), _DONE, _STAGES)
-    return jnp.array([after_direct, after_passes, _DONE])[search.route]
+    cold = jnp.array([after_direct, after_passes, _DONE])[search.route]
+    # From a solution nearby, stages are quicker than passes, and keep to its equilibrium.
+    warm = jnp.where(solved, _DONE, jnp.array([_STAGES, _DONE, _PASSES])[search.route])
+    return jnp.where(problem.is_warm, warm, cold)
 
 
 def _in_stages(problem: PathProblem, guess: Rows, effort: Array, is_gradual: Array) -> _Stage:

@@ -39,6 +39,7 @@ class PathProblem(eqx.Module):
         effort: The Newton steps and passes after which the search gives up.
         is_two_way: Whether choices move the stocks that they look to, as damped passes assume.
         is_thorough: Whether a hard problem is solved by a second route too, to compare them.
+        is_warm: Whether the guess is the solution of a similar problem.
     """
 
     residual: Callable[..., PyTree] = eqx.field(static=True)
@@ -52,6 +53,7 @@ class PathProblem(eqx.Module):
     effort: int = eqx.field(static=True, default=EFFORT)
     is_two_way: bool = eqx.field(static=True, default=False)
     is_thorough: Bool[Array, ""] | bool = False
+    is_warm: Bool[Array, ""] | bool = False
 
     @property
     def periods(self) -> int:
@@ -69,8 +71,9 @@ class PathProblem(eqx.Module):
         if rows.shape[:-1] != (usual := self.first_guess()).shape[:-1]:
             raise InputError("guess must be one run of a model with the same unknowns as this one.")
         rows = rows[:, np.minimum(np.arange(self.periods), rows.shape[1] - 1)]
-        rows = jnp.where(jnp.isfinite(rows).all(), rows, usual)
-        return dataclasses.replace(self, guess=self.path(jax.lax.stop_gradient(rows)))
+        is_warm = jnp.isfinite(rows).all()
+        guess = self.path(jax.lax.stop_gradient(jnp.where(is_warm, rows, usual)))
+        return dataclasses.replace(self, guess=guess, is_warm=is_warm)
 
     def path(self, rows: Rows) -> PyTree:
         """The unknowns in their own form, with the past as it was."""
