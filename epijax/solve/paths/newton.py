@@ -95,13 +95,17 @@ def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
             most = (route == _PASSES) * (problem.effort - effort) // 2
             guess, passes = damped_passes(problem, first, most)
             effort += passes
-        last = _in_stages(problem, guess, effort, is_gradual=route == _STAGES)
+        # A long direct search would be overruled by the passes, so the stages take it up later.
+        is_brief = jnp.logical_and(problem.is_two_way, jnp.logical_not(problem.is_warm))
+        trials = jnp.where(is_brief & (route == _DIRECT), _EASY, _MAX_TRIALS)
+        stride = jnp.where((route == _STAGES) & ~is_brief, 0.5, 1.0)
+        last = _in_stages(problem, guess, effort, trials, stride, is_gradual=route == _STAGES)
         solved, residuals = last.reached >= 1, problem.residuals(last.path)
         is_nearer = ~search.converged & (_merit(residuals) < _merit(search.residuals))
         is_preferred = solved & (~search.converged | (route == _PASSES))
         is_kept = is_preferred | is_nearer | (route == _DIRECT)
         return _Search(
-            route=_next_route(problem, search, solved, last.effort),
+            route=_next_route(problem, search, solved),
             path=jnp.where(is_kept, last.path, search.path),
             residuals=jnp.where(is_kept, residuals, search.residuals),
             converged=search.converged | solved,
@@ -117,11 +121,11 @@ def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
     return found.path, PathStatus(found.converged, *worst, found.effort, found.rival)
 
 
-def _next_route(problem: PathProblem, search: _Search, solved: Array, effort: Array) -> Array:
+def _next_route(problem: PathProblem, search: _Search, solved: Array) -> Array:
     """After `search.route`, which `solved` the problem or not."""
     if not problem.is_two_way:
         return jnp.where(solved | (search.route == _STAGES), _DONE, _STAGES)
-    after_direct = jnp.where(solved & (effort <= _EASY), _DONE, _PASSES)
+    after_direct = jnp.where(solved, _DONE, _PASSES)
     after_passes = jnp.where(search.converged | (solved > problem.is_thorough), _DONE, _STAGES)
     cold = jnp.array([after_direct, after_passes, _DONE])[search.route]
     # From a solution nearby, stages are quicker than passes, and keep to its equilibrium.
@@ -129,7 +133,14 @@ def _next_route(problem: PathProblem, search: _Search, solved: Array, effort: Ar
     return jnp.where(problem.is_warm, warm, cold)
 
 
-def _in_stages(problem: PathProblem, guess: Rows, effort: Array, is_gradual: Array) -> _Stage:
+def _in_stages(
+    problem: PathProblem,
+    guess: Rows,
+    effort: Array,
+    trials: Array,
+    stride: Array,
+    is_gradual: Array,
+) -> _Stage:
     """Newton's homotopy: what the guess leaves unsolved is forgiven at first, and then less so.
 
     Unless it `is_gradual` there is one stage, which ends wherever Newton's method does.
@@ -142,7 +153,8 @@ def _in_stages(problem: PathProblem, guess: Rows, effort: Array, is_gradual: Arr
         return (stage.reached < 1) & hopeful
 
     def attempt(stage: _Stage) -> _Stage:
-        share, most = jnp.minimum(stage.reached + stage.stride, 1), problem.effort - stage.effort
+        share = jnp.minimum(stage.reached + stage.stride, 1)
+        most = jnp.minimum(trials, problem.effort - stage.effort)
         result = _newton(problem.staged(share), stage.path, (1 - share) * unsolved, most)
         effort = stage.effort + result.trials
         onwards = _Stage(result.path + result.step, share, _STAGE_GROWTH * stage.stride, effort)
@@ -150,7 +162,7 @@ def _in_stages(problem: PathProblem, guess: Rows, effort: Array, is_gradual: Arr
         shorter = _Stage(path, stage.reached, is_gradual * (share - stage.reached) / 2, effort)
         return jax.tree.map(functools.partial(jnp.where, result.converged), onwards, shorter)
 
-    start = _Stage(guess, jnp.zeros(()), 1 - is_gradual / 2, effort)
+    start = _Stage(guess, jnp.zeros(()), stride, effort)
     return jax.lax.while_loop(unfinished, attempt, start)
 
 

@@ -20,7 +20,7 @@ from epijax.solve.paths.problem import PathProblem, Rows, distance
 
 Vector = Float[Array, " n"]
 
-_NEAR = 1e-4  # of each unknown's size; Newton's method does the rest
+_NEAR = 1e-2  # of each unknown's size; Newton's method does the rest
 _MOST_PASSES, _MOST_TRIALS = 200, 20
 _DAMPING, _LEAST_DAMPING = 0.5, 0.05
 _SOLVED = 1e-6
