@@ -30,7 +30,7 @@ Names = tuple[str, ...] | None
 """Of outputs. None stands for all that `simulate` gives."""
 
 
-class Reported(Protocol):
+class ReportModel(Protocol):
     """A pytree that gives the reports which are expected of a run."""
 
     @property
@@ -44,7 +44,7 @@ class Member(NamedTuple):
     """One place in one draw."""
 
     model: Model
-    reported: Reported | None
+    reported: ReportModel | None
     vector: Float[Array | np.ndarray, " n"]
 
     def run(self, days: int, names: Names) -> Trajectory:
@@ -57,7 +57,7 @@ class Member(NamedTuple):
         return dataclasses.replace(run, outputs=run.outputs | paths)
 
 
-class Layout(NamedTuple):
+class PlaceSums(NamedTuple):
     """How places add up. One place with no name needs only `days`."""
 
     days: int
@@ -75,7 +75,7 @@ class Runs(NamedTuple):
     places: Trajectory | None
 
 
-class Case(eqx.Module):
+class Realisation(eqx.Module):
     """
     Attributes:
         batches: Places of the same structure, stacked, so that they compile once.
@@ -85,13 +85,17 @@ class Case(eqx.Module):
 
     batches: tuple[Member, ...]
     economy: Model | None
-    layout: Layout = eqx.field(static=True)
+    layout: PlaceSums = eqx.field(static=True)
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, members: Sequence[Member], economy: Model | None, layout: Layout, is_dated: bool = True
-    ) -> "Case":
+        cls,
+        members: Sequence[Member],
+        economy: Model | None,
+        layout: PlaceSums,
+        is_dated: bool = True,
+    ) -> "Realisation":
         if not layout.names:
             return cls(tuple(members), None, layout, ())
         if economy is not None and triggers(economy):
@@ -229,5 +233,5 @@ def _worst(status: Any) -> Any:
 
 
 @program(static=(1,))
-def _whole(case: Case, names: Names) -> Trajectory:
+def _whole(case: Realisation, names: Names) -> Trajectory:
     return case.run(names).whole

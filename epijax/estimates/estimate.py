@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from epijax.estimates.cases import Case, Layout, Member, Reported, Sums, summed_outputs
+from epijax.estimates.cases import Member, PlaceSums, Realisation, ReportModel, Sums, summed_outputs
 from epijax.estimates.draws import Draws, Named, as_arrays
 from epijax.model.addresses import Address
 from epijax.model.base import Model, is_schedule
 from epijax.model.equilibrium import is_two_way
-from epijax.model.estimated import Estimated, Wanted, is_estimated
+from epijax.model.estimated import GivesEstimate, Wanted, is_estimated
 from epijax.model.forward import ForwardLooking
 from epijax.model.news import News, with_news
 from epijax.model.parameters import declarations
@@ -25,11 +25,11 @@ from epijax.runtime.errors import InputError
 from epijax.solve.simulation import own_outputs, simulate
 
 Change: TypeAlias = Callable[[Model], Model]
-Source: TypeAlias = Model | Estimated
+Source: TypeAlias = Model | GivesEstimate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Place:
+class PlaceEstimate:
     """
     Attributes:
         model: At the best estimate.
@@ -42,18 +42,18 @@ class Place:
     draws: Draws | None = None
     name: str = ""
     population: float = 1.0
-    reported: Reported | None = None
+    reported: ReportModel | None = None
     vectors: Float[np.ndarray, "1+draw n"] = dataclasses.field(
         default_factory=lambda: np.ones((1, 0))
     )
     days: int | None = None
 
-    def with_draws(self, named: Named, model: Model | None = None) -> "Place":
+    def with_draws(self, named: Named, model: Model | None = None) -> "PlaceEstimate":
         model = self.model if model is None else model
         draws = Draws.of(model, named) if len(named) else None
         return dataclasses.replace(self, model=model, draws=draws)
 
-    def changed(self, change: Change) -> "Place":
+    def changed(self, change: Change) -> "PlaceEstimate":
         named = self.draws.after(self.model, change) if self.draws else {}
         changed = self.with_draws(named, model := change(self.model))
         return changed if model.days == self.model.days else dataclasses.replace(changed, days=None)
@@ -85,7 +85,7 @@ class Estimate:
         by_place: Parameters that the `whole` has for each place, even if they do not differ.
     """
 
-    places: Sequence[Place]
+    places: Sequence[PlaceEstimate]
     origin: str = "the stated uncertainty"
     warnings: Callable[[], Sequence[str]] = tuple
     notes: Sequence[str] = ()
@@ -128,7 +128,7 @@ class Estimate:
         """With these too. Their axis after the draws' may be that of the places."""
         arrays, count = as_arrays(named), len(self.places)
 
-        def own(place: Place, index: int) -> Place:
+        def own(place: PlaceEstimate, index: int) -> PlaceEstimate:
             sizes = {x.name: x.size for x in Selection(place.model, list(arrays)).entries}
             parts = {
                 name: x[:, index] if x.shape[1:2] == (count,) and x[0].size > sizes[name] else x
@@ -157,7 +157,7 @@ class Estimate:
         return [*found], np.array([*found.values()]).reshape(len(found), self.size).T
 
     @functools.cached_property
-    def whole(self) -> Place:
+    def whole(self) -> PlaceEstimate:
         """The one place, or all as one model whose values have the axis `place`."""
         if not self.has_places:
             return self.places[0]
@@ -181,10 +181,10 @@ class Estimate:
             if values[0].size < Selection(model, [name]).size:
                 values = np.stack([x[name] for x in each], axis)
             named[name] = values.reshape(len(values), -1)
-        return Place(model).with_draws(named)
+        return PlaceEstimate(model).with_draws(named)
 
     @functools.cached_property
-    def economy(self) -> Place | None:
+    def economy(self) -> PlaceEstimate | None:
         """The `whole`, if that has a forward-looking economy and the places have none."""
         follows = isinstance(self.calendar, ForwardLooking) and not is_two_way(self.calendar)
         if not (self.is_one_economy and follows):
@@ -194,12 +194,12 @@ class Estimate:
         except InputError:
             return None
 
-    def case(self, members: Sequence[Member], economy: Model | None, days: int) -> Case:
+    def case(self, members: Sequence[Member], economy: Model | None, days: int) -> Realisation:
         """Each place's model, and that of their economy, as one thing to run."""
         if not self.has_places:
-            return Case.of(members, None, Layout(days))
+            return Realisation.of(members, None, PlaceSums(days))
         people = np.array([place.population for place in self.places])
-        layout = Layout(
+        layout = PlaceSums(
             days,
             tuple(place.name for place in self.places),
             tuple(self.offsets),
@@ -207,7 +207,7 @@ class Estimate:
             self.sums.summed,
             self.calendar.start_date,
         )
-        return Case.of(members, economy, layout, is_dated=self.reads_dates)
+        return Realisation.of(members, economy, layout, is_dated=self.reads_dates)
 
     @property
     def model(self) -> Model:
@@ -239,7 +239,7 @@ class Estimate:
         model = self.places[0].model
         return summed_outputs(model, own_outputs(model) if self.is_one_economy else None)
 
-    def _with(self, places: Sequence[Place]) -> "Estimate":
+    def _with(self, places: Sequence[PlaceEstimate]) -> "Estimate":
         return dataclasses.replace(self, places=places)
 
 
@@ -254,7 +254,7 @@ def estimate_of(
     if count is not None and count < 0:
         raise InputError(f"draws is {draws}, but cannot be below 0.")
     if isinstance(source, Model):
-        estimate = Estimate([Place(source)])
+        estimate = Estimate([PlaceEstimate(source)])
     elif is_estimated(source):
         asked = Wanted(usual if count is None else int(count), count is None, seed, **wanted)
         estimate = source._estimate(asked)
@@ -272,7 +272,7 @@ def offsets_of(models: Sequence[Model]) -> list[int]:
     return [round(first.day_of(x.start_date)) - x.first_day if x.start_date else 0 for x in models]
 
 
-def _by_field(place: Place, fields: list[str]) -> dict[str, np.ndarray]:
+def _by_field(place: PlaceEstimate, fields: list[str]) -> dict[str, np.ndarray]:
     """The draws of whole parameters, where they may be of parts such as `mu[0]`."""
     if not place.draws:
         return {}

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from epijax.estimates.estimate import Estimate, Place, offsets_of
+from epijax.estimates.estimate import Estimate, PlaceEstimate, offsets_of
 from epijax.inference.initial_state import with_estimates
 from epijax.inference.observation.reporting import Drifting, Reporting
 from epijax.inference.observation.terms import Term
@@ -117,7 +117,7 @@ class _Future:
             "allow for any change in them."
         )
 
-    def place(self, index: int, days: int) -> Place:
+    def place(self, index: int, days: int) -> PlaceEstimate:
         problem, own, vectors = self.problem, self.problem.places[index], self._vectors(index)
         objective = problem.objectives[index]
         dated = dataclasses.replace(objective.model, start_date=own.model.start_date)
@@ -139,7 +139,7 @@ class _Future:
         expected, vectors = self._expected(own, index, walks, model.first_day, run_for)
         name = problem.names[index] if problem.is_joint else ""
         people, length = self._people[index], problem.lengths[index]
-        place = Place(model, None, name, people, expected, vectors, length)
+        place = PlaceEstimate(model, None, name, people, expected, vectors, length)
         return place.with_draws({x: y[1:] for x, y in named.items()} if len(vectors) > 1 else {})
 
     @functools.cached_property

@@ -20,10 +20,10 @@ class Wanted(NamedTuple):
     drift: bool = True
 
 
-class Estimated(Protocol):
+class GivesEstimate(Protocol):
     def _estimate(self, wanted: Wanted) -> Any:
         """An `Estimate`."""
 
 
-def is_estimated(source: object) -> TypeGuard[Estimated]:
+def is_estimated(source: object) -> TypeGuard[GivesEstimate]:
     return hasattr(source, "_estimate") and not isinstance(source, type)

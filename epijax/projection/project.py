@@ -18,7 +18,7 @@ from epijax.model.summaries import Measure, parse_outcomes
 from epijax.projection.appraisal import Prices
 from epijax.projection.options import USUAL_DRAWS, ProjectOptions
 from epijax.projection.result import Projection
-from epijax.projection.running import Runner
+from epijax.projection.running import ScenarioRunner
 from epijax.projection.scenarios import Scenario, Scenarios
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.options import Seed
@@ -76,7 +76,7 @@ def project(
         count = draws if isinstance(draws, int) and draws else USUAL_DRAWS
         drawn = with_varied(drawn, vary, (), count, seed)
     stated = {AS_IS: {}} if scenarios is None else scenarios
-    runner = Runner(Scenarios.of(drawn, stated, days or drawn.days, start), prices.measures)
+    runner = ScenarioRunner(Scenarios.of(drawn, stated, days or drawn.days, start), prices.measures)
     values = np.zeros((len(runner.scenarios.each), 1 + drawn.size, 0))
     if wanted:
         values = runner.outcomes() @ prices.weights

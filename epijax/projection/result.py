@@ -18,7 +18,7 @@ from epijax.model.plausibility import RunWarning, cautions
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.projection import appraisal
 from epijax.projection.bands import band_table, checked_levels, labelled, quantiles
-from epijax.projection.running import Runner
+from epijax.projection.running import ScenarioRunner
 from epijax.runtime.errors import ComputationError, InputError, unknown
 
 
@@ -34,7 +34,7 @@ class Projection:
 
     outcomes: list[str]
     _values: Float[np.ndarray, "scenario 1+draw outcome"]
-    _runner: Runner
+    _runner: ScenarioRunner
     _paths: dict[tuple[str, ...], dict[str, Runs]] = dataclasses.field(default_factory=dict)
 
     @property

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from epijax.estimates.cases import Case, Runs
+from epijax.estimates.cases import Realisation, Runs
 from epijax.model.axes import Dims, Shape, split_element
 from epijax.model.base import Model
 from epijax.model.equilibrium import is_two_way
@@ -34,7 +34,7 @@ _MOST_NUMBERS = 2**25  # of paths in memory
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Runner:
+class ScenarioRunner:
     """`measures` are each given with an outcome to blame for it."""
 
     scenarios: Scenarios
@@ -211,7 +211,7 @@ class _OfLeaves:
 class _Streamed:
     evaluator: Evaluator
 
-    def __call__(self, case: Case) -> Float[Array, " measure"]:
+    def __call__(self, case: Realisation) -> Float[Array, " measure"]:
         return self.evaluator.streamed(case.model)
 
 
@@ -228,7 +228,7 @@ class _Outcomes:
     shapes: tuple[tuple[str, Shape], ...]
     dims: tuple[tuple[str, Dims], ...]
 
-    def __call__(self, case: Case) -> Float[Array, " measure"]:
+    def __call__(self, case: Realisation) -> Float[Array, " measure"]:
         runs, unread = case.run(self.outputs), {x: jnp.zeros(shape) for x, shape in self.shapes}
 
         def measured(place: int | None, key: Measure) -> Array:
@@ -249,7 +249,7 @@ class _Paths:
     outputs: tuple[str, ...]
     names: tuple[str, ...]
 
-    def __call__(self, case: Case) -> Runs:
+    def __call__(self, case: Realisation) -> Runs:
         whole, places = case.run(self.outputs)
         model = case.model
         derived = {x: path_of(x, model, whole) for x in self.names if x not in whole}

@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.estimates.cases import Case, Member
-from epijax.estimates.estimate import Estimate, Place
+from epijax.estimates.cases import Member, Realisation
+from epijax.estimates.estimate import Estimate, PlaceEstimate
 from epijax.model.addresses import Address
 from epijax.model.axes import as_key
 from epijax.model.base import Model
@@ -41,7 +41,7 @@ class Relative(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The leaves of a `Case`: some by draw, with the best values first, and the rest fixed."""
+    """A `Realisation`'s leaves: some by draw, with the best values first, and the rest fixed."""
 
     varying: list[np.ndarray | None]
     fixed: list[Any]
@@ -148,7 +148,7 @@ class Scenarios:
         drawn = self._long(drawn)
         return self._from_start(place, drawn, self._changed(name, place, drawn))
 
-    def _place(self, place: int) -> Place:
+    def _place(self, place: int) -> PlaceEstimate:
         places = self.estimate.places
         return places[place] if place < len(places) else self.estimate.whole
 
@@ -239,7 +239,7 @@ class Scenarios:
             return " from a start, since a trigger holds for the whole run. Leave the start out."
         return ""
 
-    def _check_draws(self, name: str, at: int, place: Place) -> None:
+    def _check_draws(self, name: str, at: int, place: PlaceEstimate) -> None:
         """A function may take a draw beyond its bounds, though not the best value."""
         try:
             place.changed(functools.partial(self._changed, name, at))
@@ -285,6 +285,6 @@ def _differs(before: Model, after: Model, field: str) -> bool:
     return old != new if isinstance(declarations(before)[field], Option) else old is not new
 
 
-def assembled(varying: list[Any], fixed: list[Any], structure: Any) -> Case:
+def assembled(varying: list[Any], fixed: list[Any], structure: Any) -> Realisation:
     leaves = [x if x is not None else y for x, y in zip(varying, fixed, strict=True)]
     return jax.tree.unflatten(structure, leaves)

@@ -31,7 +31,7 @@ from epijax.report.paths import (
 from epijax.report.phrases import meaning, rounded, when, without_noise
 from epijax.report.policy_dates import chosen_values, policy_sentence, single_values, timetables
 from epijax.report.policy_outcomes import Consequences, limits_table
-from epijax.report.quantities import Quantity
+from epijax.report.quantities import Wording
 from epijax.report.style import draw_guide, log_axis, panels, styled, title, with_legend
 from epijax.runtime.errors import InputError
 from epijax.solve.simulation import simulate
@@ -127,7 +127,7 @@ def _objective_in_words(policy: Policy, weights: Mapping[str, float], cvar: floa
 
 
 def frontier_blocks(curve: Frontier) -> Iterator[Block]:
-    first, second = map(Quantity.of, curve.costs)
+    first, second = map(Wording.of, curve.costs)
     caption = f"Each point is a policy with the least {second.words} for its {first.words}."
     yield Chart("The frontier", plot_frontier(curve), caption)
     table = curve.to_frame()
@@ -261,7 +261,7 @@ def plot_frontier(frontier: Frontier) -> Figure:
     """The second cost against the first, with the models that were compared."""
     figure, (axes,) = panels(1, height=4.4)
     table = frontier.to_frame()
-    quantities = [*map(Quantity.of, frontier.costs)]
+    quantities = [*map(Wording.of, frontier.costs)]
     scales = [each.scale for each in quantities]
     x, y = (table[list(frontier.costs)] * scales).to_numpy().T
     convex = table["convex"].to_numpy()

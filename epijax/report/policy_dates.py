@@ -22,7 +22,7 @@ _MOST_COLUMNS = 6  # of groups; more are summed up
 _MOST_IN_LEAD = 3  # steps, or values
 
 
-class Timetable(NamedTuple):
+class DatedPolicy(NamedTuple):
     """A parameter's value in each of the model's periods from `first`, by group."""
 
     name: str
@@ -88,7 +88,7 @@ class Timetable(NamedTuple):
         return float(max(np.abs(path).max() for path in self.paths.values())) or 1.0
 
 
-def timetables(policy: Policy, observed: tuple[Model, Trajectory] | None) -> Iterator[Timetable]:
+def timetables(policy: Policy, observed: tuple[Model, Trajectory] | None) -> Iterator[DatedPolicy]:
     """Of each control that has periods, and of each schedule or rule whose numbers are chosen."""
     model, run, fields = policy.model, policy.trajectory, dict[str, None]()
     for control, lever in _each(policy):
@@ -101,11 +101,11 @@ def timetables(policy: Policy, observed: tuple[Model, Trajectory] | None) -> Ite
             for groups, places in lever.paths.items()
         }
         seen = path_under(observed[0], control.name, days, int(control.lag)) if observed else None
-        yield Timetable(control.name, days.start, paths, seen, int(control.lag))
+        yield DatedPolicy(control.name, days.start, paths, seen, int(control.lag))
     for field in (x for x in fields if x in run):
         paths = {x[len(field) + 1 : -1]: path for x, path in run.columns(field).items()}
         seen = np.asarray(observed[1][field]) if observed and field in observed[1] else None
-        yield Timetable(field, run.first_day, paths, seen)
+        yield DatedPolicy(field, run.first_day, paths, seen)
 
 
 def single_values(policy: Policy, *, is_observed: bool) -> pd.DataFrame:
@@ -129,7 +129,7 @@ def single_values(policy: Policy, *, is_observed: bool) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def policy_sentence(policy: Policy, dated: list[Timetable], single: pd.DataFrame) -> str:
+def policy_sentence(policy: Policy, dated: list[DatedPolicy], single: pd.DataFrame) -> str:
     periodic = {control.name for control in policy.problem.controls if control.every}
     clauses = [each.clause(policy.model) for each in dated if each.name in periodic]
     clauses += [f"{named(policy.model, x.control)} to {x.value}" for x in single.itertuples()]

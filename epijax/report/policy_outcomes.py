@@ -14,26 +14,26 @@ from epijax.policy.problem import Score
 from epijax.projection.result import Projection
 from epijax.report.document import ReportTable
 from epijax.report.phrases import amount, without_noise
-from epijax.report.quantities import Quantity
+from epijax.report.quantities import Wording
 
 _DEAD = "final(deceased)"
 _FEWEST_PEOPLE = 1000  # a smaller population is a share, or is in thousands or millions
 _MOST_IN_LEAD = 3
 
 
-def quantities_of(policy: Policy) -> dict[str, Quantity]:
+def quantities_of(policy: Policy) -> dict[str, Wording]:
     """By their measures: any deaths, the objective's terms, and what the limits hold."""
-    run, found = policy.trajectory, dict[str, Quantity]()
+    run, found = policy.trajectory, dict[str, Wording]()
     people = _people(policy.model, run)
     if "deceased" in run and people:
-        found[_DEAD] = Quantity("deaths", is_count=True)
+        found[_DEAD] = Wording("deaths", is_count=True)
     limited = [key for key in _limited(policy) if parts(key)[0] != "change"]
     for key in [*policy.costs, *limited]:
         kind, name = parts(key)
         if people and kind and name not in run and name.removesuffix("_share") in run:
             counted = f"{kind}({name.removesuffix('_share')})"
-            found.setdefault(counted, Quantity.of(counted)._replace(is_count=True))
-        found.setdefault(key, Quantity.of(key))
+            found.setdefault(counted, Wording.of(counted)._replace(is_count=True))
+        found.setdefault(key, Wording.of(key))
     return found
 
 
@@ -63,14 +63,14 @@ class Consequences:
         base: The policy that differences are taken from.
     """
 
-    quantities: Mapping[str, Quantity]
+    quantities: Mapping[str, Wording]
     values: Mapping[str, pd.DataFrame]
     base: str
 
     @classmethod
     def of(
         cls,
-        quantities: Mapping[str, Quantity],
+        quantities: Mapping[str, Wording],
         runs: Mapping[str, tuple[Model, Trajectory]],
         scores: Mapping[str, Score],
         ahead: Projection | None,
@@ -150,7 +150,7 @@ def limits_table(policy: Policy, scores: Mapping[str, Score]) -> ReportTable:
     for at, (key, limit) in enumerate(
         zip(_limited(policy), policy.problem.nlp.limits, strict=True)
     ):
-        quantity = Quantity.of(key)
+        quantity = Wording.of(key)
         side = "at most" if limit.sign > 0 else "at least"
         reached = {label: score.reached[at] for label, score in scores.items()}
         values = without_noise([limit.level, *reached.values()], limit.scale)

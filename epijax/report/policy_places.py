@@ -27,7 +27,7 @@ from epijax.report.places import (
     small_multiples,
     summed,
 )
-from epijax.report.quantities import Quantity, described, named
+from epijax.report.quantities import Wording, described, named
 
 _PEOPLE = 100_000
 _STRETCH = 7  # periods over which a change of policy is measured
@@ -106,7 +106,7 @@ def places_blocks(
 def _assumed(policy: Policy, label: str, values: pd.Series) -> list[str]:
     """A row for a cost under some policy, or for a parameter."""
     cost, _, under = label.rpartition(": ")
-    quantity = Quantity.of(cost if cost in policy.costs else "")
+    quantity = Wording.of(cost if cost in policy.costs else "")
     heading = f"{quantity.heading}: {under}" if quantity.words else named(policy.model, label)
     return [heading, *map(quantity.stated, values.to_numpy(float)[:, None])]
 

@@ -27,7 +27,7 @@ from epijax.report.phrases import (
     when,
     without_noise,
 )
-from epijax.report.quantities import Quantity
+from epijax.report.quantities import Wording
 from epijax.report.style import DATA, group_colours, panels, styled, tick_label, title, with_legend
 from epijax.sensitivity.regression import FEWEST_DRAWS
 
@@ -66,7 +66,7 @@ class Question:
         key, unit = key if isinstance(key, str) else "", self.unit(outcome)
         if dated and dated.start_date and (parts(key)[0] or "").startswith("day_of_"):
             return date_interval(dated, values, level)
-        quantity = Quantity("", unit) if unit else Quantity.of(key)
+        quantity = Wording("", unit) if unit else Wording.of(key)
         scale = 1 if unit else quantity.scale
         centre, lower, upper = (scale * value for value in values)
         return interval(centre, lower, upper, quantity.unit, level)

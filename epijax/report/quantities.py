@@ -28,7 +28,7 @@ _SUMMARIES = {
 }
 
 
-class Quantity(NamedTuple):
+class Wording(NamedTuple):
     """A measure as a reader meets it."""
 
     words: str
@@ -36,7 +36,7 @@ class Quantity(NamedTuple):
     is_count: bool = False
 
     @classmethod
-    def of(cls, key: str) -> "Quantity":
+    def of(cls, key: str) -> "Wording":
         if key in _SHARES:
             return cls(_SHARES[key], "%")
         kind, name = parts(key)

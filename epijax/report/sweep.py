@@ -14,7 +14,7 @@ from matplotlib.transforms import ScaledTranslation
 from epijax.model.summaries import parts
 from epijax.report.document import Block, Chart, Report, ReportTable
 from epijax.report.phrases import date_interval, interval, rounded, when
-from epijax.report.quantities import Quantity, described, named
+from epijax.report.quantities import Wording, described, named
 from epijax.report.style import DATA, date_axis, panels, styled, tick_label, with_legend
 from epijax.sensitivity.distributions import CENTRAL
 from epijax.sensitivity.result import Sweep
@@ -147,7 +147,7 @@ def _stated(result: Sweep, key: Any, values: Sequence[float], level: float | Non
     """An outcome's value and two ends: a share in per cent, and a time as its date."""
     if (parts(key)[0] or "").startswith("day_of_") and result.model.start_date:
         return date_interval(result.model, values, level)
-    quantity = Quantity.of(key) if isinstance(key, str) else Quantity("")
+    quantity = Wording.of(key) if isinstance(key, str) else Wording("")
     centre, lower, upper = (quantity.scale * x for x in values)
     return interval(centre, lower, upper, quantity.unit, level)
 
@@ -167,7 +167,7 @@ def _lead(result: Sweep, measures: Mapping[str, Any]) -> str:
     name, display = result.outcomes[0], MEASURES[result.design]
     key, row, time = measures.get(name, name), _statistics(result, name), _time(result, name)
     value = _stated(result, key, row[["median", "5%", "95%"]], 0.9)
-    words = Quantity.of(key).words if isinstance(key, str) else name
+    words = Wording.of(key).words if isinstance(key, str) else name
     subject = (
         words if name.replace("_", " ") in (key, words) or name == key else f"“{name}” ({words})"
     )

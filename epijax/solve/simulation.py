@@ -13,7 +13,7 @@ from jaxtyping import Array
 from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
-from epijax.model.estimated import Estimated, Wanted, is_estimated
+from epijax.model.estimated import GivesEstimate, Wanted, is_estimated
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.news import News, with_news
@@ -37,7 +37,7 @@ from epijax.solve.times import checked_times, covering, guarded, interpolated, u
 
 
 def simulate(
-    model: Model | Estimated,
+    model: Model | GivesEstimate,
     *,
     days: int | None = None,
     outputs: Sequence[str] | None = None,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epijax.datasets.read.inputs import read_draws
-from epijax.estimates.estimate import Estimate, Place
+from epijax.estimates.estimate import Estimate, PlaceEstimate
 from epijax.inference.parameters.priors import distribution
 from epijax.model.summaries import parts
 from epijax.policy.levers import attach
@@ -124,7 +124,7 @@ def _with_policy(study: Study, folder: Path) -> Basis:
     settings, setting = later_settings(study, summary), build_setting(own)
     model, levers = attach(setting.model, build_controls(own, setting)[0])
     chosen = np.concatenate([np.ravel(summary["controls"][x.name]) for x in levers.chosen.entries])
-    place = Place(levers.write(model, levers.joined(chosen[None])[0]))
+    place = PlaceEstimate(levers.write(model, levers.joined(chosen[None])[0]))
 
     def estimate(wanted: Any) -> Estimate:
         named = further_draws(own, setting, wanted.draws) if wanted.draws else {}

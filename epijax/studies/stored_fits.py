@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.estimates.estimate import Estimate, Place
+from epijax.estimates.estimate import Estimate, PlaceEstimate
 from epijax.inference.engine.empirical_bayes import Laplace
 from epijax.inference.fit.result import Fit
 from epijax.inference.problem import Problem
@@ -71,7 +71,7 @@ def best_values(folder: Path, study: Study, summary: Summary) -> Estimate | None
         if not _follows(model, path):
             return None
         people = np.sum(getattr(model.at(model.first_day), "population", 1))
-        places.append(Place(model, name=name, population=float(people)))
+        places.append(PlaceEstimate(model, name=name, population=float(people)))
     return Estimate(places, is_one_economy=bool(summary.get("joint")))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.estimates.estimate import Estimate, Place
+from epijax.estimates.estimate import Estimate, PlaceEstimate
 from epijax.inference.fit.breaks import BreakSearch
 from epijax.inference.fit.profiles import Profile
 from epijax.inference.fit.result import Fit
@@ -34,7 +34,9 @@ class Aggregate:
     """
 
     def __init__(self, problem: Problem, models: Sequence[Model]) -> None:
-        places = [Place(x, name=name) for x, name in zip(models, problem.names, strict=True)]
+        places = [
+            PlaceEstimate(x, name=name) for x, name in zip(models, problem.names, strict=True)
+        ]
         self.model = Estimate(places, is_one_economy=True).whole.model
         self.outputs = dynamic_outputs(models[0])
         self.economy: Fit | None = None

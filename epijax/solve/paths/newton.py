@@ -66,7 +66,7 @@ class _Stage(NamedTuple):
     effort: Int[Array, ""]
 
 
-class _Search(NamedTuple):
+class _Routes(NamedTuple):
     route: Int[Array, ""]
     path: Rows
     """The solution so far, or else the nearest miss."""
@@ -86,10 +86,10 @@ def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
     """The routes share one loop, so that Newton's method is compiled once."""
     first = problem.first_guess()
 
-    def unfinished(search: _Search) -> Bool[Array, ""]:
+    def unfinished(search: _Routes) -> Bool[Array, ""]:
         return (search.route < _DONE) & (search.effort < problem.effort)
 
-    def follow(search: _Search) -> _Search:
+    def follow(search: _Routes) -> _Routes:
         route, guess, effort = search.route, first, search.effort
         if problem.is_two_way:
             most = (route == _PASSES) * (problem.effort - effort) // 2
@@ -104,7 +104,7 @@ def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
         is_nearer = ~search.converged & (_merit(residuals) < _merit(search.residuals))
         is_preferred = solved & (~search.converged | (route == _PASSES))
         is_kept = is_preferred | is_nearer | (route == _DIRECT)
-        return _Search(
+        return _Routes(
             route=_next_route(problem, search, solved),
             path=jnp.where(is_kept, last.path, search.path),
             residuals=jnp.where(is_kept, residuals, search.residuals),
@@ -114,14 +114,14 @@ def _solve(problem: PathProblem) -> tuple[Rows, PathStatus]:
         )
 
     none, nil = jnp.array(0), jnp.zeros(())
-    start = _Search(jnp.array(_DIRECT), first, jnp.zeros_like(first), jnp.array(False), none, nil)
+    start = _Routes(jnp.array(_DIRECT), first, jnp.zeros_like(first), jnp.array(False), none, nil)
     found = jax.lax.while_loop(unfinished, follow, start)
     period, equation = _worst(found.residuals)
     worst = period, equation, found.residuals[equation, period]
     return found.path, PathStatus(found.converged, *worst, found.effort, found.rival)
 
 
-def _next_route(problem: PathProblem, search: _Search, solved: Array) -> Array:
+def _next_route(problem: PathProblem, search: _Routes, solved: Array) -> Array:
     """After `search.route`, which `solved` the problem or not."""
     if not problem.is_two_way:
         return jnp.where(solved | (search.route == _STAGES), _DONE, _STAGES)

@@ -73,7 +73,7 @@ def _there_and_back(problem: PathProblem, rows: Rows) -> Rows:
     return jax.lax.scan(one_period, path, jnp.append(forward[::-1], forward))[0][1:-1].T
 
 
-class _Trial(NamedTuple):
+class _PeriodIterate(NamedTuple):
     point: Vector
     step: Vector
     length: Float[Array, ""]
@@ -84,18 +84,20 @@ class _Trial(NamedTuple):
 def _root(residuals: Callable[[Vector], Vector], guess: Vector) -> Vector:
     """Newton's method, each of whose steps is halved until the next one is shorter."""
 
-    def unfinished(trial: _Trial) -> Bool[Array, ""]:
+    def unfinished(trial: _PeriodIterate) -> Bool[Array, ""]:
         return (trial.size > _SOLVED) & (trial.made < _MOST_TRIALS)
 
-    def attempt(trial: _Trial) -> _Trial:
+    def attempt(trial: _PeriodIterate) -> _PeriodIterate:
         point = trial.point + trial.length * trial.step
         jacobian, missed = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(point)
         step = -apply(inverse(jacobian), missed)
         size = jnp.linalg.norm(step / jnp.maximum(jnp.abs(guess), 1))
-        onwards = _Trial(point, step, jnp.ones(()), size, trial.made + 1)
+        onwards = _PeriodIterate(point, step, jnp.ones(()), size, trial.made + 1)
         shorter = trial._replace(length=trial.length / 2, made=trial.made + 1)
         return jax.tree.map(lambda x, y: jnp.where(size < trial.size, x, y), onwards, shorter)
 
-    start = _Trial(guess, jnp.zeros_like(guess), jnp.ones(()), jnp.asarray(jnp.inf), jnp.array(0))
+    start = _PeriodIterate(
+        guess, jnp.zeros_like(guess), jnp.ones(()), jnp.asarray(jnp.inf), jnp.array(0)
+    )
     last = jax.lax.while_loop(unfinished, attempt, start)
     return last.point + (last.size <= _SOLVED) * last.step

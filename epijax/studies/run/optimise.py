@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from epijax.estimates.estimate import Estimate, Place
+from epijax.estimates.estimate import Estimate, PlaceEstimate
 from epijax.model.base import Model
 from epijax.model.selection import Selection
 from epijax.model.summaries import path_of
@@ -142,7 +142,7 @@ def _outlook(
     if not named:
         return certain_outlook(runs)._replace(warnings=doubts)
     estimate, drawn = (
-        Estimate([Place(setting.model).with_draws(named)]),
+        Estimate([PlaceEstimate(setting.model).with_draws(named)]),
         Selection(setting.model, [*named]),
     )
 
