@@ -21,7 +21,7 @@ from epijax.model.lookup import triggers, with_rates
 from epijax.model.parameters import declarations
 from epijax.model.status import StatusCode
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
-from epijax.model.types import Paths
+from epijax.model.types import Paths, stacked
 from epijax.runtime.errors import InputError
 from epijax.runtime.programs import program
 from epijax.solve.simulation import dynamic_outputs, simulate, simulate_from
@@ -104,15 +104,8 @@ class Realisation(eqx.Module):
             members = [
                 x._replace(model=dataclasses.replace(x.model, start_date=None)) for x in members
             ]
-        alike: dict[Any, list[int]] = {}
-        for index, member in enumerate(members):
-            leaves, structure = jax.tree.flatten(member)
-            alike.setdefault((structure, *map(np.shape, leaves)), []).append(index)
-        batches = [
-            jax.tree.map(lambda *x: jnp.stack(x), *(members[at] for at in each))
-            for each in alike.values()
-        ]
-        return cls(tuple(batches), economy, layout, tuple(map(tuple, alike.values())))
+        positions, batches = zip(*stacked(members, jnp.stack), strict=True)
+        return cls(batches, economy, layout, tuple(tuple(each.tolist()) for each in positions))
 
     def member(self, place: int) -> Member:
         for batch, members in zip(self.batches, self.members, strict=False):

@@ -1,15 +1,16 @@
 """Names for the array types that recur."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from epijax.runtime.errors import InputError
 
+T = TypeVar("T")
 Scalar: TypeAlias = Float[Array, ""]
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 Values: TypeAlias = dict[str, Scalar]
@@ -53,3 +54,20 @@ def is_traced(tree: Any) -> bool:
 def are_plain(*values: Any) -> bool:
     """Whether each is one known number, and not a schedule, a batch or a traced value."""
     return not is_traced(values) and all(getattr(value, "shape", None) == () for value in values)
+
+
+def stacked(
+    trees: Sequence[T], stack: Callable[[Any], Any] = np.stack
+) -> list[tuple[Int[np.ndarray, " place"], T]]:
+    """Those of each structure along a first axis, with their positions.
+
+    Traced leaves need `jnp.stack`; NumPy's compiles nothing.
+    """
+    alike: dict[Any, list[int]] = {}
+    for place, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        alike.setdefault((structure, *map(np.shape, leaves)), []).append(place)
+    return [
+        (np.array(places), jax.tree.map(lambda *x: stack(x), *(trees[at] for at in places)))
+        for places in alike.values()
+    ]

@@ -6,7 +6,7 @@ The places are padded to one structure, so that one program serves them all.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,12 +22,10 @@ from epijax.model.base import Model
 from epijax.model.box import Transform
 from epijax.model.lookup import schedules, with_rates
 from epijax.model.schedules import Series
-from epijax.model.types import Scalar
+from epijax.model.types import Scalar, stacked
 from epijax.runtime.cluster import current_cluster
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.programs import program
-
-T = TypeVar("T")
 
 _PLACES_A_TASK = 8
 
@@ -173,18 +171,6 @@ class CommonTerms(eqx.Module):
     def _by_term(self, sums: Points) -> list[tuple[Term, Points, Scalar]]:
         parts = jnp.split(sums, np.cumsum([term.observed.size for term in self.sums], dtype=int))
         return [(t, part, t.noise(sums)) for t, part in zip(self.sums, parts, strict=False)]
-
-
-def stacked(trees: Sequence[T]) -> list[tuple[Int[np.ndarray, " place"], T]]:
-    """Those of each structure along a first axis, with their positions."""
-    alike: dict[Any, list[int]] = {}
-    for place, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        alike.setdefault((structure, *map(np.shape, leaves)), []).append(place)
-    return [
-        (np.array(places), jax.tree.map(lambda *x: np.stack(x), *(trees[at] for at in places)))
-        for places in alike.values()
-    ]
 
 
 class Blocks:

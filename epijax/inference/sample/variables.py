@@ -14,7 +14,6 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from epijax.inference.engine.blocks import stacked
 from epijax.inference.parameters.pooling import MEAN
 from epijax.inference.parameters.priors import Prior
 from epijax.inference.parameters.sites import Site
@@ -22,7 +21,7 @@ from epijax.inference.parameters.space import Space
 from epijax.model.axes import Axis
 from epijax.model.box import Transform
 from epijax.model.places import PLACE
-from epijax.model.types import Scalar
+from epijax.model.types import Scalar, stacked
 
 Rows = Float[Array, "row size"]
 
