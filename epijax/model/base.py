@@ -93,6 +93,13 @@ class Model(eqx.Module):
         """Enforce limits on the state, after every step and every switch of a trigger."""
         return state
 
+    def on_switch(self, before: Self, state: Any) -> Any:
+        """The state just after a schedule or a trigger has changed, as when workers go home.
+
+        `before` is the model with the earlier values. A gradual change counts once a day.
+        """
+        return state
+
     def cautions(self, outputs: Mapping[str, Float[np.ndarray, " day"]]) -> list[str]:
         """Warnings for the user about a finished run, such as leaving the model's range."""
         return []
@@ -134,7 +141,10 @@ class Model(eqx.Module):
 
     def _equations(self, t: Scalar) -> dict[str, Any]:
         """What each method gives for arguments that stand for any. Each kind adds its own."""
-        return {
+        moves = {}
+        if moves_at_switches(self):
+            moves["on_switch"] = self.on_switch(stand_ins(self, t, "before"), self._any_state(t))
+        return moves | {
             "timing": (self.first_day, self.lead, DAYS_IN[self.time_unit]),
             "initial": self.initial(),
             "outputs": dict(self.outputs(t, self._any_state(t))),
@@ -162,6 +172,10 @@ class Model(eqx.Module):
                 f"This model has no calendar. Use {self.time_unit} numbers, or set its start_date."
             )
         return Calendar(self.start_date, self.first_day, self.time_unit)
+
+
+def moves_at_switches(model: Model) -> bool:
+    return type(model).on_switch is not Model.on_switch
 
 
 def stand_ins(values: Any, t: Scalar, name: str = "") -> Any:

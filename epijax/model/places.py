@@ -96,6 +96,12 @@ def _stratified(kind: type[Model], arrays: tuple[str, ...], summed: frozenset[st
 
         return method
 
+    def on_switch(self: Model, before: Model, state: Any) -> Any:
+        def one(now: dict[str, Any], then: dict[str, Any], state: Any) -> Any:
+            return single(self, now).on_switch(single(before, then), state)
+
+        return jax.vmap(one)(*({x: getattr(m, x) for x in arrays} for m in (self, before)), state)
+
     def reduced(self: Any, values: Any, is_summed: bool) -> Any:
         people = self.population.reshape(len(values), -1).sum(axis=1)
         return values.sum(axis=0) if is_summed else jnp.tensordot(people / people.sum(), values, 1)
@@ -116,6 +122,7 @@ def _stratified(kind: type[Model], arrays: tuple[str, ...], summed: frozenset[st
     members: dict[str, Any] = {"outputs": outputs, "cautions": Model.cautions, "scenarios": {}}
     members |= {name: in_each(name) for name in _IN_EACH if hasattr(kind, name)}
     members |= {name: in_the_whole(name) for name in _IN_THE_WHOLE if hasattr(kind, name)}
+    members |= {"on_switch": on_switch} if kind.on_switch is not Model.on_switch else {}
     members |= {"__module__": __name__, "__doc__": kind.__doc__, "__annotations__": {}}
     members |= {"parts": (kind, arrays)}
     for name, declared in declarations(kind).items():

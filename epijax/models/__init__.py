@@ -1,6 +1,7 @@
 """The published models, and their command-line names."""
 
 from epijax.model.base import Model
+from epijax.models.daedalus.model import Daedalus
 from epijax.models.eichenbaum.households import EichenbaumEconomy
 from epijax.models.eichenbaum.model import Eichenbaum
 from epijax.models.flaschel import Flaschel
@@ -9,6 +10,7 @@ from epijax.models.kemp_benedict.model import KempBenedict
 from epijax.models.lu import Lu, LuEconomy
 
 __all__ = [
+    "Daedalus",
     "Eichenbaum",
     "EichenbaumEconomy",
     "Flaschel",
@@ -25,4 +27,5 @@ MODELS: dict[str, type[Model]] = {
     "lu": Lu,
     "kemp-benedict": KempBenedict,
     "eichenbaum": Eichenbaum,
+    "daedalus": Daedalus,
 }

@@ -1,7 +1,8 @@
 """Our own loop over one smooth segment, with error control and exactly located switches.
 
 It serves what `diffeqsolve` does not: triggers, whose switches it finds and carries derivatives
-across, and limits on the state. It also compiles sooner, which is all that a small model waits for.
+across, and a state that has limits or moves at a switch. It also compiles sooner, which is all
+that a small model waits for.
 """
 
 import functools
@@ -17,7 +18,7 @@ from epijax.model.dynamics import ContinuousModel
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.types import Scalar, Values
 from epijax.solve.adjoints import both_ways, reversible, shielded
-from epijax.solve.carry import Carry, observe, seen_by
+from epijax.solve.carry import Carry, caught_up, observe, seen_by
 from epijax.solve.control import CONTROL, Reach, Vector, one_day
 from epijax.solve.equations import constrained, flat_rate
 
@@ -84,12 +85,11 @@ def _integrate(
         return ~progress.finished & ~progress.carry.stalled
 
     nil, idle = jnp.zeros(()), jnp.array(False) if segment.idle is None else segment.idle
-    # A parameter may have jumped, and with it the limits on the state.
-    state = constrained(with_triggers(model, carry.active).at(segment.start), carry.state)
-    state = state if segment.idle is None else _choose(idle, carry.state, state)
+    settled = _settled(model, segment.start, carry)
+    settled = settled if segment.idle is None else _choose(idle, carry, settled)
     grouped = {name: jnp.zeros(x.shape) for name, x in carry.active.items() if x.ndim}
     due = {name: _Due(none > 0, none) for name, none in grouped.items()}
-    start = _Progress(nil, carry._replace(state=state), idle, due, nil, jnp.array(0))
+    start = _Progress(nil, settled, idle, due, nil, jnp.array(0))
     attempt = functools.partial(_attempt, model, segment, reverse)
     if reverse:
         end = eqxi.while_loop(unfinished, attempt, start, kind="checkpointed", checkpoints=_KEPT)
@@ -246,9 +246,16 @@ def _switch(
     state = jax.tree.map(lambda y, v: y + wait * v, carry.state, velocity)
     active = carry.active[name]
     carry = carry.with_active(name, jnp.where(turning, 1 - active, active), t + wait)
-    state = constrained(with_triggers(model, carry.active).at(t + wait), state)
     carry = carry._replace(state=state, step_size=jnp.asarray(one_day(model), float))
+    carry = _settled(model, t + wait, carry)
     return progress._replace(elapsed=progress.elapsed + wait, carry=carry), is_due
+
+
+def _settled(model: ContinuousModel, t: Scalar, carry: Carry) -> Carry:
+    """After a parameter may have jumped, and with it the state and its limits."""
+    present = with_triggers(model, carry.active).at(t)
+    carry = caught_up(present, carry)
+    return carry._replace(state=constrained(present, carry.state))
 
 
 def _share_before_switch(

@@ -1,5 +1,7 @@
 """What one step hands to the next: the state, and the memory of the model's triggers."""
 
+import functools
+import jax
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,12 +9,14 @@ from jaxtyping import Array, Bool
 
 from epijax.model.axes import as_key, find_index, split_element
 from epijax.model.base import Model
-from epijax.model.lookup import with_triggers
+from epijax.model.lookup import with_rates, with_triggers
 from epijax.model.parameters import dims_of
 from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
-from epijax.solve.equations import explained
+from epijax.solve.equations import after_switch, explained
+
+_ROUNDING = 1e-12
 
 
 class Carry(NamedTuple):
@@ -24,6 +28,8 @@ class Carry(NamedTuple):
     stalled: Bool[Array, ""]
     reached: Scalar
     """The time that an adaptive solver got to."""
+    seen: Values | None = None
+    """The values of the schedules and triggers that the state follows, if it has `on_switch`."""
 
     def with_active(self, name: str, active: Scalar, time: Scalar) -> "Carry":
         """The carry with one trigger's state changed, and the time noted if it switched."""
@@ -33,9 +39,27 @@ class Carry(NamedTuple):
         )
 
 
+def caught_up(present: Model, carry: Carry) -> Carry:
+    """After any switch since the last call, for a model whose parameters are plain numbers."""
+    if not carry.seen:
+        return carry
+    now = {name: jnp.broadcast_to(getattr(present, name), x.shape) for name, x in carry.seen.items()}
+    moved = after_switch(present, with_rates(present, carry.seen), carry.state)
+    # Equal values on both sides of a switch move nobody, but the move has a derivative.
+    counts = ~_are_equal(now, carry.seen, 0.0) | _are_equal(moved, carry.state, _ROUNDING)
+    state = jax.tree.map(functools.partial(jnp.where, counts), moved, carry.state)
+    return carry._replace(state=state, seen=now)
+
+
+def _are_equal(these: Any, those: Any, rtol: float) -> Bool[Array, ""]:
+    pairs = zip(jax.tree.leaves(these), jax.tree.leaves(those), strict=True)
+    return jnp.stack([jnp.all(jnp.abs(a - b) <= rtol * jnp.abs(b)) for a, b in pairs]).all()
+
+
 def observe(model: Model, day: Scalar, carry: Carry) -> Values:
     """The outputs of one day."""
-    outputs = explained(with_triggers(model, carry.active), "outputs", day, carry.state)
+    present = with_triggers(model, carry.active)
+    outputs = explained(present, "outputs", day, caught_up(present, carry).state)
     return {name: jnp.asarray(value, float) for name, value in outputs.items()}
 
 

@@ -21,7 +21,7 @@ from epijax.runtime.errors import EpijaxError, InputError, unknown
 from epijax.runtime.mistakes import at_line, explaining
 
 _ABOUT_SHAPES = re.compile(r"shape|broadcast|dimension|too many indices|ndim|0-d", re.IGNORECASE)
-_OF_THE_EPIDEMIC = ("step", "vector_field", "outputs", "constrain", "new_infections")
+_OF_THE_EPIDEMIC = ("step", "vector_field", "outputs", "constrain", "on_switch", "new_infections")
 
 
 def first_state(model: Model) -> Any:
@@ -66,6 +66,10 @@ def constrained(model: Model, state: Any) -> Any:
     if not has_limits(model):
         return state
     return _like(state, explained(model, "constrain", state), model, "constrain")
+
+
+def after_switch(model: Model, before: Model, state: Any) -> Any:
+    return _like(state, explained(model, "on_switch", before, state), model, "on_switch")
 
 
 def has_limits(model: Model) -> bool:

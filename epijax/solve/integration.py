@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from epijax.model.base import Model
+from epijax.model.base import Model, moves_at_switches
 from epijax.model.dynamics import ContinuousModel
 from epijax.model.lookup import schedules, triggers, with_rates
 from epijax.model.schedules import is_schedule
@@ -32,7 +32,7 @@ class _Stops(NamedTuple):
 
 def uses_own_loop(model: ContinuousModel, state: Any) -> bool:
     """Where diffrax's loop cannot serve, or where the time to compile is all that matters."""
-    if triggers(model) or has_limits(model):
+    if triggers(model) or has_limits(model) or (moves_at_switches(model) and schedules(model)):
         return True
     states = jax.tree.leaves(state)
     if model.solver != "adaptive" or len(states) > _FEW_STATES or any(x.ndim for x in states):
@@ -45,7 +45,7 @@ def uses_own_loop(model: ContinuousModel, state: Any) -> bool:
 
 def needs_whole_days(model: Model) -> bool:
     """Whether a run stops on each of the model's days, whatever times are asked for."""
-    if not is_adaptive(model) or triggers(model):
+    if not is_adaptive(model) or triggers(model) or moves_at_switches(model):
         return True
     return any(each.daily for each in outlines(model).values())
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from epijax.model.axes import split_element
-from epijax.model.base import Model
+from epijax.model.base import Model, moves_at_switches
 from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
 from epijax.model.estimated import GivesEstimate, Wanted, is_estimated
 from epijax.model.forward import ForwardLooking
@@ -180,6 +180,11 @@ def _run(
 ) -> tuple[Paths, Any, list[Status], Plan]:
     """The outputs, when triggers switched, how each part of the run ended, and the plan."""
     if is_two_way(model):
+        if moves_at_switches(model):
+            raise InputError(
+                f"{type(model).__name__} is solved together with its economy, so it cannot have "
+                "on_switch. Keep the earlier value in the state, and move people in step()."
+            )
         solve: Any = solve_equilibrium if isinstance(model, EquilibriumModel) else solve_feedback
         outputs, status, plan = solve(model, approach)
         return outputs, {}, [status, status_of(model, outputs, names, days)], plan

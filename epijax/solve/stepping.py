@@ -5,13 +5,13 @@ from typing import Any, TypeGuard
 import jax
 import jax.numpy as jnp
 
-from epijax.model.base import Model
+from epijax.model.base import Model, moves_at_switches
 from epijax.model.dynamics import ContinuousModel, DailyModel
-from epijax.model.lookup import triggers, with_rates, with_triggers
+from epijax.model.lookup import schedules, triggers, with_rates, with_triggers
 from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar
 from epijax.solve.adaptive import Segment, integrate
-from epijax.solve.carry import Carry, observe, seen_by
+from epijax.solve.carry import Carry, caught_up, observe, seen_by
 from epijax.solve.control import Reach, one_day
 from epijax.solve.equations import change_of, constrained, first_state, next_state
 from epijax.solve.timetable import Timetable, on_segment, values_at
@@ -29,9 +29,12 @@ def begin(model: Model) -> Carry:
     """
     day, rules = jnp.asarray(model.first_day, float), triggers(model)
     active = {name: jnp.zeros(rule.start.shape) for name, rule in rules.items()}
-    state = first_state(with_triggers(model.at(day - 1), active))
+    before = with_triggers(model.at(day - 1), active)
     never = {name: Switches.none(rule, day - 1) for name, rule in rules.items()}
-    carry = Carry(state, active, never, jnp.asarray(one_day(model), float), jnp.array(False), day)
+    size = jnp.asarray(one_day(model), float)
+    carry = Carry(first_state(before), active, never, size, jnp.array(False), day)
+    if moves_at_switches(model):
+        carry = carry._replace(seen={x: getattr(before, x) for x in schedules(model) | rules})
     if not rules:
         return carry
     if not is_adaptive(model):
@@ -50,6 +53,7 @@ def advance(model: Model, day: Scalar, carry: Carry) -> Carry:
     """From `day` to the next, for a model from `for_step`, or any whose schedules are looked up."""
     if not is_adaptive(model):
         present = with_triggers(model, carry.active)
+        carry = caught_up(present, carry)
         carry = carry._replace(state=constrained(present, _step(present, day, carry.state)))
         return review(model, day + 1, carry, triggers(model))
     timetable = Timetable.of(model, jnp.stack([day, day + 1]))
