@@ -23,10 +23,15 @@ class Slsqp:
         self.leisure, self.schools, essential = (
             np.isin(tables.names, tables.roles[x]) for x in ("leisure", "school", "essential")
         )
-        self.h, self.g = tables.hospitalised[self.age] / 4.5, (1 - tables.hospitalised[self.age]) / 4
+        self.h, self.g = (
+            tables.hospitalised[self.age] / 4.5,
+            (1 - tables.hospitalised[self.age]) / 4,
+        )
         self.u = 0.4 * 0.58 * 2.1 + 0.6 / (self.h + self.g)
         level = np.minimum(tables.lockdown_level, 1)
-        self.lower = np.maximum(np.where(essential, level, 0.8 * level), school_floor * self.schools)
+        self.lower = np.maximum(
+            np.where(essential, level, 0.8 * level), school_floor * self.schools
+        )
         self.upper = np.maximum(tables.lockdown_level, 1)
         needed = np.where(essential, tables.lockdown_level, 0.8 * level)
         self.room = np.minimum(6 * tables.net_use @ needed, 0)

@@ -36,8 +36,8 @@ from .model.types import Scalar as Scalar
 from .policy.controls import Control as Control
 from .policy.frontier import Frontier as Frontier
 from .policy.frontier import frontier as frontier
-from .policy.optimise import Policy as Policy
 from .policy.optimise import optimise as optimise
+from .policy.result import Policy as Policy
 from .projection.project import project as project
 from .projection.result import Projection as Projection
 from .report.plot import plot as plot

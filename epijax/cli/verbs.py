@@ -267,8 +267,11 @@ def optimise(
         float | None, Option(metavar="SHARE", help="Most infected on any day; 0.05 is 5%.")
     ] = None,
     frontier: Annotated[
-        bool, Option("--frontier", help="Also trace the trade-off of deaths against output.")
+        bool, Option("--frontier", help="Also trace a trade-off, as of deaths against output.")
     ] = False,
+    run_off: Annotated[
+        int | None, Option(metavar="DAYS", help="Days after the last choice that still count.")
+    ] = None,
     posterior: Annotated[
         Path | None, Option(metavar="DIR", help="Take draws from a result of `epijax sample`.")
     ] = None,
@@ -293,6 +296,7 @@ def optimise(
         (("optimise", "objective", "deaths"), "--death-weight", death_weight),
         (("optimise", "at_most", "infected_share"), "--max-infected", max_infected),
         (("optimise", "frontier"), "--frontier", frontier or None),
+        (("optimise", "run_off"), "--run-off", run_off),
         (("optimise", "uncertainty", "draws"), "--draws", draws),
         (("optimise", "uncertainty", "file"), "--posterior", posterior and posterior.absolute()),
     ]

@@ -97,10 +97,11 @@ def _stratified(kind: type[Model], arrays: tuple[str, ...], summed: frozenset[st
         return method
 
     def on_switch(self: Model, before: Model, state: Any) -> Any:
-        def one(now: dict[str, Any], then: dict[str, Any], state: Any) -> Any:
+        def in_one(now: dict[str, Any], then: dict[str, Any], state: Any) -> Any:
             return single(self, now).on_switch(single(before, then), state)
 
-        return jax.vmap(one)(*({x: getattr(m, x) for x in arrays} for m in (self, before)), state)
+        now, then = ({x: getattr(each, x) for x in arrays} for each in (self, before))
+        return jax.vmap(in_one)(now, then, state)
 
     def reduced(self: Any, values: Any, is_summed: bool) -> Any:
         people = self.population.reshape(len(values), -1).sum(axis=1)

@@ -48,6 +48,13 @@ def _impossible(model: Model, run: Trajectory) -> list[str]:
     ]
 
 
+def infected_outputs(model: Model, run: Trajectory) -> list[str]:
+    """Those that count the infected, as far as the model declares them or their names show."""
+    declared = [name for name in getattr(model, "infected_states", ()) if name in run]
+    usual = [x for x in run.outputs if x.lower() in ("infected", "infectious", "i")]
+    return ["infected"] if "infected" in run else declared or usual[:1]
+
+
 def counts_people(name: str) -> bool:
     return name.lower() in _PEOPLE | _ALSO
 

@@ -13,11 +13,13 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from epijax.model.axes import Shape, as_key, describe, find_index, shape_of, split_element
 from epijax.model.base import Model
 from epijax.model.calendar import DAYS_IN
+from epijax.model.formulas import Formula, formula_of
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import at_rest, triggers
 from epijax.model.parameters import declarations, field_name, unset_value
@@ -36,6 +38,7 @@ Measure: TypeAlias = str | Callable[[Trajectory], ArrayLike]
 """A ready-made cost, an output, `reduction(output)`, or any function of a trajectory."""
 
 _DEATHS = "final(deceased_share)"
+_WRAPPERS = ("each", "total", "during", "on")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,20 +106,52 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
             return _COSTS[key](model, run)
         except InputError as error:
             raise InputError(f"This model has no measure of '{key}'. {error}") from None
-    reduction, name = parts(key)
-    if reduction is None:
-        return path_of(name, model, run)
-    if reduction == "days":
-        return _days(name, model, run)
-    if reduction == "discounted":
-        return _discounted(name, model, run)
-    if reduction == "change":
+    formula = formula_of(key)
+    summary, days = formula.summary, formula.days(model, len(run.times))
+    if summary == "days":
+        return _days(formula, model, run)
+    path = _on(_whole_path(formula, model, run), days)
+    if summary is None:
+        return path
+    if summary == "change":
         # Rises and falls side by side, so that a limit on them has no kink.
-        steps = jnp.diff(path_of(name, model, run), axis=0)
+        steps = jnp.diff(path, axis=0)
         return jnp.concatenate([steps, -steps])
-    if reduction not in KINDS:
-        raise unknown("summary", reduction, [*KINDS, "discounted", "change", "days"])
-    return Reduction(reduction, name).of(path_of(name, model, run), run.first_day, smooth=smooth)
+    if summary == "discounted":
+        weighted = (path.T * _on(_discount_factors(formula, model, run), days)).T
+        return weighted.sum(axis=0 if formula.is_by_group else None)
+    if summary not in KINDS:
+        raise unknown("summary", summary, [*KINDS, "discounted", "change", "days", *_WRAPPERS])
+    if summary.startswith("day_of_") and formula.window == "on":
+        raise InputError(f"{key} needs days that follow one another. Use during(...).")
+    first_day = run.first_day + int(days[0])
+    of = functools.partial(Reduction(summary, key).of, first_day=first_day, smooth=smooth)
+    if not formula.is_by_group:
+        return of(path)
+    return jax.vmap(of, in_axes=1)(path.reshape(len(path), -1)).reshape(path.shape[1:])
+
+
+def days_read(key: Measure, model: Model) -> Int[np.ndarray, " day"]:
+    """Those of a run, from 0, that a measure may depend on."""
+    if callable(key) or (key in _COSTS and key != "deaths"):
+        return np.arange(model.days)
+    formula = formula_of(_DEATHS if key == "deaths" else key)
+    days = formula.days(model, model.days)
+    days = {"first": days[:1], "final": days[-1:]}.get(formula.summary or "", days)
+    is_share = any(split_element(x)[0].endswith("_share") for x in formula.names)
+    return np.union1d(days, [0]) if is_share else days
+
+
+def _whole_path(formula: Formula, model: Model, run: Trajectory) -> Array:
+    paths = [path_of(x, model, run, apart=formula.groups == "each") for x in formula.names]
+    if formula.groups != "total":
+        return paths[0]
+    return functools.reduce(jnp.add, (x.reshape(len(x), -1).sum(axis=1) for x in paths))
+
+
+def _on(path: Array, days: Int[np.ndarray, " day"]) -> Array:
+    is_unbroken = days[-1] - days[0] == len(days) - 1
+    return path[days[0] : days[-1] + 1] if is_unbroken else path[days]
 
 
 def parse_outcomes(wanted: Any) -> dict[str, Any]:
@@ -151,30 +186,42 @@ def outputs_read(name: str, key: Measure, model: Model, run: Trajectory) -> tupl
 
 def parts(key: Measure) -> tuple[str | None, str]:
     """`max(infected)` as `max` and `infected`. A bare name has no summary."""
-    match = isinstance(key, str) and re.fullmatch(r"\s*(\w+)\s*\(\s*([^()]+?)\s*\)\s*", key)
-    return (match[1], match[2]) if match else (None, label(key))
+    formula = formula_of(label(key))
+    return formula.summary, str(formula.path)
 
 
 def as_reduction(key: Measure) -> Reduction | None:
     """The measure in a form that can be kept up day by day, if it has one."""
-    kind, name = parts(_DEATHS if key == "deaths" else key)
-    return Reduction(kind, name) if kind and kind in KINDS else None
+    formula = formula_of(_DEATHS if key == "deaths" else label(key))
+    is_plain = not (formula.groups or formula.window) and formula.summary in KINDS
+    return Reduction(formula.summary, formula.names[0]) if formula.summary and is_plain else None
 
 
 def label(key: Measure) -> str:
     return key if isinstance(key, str) else getattr(key, "__name__", type(key).__name__)
 
 
-def path_of(name: str, model: Model, run: Trajectory, first: Trajectory | None = None) -> Array:
+def path_of(
+    name: str,
+    model: Model,
+    run: Trajectory,
+    first: Trajectory | None = None,
+    *,
+    apart: bool = False,
+) -> Array:
     """A parameter in all its elements, or an output or `X_share` totalled over the groups named.
 
-    `first` is a run that holds the first day, if `run` does not.
+    `first` is a run that holds the first day, if `run` does not. `apart` keeps the groups, and
+    a share is then of the group's own people.
     """
     stem, element = split_element(name)
     suffix, declared = name[len(stem) :], declarations(model)
     if stem in run:
-        return run[name] if stem in declared else run.total(name)
+        return run[name] if apart or stem in declared else run.total(name)
     if (output := stem.removesuffix("_share")) in run:
+        if apart and (dims := run.dims(output + suffix)):
+            whole = element or ",".join(":" * len(dims))
+            return run[output + suffix] / _population(model, first or run, output, whole, apart)
         return run.total(output + suffix) / _population(model, first or run, output, element)
     if any(stem in (field, entry.symbol) for field, entry in declared.items()):
         field = field_name(model, stem)
@@ -187,7 +234,9 @@ def path_of(name: str, model: Model, run: Trajectory, first: Trajectory | None =
     raise unknown("cost or output", stem, [*_COSTS, *run.outputs, *shares])
 
 
-def _population(model: Model, run: Trajectory, output: str, element: str | None) -> ArrayLike:
+def _population(
+    model: Model, run: Trajectory, output: str, element: str | None, apart: bool = False
+) -> ArrayLike:
     """The parameter, or else the compartments on the first day: of the group, if it has its own."""
     if "population" in declarations(model):
         parts = [model.at(model.first_day).population]  # type: ignore[attr-defined]
@@ -202,43 +251,45 @@ def _population(model: Model, run: Trajectory, output: str, element: str | None)
         raise InputError(
             f"{output}_share[{element}] needs a population for each group, of {describe(dims)}."
         )
-    return sum(part[as_key(find_index(output, element, dims))].sum() for part in parts)
+    people = sum(part[as_key(find_index(output, element, dims))] for part in parts)
+    return people if apart else jnp.sum(people)
 
 
-def _days(name: str, model: Model, run: Trajectory) -> Array:
+def _days(formula: Formula, model: Model, run: Trajectory) -> Array:
     """The days that a trigger is on, or else a parameter's distance from its default, summed."""
-    stem, element = split_element(name)
-    field = field_name(model, stem)
+    if len(formula.names) > 1:
+        raise InputError(f"{formula} takes one parameter. For several, use sum(total(...)).")
+    stem, element = split_element(formula.names[0])
+    field, axis = field_name(model, stem), 0 if formula.is_by_group else None
+    days = formula.days(model, len(run.times))
     if rule := triggers(model).get(field):
-        if not rule.smooth:
+        if not (rule.smooth or formula.window):
             return run.days_on(field)
-        return jnp.sum((run[field] - rule.off) / (rule.on - rule.off))
+        return _on((run[field] - rule.off) / (rule.on - rule.off), days).sum(axis)
     idle = unset_value(model, field)
     idle = 0.0 if idle is None else idle(model.first_day) if callable(idle) else idle
     # The sign is settled here because `abs` has the wrong slope for half of the cases at nil.
     gap = path_of(field, model, run) - idle
     downwards = (gap < 0) | (idle >= jnp.asarray(declarations(model)[field].bounds[1]))  # type: ignore[index]
     distance = Trajectory.of(model, {field: jnp.where(downwards, -gap, gap)})
-    return distance[field if element is None else f"{field}[{element}]"].sum()
+    return _on(distance[field if element is None else f"{field}[{element}]"], days).sum(axis)
 
 
-def _discounted(arguments: str, model: Model, run: Trajectory) -> Array:
-    """`X, r`: the sum of X over (1 + r) to the power of the time since the first day.
+def _discount_factors(formula: Formula, model: Model, run: Trajectory) -> Array:
+    """1 over (1 + r) to the power of the time since the first day.
 
     The rate is a number or a parameter. It is for the model's unit of time, unless it names
     another, as in `0.04/year`.
     """
-    match = re.fullmatch(r"(.+?)\s*,\s*([^,/\[\]]+?)\s*(?:/\s*(\w+))?", arguments)
+    match = re.fullmatch(r"([^,/\[\]]+?)\s*(?:/\s*(\w+))?", formula.rate or "")
     if match is None:
-        raise InputError(
-            f"discounted({arguments}) needs a rate, as in discounted({arguments}, 0.04/year)."
-        )
-    name, written, unit = match.groups(model.time_unit)
+        raise InputError(f"{formula} needs a rate, as in discounted({formula.path}, 0.04/year).")
+    written, unit = match.groups(model.time_unit)
     if unit not in DAYS_IN:
         raise unknown("unit of a discount rate", unit, DAYS_IN)
-    rates = _discount_rates(written, model, run)
-    decay = jnp.log1p(rates) * DAYS_IN[model.time_unit] / DAYS_IN[unit]
-    return jnp.sum(path_of(name, model, run).T * jnp.exp(decay - jnp.cumsum(decay)))
+    decay = jnp.log1p(_discount_rates(written, model, run))
+    decay *= DAYS_IN[model.time_unit] / DAYS_IN[unit]
+    return jnp.exp(decay - jnp.cumsum(decay))
 
 
 def _discount_rates(written: str, model: Model, run: Trajectory) -> Array:

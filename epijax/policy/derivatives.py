@@ -1,8 +1,8 @@
 """The compiled part of a policy problem: one run, what is measured of it, and the derivatives."""
 
+import dataclasses
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,54 +13,32 @@ from jaxtyping import Array
 from epijax.model.base import Model
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers
-from epijax.model.summaries import Measure, as_reduction, measure, parts
-from epijax.model.trajectory import Trajectory
+from epijax.model.summaries import Measure, as_reduction, days_read, label, measure, parts
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import as_floats
 from epijax.policy.levers import disorder
+from epijax.policy.periods import Course, Stretches
 from epijax.policy.switches import blended
 from epijax.runtime.programs import program
+from epijax.solve.carry import Carry
+from epijax.solve.dynamics import run_dynamics
+from epijax.solve.next_generation import declares_infection, effective_numbers
 from epijax.solve.paths.periods import Plan
 from epijax.solve.simulation import simulate, simulate_from
 from epijax.solve.stepping import is_adaptive
 
 FEW = 8
 """Up to this many controls, forward derivatives are cheapest and the box can be sampled."""
-_LOG_RANGE = 100  # a ceiling acts on the logarithm down to this fraction of itself
-
-
-class Gauge(NamedTuple):
-    """A limit's numbers, which compiled code takes as arguments."""
-
-    level: Any
-    per_unit: Any
-    is_log: Any
-
-    def excess(self, values: Array) -> tuple[Array, Array]:
-        """About the share by which each value passes the limit, and the slope of that.
-
-        An epidemic is exponential in policy, so its logarithm makes a far better linear model.
-        """
-        knee = self.level / _LOG_RANGE
-        in_logs = jnp.arcsinh(values / knee) - math.asinh(_LOG_RANGE)
-        return (
-            jnp.where(self.is_log, in_logs, self.per_unit * (values - self.level)),
-            jnp.where(self.is_log, 1 / jnp.hypot(values, knee), self.per_unit),
-        )
-
-    @property
-    def slope_at_level(self) -> float:
-        return abs(self.per_unit) / (math.hypot(1, 1 / _LOG_RANGE) if self.is_log else 1)
+_DIRECTIONS = 256  # of forward derivatives that are held at once
 
 
 class CaseInputs(NamedTuple):
     """The numbers that may differ between calls for one model."""
 
     values: Any
-    chain: Any
-    """The slopes of the values by the unit box."""
     weights: Any
-    gauges: Any
-    """A row for each limit."""
+    rows: Any = None
+    """The rows of the limits that are wanted, if not all."""
 
 
 class Form(NamedTuple):
@@ -71,7 +49,9 @@ class Form(NamedTuple):
     peak: int | None
     """The cost that is a peak, and is given as its whole path."""
     limited: tuple[Measure, ...]
+    stretches: Stretches | None
     exact: bool
+    has_slopes: bool = True
 
 
 class _DerivativeParts(NamedTuple):
@@ -81,58 +61,54 @@ class _DerivativeParts(NamedTuple):
     peak: Array | None
     """The weighted path of the cost that is a peak, if one is."""
     limits: list[Array]
-    order: list[Array]
-    """Positive where chosen times or thresholds have changed places."""
+    """Each limit's rows. The last are positive where chosen times or thresholds change places."""
+
+    def joined(self, nothing: Array) -> tuple[Array, Array]:
+        terms = self.objective if self.peak is None else self.objective + self.peak
+        return terms, jnp.concatenate([nothing, *self.limits])
 
 
 class Case(NamedTuple):
-    """One model's part of a `Point`."""
+    """One model's part of a `Point`, in the units of the measures and of the controls."""
 
     ok: Any
     terms: Any
-    slopes: Any
-    excess: Any
-    jacobian: Any
-    sizes: Any
-    """How many of the rows each limit has."""
+    rows: Any
+    slopes: Any = None
+    jacobian: Any = None
 
 
 @program(static=(0,), hot=True)
 def derivatives(
     form: Form, leaves: list[Array], given: CaseInputs, plan: Plan
 ) -> tuple[Case, Plan]:
-    """The objective and the limits, with their derivatives by the unit box."""
-    (model, write), values, chain = jax.tree.unflatten(form.tree, leaves), given.values, given.chain
+    """The objective and the limits, with their derivatives by the controls."""
+    (model, write, past), values = jax.tree.unflatten(form.tree, leaves), given.values
 
     def blocks(values: Array) -> tuple[_DerivativeParts, tuple[Array, Plan]]:
         chosen = write(model, values)
-        run, own_plan = _run(chosen, (*form.costs, *form.limited), plan)
-        order = disorder(chosen, write.selection)
-        return _blocks(form, given.weights, chosen, run, order), (run.ok, own_plan)
+        measured, ok, own_plan = _run(form, chosen, past, plan)
+        smooth = [(given.weights[i], key) for i, key in enumerate(form.costs) if i != form.peak]
+        objective = sum((weight * measured(key) for weight, key in smooth), jnp.zeros(1))
+        peak = None
+        if form.peak is not None:
+            peak = given.weights[form.peak] * measured(parts(form.costs[form.peak])[1])
+        limits = [*map(measured, form.limited), *disorder(chosen, write.selection)]
+        if given.rows is not None:
+            limits = [jnp.concatenate(limits)[given.rows]] if limits else []
+        return _DerivativeParts(objective, peak, limits), (ok, own_plan)
 
-    if form.exact:
-        found, (ok, reached_plan) = blocks(values)
-        jacobians = jax.tree.map(lambda x: jnp.zeros((len(x), len(values))), found)
+    if not form.has_slopes:
+        (found, (ok, reached_plan)), jacobians = blocks(values), None
     elif len(values) <= FEW:
         push = jax.vmap(lambda x: jax.jvp(blocks, [values], [x], has_aux=True), 0, (None, 1, None))
         found, jacobians, (ok, reached_plan) = push(jnp.eye(len(values)))
     else:
         found, linear, (ok, reached_plan) = jax.linearize(blocks, values, has_aux=True)
         jacobians = _jacobians(linear, found, values, isinstance(model, ForwardLooking))
-
-    terms, slopes = found.objective, jacobians.objective
-    if found.peak is not None:
-        terms, slopes = terms + found.peak, slopes + jacobians.peak
-    excess, rows = [jnp.zeros(0)], [jnp.zeros((0, len(values)))]
-    for gauge, reached, jacobian in zip(given.gauges, found.limits, jacobians.limits, strict=True):
-        share, slope = Gauge(*gauge).excess(reached)
-        excess, rows = [*excess, share], [*rows, slope[:, None] * jacobian]
-    numbers = (
-        *(terms, slopes * chain),
-        *(jnp.concatenate(excess + found.order), jnp.concatenate(rows + jacobians.order) * chain),
-    )
-    finite = jnp.isfinite(sum(x.sum() for x in numbers))
-    return Case(ok & finite, *numbers, jnp.array([len(x) for x in found.limits], int)), reached_plan
+    numbers: tuple[Array, ...] = found.joined(jnp.zeros(0))
+    numbers += jacobians.joined(jnp.zeros((0, len(values)))) if jacobians else ()
+    return Case(ok & jnp.isfinite(sum(x.sum() for x in numbers)), *numbers), reached_plan
 
 
 def no_plan(model: Model) -> Plan:
@@ -145,31 +121,67 @@ def _plan(model: Model) -> Plan:
     return simulate_from(model, None)[1]
 
 
-def _blocks(
-    form: Form, weights: Array, model: Model, run: Trajectory, order: list[Array]
-) -> _DerivativeParts:
+@program(static=(2,))
+def measures_of(model: Model, run: Trajectory, keys: tuple[Measure, ...]) -> list[Array]:
+    return [measure(key, model, _with_reproduction(key, model, run)) for key in keys]
+
+
+@program(static=(1, 2), hot=True)
+def measures_and_past(
+    model: Model, keys: tuple[Measure, ...], start: int
+) -> tuple[list[Array], Array, Carry]:
+    """By the model's own solver. Also whether that stalled, and the carries up to day `start`."""
+    carries = run_dynamics(model, model.first_day + jnp.arange(model.days, dtype=float))[2]
+    course = Course(model, carries, None)
+    found = [measure(key, model, course.on(days_read(key, model))) for key in keys]
+    return found, carries.stalled.any(), jax.tree.map(lambda x: x[: start + 1], carries)
+
+
+def _run(
+    form: Form, model: Model, past: Carry | None, plan: Plan
+) -> tuple[Callable[[Measure], Array], Array, Plan]:
+    """What gives any measure's numbers, whether the run succeeded, and its plan."""
+    if form.stretches:
+        course = Course(model, past, form.stretches)
+
+        def of_course(key: Measure) -> Array:
+            return jnp.ravel(measure(key, model, course.on(days_read(key, model)), smooth=True))
+
+        return of_course, jnp.array(True), None
+
+    run, plan = _whole_run(model, (*form.costs, *form.limited), plan)
     steady = run if form.exact else blended(model, run)
 
-    def measured(key: Measure) -> Array:
-        exact = measure(key, model, run, smooth=not form.exact)
-        jumps = not (exact.ndim or steady is run)
+    def of_run(key: Measure) -> Array:
+        exact = measure(key, model, _with_reproduction(key, model, run), smooth=not form.exact)
+        jumps = not (exact.ndim or steady is run or _lacks_reproduction(key, model, run))
         return jnp.ravel(measure(key, model, steady, smooth=True) if jumps else exact)
 
-    smooth = [(weights[i], key) for i, key in enumerate(form.costs) if i != form.peak]
-    peak = None
-    if form.peak is not None:
-        peak = weights[form.peak] * measured(parts(form.costs[form.peak])[1])
-    objective = sum((weight * measured(key) for weight, key in smooth), jnp.zeros(1))
-    limits = [measured(key) for key in form.limited]
-    return _DerivativeParts(objective, peak, limits, order)
+    return of_run, run.ok, plan
 
 
-def _run(model: Model, keys: Sequence[Measure], plan: Plan) -> tuple[Trajectory, Plan]:
+def _whole_run(model: Model, keys: Sequence[Measure], plan: Plan) -> tuple[Trajectory, Plan]:
     """Only the two ends if nothing between is measured, as an adaptive solver then strides."""
-    at_ends = all((x := as_reduction(key)) and x.kind in ("first", "final") for key in keys)
+    ends = [x for key in keys if (x := as_reduction(key)) and x.kind in ("first", "final")]
+    at_ends = len(ends) == len(keys) and all(x.output != REPRODUCTION_NUMBER for x in ends)
     if at_ends and plan is None and is_adaptive(model) and not triggers(model):
         return simulate(model, times=[model.first_day, model.last_day]), None
     return simulate_from(model, plan)
+
+
+def _lacks_reproduction(key: Measure, model: Model, run: Trajectory) -> bool:
+    is_named = REPRODUCTION_NUMBER in label(key)
+    return is_named and REPRODUCTION_NUMBER not in run and declares_infection(model)
+
+
+def _with_reproduction(key: Measure, model: Model, run: Trajectory) -> Trajectory:
+    """On the days that the measure reads, since each costs an eigenvalue."""
+    if not _lacks_reproduction(key, model, run):
+        return run
+    days = days_read(key, model)
+    numbers = effective_numbers(model, jnp.asarray(model.first_day + days, float))
+    path = jnp.zeros(model.days).at[days].set(numbers)
+    return dataclasses.replace(run, outputs=run.outputs | {REPRODUCTION_NUMBER: path})
 
 
 def _jacobians(
@@ -193,10 +205,19 @@ def _jacobians(
         if not indices:
             continue
         if indices is long:
-            rows = jax.vmap(apply, out_axes=1)(jnp.eye(len(values)))
+            rows = _columns(apply, len(values))
         elif ends[-1] == 1:
             rows = jnp.stack(jax.linear_transpose(apply, values)(jnp.ones(1)))
         else:
             (rows,) = jax.vmap(jax.linear_transpose(apply, values))(jnp.eye(ends[-1]))
         jacobians |= zip(indices, jnp.split(rows, ends[:-1]), strict=True)
     return jax.tree.unflatten(structure, [jacobians[index] for index in range(len(blocks))])
+
+
+def _columns(linear: Callable[[Array], Array], count: int) -> Array:
+    """The matrix of a linear map."""
+    if count <= _DIRECTIONS:
+        return jax.vmap(linear, out_axes=1)(jnp.eye(count))
+    batches = -(-count // _DIRECTIONS)
+    directions = jnp.eye(batches * -(-count // batches), count).reshape(batches, -1, count)
+    return jnp.concatenate(jax.lax.map(jax.vmap(linear), directions))[:count].T

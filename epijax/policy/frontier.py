@@ -15,11 +15,13 @@ from epijax.estimates.estimate import Source, estimate_of
 from epijax.model.base import Model
 from epijax.model.summaries import Measure
 from epijax.policy.derivatives import FEW
-from epijax.policy.optimise import Policy
+from epijax.policy.limits import Limit
+from epijax.policy.optimise import refuse_tracing
 from epijax.policy.options import USUAL
 from epijax.policy.points import Solution
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
-from epijax.policy.program import Limit, NonlinearProgram
+from epijax.policy.program import NonlinearProgram
+from epijax.policy.result import Policy
 from epijax.policy.search import Basin, Search, refined, search
 from epijax.policy.sqp import descend
 from epijax.runtime.errors import ComputationError, InputError
@@ -72,6 +74,7 @@ def frontier(
     at_least: Levels | None = None,
     compare: Mapping[str, Model] | None = None,
     points: int = USUAL.points,
+    run_off: int = 0,
     seed: int = 0,
 ) -> Frontier:
     """For each level of the first cost, the policy with the least of the second.
@@ -84,14 +87,15 @@ def frontier(
         at_least: Floors, likewise.
         compare: Models to mark, by label. A point is added at the first cost of each.
         points: How many policies, spread evenly along the curve.
+        run_off: As for `optimise`. The models to compare run on too.
         seed: The same seed gives the same result.
     """
     if isinstance(costs, str) or len(set(costs)) != 2 or len(costs) != 2 or points < 2:
         raise InputError("A frontier needs two different costs, and at least 2 points.")
     first, second = costs
-    problem = pose(
-        estimate_of(model, 0, 0).whole.model, controls, {first: 0, second: 1}, at_most, at_least
-    )
+    refuse_tracing("frontier")
+    best, weights = estimate_of(model, 0, 0).whole.model, {first: 0, second: 1}
+    problem = pose(best, controls, weights, at_most, at_least, run_off=run_off)
     marks = {label: _both(problem, other) for label, other in (compare or {}).items()}
     curve = _Solutions(problem, seed)
     if len(curve.nodes) > 1:
@@ -274,7 +278,7 @@ def _consistent(left: _Node, right: _Node) -> bool:
 
 
 def _both(problem: PolicyProblem, model: Model) -> tuple[float, float]:
-    first, second = problem.score(model).costs.values()
+    first, second = problem.score(problem.extended(model)).costs.values()
     return first, second
 
 

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -25,6 +26,7 @@ from epijax.runtime.errors import InputError
 MAX_VALUES = 2_000
 _WIDE = 100  # a positive range that spans this factor is searched in logarithms
 _APART = 0.001  # days that chosen times keep between them, beyond what their schedule needs
+_ORDERED = ("start", "end", "stop", "breaks")
 _HYSTERESIS = 0.01  # of their size, by which a trigger's chosen thresholds differ
 
 
@@ -55,6 +57,7 @@ class Lever(NamedTuple):
     """Their labels. A control of one group, or of no array, has just an empty one."""
     places: Int[np.ndarray, "period group"]
     """Groups that share their choices have the same column."""
+    has_periods: bool
 
     @property
     def paths(self) -> dict[str, Int[np.ndarray, " period"]]:
@@ -77,6 +80,8 @@ class Levers:
     write: Writer
     touched: tuple[tuple[str, Index | None], ...]
     """Each parameter that policy changes, with the elements if it is not all of them."""
+    moves_times: bool
+    """Whether the time of a switch is among the choices."""
 
     @property
     def size(self) -> int:
@@ -86,6 +91,18 @@ class Levers:
     def paths(self) -> list[Int[np.ndarray, " period"]]:
         """The places of each run of choices, in the order of time."""
         return [path for lever in self.each for path in lever.paths.values()]
+
+    @property
+    def sequences(self) -> list[Int[np.ndarray, " period"]]:
+        """Those whose values follow one another as a control's periods."""
+        return [path for lever in self.each if lever.has_periods for path in lever.paths.values()]
+
+    def bounded(self, model: Model, controls: Sequence[Control]) -> "Levers":
+        """With this model's values for the bounds that are named."""
+        if not any(control.named_ends for control in controls):
+            return self
+        source = self.write.source[: self.chosen.size]
+        return dataclasses.replace(self, box=_box(model, controls, self.chosen, source))
 
     @property
     def fields(self) -> list[str]:
@@ -126,9 +143,9 @@ class Levers:
 def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
     """The model with periods for each control that has them, and the levers that work it."""
     periods = {
-        name: as_periods(model, name, control.days(model), int(lag))
+        name: as_periods(model, name, control.edges(model), int(lag))
         for control in controls
-        if control.every
+        if control.has_periods
         for name, lag in [(control.name, control.lag), *((link, 0) for link in control.links)]
     }
     model, names = model.set(**periods), [control.name for control in controls]
@@ -145,13 +162,14 @@ def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
     box = _box(model, controls, chosen, writer.source[: chosen.size])
     addresses = [entry.address for entry in writer.selection.entries]
     touched = tuple(dict.fromkeys((x.field, _groups(model, x)[1]) for x in addresses))
-    return model, Levers(tuple(each), chosen, box, writer, touched)
+    moves_times = any(_is_time(model, address) for address in addresses)
+    return model, Levers(tuple(each), chosen, box, writer, touched, moves_times)
 
 
 def disorder(model: Model, selection: Selection) -> list[Float[Array, " _"]]:
     """Positive where chosen times or thresholds have changed places."""
     addresses = [entry.address for entry in selection.entries]
-    ordered = [x for x in addresses if x.part in ("start", "end", "stop", "breaks")]
+    ordered = [x for x in addresses if x.part in _ORDERED]
     gaps = []
     for address in dict.fromkeys(x._replace(part=None, entry=None) for x in ordered):
         held = address.holder(model)
@@ -163,6 +181,12 @@ def disorder(model: Model, selection: Selection) -> list[Float[Array, " _"]]:
             size = jnp.abs(held.start) + jnp.abs(held.stop) + 1e-300
             gaps.append(_HYSTERESIS + jnp.ravel((held.stop - held.start) / size))
     return gaps
+
+
+def count_disorder(model: Model, selection: Selection) -> int:
+    if not any(entry.address.part in _ORDERED for entry in selection.entries):
+        return 0
+    return sum(gaps.size for gaps in jax.eval_shape(lambda x: disorder(x, selection), model))
 
 
 def _groups(model: Model, address: Address) -> tuple[Dims, Index | None]:
@@ -179,7 +203,8 @@ def _lever(model: Model, control: Control, entry: Entry, offset: int) -> Lever:
     choices = control.choices(groups).ravel()
     periods = np.arange(entry.size // choices.size)[:, None]
     labels = [name[1:-1] for name in element_names("", groups)]
-    return Lever(control.name, labels, offset + periods * (choices.max() + 1) + choices)
+    places = offset + periods * (choices.max() + 1) + choices
+    return Lever(control.name, labels, places, control.has_periods)
 
 
 def _writer(model: Model, controls: Sequence[Control], levers: Sequence[Lever]) -> Writer:
@@ -208,7 +233,7 @@ def _box(
     model: Model, controls: Sequence[Control], chosen: Selection, source: Int[np.ndarray, " m"]
 ) -> Box:
     """A shared choice keeps within the bounds of all its groups."""
-    ends = chosen.bounds(model, {x.name: x.bounds for x in controls if x.bounds is not None})
+    ends = chosen.bounds(model, {x.name: x.ends(model) for x in controls if x.bounds is not None})
     sizes = [entry.size for entry in chosen.entries]
     are_times = np.repeat([_is_time(model, entry.address) for entry in chosen.entries], sizes)
     ends = np.where(np.isinf(ends) & are_times, [[model.first_day], [model.last_day + 1]], ends)

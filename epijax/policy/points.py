@@ -6,9 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from epijax.policy.curvature import Curvature
+
+Rows = Int[np.ndarray, " chosen"]
+"""Places among the rows of all the limits, in one case after another."""
+NO_ROWS = np.zeros(0, int)
 
 FEASIBLE = 1e-4
 """The share of a limit by which it may be passed and still count as met."""
@@ -27,9 +31,23 @@ class Point:
     tail: float
     """How many of the largest terms are averaged. It need not be a whole number."""
     excess: Float[np.ndarray, " row"]
-    jacobian: Float[np.ndarray, "row n"]
+    jacobian: Float[np.ndarray, "chosen n"]
     plans: Sequence[Any] = ()
     """Each case's forward-looking choices, from which those of a nearby point are sought."""
+    screened: Rows | None = None
+    """The rows of the Jacobian in rising order, if it does not have them all."""
+    watched: Rows | None = None
+    """Rows whose derivatives are wanted at the next point too."""
+
+    @property
+    def rows(self) -> Rows | slice:
+        return slice(None) if self.screened is None else self.screened
+
+    def derivatives(self, rows: Rows) -> Float[np.ndarray, "chosen n"]:
+        return self.jacobian[rows if self.screened is None else self.screened.searchsorted(rows)]
+
+    def watching(self, rows: Rows) -> "Point":
+        return dataclasses.replace(self, watched=rows)
 
     @functools.cached_property
     def objective(self) -> float:
@@ -52,6 +70,12 @@ class Solution(NamedTuple):
     multipliers: Float[np.ndarray, " row"]
     converged: bool
     curvature: Curvature | None = None
+    weights: Float[np.ndarray, " term"] | None = None
+    """Of the objective's terms."""
+    flat: Int[np.ndarray, " choice"] = NO_ROWS
+    """The choices by which neither the objective nor a binding limit has any slope."""
+    clash: Rows = NO_ROWS
+    """Rows that cannot be met together, if a search for feasibility has shown that."""
 
     @property
     def feasible(self) -> bool:

@@ -2,46 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from epijax.model.axes import Shape
 from epijax.model.base import Model
-from epijax.model.summaries import Measure, label, parts
-from epijax.policy.curvature import Paths
-from epijax.policy.derivatives import FEW, Case, CaseInputs, Form, Gauge, derivatives, no_plan
-from epijax.policy.levers import Levers
-from epijax.policy.points import Point
-from epijax.policy.switches import sharp_rules, smoothed
+from epijax.model.summaries import Measure, parts
+from epijax.policy.curvature import Paths, Vector
+from epijax.policy.derivatives import FEW, CaseInputs, Form
+from epijax.policy.levers import Levers, count_disorder
+from epijax.policy.limits import ByRow, Gauge, Limit, LimitRows
+from epijax.policy.periods import Stretches
+from epijax.policy.points import FEASIBLE, NO_ROWS, Point
+from epijax.policy.runs import CaseRuns, Findings
+from epijax.policy.screening import BATCH, Screen, Slopes
+from epijax.policy.survey import RowKinds, probing_policies
+from epijax.policy.switches import sharp_rules
 
+T = TypeVar("T")
 
-class Limit(NamedTuple):
-    key: Measure
-    level: float
-    sign: int
-    """1 for a ceiling, -1 for a floor."""
-
-    @property
-    def name(self) -> str:
-        return f"{label(self.key)} {'<=' if self.sign > 0 else '>='} {self.level:g}"
-
-    @property
-    def rows(self) -> Measure:
-        """A ceiling on a peak is a ceiling on every day, which has no kink."""
-        reduction, name = parts(self.key)
-        return name if reduction == ("max" if self.sign > 0 else "min") else self.key
-
-    @property
-    def scale(self) -> float:
-        return abs(self.level) or 1.0
-
-    @property
-    def gauge(self) -> Gauge:
-        is_log = self.sign > 0 and self.level > 0 and parts(self.key)[0] not in ("days", "change")
-        return Gauge(*np.array([self.level, self.sign / self.scale, is_log], float))
+_FEW_DERIVATIVES = 200_000  # of all the limits in one case, which are then all taken
+_MOST_DERIVATIVES = 20_000_000  # in all the cases
+_ACCURATE = FEASIBLE / 5  # the share by which fixed steps may miss a measure
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +35,7 @@ class NonlinearProgram:
     Attributes:
         cases: The model under each draw of its parameters. Limits hold in all of them.
         tail: The share of the cases, from the worst, that the objective is averaged over.
+        stretches: If the model is run a period at a time.
         exact: Whether rules switch as they really do. There are then no derivatives.
     """
 
@@ -59,38 +45,53 @@ class NonlinearProgram:
     weights: Float[np.ndarray, " cost"]
     limits: tuple[Limit, ...]
     tail: float = 1.0
+    stretches: Stretches | None = None
     exact: bool = False
 
-    def __call__(self, unit: Float[np.ndarray, " n"], near: Point | None = None) -> Point | None:
-        values, flat = self.levers.values(unit), self._flat
-        given = CaseInputs(values, self.levers.box.slopes(values), self.weights, self._gauges)
-        plans = near.plans if near else [flat.no_plan] * len(self.cases)
-        results = [
-            derivatives(self._form, leaves, given, plan)
-            for leaves, plan in zip(flat.leaves, plans, strict=True)
-        ]
-        cases = [Case(*map(np.asarray, case)) for case, _ in results]
-        plans = [plan for _, plan in results]
-        if not all(case.ok for case in cases):
+    def __call__(self, unit: Vector, near: Point | None = None) -> Point | None:
+        if self.exact:
+            return self.glance(unit)
+        given = CaseInputs(self.levers.values(unit), self.weights)
+        if (run := self.runs.all(self._first_form, given, near.plans if near else ())) is None:
             return None
-        if len(cases) == 1:
-            (case,) = cases
-            return Point(unit, case.terms, case.slopes, 1, case.excess, case.jacobian, plans)
-        terms, slopes, excess, jacobian = (
-            np.concatenate([getattr(case, name) for case in cases])
-            for name in ("terms", "slopes", "excess", "jacobian")
-        )
-        if self.tail == 1:
-            terms, slopes = terms.mean(keepdims=True), slopes.mean(axis=0, keepdims=True)
-        return Point(unit, terms, slopes, max(self.tail * len(terms), 1), excess, jacobian, plans)
+        excess, per_unit = self.gauge.excess(run.rows)
+        watched = NO_ROWS if near is None or near.watched is None else near.watched
+        if run.jacobian is not None:
+            slopes = self._screen.picked(run, excess, watched)
+        elif not (slopes := self._screen.taken(given, run, excess, watched)):  # type: ignore[assignment]
+            return None
+        chain, per_unit = self.levers.box.slopes(given.values), per_unit.ravel()
+        per_unit = per_unit if slopes.rows is None else per_unit[slopes.rows]
+        jacobian = slopes.jacobian * chain * per_unit[:, None]
+        return self._point(unit, run, excess, Slopes(slopes.terms * chain, slopes.rows, jacobian))
 
-    def shadow_prices(self, multipliers: Float[np.ndarray, " row"]) -> list[float]:
-        """How much the objective falls when each limit is relaxed by one of its own units."""
-        by_row, prices = multipliers.reshape(len(self.cases), -1).sum(axis=0), []
-        for limit, size in zip(self.limits, self._sizes, strict=True):
-            prices.append(max(float(by_row[:size].sum() * limit.gauge.slope_at_level), 0.0))
-            by_row = by_row[size:]
-        return prices
+    def glance(self, unit: Vector) -> Point | None:
+        """A point that is only to be compared, with no derivatives if that is any quicker."""
+        if self._first_form.has_slopes:
+            return self(unit)
+        given = CaseInputs(self.levers.values(unit), self.weights)
+        if (run := self.runs.all(self._first_form, given)) is None:
+            return None
+        none = Slopes(np.zeros((len(run.terms), len(unit))), NO_ROWS, np.zeros((0, len(unit))))
+        return self._point(unit, run, self.gauge.excess(run.rows)[0], none)
+
+    def strays(self, unit: Vector) -> bool:
+        """Whether fixed steps that stand in for an adaptive solver miss what it measures."""
+        if not (self.stretches and self.stretches.substeps):
+            return False
+        given = CaseInputs(self.levers.values(unit), self.weights)
+        for number, case in enumerate(self.cases):
+            found = self.runs.one(self._first_form, number, given)[0]
+            exact = self.runs.measured(self.levers.write(case, given.values), self.measures)
+            costs = self.weights * exact[: len(self.costs)]
+            rows = np.concatenate([*exact[len(self.costs) :], found.rows[self._limited :]], None)
+            shares = self.gauge.share(np.stack([rows, found.rows]))
+            if not (
+                abs(found.terms.max() - costs.sum()) <= _ACCURATE * np.abs(costs).sum()
+                and (np.ptp(shares, axis=0) <= _ACCURATE * np.maximum(np.abs(shares[0]), 1)).all()
+            ):
+                return True
+        return False
 
     @property
     def long_paths(self) -> Paths:
@@ -98,59 +99,119 @@ class NonlinearProgram:
         return [path for path in self.levers.paths if len(path) > FEW]
 
     def replace(self, **changes: Any) -> "NonlinearProgram":
+        """It keeps what is known of the model, unless the model or the way to run it changes."""
         changed = dataclasses.replace(self, **changes)
         if changes.keys() <= {"limits", "weights"}:
-            vars(changed)["_flat"] = self._flat
+            vars(changed).update(runs=self.runs, _known=self._known)
+        return changed
+
+    def nearby(self, **changes: Any) -> "NonlinearProgram":
+        """For parameters that differ a little, under which the rows keep their kinds and scales."""
+        changed = dataclasses.replace(self, **changes)
+        vars(changed).update(shapes=self.shapes, _kinds=self._kinds, _order=self._order)
         return changed
 
     @property
     def measures(self) -> tuple[Measure, ...]:
         """The costs, and then what is limited."""
-        return (*self.costs, *(limit.key for limit in self.limits))
+        return (*self.costs, *(limit.rows for limit in self.limits))
 
     @property
     def has_switches(self) -> bool:
         return bool(sharp_rules(self.cases[0]))
 
+    @functools.cached_property
+    def runs(self) -> CaseRuns:
+        return CaseRuns(self.cases, self.levers.write, self.measures, self.stretches, self.exact)
+
+    @functools.cached_property
+    def shapes(self) -> list[Shape]:
+        """Of the measures. Unknown names are refused here, before anything is compiled."""
+        return self._recalled(self.runs.shapes, self.measures)
+
+    @functools.cached_property
+    def blocks(self) -> list[LimitRows]:
+        blocks, offset = [], 0
+        for limit, shape in zip(self.limits, self.shapes[len(self.costs) :], strict=True):
+            blocks.append(LimitRows.of(limit, self.cases[0], shape, offset))
+            offset = blocks[-1].span.stop
+        return blocks
+
+    @functools.cached_property
+    def gauge(self) -> Gauge:
+        return Gauge.of(self.blocks, self._width, self._kinds.probes, self._kinds.linear)
+
     def __getstate__(self) -> dict[str, Any]:
         """A worker makes its own arrays, and equal bytes let it reuse what it has compiled."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def _point(self, unit: Vector, run: Findings, excess: ByRow, found: Slopes) -> Point:
+        terms, slopes, tail = run.terms, found.terms, 1.0
+        if len(self.cases) > 1 and self.tail == 1:
+            terms, slopes = terms.mean(keepdims=True), slopes.mean(axis=0, keepdims=True)
+        elif len(self.cases) > 1:
+            tail = max(self.tail * len(terms), 1)
+        limits = excess.ravel(), found.jacobian
+        return Point(unit, terms, slopes, tail, *limits, run.plans, found.rows)
+
+    def _recalled(self, make: Callable[[Any], T], key: Any) -> T:
+        """A fact that holds for any weights and levels, as along a frontier."""
+        if (make.__name__, key) not in self._known:
+            self._known[make.__name__, key] = make(key)
+        return self._known[make.__name__, key]
+
     @functools.cached_property
-    def _form(self) -> Form:
+    def _known(self) -> dict[Any, Any]:
+        return {}
+
+    @functools.cached_property
+    def _kinds(self) -> RowKinds:
+        def surveyed(_: Any) -> RowKinds:
+            probes = None
+            if self._limited > FEW or not all(np.all(limit.level) for limit in self.limits):
+                policies = probing_policies(self.levers.box.bounds)
+                runs = [
+                    self.runs.all(self._first_form, CaseInputs(x, self.weights)) for x in policies
+                ]
+                probes = np.array([run.rows for run in runs if run]) if all(runs) else None
+            return RowKinds.of(self.blocks, (len(self.cases), self._width), probes)
+
+        return self._recalled(surveyed, self.measures)
+
+    @functools.cached_property
+    def _screen(self) -> Screen:
+        def screen(form: Form) -> Screen:
+            return Screen(self.runs, form, self.levers, self.blocks, self._kinds)
+
+        return self._recalled(screen, self._first_form._replace(has_slopes=True))
+
+    @functools.cached_property
+    def _order(self) -> int:
+        """The rows that keep chosen times and thresholds in order, after those of the limits."""
+        return count_disorder(self.cases[0], self.levers.write.selection)
+
+    @property
+    def _limited(self) -> int:
+        return self.blocks[-1].span.stop if self.limits else 0
+
+    @property
+    def _width(self) -> int:
+        return self._limited + self._order
+
+    @functools.cached_property
+    def _first_form(self) -> Form:
+        """With no slopes if the rows are first screened, for those that are worth their cost."""
         peaks = [
             index
             for index, key in enumerate(self.costs)
             if parts(key)[0] == "max" and self.weights[index] > 0 and len(self.cases) == 1
         ]
-        limited = tuple(limit.rows for limit in self.limits)
-        return Form(self._flat.tree, self.costs, next(iter(peaks), None), limited, self.exact)
-
-    @functools.cached_property
-    def _flat(self) -> "_Flat":
-        model, write = self.cases[0] if self.exact else smoothed(self.cases[0]), self.levers.write
-        leaves = [jax.device_put(jax.tree.leaves((case, write))) for case in self.cases]
-        return _Flat(jax.tree.structure((model, write)), leaves, no_plan(model), {})
-
-    @functools.cached_property
-    def _gauges(self) -> Float[np.ndarray, "limit 3"]:
-        return np.reshape([limit.gauge for limit in self.limits], (-1, len(Gauge._fields)))
-
-    @property
-    def _sizes(self) -> list[int]:
-        flat, form, middle = self._flat, self._form, self.levers.box.bounds.mean(axis=0)
-        if form.limited not in flat.sizes:
-            given = CaseInputs(middle, middle, self.weights, self._gauges)
-            case, _ = derivatives(form, flat.leaves[0], given, flat.no_plan)
-            flat.sizes[form.limited] = case.sizes.tolist()
-        return flat.sizes[form.limited]
-
-
-class _Flat(NamedTuple):
-    """The cases on the device. Flattening and moving them would take a tenth of every call."""
-
-    tree: Any
-    leaves: list[list[Array]]
-    no_plan: Any
-    sizes: dict[tuple[Measure, ...], list[int]]
-    """The rows of each limit, once they have been counted."""
+        count = self._width * self.levers.size
+        is_costly = count > _FEW_DERIVATIVES or (bool(self.stretches) and self._width > BATCH)
+        is_screened = is_costly and self.levers.size > FEW
+        is_screened |= count * len(self.cases) > _MOST_DERIVATIVES
+        return Form(
+            *(self.runs.on_device.tree, self.costs, next(iter(peaks), None)),
+            *(self.measures[len(self.costs) :], self.stretches, self.exact),
+            has_slopes=not (is_screened or self.exact),
+        )

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.policy.derivatives import FEW
-from epijax.policy.points import Solution, size_of
+from epijax.policy.feasibility import restored
+from epijax.policy.points import FEASIBLE, Solution, size_of
 from epijax.policy.problem import PolicyProblem
 from epijax.policy.program import NonlinearProgram
 from epijax.policy.sqp import descend, polished
@@ -48,11 +49,12 @@ class Search:
     @functools.cached_property
     def variation(self) -> float:
         """About how much the objective varies across the box."""
-        points = [self.nlp(np.full(self.size, level)) for level in (0.0, 0.5, 1.0)]
-        found = [point for point in points if point]
-        slopes = [float(np.abs(point.slopes).sum(axis=1).max()) for point in found]
-        values = [point.objective for point in found]
-        return (np.ptp(values) if len(found) == 3 else 0) or max(slopes, default=0) or 1.0
+        units = [np.full(self.size, level) for level in (0.0, 0.5, 1.0)]
+        values = [point.objective for point in map(self.nlp.glance, units) if point]
+        if len(values) == len(units) and np.ptp(values):
+            return float(np.ptp(values))
+        slopes = [np.abs(point.slopes).sum(axis=1).max() for point in map(self.nlp, units) if point]
+        return float(max(slopes, default=0)) or 1.0
 
     def local(self, starts: Sequence[np.ndarray] | Vectors, what: str) -> list[Solution]:
         solve = functools.partial(
@@ -74,6 +76,20 @@ class Search:
             if not self.improves(_best(found), best, _WORTHWHILE):
                 break
         return found
+
+    def within_limits(self, found: list[Solution]) -> list[Solution]:
+        """If no search met the limits, those that follow a search for nothing else."""
+        best = _best(found)
+        if best.feasible or math.isinf(best.objective):
+            return found
+        starts = [best.unit, *(np.full(self.size, level) for level in _LEVELS)]
+        restore = functools.partial(restored, self.nlp)
+        nearest = list(run_tasks(restore, starts, "Seeking the limits", threads=True))
+        if within := [each for each in nearest if each.feasible]:
+            return [*self.local([each.unit for each in within], "Searching"), *within]
+        least = _best(nearest)
+        alike = [x for x in nearest if len(x.clash) and x.violation <= least.violation + FEASIBLE]
+        return [_best(alike or nearest)]
 
     def improves(self, new: Solution, old: Solution, by: float = _GAIN) -> bool:
         if new.rank[0] != old.rank[0]:
@@ -148,6 +164,17 @@ class Search:
         return moved
 
 
+def solved(
+    problem: PolicyProblem, starts: int | Vectors, seed: int
+) -> tuple[PolicyProblem, list[Basin]]:
+    """The optima, and the problem with steps that are short enough for the best of them."""
+    basins = search(problem, starts, seed)
+    while (finer := problem.accurate_at(basins[0].solution.unit)) is not problem:
+        problem, units = finer, np.array([basin.solution.unit for basin in basins[:_CARRIED]])
+        basins = search(problem, problem.levers.values(units), seed)
+    return problem, basins
+
+
 def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Basin]:
     """The distinct optima, best first. Starts that are given are the only ones."""
     levers, whole = problem.levers, Search(problem.nlp, seed)
@@ -165,7 +192,7 @@ def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Bas
     if math.isinf(_best(found).objective):
         problem.score(problem.model_at(present))  # raises with the cause
         raise ComputationError("The objective, a limit or a gradient is not finite at any start.")
-    basins = whole.basins(found)
+    basins = whole.basins(whole.within_limits(found))
     if not problem.nlp.has_switches:
         (best, count), *others = basins
         if problem.nlp.long_paths and best.converged and best.feasible:
@@ -177,7 +204,7 @@ def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Bas
 
 
 def _merits(nlp: NonlinearProgram, penalty: float, units: list[np.ndarray]) -> list[float]:
-    return [point.merit(penalty) if point else math.inf for point in map(nlp, units)]
+    return [point.merit(penalty) if point else math.inf for point in map(nlp.glance, units)]
 
 
 def _best(solutions: Sequence[Solution]) -> Solution:

@@ -6,7 +6,6 @@ It minimises the mean of the largest few terms, so that a peak and a tail risk h
 Limits are elastic: where they cannot be met, it finds the point that breaks them least.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -78,23 +77,20 @@ def polished(evaluate: Evaluate, solution: Solution, variation: float) -> Soluti
     point = evaluate(solution.unit, None)
     if point is None or solution.curvature is None:
         return solution
-    model, multipliers = Subproblem(point, variation, _BORROWED_RADIUS), solution.multipliers
+    model = Subproblem(point, variation, _BORROWED_RADIUS)
     model.curvature = solution.curvature
-    model.penalty = max(model.penalty, PENALTY_MARGIN * multipliers.sum())
+    model.penalty = max(model.penalty, PENALTY_MARGIN * solution.multipliers.sum())
     for _ in range(_POLISHING_STEPS):
         step = model.step(point)
         if np.abs(step.direction).max() <= _SETTLED:
-            point = dataclasses.replace(point, unit=_moved(point, step.direction))
-            break
-        trial = evaluate(_moved(point, step.direction), point)
+            return solution._replace(unit=_moved(point, step.direction))
+        trial = evaluate(_moved(point, step.direction), point.watching(step.binding))
         if trial is None or trial.violation > max(point.violation, TIGHT):
             break
         model.curvature = model.curvature.updated(step.secant(point, trial))
         if trial.merit(model.penalty) <= point.merit(model.penalty):
-            point, multipliers = trial, step.multipliers
-    return Solution(
-        point.unit, point.objective, point.violation, multipliers, True, model.curvature
-    )
+            point, solution = trial, step.solution(trial, True, model.curvature)
+    return solution
 
 
 def _moved(point: Point, move: Vector) -> Vector:
@@ -145,10 +141,7 @@ class _Descent:
             self.point = moved
             if converged := idle >= _PATIENCE:
                 break
-        point, curvature = self.point, self.model.curvature
-        return Solution(
-            point.unit, point.objective, point.violation, step.multipliers, converged, curvature
-        )
+        return step.solution(self.point, converged, self.model.curvature)
 
     def _restart(self, penalty: float | None) -> None:
         self.model = Subproblem(self.point, self.variation, self.radius.first, penalty)
@@ -173,7 +166,8 @@ class _Descent:
         if not (self.paths and step.solved and is_due):
             return step
         self.since_probe = 0
-        if (probe := self.evaluate(nudged(self.point.unit, self.paths), self.point)) is None:
+        here = self.point.watching(step.binding)
+        if (probe := self.evaluate(nudged(here.unit, self.paths), here)) is None:
             return step
         diagonal = diagonal_from(step.secant(self.point, probe), self.paths, model.assumed)
         model.curvature = Curvature.of(diagonal, model.curvature.recent)
@@ -183,14 +177,14 @@ class _Descent:
         """A step that goes too far shows the curvature that it missed, and is planned again."""
         if not self._is_worth_trying(step, 1):
             return step, None
-        trial = self._at(step.direction)
+        trial = self._at(step, step.direction)
         for _ in range(_SECOND_THOUGHTS if self.paths else 0):
             if trial is None or self._is_enough(trial, step.gain) or self._is_bent(trial, step):
                 break
             self._learn(step, trial)
             self.model.radius = _REPLANNED * np.abs(step.direction).max()
             step = self.model.step(self.point)
-            trial = self._at(step.direction)
+            trial = self._at(step, step.direction)
         return step, self._line_search(step, trial)
 
     def _line_search(self, step: Step, trial: Point | None) -> Point | None:
@@ -204,7 +198,7 @@ class _Descent:
                 length *= np.clip(promised / (2 * (rise + promised)), *_SHORTENING)
             if not self._is_worth_trying(step, length):
                 return None
-            trial, may_bend = self._at(length * step.direction + length**2 * bend), False
+            trial, may_bend = self._at(step, length * step.direction + length**2 * bend), False
         return trial
 
     def _bend(self, trial: Point, step: Step) -> Vector:
@@ -213,12 +207,13 @@ class _Descent:
         if not self._is_bent(trial, step):
             return np.zeros_like(step.direction)
         terms = trial.terms - times(point.slopes, step.direction)
-        excess = trial.excess - times(point.jacobian, step.direction)
+        excess = trial.excess.copy()
+        excess[point.rows] -= times(point.jacobian, step.direction)
         bend = model.solve(point, terms, excess, model.penalty).direction - step.direction
         return bend * (bend @ bend < step.direction @ step.direction)
 
-    def _at(self, move: Vector) -> Point | None:
-        return self.evaluate(_moved(self.point, move), self.point)
+    def _at(self, step: Step, move: Vector) -> Point | None:
+        return self.evaluate(_moved(self.point, move), self.point.watching(step.binding))
 
     def _rise(self, trial: Point) -> float:
         return trial.merit(self.model.penalty) - self.point.merit(self.model.penalty)

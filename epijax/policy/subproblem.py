@@ -5,10 +5,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from epijax.policy.curvature import Curvature, Secant, Vector, times
-from epijax.policy.points import Point, size_of, tail_mean
+from epijax.policy.points import Point, Rows, Solution, size_of, tail_mean
 from epijax.policy.quadratic import FAR, Duals, QuadraticProgram
 
 TIGHT = 1e-6
@@ -17,7 +17,6 @@ TIGHT = 1e-6
 _NONE = TIGHT / 10  # a violation that counts as none in a step
 _CURVATURE = 3.0  # of a cost that doubles across the box, roughly
 _RIDGE = 1e-3
-_MAX_ROWS = 1_500
 
 # The penalty is steered as by Byrd, Nocedal and Waltz (2008).
 _LEAST_PENALTY, _MAX_PENALTY = 1e-3, 1e3  # times the objective's size, and its variation
@@ -36,11 +35,27 @@ class Step(NamedTuple):
     solved: bool
     gain: float = 0.0
 
+    @property
+    def binding(self) -> Rows:
+        return np.flatnonzero(self.multipliers)
+
     def secant(self, old: Point, new: Point) -> Secant:
-        rows = np.flatnonzero(self.multipliers)
         change = times((new.slopes - old.slopes).T, self.weights)
-        change += times((new.jacobian[rows] - old.jacobian[rows]).T, self.multipliers[rows])
+        if len(rows := self.binding):
+            turn = new.derivatives(rows) - old.derivatives(rows)
+            change += times(turn.T, self.multipliers[rows])
         return Secant(new.unit - old.unit, change)
+
+    def solution(self, point: Point, converged: bool, curvature: Curvature) -> Solution:
+        """For a search that ends at the point from which this step would lead."""
+        rows, terms = self.binding, np.flatnonzero(self.weights)
+        if point.screened is not None:
+            rows = np.intersect1d(rows, point.screened)
+        acts = point.slopes[terms].any(axis=0) | point.derivatives(rows).any(axis=0)
+        return Solution(
+            *(point.unit, point.objective, point.violation, self.multipliers, converged),
+            *(curvature, self.weights, np.flatnonzero(~acts)),
+        )
 
 
 class _StepUnknowns(NamedTuple):
@@ -109,9 +124,8 @@ class Subproblem:
     def solve(self, point: Point, terms: np.ndarray, excess: np.ndarray, penalty: float) -> Step:
         """With the point's derivatives, but these values of the terms and the limits."""
         at, tail = self._layout, self._tail_rows
-        near = np.argsort(-excess)[:_MAX_ROWS] if len(excess) > _MAX_ROWS else slice(None)
-        places = np.concatenate([np.arange(tail), tail + np.arange(len(excess))[near]])
-        program = self._program(point, terms / self.size, excess, near, penalty / self.size)
+        places = np.concatenate([np.arange(tail), tail + np.arange(len(excess))[point.rows]])
+        program = self._program(point, terms / self.size, excess, penalty / self.size)
         answer = program.solve(self._duals._replace(rows=self._duals.rows[places]))
         x, duals = answer or (np.zeros(at.width), Duals(np.zeros(at.width), np.zeros(len(places))))
         prices = np.zeros(tail + len(excess))
@@ -126,21 +140,16 @@ class Subproblem:
         )
 
     def _program(
-        self,
-        point: Point,
-        terms: np.ndarray,
-        excess: np.ndarray,
-        near: Int[np.ndarray, " row"] | slice,
-        penalty: float,
+        self, point: Point, terms: np.ndarray, excess: np.ndarray, penalty: float
     ) -> QuadraticProgram:
-        """In units of the objective's size, with the limits that are `near` to binding."""
-        at, tail, room = self._layout, self._tail_rows, -excess[near]
+        """In units of the objective's size, with the rows that have derivatives."""
+        at, tail, room = self._layout, self._tail_rows, -excess[point.rows]
         cost, lower, upper = np.zeros(at.width), np.zeros(at.width), np.full(at.width, FAR)
         lower[at.step] = np.maximum(-point.unit, -self.radius)
         upper[at.step] = np.minimum(1 - point.unit, self.radius)
         cost[at.violation], cost[at.level], cost[at.heights] = penalty, 1, 1 / point.tail
         rows = np.zeros((tail + len(room), at.width))
-        rows[tail:, at.step], rows[tail:, at.violation] = point.jacobian[near], -1
+        rows[tail:, at.step], rows[tail:, at.violation] = point.jacobian, -1
 
         # The solvers need curvature in every unknown. This much vanishes where the step does.
         diagonal = cost / 2

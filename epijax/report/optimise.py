@@ -4,21 +4,23 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.model import summaries
 from epijax.model.axes import split_element
 from epijax.model.base import Model
+from epijax.model.formulas import formula_of
 from epijax.model.parameters import declarations
-from epijax.model.summaries import as_reduction, measure, outputs_read, parts, path_of
-from epijax.model.trajectory import Trajectory
+from epijax.model.summaries import as_reduction, measure, outputs_read, path_of
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.policy.frontier import Frontier
-from epijax.policy.optimise import Policy
 from epijax.policy.problem import Score
+from epijax.policy.result import Policy
 from epijax.report.document import MOST_ROWS, Block, Chart, ReportTable
 from epijax.report.paths import (
     draw_heat_map,
@@ -30,6 +32,7 @@ from epijax.report.paths import (
 )
 from epijax.report.phrases import meaning, rounded, when, without_noise
 from epijax.report.policy_dates import chosen_values, policy_sentence, single_values, timetables
+from epijax.report.policy_margins import bottlenecks
 from epijax.report.policy_outcomes import Consequences, limits_table
 from epijax.report.quantities import Wording
 from epijax.report.style import draw_guide, log_axis, panels, styled, title, with_legend
@@ -40,6 +43,12 @@ NOTHING = "doing nothing"
 _MOST_PANELS = 9
 _MOST_OPTIMA = 8
 _MOST_PATHS = 3  # of one parameter; more are drawn as a heat map
+
+
+class _Guide(NamedTuple):
+    level: float
+    ends: tuple[int, int] | None
+    """The first and last day on which it holds, from 0, if it does not on all."""
 
 
 def policy_label(policy: Policy) -> str:
@@ -63,16 +72,17 @@ def policy_page(
     dated = [*timetables(policy, observed)]
     single = single_values(policy, is_observed=bool(observed))
     lead = f"{found.sentences(when(model, run.times[-1]))} {policy_sentence(policy, dated, single)}"
-    if _is_rising(run):
-        lead += " Infections are rising at the end."
-    if not policy.feasible:
+    if policy.clashing:
         lead = f"Infeasible: no policy was found within the limits. {lead}"
+    elif not policy.feasible:
+        lead = f"The search stalled outside the limits, though they may be within reach. {lead}"
     elif not policy.converged:
         lead = f"The search did not converge, so a better policy may exist. {lead}"
 
     blocks: list[Block] = [found.table()]
     if policy.limits:
         blocks.append(limits_table(policy, scores))
+        blocks += bottlenecks(policy)
     figure = plot_policy(policy, others, bands, chosen_panels, found.base)
     caption = "The lines are at the model's own parameters, and the bands hold 95% of the draws. "
     caption *= bands.attrs.get("draws", 0) > 1
@@ -192,8 +202,8 @@ def plot_policy(
         if name in health and 0 < (peak := float(np.max(np.asarray(run.total(name))))) < top / 20:
             log_axis(axes, peak / 300, 2 * top)
         every_group = guides.get(split_element(name)[0], []) if is_parameter else []
-        for level in {*guides.get(name, []), *every_group}:
-            draw_guide(axes, level)
+        for level, ends in {*guides.get(name, []), *every_group}:
+            draw_guide(axes, level, None if ends is None else times[own][list(ends)])
     return with_legend(figure)
 
 
@@ -216,9 +226,13 @@ def _measured(policy: Policy) -> list[str]:
     """The outputs that the objective and the limits read, but not for a share's population."""
     run, names = policy.trajectory, []
     for key in policy.problem.nlp.measures:
-        name = reduction.output if (reduction := as_reduction(key)) else parts(key)[1]
-        name = name if name in run else re.sub(r"_share(?=\[|$)", "", name)
-        names += [name] if name in run else outputs_read(name, key, policy.model, run)[0]
+        reduction = as_reduction(key)
+        for name in [reduction.output] if reduction else formula_of(summaries.label(key)).names:
+            name = name if name in run else re.sub(r"_share(?=\[|$)", "", name)
+            if name in run:
+                names.append(name)
+            elif name != REPRODUCTION_NUMBER:
+                names += outputs_read(name, key, policy.model, run)[0]
     return names
 
 
@@ -277,16 +291,23 @@ def plot_frontier(frontier: Frontier) -> Figure:
     return with_legend(figure)
 
 
-def _guides(policy: Policy) -> dict[str, list[float]]:
+def _guides(policy: Policy) -> dict[str, list[_Guide]]:
     """The limits on whole paths, in the unit that each path is drawn in."""
-    run, guides = policy.trajectory, dict[str, list[float]]()
-    for limit in policy.problem.nlp.limits:
-        if not isinstance(limit.rows, str):
+    run, guides = policy.trajectory, dict[str, list[_Guide]]()
+    for block in policy.problem.nlp.blocks:
+        key, level = block.limit.rows, block.limit.level
+        if not isinstance(key, str) or block.days is None or np.ndim(level):
             continue
-        name = limit.rows if limit.rows in run else re.sub(r"_share(?=\[|$)", "", limit.rows)
-        if name in run and (size := np.abs(measure(limit.rows, policy.model, run)).max()):
+        formula = formula_of(key)
+        (own, *more), groups = formula.names, formula.groups
+        name = own if own in run else re.sub(r"_share(?=\[|$)", "", own)
+        is_drawn = groups != ("total" if _is_parameter(policy, name) else "each")
+        if name not in run or not is_drawn or more or formula.summary or formula.window == "on":
+            continue
+        if size := np.abs(measure(own, policy.model, run)).max():
             unit = np.abs(shown(name, measure(name, policy.model, run))).max() / size
-            guides.setdefault(name, []).append(float(limit.level * unit))
+            ends = (block.days[0], block.days[-1]) if formula.window else None
+            guides.setdefault(name, []).append(_Guide(float(level * unit), ends))
     return guides
 
 
@@ -349,15 +370,15 @@ def horizon_caveat(policy: Policy) -> str:
     last = f"{run.time_unit} {run.days[-1]}" + ("" if run.dates is None else f" ({run.dates[-1]})")
     if policy.costs.keys() & {"welfare_loss", "first(welfare)"} and "welfare" in run:
         return f"End of the horizon: welfare looks beyond {last}, but no other measure does."
-    text = (
+    if days := policy.problem.run_off:
+        return (
+            f"End of the horizon: the last {days} {run.time_unit}s bring no new choice, and the "
+            f"last one holds unless its control has an end. Nothing after {last} is counted."
+        )
+    return (
         f"End of the horizon: nothing after {last} is counted, as if a cure arrived then, so "
-        "optimal policies relax towards the end."
+        "optimal policies relax towards the end. run_off counts some days more."
     )
-    return text + " Infections are rising then." * _is_rising(run)
-
-
-def _is_rising(run: Trajectory) -> bool:
-    return "infected" in run and bool(np.diff(np.asarray(run.total("infected")))[-1] > 0)
 
 
 def extrapolation_caveats(

@@ -11,7 +11,7 @@ from epijax.inference.forecast.scoring import Backtest, Backtests
 from epijax.inference.sample.posterior import Posterior
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
-from epijax.policy.optimise import Policy
+from epijax.policy.result import Policy
 from epijax.projection.result import Projection
 from epijax.report.backtest import plot_backtest, plot_backtests
 from epijax.report.fit_charts import plot_fit, plot_profiles

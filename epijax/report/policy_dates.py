@@ -1,19 +1,20 @@
 """A policy spelt out by date, beside what was really done."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from epijax.datasets.text import listing
 from epijax.model.addresses import Address
 from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
 from epijax.policy.controls import Control, path_under
 from epijax.policy.levers import Lever
-from epijax.policy.optimise import Policy
+from epijax.policy.result import Policy
 from epijax.report.document import MOST_ROWS, ReportTable
 from epijax.report.phrases import meaning, rounded, when, without_noise
 from epijax.report.quantities import described, named
@@ -30,6 +31,8 @@ class DatedPolicy(NamedTuple):
     paths: Mapping[str, Float[np.ndarray, " time"]]
     observed: Float[np.ndarray, "time ..."] | None = None
     lag: int = 0
+    idle: Sequence[str] = ()
+    """The choices that have no effect."""
 
     def steps(self, model: Model) -> pd.DataFrame:
         """A row for each stretch in which no value changes, as it is printed."""
@@ -58,6 +61,8 @@ class DatedPolicy(NamedTuple):
         caption = [f"{self.name}: {words}."] if words else []
         if self.lag:
             caption.append(f"Each choice acts {self.lag} {model.time_unit}s later.")
+        if self.idle:
+            caption.append(f"With no effect, and so as before: {listing([*self.idle], 4)}.")
         if len(self.paths) > _MOST_COLUMNS:
             caption.append(f"Of {len(self.paths)} groups. policy.csv has every value.")
         heading = f"The policy by {'date' if model.start_date else model.time_unit}: {self.name}"
@@ -92,16 +97,15 @@ def timetables(policy: Policy, observed: tuple[Model, Trajectory] | None) -> Ite
     """Of each control that has periods, and of each schedule or rule whose numbers are chosen."""
     model, run, fields = policy.model, policy.trajectory, dict[str, None]()
     for control, lever in _each(policy):
-        if not control.every:
+        if not control.has_periods:
             fields[Address.parse(model, control.name).field] = None
             continue
-        days, values = control.days(model), chosen_values(policy, lever)
-        paths = {
-            groups: values[places].repeat(days.step)[: days.stop - days.start]
-            for groups, places in lever.paths.items()
-        }
-        seen = path_under(observed[0], control.name, days, int(control.lag)) if observed else None
-        yield DatedPolicy(control.name, days.start, paths, seen, int(control.lag))
+        edges, values, lag = control.edges(model), chosen_values(policy, lever), int(control.lag)
+        paths = {x: values[places].repeat(np.diff(edges)) for x, places in lever.paths.items()}
+        seen = path_under(observed[0], control.name, edges, lag) if observed else None
+        idle = np.unique(lever.places.ravel()[policy.no_effect[control.name].ravel()])
+        labels = [policy.problem.choice_label(place) for place in idle]
+        yield DatedPolicy(control.name, edges[0], paths, seen, lag, labels)
     for field in (x for x in fields if x in run):
         paths = {x[len(field) + 1 : -1]: path for x, path in run.columns(field).items()}
         seen = np.asarray(observed[1][field]) if observed and field in observed[1] else None
@@ -111,7 +115,7 @@ def timetables(policy: Policy, observed: tuple[Model, Trajectory] | None) -> Ite
 def single_values(policy: Policy, *, is_observed: bool) -> pd.DataFrame:
     """The numbers that are chosen once for the whole run. A time is given as its date."""
     model, box, rows = policy.model, policy.problem.levers.box, []
-    for control, lever in (pair for pair in _each(policy) if not pair[0].every):
+    for control, lever in (pair for pair in _each(policy) if not pair[0].has_periods):
         address, values = Address.parse(model, control.name), chosen_values(policy, lever)
         is_time = address.part in getattr(address.holder(model), "times", ())
         for at in np.unique(lever.places):
@@ -125,12 +129,13 @@ def single_values(policy: Policy, *, is_observed: bool) -> pd.DataFrame:
                 "value": own,
             }
             rows.append(row | ({"observed": before} if is_observed else {}))
-            rows[-1]["allowed"] = f"{lower} to {upper}"
+            is_idle = policy.no_effect[control.name].ravel()[lever.places.ravel() == at].all()
+            rows[-1]["allowed"] = f"{lower} to {upper}" + ", with no effect" * bool(is_idle)
     return pd.DataFrame(rows)
 
 
 def policy_sentence(policy: Policy, dated: list[DatedPolicy], single: pd.DataFrame) -> str:
-    periodic = {control.name for control in policy.problem.controls if control.every}
+    periodic = {control.name for control in policy.problem.controls if control.has_periods}
     clauses = [each.clause(policy.model) for each in dated if each.name in periodic]
     clauses += [f"{named(policy.model, x.control)} to {x.value}" for x in single.itertuples()]
     more = "; the tables have the rest" * (len(clauses) > _MOST_IN_LEAD)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from epijax.model.base import Model
-from epijax.model.summaries import measure, outputs_read, parts
-from epijax.model.trajectory import Trajectory
-from epijax.policy.optimise import Policy
+from epijax.model.formulas import formula_of
+from epijax.model.summaries import measure, parts
+from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.policy.problem import Score
+from epijax.policy.result import Policy
 from epijax.projection.result import Projection
 from epijax.report.document import ReportTable
 from epijax.report.phrases import amount, without_noise
@@ -27,7 +28,7 @@ def quantities_of(policy: Policy) -> dict[str, Wording]:
     people = _people(policy.model, run)
     if "deceased" in run and people:
         found[_DEAD] = Wording("deaths", is_count=True)
-    limited = [key for key in _limited(policy) if parts(key)[0] != "change"]
+    limited = [key for key in _limited(policy) if _is_outcome(key)]
     for key in [*policy.costs, *limited]:
         kind, name = parts(key)
         if people and kind and name not in run and name.removesuffix("_share") in run:
@@ -48,11 +49,16 @@ def _people(model: Model, run: Trajectory) -> bool:
 def _limited(policy: Policy) -> list[str]:
     """Each limit's measure. That of a whole path is its extreme."""
     keys = []
-    for limit in policy.problem.nlp.limits:
-        key = str(limit.key)
-        is_path = not parts(key)[0] and outputs_read(key, key, policy.model, policy.trajectory)[1]
-        keys.append(f"{'max' if limit.sign > 0 else 'min'}({key})" if is_path else key)
+    for block in policy.problem.nlp.blocks:
+        key, extreme = str(block.limit.key), "max" if block.limit.sign > 0 else "min"
+        keys.append(f"{extreme}({key})" if block.days is not None and not parts(key)[0] else key)
     return keys
+
+
+def _is_outcome(key: str) -> bool:
+    """Whether it is one number of any run. The others are in the table of limits alone."""
+    formula = formula_of(key)
+    return not (formula.is_by_group or formula.summary == "change" or REPRODUCTION_NUMBER in key)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,17 +153,19 @@ class Consequences:
 
 def limits_table(policy: Policy, scores: Mapping[str, Score]) -> ReportTable:
     rows = []
-    for at, (key, limit) in enumerate(
-        zip(_limited(policy), policy.problem.nlp.limits, strict=True)
-    ):
-        quantity = Wording.of(key)
+    limits = zip(_limited(policy), policy.problem.nlp.limits, strict=True)
+    for at, (key, limit) in enumerate(limits):
+        quantity, size = Wording.of(key), policy.problem.scales(policy.score)[at]
         side = "at most" if limit.sign > 0 else "at least"
         reached = {label: score.reached[at] for label, score in scores.items()}
-        values = without_noise([limit.level, *reached.values()], limit.scale)
+        values = without_noise([policy.limits[at].limit, *reached.values()], size)
         level, *texts = (amount(quantity.scale * x, unit=quantity.unit) for x in values)
+        level = "its own level" if np.ptp(limit.level) else level
         row = {" ": quantity.heading, "limit": f"{side} {level}"}
         rows.append(row | dict(zip(reached, texts, strict=True)))
     count = len(policy.outcomes)
     caption = f"In the worst of the {count} draws that the search allowed for."
     caption = caption if count > 1 else "At the model's own parameters, with no margin for error."
+    if any(block.width > 1 for block in policy.problem.nlp.blocks):
+        caption += " Of several groups, the one that comes nearest to its limit, or passes it most."
     return ReportTable("Limits", pd.DataFrame(rows), caption, headline=True)

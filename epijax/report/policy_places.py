@@ -15,7 +15,7 @@ from epijax.inference.problem import Problem
 from epijax.model.parameters import field_name
 from epijax.model.schedules import daily_values
 from epijax.model.trajectory import Trajectory
-from epijax.policy.optimise import Policy
+from epijax.policy.result import Policy
 from epijax.report import style
 from epijax.report.document import Block, Chart, ReportTable
 from epijax.report.phrases import date_in_words, interval, when

@@ -8,7 +8,7 @@ import numpy as np
 from epijax.model.addresses import Address
 from epijax.model.axes import split_element
 from epijax.model.base import Model
-from epijax.model.summaries import parts
+from epijax.model.formulas import Formula, formula_of
 from epijax.model.triggers import Trigger
 from epijax.report.phrases import count_interval, interval, meaning, rounded
 
@@ -39,15 +39,17 @@ class Wording(NamedTuple):
     def of(cls, key: str) -> "Wording":
         if key in _SHARES:
             return cls(_SHARES[key], "%")
-        kind, name = parts(key)
+        formula = formula_of(key)
+        kind, days = formula.summary, _window(formula)
         if kind == "days":
-            return cls(f"duration of {name}")
+            return cls(f"duration of {formula.names[0]}{days}")
         if kind not in _SUMMARIES:
             return cls(key)
-        output, group = split_element(name)
-        is_share = kind != "sum" and output.endswith(("_share", "_deviation"))
-        words = f"{_SUMMARIES[kind]} {output.replace('_', ' ')}" + f" ({group})" * bool(group)
-        return cls(words, "%" * is_share)
+        names = [split_element(name) for name in formula.names]
+        is_share = kind != "sum" and all(x.endswith(("_share", "_deviation")) for x, _ in names)
+        what = " plus ".join(x.replace("_", " ") + f" ({y})" * bool(y) for x, y in names)
+        each = f" of {'each' if formula.is_by_group else 'any'} group" * (formula.groups == "each")
+        return cls(f"{_SUMMARIES[kind]} {what}{each}{days}", "%" * is_share)
 
     @property
     def heading(self) -> str:
@@ -70,6 +72,12 @@ class Wording(NamedTuple):
         middle, lower, upper = (x + "%" * (unit == "%") for x in texts[:3])
         ends = f" ({f'{level:.0%}: ' if level else ''}{lower} to {upper})" * (lower != upper)
         return middle + f" {unit}" * (unit not in ("", "%")) + ends
+
+
+def _window(formula: Formula) -> str:
+    if formula.window == "on":
+        return f" at {', '.join(formula.times)}"
+    return "".join(f" {x} {y}" for x, y in zip(("from", "until"), formula.times, strict=False))
 
 
 def described(model: Model, label: str) -> str:

@@ -226,9 +226,12 @@ def draw_data(axes: Axes, dates: Any, values: Any) -> None:
         date_axis(axes)
 
 
-def draw_guide(axes: Axes, level: float) -> None:
-    """A threshold or a limit, as a dashed line."""
-    axes.axhline(level, color=DATA, lw=0.8, ls="--")
+def draw_guide(axes: Axes, level: float, ends: Any = None) -> None:
+    """A threshold or a limit, as a dashed line, between two times if it has `ends`."""
+    if ends is None:
+        axes.axhline(level, color=DATA, lw=0.8, ls="--")
+    else:
+        axes.hlines(level, ends[0], ends[1], color=DATA, lw=0.8, ls="--")
 
 
 def tick_label(value: float, _position: float) -> str:

@@ -60,7 +60,7 @@ class Program:
         self._locks: dict[_Signature, threading.Lock] = collections.defaultdict(threading.Lock)
 
     def __call__(self, *arguments: Any) -> Any:
-        if get_opaque_trace_state() != _UNTRACED:  # part of a larger program, with its options
+        if is_tracing():  # part of a larger program, with its options
             return self.jitted(*arguments)
         signature, leaves = self._split(arguments)
         if not (ready := retention.get((self, signature))):
@@ -157,9 +157,14 @@ def _type_of(leaf: Any) -> tuple[Any, ...]:
     return known.shape, known.dtype, getattr(known, "weak_type", False)
 
 
+def is_tracing() -> bool:
+    """Whether this runs inside `jit`, `grad` or the like."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
 def recalled(kind: str, make: Callable[[], T], *description: Any) -> T:
     """A small fact that takes a trace to find. A command keeps it, under what it depends on."""
-    if get_opaque_trace_state() != _UNTRACED or not setup.is_command():
+    if is_tracing() or not setup.is_command():
         return make()
     return Store(*description).recalled(kind, make)
 

@@ -1,10 +1,11 @@
 """What one step hands to the next: the state, and the memory of the model's triggers."""
 
 import functools
-import jax
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from epijax.model.axes import as_key, find_index, split_element
@@ -43,7 +44,9 @@ def caught_up(present: Model, carry: Carry) -> Carry:
     """After any switch since the last call, for a model whose parameters are plain numbers."""
     if not carry.seen:
         return carry
-    now = {name: jnp.broadcast_to(getattr(present, name), x.shape) for name, x in carry.seen.items()}
+    now = {
+        name: jnp.broadcast_to(getattr(present, name), x.shape) for name, x in carry.seen.items()
+    }
     moved = after_switch(present, with_rates(present, carry.seen), carry.state)
     # Equal values on both sides of a switch move nobody, but the move has a derivative.
     counts = ~_are_equal(now, carry.seen, 0.0) | _are_equal(moved, carry.state, _ROUNDING)
@@ -52,8 +55,8 @@ def caught_up(present: Model, carry: Carry) -> Carry:
 
 
 def _are_equal(these: Any, those: Any, rtol: float) -> Bool[Array, ""]:
-    pairs = zip(jax.tree.leaves(these), jax.tree.leaves(those), strict=True)
-    return jnp.stack([jnp.all(jnp.abs(a - b) <= rtol * jnp.abs(b)) for a, b in pairs]).all()
+    these, those = ravel_pytree(these)[0], ravel_pytree(those)[0]
+    return jnp.all(jnp.abs(these - those) <= rtol * jnp.abs(those))
 
 
 def observe(model: Model, day: Scalar, carry: Carry) -> Values:

@@ -24,6 +24,7 @@ from epijax.model.types import Numbers, Scalar, as_floats, is_traced
 from epijax.runtime.errors import ComputationError, InputError, unknown
 from epijax.runtime.mistakes import explaining
 from epijax.runtime.programs import program
+from epijax.solve.carry import Carry, caught_up
 from epijax.solve.dynamics import states_at
 from epijax.solve.equations import change_of, explained, named, replaced
 from epijax.solve.paths.blocks import inverse
@@ -165,6 +166,11 @@ def effective_numbers(model: Model, times: Array) -> Float[Array, " time"]:
     return _effective(model, _disease(model, None, None), times)[0]
 
 
+def number_at(present: Model, t: Scalar, state: Any) -> Scalar:
+    """The same at one state, for a model whose parameters are plain numbers."""
+    return _number(present, _disease(present, None, None), t, state, is_free=False)[0]
+
+
 def check_defined(run: Trajectory) -> None:
     path = run.outputs.get(REPRODUCTION_NUMBER)
     if path is not None and not is_traced(path) and np.isnan(path).any():
@@ -209,13 +215,13 @@ def _basic(model: Model, disease: _Disease) -> tuple[Scalar, Array, Array, Array
 
 @program(static=(1,))
 def _effective(model: Model, disease: _Disease, times: Array) -> tuple[Array, Array, Any]:
-    def at_one_time(t: Scalar, rates: Any, state: Any, active: Any) -> tuple[Scalar, Array]:
-        present = with_triggers(with_rates(model, rates), active)
-        return _number(present, disease, t, state, is_free=False)
+    def at_one_time(t: Scalar, rates: Any, carry: Carry) -> tuple[Scalar, Array]:
+        present = with_triggers(with_rates(model, rates), carry.active)
+        return _number(present, disease, t, caught_up(present, carry).state, is_free=False)
 
     times, verdict = guarded(model, times)
     times, rates, carries, status = states_at(model, times)
-    numbers, defined = jax.vmap(at_one_time)(times, rates, carries.state, carries.active)
+    numbers, defined = jax.vmap(at_one_time)(times, rates, carries._replace(switched={}))
     ok = (verdict.outcome == StatusCode.OK) & (status.outcome == StatusCode.OK)
     return numbers * jnp.where(ok, 1.0, jnp.nan), defined.all(), (verdict, status)
 
@@ -251,6 +257,9 @@ def _number(
     model: Model, disease: _Disease, t: Scalar, state: Any, is_free: bool
 ) -> tuple[Scalar, Bool[Array, ""]]:
     """The spectral radius of K at one state, and whether that is a next-generation matrix."""
+    if disease.new_infections is None and hasattr(model, "_next_generation"):
+        matrix = model._next_generation(t, state)
+        return _spectral_radius(matrix), _is_nonnegative(matrix)
     cases, unravel = ravel_pytree([named(state)[name] for name in disease.infected])
     entered = disease.inflows(model, t, state).keys()
     sizes = {name: named(state)[name].size for name in disease.infected}
@@ -288,25 +297,36 @@ def _is_nonnegative(matrix: Array) -> Bool[Array, ""]:
 @jax.custom_jvp
 def _spectral_radius(matrix: Matrix) -> Scalar:
     """Of a matrix with no negative entry. Unlike `eigvals`, it has a derivative if singular."""
+    return jnp.sum(_dominant_part(matrix).T * matrix)
+
+
+@_spectral_radius.defjvp
+def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    (matrix,), (direction,) = primals, tangents
+    dominant = _dominant_part(matrix).T
+    return jnp.sum(dominant * matrix), jnp.sum(dominant * direction)
+
+
+@jax.custom_jvp
+def _dominant_part(matrix: Matrix) -> Matrix:
+    """The projection onto the dominant eigenvector, with trace 1."""
 
     def goes_on(state: tuple[int, Matrix, Matrix]) -> Array:
         count, before, power = state
         return (count < _SQUARINGS) & (jnp.abs(power - before).max() > _SETTLED * power.max())
 
     start = 0, jnp.zeros_like(matrix), _shifted(matrix)
-    power = jax.lax.while_loop(goes_on, lambda x: (x[0] + 1, x[2], _squared(x[2])), start)[2]
-    return jnp.sum(power.T * matrix)
+    return jax.lax.while_loop(goes_on, lambda x: (x[0] + 1, x[2], _squared(x[2])), start)[2]
 
 
-@_spectral_radius.defjvp
-def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    (matrix,), (direction,) = primals, tangents
-    return _spectral_radius(matrix), jnp.sum(_dominant_part(matrix).T * direction)
+@_dominant_part.defjvp
+def _dominant_part_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    """Only second derivatives of the radius need this loop, which cannot stop early."""
 
+    def squared_throughout(matrix: Matrix) -> Matrix:
+        return jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: _squared(x), _shifted(matrix))
 
-def _dominant_part(matrix: Matrix) -> Matrix:
-    """The projection onto the dominant eigenvector, with trace 1, by a loop that has a gradient."""
-    return jax.lax.fori_loop(0, _SQUARINGS, lambda _, power: _squared(power), _shifted(matrix))
+    return jax.jvp(squared_throughout, primals, tangents)
 
 
 def _shifted(matrix: Matrix) -> Matrix:

@@ -1,7 +1,7 @@
 """diffrax's Tsit5 with its stages written out, which is what `solver="adaptive"` takes.
 
-diffrax loops over the stages, to compile a large vector field only once. Ours are small, and as
-straight-line vector arithmetic they run sooner.
+diffrax loops over the stages, to compile a large vector field only once. Most are small, and as
+straight-line vector arithmetic they run sooner. A large one gets a loop here too.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,20 +10,43 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from epijax.model.types import Scalar
 from epijax.solve.control import Vector
+from epijax.solve.hoisting import hoisted
+
+_FEW_STATES, _FEW_OPERATIONS = 256, 100
 
 
 def stages(
     rate: Callable[[Scalar, Vector], Vector], t: Scalar, size: Scalar, start: Vector, slope: Vector
 ) -> tuple[Vector, Vector, list[Vector]]:
     """The end of a step, its error, and the slopes. The last of those is the slope at the end."""
+    if len(start) > _FEW_STATES and len(jax.make_jaxpr(rate)(t, start).eqns) > _FEW_OPERATIONS:
+        return _in_a_loop(hoisted(rate, t, start), t, size, start, slope)
     tableau, slopes = diffrax.Tsit5.tableau, [slope]
     for node, weights in zip(tableau.c, tableau.a_lower, strict=True):
         end = start + size * _weigh(weights, slopes)
         slopes.append(rate(t + node * size, end))
     return end, size * _weigh(tableau.b_error, slopes), slopes
+
+
+def _in_a_loop(
+    rate: Callable[[Scalar, Vector], Vector], t: Scalar, size: Scalar, start: Vector, slope: Vector
+) -> tuple[Vector, Vector, list[Vector]]:
+    tableau = diffrax.Tsit5.tableau
+    count = len(tableau.b_error)
+    weights = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower])
+
+    def stage(before: tuple[Any, Vector], row: Any) -> tuple[tuple[Any, Vector], None]:
+        (slopes, _), (number, node, weights) = before, row
+        end = start + size * (weights[:, None] * slopes).sum(axis=0)
+        return (slopes.at[number].set(rate(t + node * size, end)), end), None
+
+    first = jnp.zeros((count, len(start))).at[0].set(slope), start
+    (slopes, end), _ = jax.lax.scan(stage, first, (np.arange(1, count), tableau.c, weights))
+    return end, size * (tableau.b_error[:, None] * slopes).sum(axis=0), list(slopes)
 
 
 class WrittenOut(diffrax.Tsit5):

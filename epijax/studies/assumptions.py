@@ -11,7 +11,8 @@ from epijax.inference.fit.result import Fit
 from epijax.model.axes import split_element
 from epijax.model.base import Model
 from epijax.model.places import apart
-from epijax.policy.optimise import Policy, optimise
+from epijax.policy.optimise import optimise
+from epijax.policy.result import Policy
 from epijax.report.optimise import NOTHING
 from epijax.report.policy_places import PlacePaths, headline
 from epijax.runtime.errors import InputError
@@ -64,17 +65,15 @@ def by_place(policy: Policy, result: Calibration) -> PlacePaths:
 
 
 def _compared(policy: Policy, observed: Model) -> dict[str, Model]:
-    nothing = policy.problem.levers.released(observed)
+    nothing = policy.problem.levers.released(observed := policy.problem.extended(observed))
     return {"the chosen policy": policy.model, OBSERVED: observed, NOTHING: nothing}
 
 
 def _under(study: Study, best: Fit, whole: Model) -> dict[str, Any]:
     section = required(study.optimise, "optimise")
     controls, _ = build_controls(study, Setting(whole))
-    limits: dict[str, Any] = {"at_most": section.at_most, "at_least": section.at_least}
-    policy = optimise(
-        whole, controls, section.objective, **limits, starts=section.starts, seed=study.seed
-    )
+    options = section.model_dump(include={"at_most", "at_least", "run_off", "starts"})
+    policy = optimise(whole, controls, section.objective, **options, seed=study.seed)
     row = headline(best)["estimate"].to_dict()
     row |= {f"mean {name}": float(np.mean(values)) for name, values in policy.controls.items()}
     for label, model in _compared(policy, whole).items():

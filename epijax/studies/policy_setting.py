@@ -20,7 +20,7 @@ from epijax.model.box import Box, latin_slices
 from epijax.model.parameters import field_name
 from epijax.model.schedules import Overlay, Series
 from epijax.model.selection import Selection
-from epijax.policy.controls import Control, path_under
+from epijax.policy.controls import Control, Edges, path_under
 from epijax.runtime.errors import ComputationError, InputError, prefixed
 from epijax.studies.building import build_data, build_model
 from epijax.studies.folders import read_summary
@@ -131,10 +131,11 @@ def _stored(study: Study, count: int) -> Setting:
             places = Calibration(
                 basis.source, aggregate=Aggregate(basis.source.problem, basis.source.models)
             )
-    notes = [
-        *estimate.notes,
-        f"The policy is the best on average over {count} draws from {estimate.origin}.",
-    ][: None if count else -1]
+    notes = [*estimate.notes]
+    if count:
+        notes.append(
+            f"The policy is the best on average over {count} draws from {estimate.origin}."
+        )
     return Setting(
         whole.model, data, breaks, whole.named or None, estimate.warnings(), notes, places, basis
     )
@@ -212,9 +213,9 @@ def _from_ranges(model: Model, uncertainty: UncertaintySection, seed: int) -> di
     return selection.split(box.from_unit((slices + 0.5) / count))
 
 
-def _observed(model: Model, name: str, days: range, lag: int = 0) -> np.ndarray:
+def _observed(model: Model, name: str, edges: Edges, lag: int = 0) -> np.ndarray:
     """A parameter's daily values, `lag` days after each of the days that are chosen."""
-    path = path_under(model, name, days, lag)
+    path = path_under(model, name, edges, lag)
     if not np.ptp(path, axis=0).all():
         raise InputError(
             f"{name} does not vary on the {model.time_unit}s that are chosen, so nothing was "
@@ -235,12 +236,12 @@ def _input_lag(model: Model, name: str) -> int:
 def _control(section: ControlSection, model: Model) -> tuple[Control, list[str]]:
     name, lag = section.name, section.lag
     if lag is None:
-        lag = _input_lag(model, name) if section.every else 0
+        lag = _input_lag(model, name) if section.every or section.breaks is not None else 0
     control = Control(
-        name, **section.model_dump(include={"every", "start", "end", "shared"}), lag=lag
+        name, **section.model_dump(include={"every", "breaks", "start", "end", "shared"}), lag=lag
     )
     notes = [f"Each choice reaches {name} {lag} {model.time_unit}s later."] if lag else []
-    observed = functools.partial(_observed, model, days=control.days(model))
+    observed = functools.partial(_observed, model, edges=control.edges(model))
     bounds: Any = section.bounds
     if bounds == "observed":
         path = observed(name, lag=lag)

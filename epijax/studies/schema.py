@@ -46,6 +46,8 @@ Pair = tuple[FiniteFloat, FiniteFloat]
 End = FiniteFloat | list[FiniteFloat] | list[list[FiniteFloat]]
 GroupRange = tuple[End, End]
 """Either end may have a value for each group."""
+Name = Annotated[str, Field(pattern=r"^[^\W\d]\w*$")]
+"""Of a parameter or a property of the model."""
 
 
 def _listed(value: Any) -> Any:
@@ -259,8 +261,9 @@ def _named(value: Any) -> Any:
 
 class ControlSection(Section):
     name: str
-    bounds: GroupRange | Literal["observed"] | None = None
+    bounds: tuple[End | Name, End | Name] | Literal["observed"] | None = None
     every: PositiveInt | None = None
+    breaks: list[int | Date] | None = None
     start: int | Date | None = None
     end: int | Date | None = None
     lag: Annotated[int, Field(ge=0)] | None = None
@@ -283,8 +286,10 @@ class OptimiseSection(OptimiseOptions):
         list[Annotated[ControlSection, pydantic.BeforeValidator(_named)]], Field(min_length=1)
     ]
     objective: dict[str, FiniteFloat]
-    at_most: dict[str, FiniteFloat] = {}
-    at_least: dict[str, FiniteFloat] = {}
+    at_most: dict[str, End | Name] = {}
+    at_least: dict[str, End | Name] = {}
+    sensitivity: list[str] | None = None
+    value_of_information: bool = False
     compare: list[str] | None = None
     frontier: bool = False
     uncertainty: UncertaintySection | None = None

@@ -187,11 +187,12 @@ def _anchored(raw: dict[str, Any], folder: Path, within: tuple[str, ...] = ()) -
     anchored = dict(raw)
     for key, value in raw.items():
         is_code = (key == "error" or (*within, key) == ("model", "name")) and ".py:" in str(value)
+        is_own = (*within, key) == ("model", "set", "tables") and (folder / str(value)).exists()
         if isinstance(value, dict):
             anchored[key] = _anchored(value, folder, (*within, key))
         elif isinstance(value, list) and all(isinstance(each, dict) for each in value):
             anchored[key] = [_anchored(each, folder, (*within, key)) for each in value]
-        elif is_code or key in ("file", "ages") or (*within, key) in _FILE_KEYS:
+        elif is_code or is_own or key in ("file", "ages") or (*within, key) in _FILE_KEYS:
             anchored[key] = anchor(value)
     return anchored
 

@@ -174,7 +174,9 @@ def _file(folder: Path, stem: str) -> Path:
     found = sorted(x for x in folder.iterdir() if x.name.lower().partition(".")[0] == stem)
     if len(found) != 1:
         held = listing([x.name for x in found]) or "none"
-        raise InputError(f"{folder} needs one table named {stem}, such as {stem}.csv. It has {held}.")
+        raise InputError(
+            f"{folder} needs one table named {stem}, such as {stem}.csv. It has {held}."
+        )
     return found[0]
 
 
@@ -220,7 +222,9 @@ class _Labelled(NamedTuple):
             raise self.table.lacks(f"the column '{heading}'", "Add it.")
         values = self.table.numbers(column, "index" if most < np.inf else "measurement")
         is_high_enough = values >= 0 if above is None else values > above
-        for row in np.flatnonzero(~(is_high_enough & (values <= most) & np.isfinite(values))):
+        for row in np.flatnonzero(
+            ~(is_high_enough & (values <= most) & np.isfinite(values))
+        ).tolist():
             least = "from 0" if above is None else f"above {above:g}"
             raise InputError(
                 f"{self.table.locate(column)(row)}: '{self.table.texts(column)[row]}' must be a "

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.datasets.published.sectors import AGES, ROLES, SectorTables, load_sectors
+from epijax.model.axes import Axes
 from epijax.model.dynamics import ContinuousModel
 from epijax.model.parameters import converted_option, declarations, parameter
 from epijax.model.schedules import Piecewise, Window
@@ -31,6 +32,7 @@ SEEDED, LOCKED_DOWN, REOPENED = -61.3373, 87.6062, 245
 
 _ADULTS = AGES.index("20-64")
 _STATES = ("susceptible", "exposed", "asymptomatic", "symptomatic", "hospital", "deceased")
+_LEEWAY = 1e-6  # a control needs a range
 _NOBODY = 1e-9  # people, in a sector that is wholly closed
 
 
@@ -65,7 +67,7 @@ class Daedalus(ContinuousModel):
     school_floor: Scalar = parameter(0.8, "least share of schools kept open", bounds=(0, 1))
     floor: Scalar = parameter(0.8, "least opening, over the lockdown's", bounds=(0, 1))
 
-    beta: Scalar = parameter(0.06990046, "transmission in a contact", bounds=(0, 1))
+    beta: Scalar = parameter(0.0829934282, "transmission in a contact", bounds=(0, 1))
     delta: Scalar = parameter(
         0.72, "transmission left by care after the lockdown", bounds=(0, 2), typical=(0.6, 0.8)
     )
@@ -111,7 +113,7 @@ class Daedalus(ContinuousModel):
     _read: tuple[str, tuple[str, ...]] = eqx.field(default=("synthetic", ()), static=True)
     """The tables that are in place, and what was assumed in reading them."""
 
-    axes = _axes(synthetic_economy().names)
+    axes = Axes(_axes(synthetic_economy().names))
     start_date = dt.date(2019, 10, 30)
     days = 489
     first_day = -62
@@ -123,7 +125,10 @@ class Daedalus(ContinuousModel):
     scenarios: ClassVar = {
         "synthetic": {},
         "uk": {"tables": "uk"},
-        "uk-lockdown": lambda: {"tables": "uk", "open": load_sectors("uk").lockdown_level},
+        "lockdown": lambda: {
+            "lockdown": Piecewise([0, 1], [LOCKED_DOWN]),
+            "reopened": Piecewise([0, 0], [REOPENED]),
+        },
     }
 
     def __check_init__(self) -> None:
@@ -150,8 +155,11 @@ class Daedalus(ContinuousModel):
     @property
     def least_open(self) -> BySector:
         """The lower bound of a policy."""
-        least = jnp.minimum(self.lockdown_level, 1) * jnp.where(self._is("essential"), 1, self.floor)
-        return jnp.maximum(least, self._is("school") * self.school_floor)
+        least = jnp.minimum(self.lockdown_level, 1) * jnp.where(
+            self._is("essential"), 1, self.floor
+        )
+        least = jnp.maximum(least, self._is("school") * self.school_floor)
+        return jnp.minimum(least, self.most_open - _LEEWAY)
 
     @property
     def most_open(self) -> BySector:
@@ -185,16 +193,14 @@ class Daedalus(ContinuousModel):
         """Workers go home or come back, with the mix of states of the group that they leave."""
         sectors, people = len(self.workers), before._people()
         hired = self.workers * (self._opening() - before._opening())
-
-        def moved(stock: ByGroup) -> ByGroup:
-            mix = stock / people
-            arriving = hired * jnp.where(hired > 0, mix[sectors + _ADULTS], mix[:sectors])
-            return stock + jnp.append(arriving, -arriving.sum() * _is_adult())
-
-        return {name: moved(stock) for name, stock in state.items()}
+        stocks = jnp.stack([state[name] for name in _STATES], axis=1)
+        mix, hired = stocks / people[:, None], hired[:, None]
+        arriving = hired * jnp.where(hired > 0, mix[sectors + _ADULTS], mix[:sectors])
+        stocks += jnp.concatenate([arriving, -jnp.outer(_is_adult(), arriving.sum(axis=0))])
+        return dict(zip(_STATES, stocks.T, strict=True))
 
     def outputs(self, t: Scalar, state: Values) -> Values:
-        """`gdp` and `surplus` are a day's share of their calendar month's."""
+        """`gdp`, `gdp_lost` and `surplus` are a day's share of their calendar month's."""
         opening, month = self._opening(), self._month(t)
         needed = jnp.where(
             self._is("essential"),
@@ -202,10 +208,11 @@ class Daedalus(ContinuousModel):
             self.floor * jnp.minimum(self.lockdown_level, 1),
         )
         return state | {
-            "infected": sum(state[name] for name in self.infected_states),
+            "infected": state["exposed"] + state["asymptomatic"] + state["symptomatic"],
             "recovered": jnp.maximum(self._people() - sum(state.values()), 0),
             "opening": opening,
             "gdp": self.value_added @ opening / month,
+            "gdp_lost": self.value_added @ (1 - opening) / month,
             "surplus": (jnp.minimum(self.net_use @ needed, 0) - self.net_use @ opening) / month,
         }
 

@@ -13,10 +13,13 @@ from epijax.model.summaries import path_of
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.policy.frontier import Frontier, frontier
 from epijax.policy.levers import attach
-from epijax.policy.optimise import Policy, optimise
-from epijax.policy.problem import Score
+from epijax.policy.movement import influences
+from epijax.policy.optimise import optimise
+from epijax.policy.problem import Score, extended, with_run_off
+from epijax.policy.result import Policy
 from epijax.report import optimise as page
 from epijax.report.document import Report, with_place
+from epijax.report.policy_margins import influences_table
 from epijax.report.policy_outcomes import Consequences, quantities_of
 from epijax.report.policy_places import places_blocks, places_diagnostics
 from epijax.runtime.errors import EpijaxError, InputError
@@ -45,21 +48,22 @@ def run_optimise(study: Study) -> Outcome:
     setting = build_setting(study)
     (controls, notes), published = build_controls(study, setting), comparisons(study, setting)
     cvar = section.uncertainty.cvar if section.uncertainty else None
-    attached, levers = attach(setting.model, controls)
-    shown = [levers.released(setting.model), *published.values(), attached]
-    with meanwhile(*(functools.partial(simulate, each) for each in shown)):
+    if section.value_of_information and not setting.draws:
+        raise InputError("value_of_information needs draws. Add [optimise.uncertainty].")
+    if section.sensitivity:
+        Selection(setting.model, section.sensitivity)  # refuses a wrong name before the search
+    options = section.model_dump(include={"at_most", "at_least", "run_off", "starts"})
+    attached, levers = attach(*with_run_off(setting.model, controls, section.run_off))
+    others = {page.NOTHING: levers.released(setting.model), **published}
+    others = {label: extended(model, section.run_off) for label, model in others.items()}
+    with meanwhile(*(functools.partial(simulate, each) for each in (*others.values(), attached))):
         policy = optimise(
-            setting.model,
-            controls,
-            section.objective,
-            at_most=section.at_most,
-            at_least=section.at_least,
+            *(setting.model, controls, section.objective),
+            **options,
             draws=setting.draws,
             cvar=cvar,
-            starts=section.starts,
             seed=study.seed,
         )
-    others = {page.NOTHING: policy.problem.levers.released(setting.model), **published}
     runs = {label: (model, simulate(model)) for label, model in others.items()}
     compared = {label: policy.problem.score(model) for label, model in others.items()}
     scores = {page.policy_label(policy): policy.score} | compared
@@ -73,11 +77,20 @@ def run_optimise(study: Study) -> Outcome:
     tables = {"trajectory": policy.trajectory.to_frame(), "policy": policy.to_frame()}
     findings = _findings(policy, compared)
     warnings = [*section.warnings, *policy.warnings, *setting.warnings, *undrawn]
+    if policy.limits:
+        tables["shadow_prices"] = policy.shadow_prices()
+    if (moved := _influences(policy, section, warnings)) is not None:
+        blocks.append(influences_table(*moved))
+        tables["sensitivity"] = moved[0]
+    if section.value_of_information and policy.converged:
+        value = policy.value_of_information(starts=section.starts, seed=study.seed)
+        findings["value_of_information"] = value
+        lead += f" Knowing the draw first would lower the objective by {value:.3g}."
     if setting.draws:
         tables["draws"] = _draws(policy, scores)
         notes.append("The paths, and any frontier, are those of the model's own parameters.")
     if section.frontier and policy.feasible:
-        curve = _frontier(study, section, setting.model, policy, others)
+        curve = _frontier(study, section, policy, others)
         policies = {number: each.to_frame() for number, each in enumerate(curve.policies)}
         tables |= {"frontier": curve.to_frame(), "frontier-policies": stacked(policies, "point")}
         blocks += page.frontier_blocks(curve)
@@ -106,11 +119,27 @@ def run_optimise(study: Study) -> Outcome:
     ]
     place, sources = (setting.data.place, setting.data.sources) if setting.data else (None, {})
     report = Report(with_place(study.title, place), lead, blocks, warnings, notes, diagnostics)
-    failure = "The search did not converge." if policy.feasible else "The problem is infeasible."
+    failure = "The problem is infeasible." if policy.clashing else "The search stalled."
+    failure = "The search did not converge." if policy.feasible else failure
     outcome = Outcome(
         study, findings, tables, report, sources, failure=None if policy.converged else failure
     )
     return ahead.added_to(outcome)
+
+
+def _influences(
+    policy: Policy, section: OptimiseSection, warnings: list[str]
+) -> tuple[pd.DataFrame, list[str]] | None:
+    """A failure is added to the warnings. It must not cost the user the policy."""
+    names = section.sensitivity
+    if names == [] or not policy.converged or (names is None and policy.problem.nlp.has_switches):
+        return None
+    try:
+        table, doubts = influences(policy.conditions, names)
+    except EpijaxError as error:
+        warnings.append(f"The report does not show how the policy moves. {error}")
+        return None
+    return (table, doubts) if len(table) else None
 
 
 def _panels(study: Study, policy: Policy) -> tuple[list[str], list[str]]:
@@ -141,10 +170,8 @@ def _outlook(
         named, doubts = {}, [f"The paths have no intervals. {error}"]
     if not named:
         return certain_outlook(runs)._replace(warnings=doubts)
-    estimate, drawn = (
-        Estimate([PlaceEstimate(setting.model).with_draws(named)]),
-        Selection(setting.model, [*named]),
-    )
+    model = extended(setting.model, chosen.days - setting.model.days)
+    estimate, drawn = Estimate([PlaceEstimate(model).with_draws(named)]), Selection(model, [*named])
 
     def under(model: Model) -> Callable[[Model], Model]:
         return lambda draw: drawn.write(model, drawn.read(draw))
@@ -160,6 +187,7 @@ def _findings(policy: Policy, compared: dict[str, Score]) -> dict[str, Any]:
         "objective": policy.objective,
         "converged": policy.converged,
         "feasible": policy.feasible,
+        "clashing": policy.clashing,
         "controls": policy.controls,
         "costs": policy.costs,
         "limits": [limit._asdict() for limit in policy.limits],
@@ -179,7 +207,7 @@ def _draws(policy: Policy, scores: dict[str, Score]) -> pd.DataFrame:
 
 
 def _frontier(
-    study: Study, section: OptimiseSection, model: Model, policy: Policy, others: dict[str, Model]
+    study: Study, section: OptimiseSection, policy: Policy, others: dict[str, Model]
 ) -> Frontier:
     """It keeps to the study's limits, except those on the two costs that it trades."""
     at_most, at_least = (
@@ -187,7 +215,7 @@ def _frontier(
         for limits in (section.at_most, section.at_least)
     )
     return frontier(
-        model,
+        policy.problem.plain,
         policy.problem.controls,
         section.trade_off,
         at_most=at_most,
