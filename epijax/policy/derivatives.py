@@ -22,6 +22,7 @@ from epijax.policy.switches import blended
 from epijax.runtime.programs import program
 from epijax.solve.carry import Carry
 from epijax.solve.dynamics import run_dynamics
+from epijax.solve.hoisting import pruned
 from epijax.solve.next_generation import declares_infection, effective_numbers
 from epijax.solve.paths.periods import Plan
 from epijax.solve.simulation import simulate, simulate_from
@@ -29,6 +30,7 @@ from epijax.solve.stepping import is_adaptive
 
 FEW = 8
 """Up to this many controls, forward derivatives are cheapest and the box can be sampled."""
+_REVERSE_COST = 2  # of a row in reverse mode, in directions of forward mode
 _DIRECTIONS = 256  # of forward derivatives that are held at once
 
 
@@ -38,7 +40,7 @@ class CaseInputs(NamedTuple):
     values: Any
     weights: Any
     rows: Any = None
-    """The rows of the limits that are wanted, if not all."""
+    """The rows of the limits whose derivatives are wanted, if not all."""
 
 
 class Form(NamedTuple):
@@ -51,7 +53,8 @@ class Form(NamedTuple):
     limited: tuple[Measure, ...]
     stretches: Stretches | None
     exact: bool
-    has_slopes: bool = True
+    only: tuple[bool, ...] | None = None
+    """The limits, if they are all that is wanted."""
 
 
 class _DerivativeParts(NamedTuple):
@@ -63,9 +66,12 @@ class _DerivativeParts(NamedTuple):
     limits: list[Array]
     """Each limit's rows. The last are positive where chosen times or thresholds change places."""
 
-    def joined(self, nothing: Array) -> tuple[Array, Array]:
-        terms = self.objective if self.peak is None else self.objective + self.peak
-        return terms, jnp.concatenate([nothing, *self.limits])
+    @property
+    def terms(self) -> Array:
+        return self.objective if self.peak is None else self.objective + self.peak
+
+    def rows(self, width: int) -> Array:
+        return jnp.concatenate([jnp.zeros((0, width)), *self.limits])
 
 
 class Case(NamedTuple):
@@ -83,32 +89,55 @@ def derivatives(
     form: Form, leaves: list[Array], given: CaseInputs, plan: Plan
 ) -> tuple[Case, Plan]:
     """The objective and the limits, with their derivatives by the controls."""
-    (model, write, past), values = jax.tree.unflatten(form.tree, leaves), given.values
+    values, whole = given.values, form._replace(only=None)
 
-    def blocks(values: Array) -> tuple[_DerivativeParts, tuple[Array, Plan]]:
-        chosen = write(model, values)
-        measured, ok, own_plan = _run(form, chosen, past, plan)
-        smooth = [(given.weights[i], key) for i, key in enumerate(form.costs) if i != form.peak]
-        objective = sum((weight * measured(key) for weight, key in smooth), jnp.zeros(1))
-        peak = None
-        if form.peak is not None:
-            peak = given.weights[form.peak] * measured(parts(form.costs[form.peak])[1])
-        limits = [*map(measured, form.limited), *disorder(chosen, write.selection)]
+    def blocks(values: Array) -> tuple[_DerivativeParts, Any]:
+        find = _parts if given.rows is None else _traced_parts
+        found, (ok, own_plan) = find(whole, leaves, given.weights, values, plan)
+        if form.only:
+            limits = [x for x, is_kept in zip(found.limits, form.only, strict=False) if is_kept]
+            found, ok, own_plan = (
+                _DerivativeParts(jnp.zeros(0), None, limits),
+                jnp.array(True),
+                None,
+            )
+        every = jnp.concatenate([jnp.zeros(0), *found.limits])
         if given.rows is not None:
-            limits = [jnp.concatenate(limits)[given.rows]] if limits else []
-        return _DerivativeParts(objective, peak, limits), (ok, own_plan)
+            found = found._replace(limits=[every[given.rows]])
+        return found, (ok, own_plan, every)
 
-    if not form.has_slopes:
-        (found, (ok, reached_plan)), jacobians = blocks(values), None
+    wanted = blocks if given.rows is None else pruned(blocks, values)
+    if form.exact:
+        (found, more), jacobians = wanted(values), None
     elif len(values) <= FEW:
-        push = jax.vmap(lambda x: jax.jvp(blocks, [values], [x], has_aux=True), 0, (None, 1, None))
-        found, jacobians, (ok, reached_plan) = push(jnp.eye(len(values)))
+        push = jax.vmap(lambda x: jax.jvp(wanted, [values], [x], has_aux=True), 0, (None, 1, None))
+        found, jacobians, more = push(jnp.eye(len(values)))
     else:
-        found, linear, (ok, reached_plan) = jax.linearize(blocks, values, has_aux=True)
-        jacobians = _jacobians(linear, found, values, isinstance(model, ForwardLooking))
-    numbers: tuple[Array, ...] = found.joined(jnp.zeros(0))
-    numbers += jacobians.joined(jnp.zeros((0, len(values)))) if jacobians else ()
+        found, linear, more = jax.linearize(wanted, values, has_aux=True)
+        has_economy = isinstance(jax.tree.unflatten(form.tree, leaves)[0], ForwardLooking)
+        few = FEW if given.rows is None else max(FEW, len(values) // _REVERSE_COST)
+        jacobians = _jacobians(linear, found, values, has_economy, few)
+    (ok, reached_plan, every), numbers = more, [found.terms]
+    numbers += [every, *((jacobians.terms, jacobians.rows(len(values))) if jacobians else ())]
     return Case(ok & jnp.isfinite(sum(x.sum() for x in numbers)), *numbers), reached_plan
+
+
+def _parts(
+    form: Form, leaves: list[Array], weights: Array, values: Array, plan: Plan
+) -> tuple[_DerivativeParts, tuple[Array, Plan]]:
+    model, write, past = jax.tree.unflatten(form.tree, leaves)
+    chosen = write(model, values)
+    measured, ok, own_plan = _run(form, chosen, past, plan)
+    smooth = [(weights[i], key) for i, key in enumerate(form.costs) if i != form.peak]
+    objective = sum((weight * measured(key) for weight, key in smooth), jnp.zeros(1))
+    peak = None
+    if form.peak is not None:
+        peak = weights[form.peak] * measured(parts(form.costs[form.peak])[1])
+    limits = [*map(measured, form.limited), *disorder(chosen, write.selection)]
+    return _DerivativeParts(objective, peak, limits), (ok, own_plan)
+
+
+_traced_parts = jax.jit(_parts, static_argnums=0, inline=True)  # once for all that is made of it
 
 
 def no_plan(model: Model) -> Plan:
@@ -132,8 +161,8 @@ def measures_and_past(
 ) -> tuple[list[Array], Array, Carry]:
     """By the model's own solver. Also whether that stalled, and the carries up to day `start`."""
     carries = run_dynamics(model, model.first_day + jnp.arange(model.days, dtype=float))[2]
-    course = Course(model, carries, None)
-    found = [measure(key, model, course.on(days_read(key, model))) for key in keys]
+    run = Course(model, keys, carries, None).trajectory()
+    found = [measure(key, model, run) for key in keys]
     return found, carries.stalled.any(), jax.tree.map(lambda x: x[: start + 1], carries)
 
 
@@ -141,15 +170,12 @@ def _run(
     form: Form, model: Model, past: Carry | None, plan: Plan
 ) -> tuple[Callable[[Measure], Array], Array, Plan]:
     """What gives any measure's numbers, whether the run succeeded, and its plan."""
+    keys = (*form.costs, *form.limited)
     if form.stretches:
-        course = Course(model, past, form.stretches)
+        run = Course(model, keys, past, form.stretches).trajectory()
+        return lambda key: jnp.ravel(measure(key, model, run, smooth=True)), jnp.array(True), None
 
-        def of_course(key: Measure) -> Array:
-            return jnp.ravel(measure(key, model, course.on(days_read(key, model)), smooth=True))
-
-        return of_course, jnp.array(True), None
-
-    run, plan = _whole_run(model, (*form.costs, *form.limited), plan)
+    run, plan = _whole_run(model, keys, plan)
     steady = run if form.exact else blended(model, run)
 
     def of_run(key: Measure) -> Array:
@@ -185,14 +211,14 @@ def _with_reproduction(key: Measure, model: Model, run: Trajectory) -> Trajector
 
 
 def _jacobians(
-    linear: Any, found: _DerivativeParts, values: Array, has_economy: bool
+    linear: Any, found: _DerivativeParts, values: Array, has_economy: bool, few: int
 ) -> _DerivativeParts:
     """From one linearised run: short blocks in reverse mode, and paths in forward mode.
 
     Short blocks share a pass, unless there is an economy, which one that is taken alone may skip.
     """
     blocks, structure = jax.tree.flatten(found)
-    short = [index for index, block in enumerate(blocks) if len(block) <= FEW]
+    short = [index for index, block in enumerate(blocks) if len(block) <= few]
     long = [index for index in range(len(blocks)) if index not in short]
 
     def part(indices: list[int], direction: Array) -> Array:

@@ -18,6 +18,7 @@ from epijax.model.base import Model
 from epijax.model.equilibrium import is_two_way
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import schedules, triggers, with_rates
+from epijax.model.summaries import Measure, days_read, label
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import Paths, Scalar, Values
 from epijax.policy.controls import Control
@@ -99,23 +100,30 @@ def _jumps(model: Model) -> list[tuple[Array, bool]]:
 
 
 class Course:
-    """The states of one run, from which any days' outputs can be had.
+    """The states of one run, from which outputs are had on the days that some measures read.
 
     Args:
         past: The carries from the first day, up to and including the first of the `stretches`.
     """
 
-    def __init__(self, model: Model, past: Carry | None, stretches: Stretches | None) -> None:
-        self.model, self._past = model, past
+    def __init__(
+        self, model: Model, keys: Sequence[Measure], past: Carry | None, stretches: Stretches | None
+    ) -> None:
+        self.model, self._keys, self._past = model, keys, past
         self._edges = np.array(stretches.edges if stretches else [model.days])
-        self._on = functools.cache(self._trajectory)
         if stretches:
+            self._rates = _rates(model, self._times(self._edges[:-1]))
             first = jax.tree.map(lambda x: x[-1], past) if past else begin(model)
             self._states = self._run(first, stretches.substeps)
 
-    def on(self, days: Int[np.ndarray, " day"]) -> Trajectory:
-        """A run of full length, whose outputs are true on these days at least."""
-        return self._on(tuple(days.tolist()))
+    def trajectory(self) -> Trajectory:
+        """A run of full length, whose outputs are true on those days at least."""
+        model = self.model
+        numbered = [x for x in self._keys if REPRODUCTION_NUMBER in label(x)]
+        outputs = self._on_days_of(self._keys, _outputs)
+        if numbered and REPRODUCTION_NUMBER not in outputs and declares_infection(model):
+            outputs |= self._on_days_of(numbered, _number)
+        return Trajectory.of(model, outputs)
 
     def _run(self, first: Carry, substeps: int) -> Any:
         """The state at the start of each day, by piece and then by day within it."""
@@ -140,39 +148,39 @@ class Course:
             return carry._replace(state=last), states
 
         starts = self._times(self._edges[:-1])
-        return jax.lax.scan(one_piece, first, (_rates(self.model, starts), starts, lengths))[1]
+        return jax.lax.scan(one_piece, first, (self._rates, starts, lengths))[1]
 
-    def _trajectory(self, wanted: tuple[int, ...]) -> Trajectory:
-        days, edges, parts, rows = np.array(wanted), self._edges, [], np.full(self.model.days, -1)
+    def _on_days_of(self, keys: Sequence[Measure], outputs_of: Callable[..., Values]) -> Paths:
+        days = np.unique(np.concatenate([days_read(key, self.model) for key in keys]))
+        edges, parts, rows = self._edges, [], np.full(self.model.days, -1)
         if len(early := days[days < edges[0]]):
             # No choice acts this early.
             model, times = jax.lax.stop_gradient(self.model), self._times(early)
             carries = jax.tree.map(lambda x: _taken(x, early), self._past)
-            each_day = jax.vmap(functools.partial(_outputs, model))
+            each_day = jax.vmap(functools.partial(outputs_of, model))
             parts.append(each_day(_rates(model, times), times, carries))
             rows[early] = np.arange(len(early))
         if len(late := days[days >= edges[0]]):
             pieces = np.searchsorted(edges, late, "right") - 1
             offsets = late - edges[pieces]
             kept = slice(pieces[0], pieces[-1] + 1), slice(offsets.min(), offsets.max() + 1)
-            parts.append(self._in_pieces(*kept))
+            parts.append(self._in_pieces(outputs_of, *kept))
             width = kept[1].stop - kept[1].start
             rows[late] = len(early) + (pieces - pieces[0]) * width + offsets - offsets.min()
-        outputs = {x: _taken(jnp.concatenate([part[x] for part in parts]), rows) for x in parts[0]}
-        return Trajectory.of(self.model, outputs)
+        return {x: _taken(jnp.concatenate([part[x] for part in parts]), rows) for x in parts[0]}
 
-    def _in_pieces(self, pieces: slice, offsets: slice) -> Paths:
+    def _in_pieces(self, outputs_of: Callable[..., Values], pieces: slice, offsets: slice) -> Paths:
         """Mapping over days within pieces computes once what depends on a piece's values alone."""
         starts, lengths = self._edges[:-1][pieces], np.diff(self._edges)[pieces]
         days = starts[:, None] + np.minimum(np.r_[offsets], lengths[:, None] - 1)
 
         def one_day(rates: Values, time: Scalar, state: Any) -> Values:
-            return _outputs(
+            return outputs_of(
                 self.model, rates, time, Carry(state, {}, {}, time, jnp.array(False), time)
             )
 
         states = jax.tree.map(lambda x: x[pieces, offsets], self._states)
-        rates = _rates(self.model, self._times(starts))
+        rates = {name: x[pieces] for name, x in self._rates.items()}
         found = jax.vmap(jax.vmap(one_day, (None, 0, 0)))(rates, self._times(days), states)
         return {name: x.reshape(days.size, *x.shape[2:]) for name, x in found.items()}
 
@@ -186,12 +194,13 @@ def _rates(model: Model, times: Array) -> Paths:
 
 def _outputs(model: Model, rates: Values, time: Scalar, carry: Carry) -> Values:
     """All that can be measured. The compiler drops whatever is not."""
-    present = with_rates(model, rates)
-    carry = caught_up(present, carry)._replace(seen=None)
-    outputs = rates | observe(present, time, carry)
-    if REPRODUCTION_NUMBER not in outputs and declares_infection(model):
-        outputs[REPRODUCTION_NUMBER] = number_at(present, time, carry.state)
+    outputs = rates | observe(with_rates(model, rates), time, carry)
     return outputs | deviations(model.at(model.first_day - 1), time, outputs)
+
+
+def _number(model: Model, rates: Values, time: Scalar, carry: Carry) -> Values:
+    present = with_rates(model, rates)
+    return {REPRODUCTION_NUMBER: number_at(present, time, caught_up(present, carry).state)}
 
 
 def _one_day(

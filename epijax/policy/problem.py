@@ -93,10 +93,10 @@ class PolicyProblem:
         blocks = zip(self.nlp.blocks, score.nearest, strict=True)
         return [1 / abs(block.table(self.nlp.gauge.per_unit)[0, at]) for block, at in blocks]
 
-    def accurate_at(self, unit: Float[np.ndarray, " n"]) -> "PolicyProblem":
+    def accurate_at(self, values: Float[np.ndarray, " n"]) -> "PolicyProblem":
         """Itself, unless it needs shorter steps at this policy, or else the adaptive solver."""
         nlp = self.nlp
-        while nlp.stretches and nlp.strays(unit):
+        while nlp.stretches and nlp.strays(values):
             nlp = nlp.replace(stretches=nlp.stretches.finer)
         return self if nlp is self.nlp else dataclasses.replace(self, nlp=nlp)
 
@@ -180,7 +180,8 @@ def pose(
     )
     _check_costs(nlp)
     problem = PolicyProblem(model, chosen, nlp, batch, plain, run_off)
-    return problem.accurate_at(levers.box.to_unit(levers.box.present))
+    nlp.prepare()
+    return problem.accurate_at(np.clip(levers.box.present, *levers.box.bounds))
 
 
 def with_run_off(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -49,16 +50,21 @@ class NonlinearProgram:
     exact: bool = False
 
     def __call__(self, unit: Vector, near: Point | None = None) -> Point | None:
-        if self.exact:
-            return self.glance(unit)
-        given = CaseInputs(self.levers.values(unit), self.weights)
-        if (run := self.runs.all(self._first_form, given, near.plans if near else ())) is None:
+        given, plans = (
+            CaseInputs(self.levers.values(unit), self.weights),
+            near.plans if near else (),
+        )
+        guessed = self._screen.guessed(near) if self._is_screened else []
+        if (run := self.runs.all(self._form, given, plans, guessed)) is None:
             return None
         excess, per_unit = self.gauge.excess(run.rows)
+        if self.exact:
+            return self._without_slopes(unit, run, excess)
         watched = NO_ROWS if near is None or near.watched is None else near.watched
-        if run.jacobian is not None:
+        slopes: Slopes | None
+        if not guessed:
             slopes = self._screen.picked(run, excess, watched)
-        elif not (slopes := self._screen.taken(given, run, excess, watched)):  # type: ignore[assignment]
+        elif (slopes := self._screen.completed(given, run, guessed, excess, watched)) is None:
             return None
         chain, per_unit = self.levers.box.slopes(given.values), per_unit.ravel()
         per_unit = per_unit if slopes.rows is None else per_unit[slopes.rows]
@@ -66,28 +72,36 @@ class NonlinearProgram:
         return self._point(unit, run, excess, Slopes(slopes.terms * chain, slopes.rows, jacobian))
 
     def glance(self, unit: Vector) -> Point | None:
-        """A point that is only to be compared, with no derivatives if that is any quicker."""
-        if self._first_form.has_slopes:
+        """A point that is only to be compared, which may have no derivatives."""
+        if not self._is_screened:
             return self(unit)
-        given = CaseInputs(self.levers.values(unit), self.weights)
-        if (run := self.runs.all(self._first_form, given)) is None:
-            return None
-        none = Slopes(np.zeros((len(run.terms), len(unit))), NO_ROWS, np.zeros((0, len(unit))))
-        return self._point(unit, run, self.gauge.excess(run.rows)[0], none)
+        run = self._plain_run(self.levers.values(unit))
+        return run and self._without_slopes(unit, run, self.gauge.excess(run.rows)[0])
 
-    def strays(self, unit: Vector) -> bool:
+    def prepare(self) -> None:
+        """Run the days before the first choice, while the search's program is compiled."""
+        if self.runs.past_days:
+            rehearsal = self.replace(weights=self.weights)
+            vars(rehearsal)["runs"] = dataclasses.replace(self.runs, is_rehearsal=True)
+            with ThreadPoolExecutor(1) as pool:  # the search will meet and report any error
+                pool.submit(rehearsal._plain_run, self.levers.box.bounds[0])
+                _ = self.runs.on_device
+
+    def strays(self, values: Vector) -> bool:
         """Whether fixed steps that stand in for an adaptive solver miss what it measures."""
         if not (self.stretches and self.stretches.substeps):
             return False
-        given = CaseInputs(self.levers.values(unit), self.weights)
-        for number, case in enumerate(self.cases):
-            found = self.runs.one(self._first_form, number, given)[0]
-            exact = self.runs.measured(self.levers.write(case, given.values), self.measures)
-            costs = self.weights * exact[: len(self.costs)]
-            rows = np.concatenate([*exact[len(self.costs) :], found.rows[self._limited :]], None)
-            shares = self.gauge.share(np.stack([rows, found.rows]))
+        count = len(self.costs)
+        if (run := self._plain_run(values)) is None:
+            return True
+        terms = run.terms.reshape(len(self.cases), -1)
+        for case, own_terms, own_rows in zip(self.cases, terms, run.rows, strict=True):
+            exact = self.runs.measured(self.levers.write(case, values), self.measures)
+            costs = self.weights * exact[:count]
+            rows = np.concatenate([*exact[count:], own_rows[self._limited :]], axis=None)
+            shares = self.gauge.share(np.stack([rows, own_rows]))
             if not (
-                abs(found.terms.max() - costs.sum()) <= _ACCURATE * np.abs(costs).sum()
+                abs(own_terms.max() - costs.sum()) <= _ACCURATE * np.abs(costs).sum()
                 and (np.ptp(shares, axis=0) <= _ACCURATE * np.maximum(np.abs(shares[0]), 1)).all()
             ):
                 return True
@@ -145,6 +159,15 @@ class NonlinearProgram:
         """A worker makes its own arrays, and equal bytes let it reuse what it has compiled."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def _plain_run(self, values: Vector) -> Findings | None:
+        """By the program that the search uses, so that no other is compiled."""
+        rows = [np.zeros(BATCH, int)] * len(self.cases) * self._is_screened
+        return self.runs.all(self._form, CaseInputs(values, self.weights), rows=rows)
+
+    def _without_slopes(self, unit: Vector, run: Findings, excess: ByRow) -> Point:
+        none = Slopes(np.zeros((len(run.terms), len(unit))), NO_ROWS, np.zeros((0, len(unit))))
+        return self._point(unit, run, excess, none)
+
     def _point(self, unit: Vector, run: Findings, excess: ByRow, found: Slopes) -> Point:
         terms, slopes, tail = run.terms, found.terms, 1.0
         if len(self.cases) > 1 and self.tail == 1:
@@ -169,10 +192,7 @@ class NonlinearProgram:
         def surveyed(_: Any) -> RowKinds:
             probes = None
             if self._limited > FEW or not all(np.all(limit.level) for limit in self.limits):
-                policies = probing_policies(self.levers.box.bounds)
-                runs = [
-                    self.runs.all(self._first_form, CaseInputs(x, self.weights)) for x in policies
-                ]
+                runs = [*map(self._plain_run, probing_policies(self.levers.box.bounds))]
                 probes = np.array([run.rows for run in runs if run]) if all(runs) else None
             return RowKinds.of(self.blocks, (len(self.cases), self._width), probes)
 
@@ -183,7 +203,7 @@ class NonlinearProgram:
         def screen(form: Form) -> Screen:
             return Screen(self.runs, form, self.levers, self.blocks, self._kinds)
 
-        return self._recalled(screen, self._first_form._replace(has_slopes=True))
+        return self._recalled(screen, self._form)
 
     @functools.cached_property
     def _order(self) -> int:
@@ -199,19 +219,19 @@ class NonlinearProgram:
         return self._limited + self._order
 
     @functools.cached_property
-    def _first_form(self) -> Form:
-        """With no slopes if the rows are first screened, for those that are worth their cost."""
+    def _is_screened(self) -> bool:
+        """Whether the rows' derivatives cost enough for only some to be taken."""
+        count = self._width * self.levers.size
+        is_costly = count > _FEW_DERIVATIVES or (bool(self.stretches) and self._width > BATCH)
+        is_large = count * len(self.cases) > _MOST_DERIVATIVES
+        return not self.exact and (is_large or (is_costly and self.levers.size > FEW))
+
+    @functools.cached_property
+    def _form(self) -> Form:
         peaks = [
             index
             for index, key in enumerate(self.costs)
             if parts(key)[0] == "max" and self.weights[index] > 0 and len(self.cases) == 1
         ]
-        count = self._width * self.levers.size
-        is_costly = count > _FEW_DERIVATIVES or (bool(self.stretches) and self._width > BATCH)
-        is_screened = is_costly and self.levers.size > FEW
-        is_screened |= count * len(self.cases) > _MOST_DERIVATIVES
-        return Form(
-            *(self.runs.on_device.tree, self.costs, next(iter(peaks), None)),
-            *(self.measures[len(self.costs) :], self.stretches, self.exact),
-            has_slopes=not (is_screened or self.exact),
-        )
+        peak, limited = next(iter(peaks), None), self.measures[len(self.costs) :]
+        return Form(self.runs.on_device.tree, self.costs, peak, limited, self.stretches, self.exact)

@@ -56,19 +56,26 @@ class CaseRuns:
     measures: tuple[Measure, ...]
     stretches: Stretches | None
     exact: bool
+    is_rehearsal: bool = False
+    """Whether the days before the first choice are blank, as they may be for a compilation."""
 
-    def all(self, form: Form, given: CaseInputs, plans: Sequence[Any] = ()) -> Findings | None:
-        """None if the model fails in any case."""
-        plans = plans or [None] * len(self.cases)
-        results = [self.one(form, case, given, plan) for case, plan in enumerate(plans)]
+    def all(
+        self, form: Form, given: CaseInputs, plans: Sequence[Any] = (), rows: Sequence[Any] = ()
+    ) -> Findings | None:
+        """None if the model fails in any case. Each has its own plan, and perhaps its own rows."""
+        none = [None] * len(self.cases)
+        results = [
+            self.one(form, case, given._replace(rows=own), plan)
+            for case, (plan, own) in enumerate(zip(plans or none, rows or none, strict=True))
+        ]
         cases, plans = [case for case, _ in results], [plan for _, plan in results]
         if not all(case.ok for case in cases):
             return None
-        terms, rows = _joined([x.terms for x in cases]), _joined([x.rows[None] for x in cases])
-        if not form.has_slopes:
-            return Findings(terms, rows, plans)
+        terms, every = _joined([x.terms for x in cases]), _joined([x.rows[None] for x in cases])
+        if form.exact:
+            return Findings(terms, every, plans)
         slopes, jacobian = _joined([x.slopes for x in cases]), _joined([x.jacobian for x in cases])
-        return Findings(terms, rows, plans, slopes, jacobian)
+        return Findings(terms, every, plans, slopes, jacobian)
 
     def one(self, form: Form, case: int, given: CaseInputs, plan: Any = None) -> tuple[Case, Any]:
         ready = self.on_device
@@ -86,15 +93,17 @@ class CaseRuns:
         if self.stretches is None:
             found = _measured.eval_shape(self.cases[0], measures)
         else:
-            start = self.stretches.edges[0]
-            found = measures_and_past.eval_shape(self.cases[0], measures, start)[0]
+            found = measures_and_past.eval_shape(self.cases[0], measures, self.past_days)[0]
         return [each.shape for each in found]
 
     @functools.cached_property
     def on_device(self) -> _OnDevice:
         model = self.cases[0] if self.exact else smoothed(self.cases[0])
         pasts = [None] * len(self.cases)
-        if self.stretches and self.stretches.edges[0]:
+        if self.is_rehearsal:
+            shapes = measures_and_past.eval_shape(self.cases[0], self.measures, self.past_days)[2]
+            pasts = [jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)] * len(self.cases)
+        elif self.past_days:
             pasts = [self._with_past(case, self.measures)[1] for case in self.cases]
         wholes = [(case, self.write, past) for case, past in zip(self.cases, pasts, strict=True)]
         return _OnDevice(
@@ -103,12 +112,24 @@ class CaseRuns:
             None if self.stretches else no_plan(model),
         )
 
+    @property
+    def past_days(self) -> int:
+        """Those before the first choice, if they are run only once."""
+        return self.stretches.edges[0] if self.stretches else 0
+
     def _with_past(self, model: Model, measures: tuple[Measure, ...]) -> tuple[Any, Any]:
-        assert self.stretches is not None
-        found, stalled, past = measures_and_past(model, measures, self.stretches.edges[0])
-        if stalled or not all(np.isfinite(x).all() for x in jax.device_get(found)):
-            simulate(model)  # raises with the cause, if the run is at fault
-        return jax.device_get(found), past
+        """The last result is kept, since a policy is first checked and then scored."""
+        key = measures, [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(model)]
+        if not ((last := self._last[:]) and last[0] == key):
+            found, stalled, past = measures_and_past(model, measures, self.past_days)
+            if stalled or not all(np.isfinite(x).all() for x in jax.device_get(found)):
+                simulate(model)  # raises with the cause, if the run is at fault
+            last = self._last[:] = [key, (jax.device_get(found), past)]
+        return last[1]
+
+    @functools.cached_property
+    def _last(self) -> list[Any]:
+        return []
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

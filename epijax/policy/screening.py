@@ -1,13 +1,13 @@
 """Derivatives for only those rows of the limits that need them.
 
-The rows are computed first. Linear ones were differentiated once, and of the others only those
-that are near to binding are differentiated now.
+Linear rows are differentiated once. Of the others, a run differentiates those that mattered at the
+last policy. It computes them all, and if more have come near to binding, further runs follow.
 """
 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,7 +16,7 @@ from epijax.policy.curvature import Vector, times
 from epijax.policy.derivatives import FEW, CaseInputs, Form
 from epijax.policy.levers import Levers
 from epijax.policy.limits import ByRow, LimitRows
-from epijax.policy.points import Rows
+from epijax.policy.points import NO_ROWS, Point, Rows
 from epijax.policy.runs import CaseRuns, Findings
 from epijax.policy.survey import LINEAR, RowKinds
 
@@ -73,49 +73,64 @@ class Screen:
         rows = self._worst_first(excess.ravel(), self.kinds.distinct(run.rows), watched)
         return Slopes(run.slopes, rows, run.jacobian[rows])
 
-    def taken(
-        self, given: CaseInputs, run: Findings, excess: ByRow, watched: Rows
+    def guessed(self, near: Point | None) -> list[Rows]:
+        """A batch for each case, of the rows that a point nearby has, the nearest first."""
+        rows = self._curved_leaders if near is None or near.screened is None else near.screened
+        rows = rows[self._is_curved[rows]]
+        if near is not None:
+            is_watched = np.isin(rows, NO_ROWS if near.watched is None else near.watched)
+            rows = rows[np.lexsort((-near.excess[rows], ~is_watched))]
+        return [self._padded(own[: self._batch]) for own in self._by_case(rows)]
+
+    def completed(
+        self, given: CaseInputs, run: Findings, guessed: list[Rows], excess: ByRow, watched: Rows
     ) -> Slopes | None:
-        """For a run that has none."""
+        """From a run that has the derivatives of the `guessed` rows."""
         linear = (
             self._linear if self._linear and self._linear.hold(given.values, run.rows) else None
         )
-        curved = tuple(not (linear and x) for x in self.kinds.linear)
-        is_curved = np.tile(self._mask(curved), len(excess))
+        is_curved = self._is_curved | (linear is None)
         offered, watched = self.kinds.distinct(run.rows) & is_curved, watched[is_curved[watched]]
-        if (batch := self._batch(curved)) > FEW:
-            rows = self._worst_first(excess.ravel(), offered, watched)
+        if self._batch > FEW:
+            needed = self._worst_first(excess.ravel(), offered, watched)
         else:
-            rows = _near_to_binding(excess.ravel(), offered & self._peaks(excess), watched, batch)
-        found = self._differentiated(self.form, curved, given._replace(rows=rows), batch, run.plans)
-        if found is None or linear is None:
-            return found
-        order = np.argsort(every := np.concatenate([rows, linear.rows]))
-        jacobian = np.concatenate([found.jacobian, linear.matrix])
-        return Slopes(found.terms, every[order], jacobian[order])
-
-    def _differentiated(
-        self, form: Form, kept: Sequence[bool], given: CaseInputs, batch: int, plans: Sequence[Any]
-    ) -> Slopes | None:
-        """The rows that are given, a batch at a time, by a program with only the `kept` limits."""
-        limited = tuple(key for key, is_kept in zip(form.limited, kept, strict=True) if is_kept)
-        form, places = form._replace(limited=limited), np.cumsum(self._mask(kept)) - 1
-        owners, rows = np.divmod(given.rows, self._width)
-        terms, jacobian = [], []
-        for case, plan in enumerate(plans):
-            own = places[rows[owners == case]]
-            for start in range(0, max(len(own), 1), batch):
-                wanted = own[start : start + batch]
-                padded = given._replace(rows=np.pad(wanted, (0, batch - len(wanted))))
-                if not (found := self.runs.one(form, case, padded, plan)[0]).ok:
+            needed = _near_to_binding(excess.ravel(), offered & self._peaks(excess), watched)
+        rows = [own + case * self._width for case, own in enumerate(guessed)]
+        jacobians = [run.jacobian]
+        for case, own in enumerate(self._by_case(np.setdiff1d(needed, rows))):
+            for start in range(0, len(own), self._batch):
+                more = given._replace(rows=self._padded(own[start : start + self._batch]))
+                if not (found := self.runs.one(self.form, case, more, run.plans[case])[0]).ok:
                     return None
-                terms += [found.slopes] * (start == 0)
-                jacobian.append(found.jacobian[: len(wanted)])
-        return Slopes(np.concatenate(terms), given.rows, np.concatenate(jacobian))
+                rows, jacobians = (
+                    [*rows, more.rows + case * self._width],
+                    [*jacobians, found.jacobian],
+                )
+        if linear:
+            rows, jacobians = [*rows, linear.rows], [*jacobians, linear.matrix]
+        every, firsts = np.unique(np.concatenate(rows), return_index=True)
+        return Slopes(run.slopes, every, np.concatenate(jacobians)[firsts])
 
-    def _batch(self, curved: tuple[bool, ...]) -> int:
+    def _by_case(self, rows: Rows) -> list[Rows]:
+        owners, own = np.divmod(rows, self._width)
+        return [own[owners == case] for case in range(len(self.runs.cases))]
+
+    def _padded(self, rows: Rows) -> Rows:
+        return np.resize(rows, self._batch)
+
+    @functools.cached_property
+    def _is_curved(self) -> Mask:
+        return ~np.tile(self._in_linear_limits, len(self.runs.cases))
+
+    @functools.cached_property
+    def _curved_leaders(self) -> Rows:
+        """The last first, since an epidemic that is let go peaks late."""
+        return np.flatnonzero(self.kinds.leads & self._is_curved)[::-1]
+
+    @functools.cached_property
+    def _batch(self) -> int:
         """The rows of one call: a few in reverse mode, if few can bind, or else all in forward."""
-        distinct = self.kinds.leads[: self._width] & self._mask(curved)
+        distinct = (self.kinds.leads & self._is_curved)[: self._width]
         periods = max(map(len, self.levers.paths))
         idle = sum(max(distinct[x.span].sum() - 2 * periods * x.width, 0) for x in self.blocks)
         if 2 * (distinct.sum() - idle) < self.levers.size or distinct.sum() <= FEW:
@@ -135,7 +150,7 @@ class Screen:
         Of a path these are the peaks, each with its higher neighbour, since a peak moves.
         """
         kept = np.ones(excess.shape, bool)
-        for block in (x for x in self.blocks if x.days is not None and self._is_curved(x)):
+        for block in (x for x in self.blocks if x.days is not None and self._has_peaks(x)):
             path = np.pad(block.table(excess), [(0, 0), (1, 1), (0, 0)], constant_values=-np.inf)
             before, here, after = path[:, :-2], path[:, 1:-1], path[:, 2:]
             own = (is_peak := (here > before) & (here >= after)).copy()
@@ -144,7 +159,7 @@ class Screen:
             kept[:, block.span] = own.reshape(len(excess), -1)
         return kept.ravel() | self._hold_still
 
-    def _is_curved(self, block: LimitRows) -> bool:
+    def _has_peaks(self, block: LimitRows) -> bool:
         return not self._hold_still[block.span][self.kinds.leads[block.span]].all()
 
     @functools.cached_property
@@ -155,28 +170,34 @@ class Screen:
 
     @functools.cached_property
     def _linear(self) -> _LinearRows | None:
-        kinds, bounds = self.kinds, self.levers.box.bounds
-        covered = np.flatnonzero(np.tile(self._mask(kinds.linear, False), len(self.runs.cases)))
-        rows, places = np.unique(kinds.leaders[covered], return_inverse=True)
-        given = CaseInputs(bounds.mean(axis=0), np.zeros(len(self.form.costs)))
-        if not (len(rows) and (run := self.runs.all(self.form._replace(has_slopes=False), given))):
-            return None
-        form, batch = (
-            self.form._replace(costs=(), peak=None),
-            np.bincount(rows // self._width).max(),
+        kinds, bounds, covered = (
+            self.kinds,
+            self.levers.box.bounds,
+            np.flatnonzero(~self._is_curved),
         )
-        given = given._replace(rows=rows)
-        if not (found := self._differentiated(form, kinds.linear, given, batch, run.plans)):
+        if not len(covered):
             return None
-        offsets = run.rows.ravel()[rows] - found.jacobian @ given.values
-        sizes = np.abs(offsets) + np.abs(found.jacobian) @ np.abs(bounds).max(axis=0)
-        return _LinearRows(rows, offsets, found.jacobian, covered, places, sizes)
+        rows, places = np.unique(kinds.leaders[covered], return_inverse=True)
+        within = np.cumsum(self._in_linear_limits) - 1
+        by_case = [within[own] for own in self._by_case(rows)]
+        batch, given = (
+            max(map(len, by_case)),
+            CaseInputs(bounds.mean(axis=0), np.zeros(len(self.form.costs))),
+        )
+        form = self.form._replace(only=kinds.linear)
+        if not (run := self.runs.all(form, given, rows=[np.resize(x, batch) for x in by_case])):
+            return None
+        matrix = run.jacobian[np.concatenate([np.arange(batch) < len(x) for x in by_case])]
+        offsets = np.concatenate([*map(np.take, run.rows, by_case)]) - matrix @ given.values
+        sizes = np.abs(offsets) + np.abs(matrix) @ np.abs(bounds).max(axis=0)
+        return _LinearRows(rows, offsets, matrix, covered, places, sizes)
 
-    def _mask(self, limits: Sequence[bool], others: bool = True) -> Mask:
-        """The rows of one case that belong to these limits, or with `others` to none."""
-        mask = np.full(self._width, others)
-        for block, is_kept in zip(self.blocks, limits, strict=True):
-            mask[block.span] = is_kept
+    @functools.cached_property
+    def _in_linear_limits(self) -> Mask:
+        """Of one case."""
+        mask = np.zeros(self._width, bool)
+        for block, is_linear in zip(self.blocks, self.kinds.linear, strict=True):
+            mask[block.span] = is_linear
         return mask
 
     @functools.cached_property
@@ -192,9 +213,7 @@ class Screen:
         return max(_MOST_ROWS, 2 * self.levers.size)
 
 
-def _near_to_binding(excess: Vector, offered: Mask, watched: Rows, batch: int) -> Rows:
-    """Those, the rows that are watched, and the next nearest until the last batch is full."""
-    rows = np.setdiff1d(np.flatnonzero(offered), watched)
-    rows = rows[np.argsort(-excess[rows], kind="stable")]
-    needed = max(len(watched) + int(np.sum(excess[rows] > -_NEAR)), 1)
-    return np.union1d(rows[: -(-needed // batch) * batch - len(watched)], watched)
+def _near_to_binding(excess: Vector, offered: Mask, watched: Rows) -> Rows:
+    """Those, or else the nearest, and the rows that are watched."""
+    rows = np.flatnonzero(offered)
+    return np.union1d(rows[excess[rows] >= min(-_NEAR, excess[rows].max(initial=-np.inf))], watched)

@@ -168,11 +168,12 @@ def solved(
     problem: PolicyProblem, starts: int | Vectors, seed: int
 ) -> tuple[PolicyProblem, list[Basin]]:
     """The optima, and the problem with steps that are short enough for the best of them."""
-    basins = search(problem, starts, seed)
-    while (finer := problem.accurate_at(basins[0].solution.unit)) is not problem:
-        problem, units = finer, np.array([basin.solution.unit for basin in basins[:_CARRIED]])
-        basins = search(problem, problem.levers.values(units), seed)
-    return problem, basins
+    while True:
+        basins = search(problem, starts, seed)
+        starts = problem.levers.values(np.array([x.solution.unit for x in basins[:_CARRIED]]))
+        if (finer := problem.accurate_at(starts[0])) is problem:
+            return problem, basins
+        problem = finer
 
 
 def search(problem: PolicyProblem, starts: int | Vectors, seed: int) -> list[Basin]:

@@ -1,4 +1,4 @@
-"""Doing once the part of a function that does not depend on its arguments."""
+"""Sparing a function work: what does not depend on its arguments, and what it does not need."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,10 +26,26 @@ def hoisted(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     unnamed = whole.debug_info._replace(arg_names=None, result_paths=None)
     first = whole.replace(invars=[], eqns=early, outvars=kept, debug_info=unnamed)
     constants = jaxpr_as_fun(ClosedJaxpr(first, closed.consts))()
-    rest = jaxpr_as_fun(ClosedJaxpr(whole.replace(constvars=kept, eqns=late), constants))
-    return lambda *given: jax.tree.unflatten(
-        jax.tree.structure(shapes), rest(*jax.tree.leaves(given))
-    )
+    return _as_function(ClosedJaxpr(whole.replace(constvars=kept, eqns=late), constants), shapes)
+
+
+def pruned(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """The same without the steps that its result does not need.
+
+    The compiler would drop them too, but only after JAX had spent its time on their derivatives.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    needed, kept = set(_variables(closed.jaxpr.outvars)), []
+    for equation in reversed(closed.jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            kept.append(equation)
+            needed.update(_variables(equation.invars))
+    return _as_function(ClosedJaxpr(closed.jaxpr.replace(eqns=kept[::-1]), closed.consts), shapes)
+
+
+def _as_function(closed: ClosedJaxpr, shapes: Any) -> Callable[..., Any]:
+    flat, structure = jaxpr_as_fun(closed), jax.tree.structure(shapes)
+    return lambda *given: jax.tree.unflatten(structure, flat(*jax.tree.leaves(given)))
 
 
 def _variables(operands: list[Any]) -> list[Any]:

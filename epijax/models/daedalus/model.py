@@ -1,6 +1,5 @@
 """Haw et al. (2022): an epidemic among the workers of each sector, and four ages besides."""
 
-import calendar
 import datetime as dt
 import re
 from collections.abc import Mapping
@@ -153,18 +152,17 @@ class Daedalus(ContinuousModel):
         return model.set(**{"beta": float(model.beta) * R0 / radius} | changes)
 
     @property
-    def least_open(self) -> BySector:
+    def least_open(self) -> Float[np.ndarray, " sector"]:
         """The lower bound of a policy."""
-        least = jnp.minimum(self.lockdown_level, 1) * jnp.where(
-            self._is("essential"), 1, self.floor
-        )
-        least = jnp.maximum(least, self._is("school") * self.school_floor)
-        return jnp.minimum(least, self.most_open - _LEEWAY)
+        floor, school_floor = np.asarray(self.floor), np.asarray(self.school_floor)
+        least = np.minimum(self.lockdown_level, 1) * np.where(self._is("essential"), 1, floor)
+        least = np.maximum(least, self._is("school") * school_floor)
+        return np.minimum(least, self.most_open - _LEEWAY)
 
     @property
-    def most_open(self) -> BySector:
+    def most_open(self) -> Float[np.ndarray, " sector"]:
         """Its upper bound."""
-        return jnp.maximum(self.lockdown_level, 1)
+        return np.maximum(self.lockdown_level, 1)
 
     def initial(self) -> Values:
         people = self._people()
@@ -280,8 +278,8 @@ class Daedalus(ContinuousModel):
 
     def _month(self, t: Scalar) -> Scalar:
         """The days in the month of day t."""
-        dates = map(self.date_of, range(self.first_day, self.last_day + 1))
-        lengths = jnp.array([calendar.monthrange(x.year, x.month)[1] for x in dates], float)
+        months = (np.datetime64(self.start_date) + np.arange(self.days)).astype("M8[M]")
+        lengths = jnp.asarray(((months + 1).astype("M8[D]") - months).astype(float))
         return lengths[jnp.clip(t - self.first_day, 0, self.days - 1).astype(int)]
 
 

@@ -42,6 +42,6 @@ def synthetic_economy(sectors: int = SECTORS) -> SectorTables:
         ),
         leisure=np.array([0, 0.5, 1, 1.5]),
         school=np.array([1.5, 6, 0, 0]),
-        hospitalised=np.array([0.04, 0.002, 0.035, 0.5]),
+        hospitalised=np.array([0.02, 0.001, 0.015, 0.2]),
         fatality=np.array([0.01, 0.01, 0.04, 0.15]),
     )
