@@ -17,6 +17,7 @@ Paths: TypeAlias = Sequence[Int[np.ndarray, " period"]]
 """The places of each long run of choices, in the order of time."""
 
 _DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along its step
+_OVERSTATED, _SOFTEST = 0.5, 0.3  # shares of the curvature that is known
 _REPLAYED = 6  # steps that are learnt again over a new diagonal
 _NUDGE = 1e-4  # of a control's range
 _FLATTEST = 0.1  # of the curvature that is assumed, since a cost may be linear in a choice
@@ -67,6 +68,17 @@ class Curvature(NamedTuple):
             signs=np.concatenate([self.signs, [1, -1]]),
             recent=(*self.recent, secant)[-_REPLAYED:],
         )
+
+    def softened(self, secant: Secant) -> Self:
+        """Scaled down, if a step met far less curvature than it has (Al-Baali 1998).
+
+        An update mends one direction a step, which is too slow where many are nearly linear.
+        """
+        known, seen = secant.move @ self(secant.move), secant.move @ secant.change
+        if not seen < _OVERSTATED * known:
+            return self
+        share = max(seen / known, _SOFTEST)
+        return self._replace(diagonal=share * self.diagonal, factors=np.sqrt(share) * self.factors)
 
     def towards(self, other: "Curvature", share: float) -> "Curvature":
         """A diagonal, moved a share of the way to another matrix."""

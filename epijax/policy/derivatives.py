@@ -18,8 +18,9 @@ from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import as_floats
 from epijax.policy.levers import disorder
 from epijax.policy.periods import Course, Stretches
+from epijax.policy.points import FEW
 from epijax.policy.switches import blended
-from epijax.runtime.programs import program
+from epijax.runtime.programs import Program, program
 from epijax.solve.carry import Carry
 from epijax.solve.dynamics import run_dynamics
 from epijax.solve.hoisting import pruned
@@ -28,9 +29,9 @@ from epijax.solve.paths.periods import Plan
 from epijax.solve.simulation import simulate, simulate_from
 from epijax.solve.stepping import is_adaptive
 
-FEW = 8
-"""Up to this many controls, forward derivatives are cheapest and the box can be sampled."""
 _REVERSE_COST = 2  # of a row in reverse mode, in directions of forward mode
+# Loops over many groups run as fast without LLVM's further passes, and compile a third sooner.
+_LIGHTLY = {"xla_backend_optimization_level": 1}
 _DIRECTIONS = 256  # of forward derivatives that are held at once
 
 
@@ -84,7 +85,6 @@ class Case(NamedTuple):
     jacobian: Any = None
 
 
-@program(static=(0,), hot=True)
 def derivatives(
     form: Form, leaves: list[Array], given: CaseInputs, plan: Plan
 ) -> tuple[Case, Plan]:
@@ -122,6 +122,10 @@ def derivatives(
     return Case(ok & jnp.isfinite(sum(x.sum() for x in numbers)), *numbers), reached_plan
 
 
+compiled = Program(derivatives, static=(0,), hot=True)
+compiled_by_periods = Program(derivatives, static=(0,), hot=True, options=_LIGHTLY)
+
+
 def _parts(
     form: Form, leaves: list[Array], weights: Array, values: Array, plan: Plan
 ) -> tuple[_DerivativeParts, tuple[Array, Plan]]:
@@ -155,7 +159,7 @@ def measures_of(model: Model, run: Trajectory, keys: tuple[Measure, ...]) -> lis
     return [measure(key, model, _with_reproduction(key, model, run)) for key in keys]
 
 
-@program(static=(1, 2), hot=True)
+@program(static=(1, 2), hot=True, options=_LIGHTLY)
 def measures_and_past(
     model: Model, keys: tuple[Measure, ...], start: int
 ) -> tuple[list[Array], Array, Carry]:

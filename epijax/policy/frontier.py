@@ -14,11 +14,10 @@ from jaxtyping import Bool, Float
 from epijax.estimates.estimate import Source, estimate_of
 from epijax.model.base import Model
 from epijax.model.summaries import Measure
-from epijax.policy.derivatives import FEW
 from epijax.policy.limits import Limit
 from epijax.policy.optimise import refuse_tracing
 from epijax.policy.options import USUAL
-from epijax.policy.points import Solution
+from epijax.policy.points import FEW, Solution
 from epijax.policy.problem import Controls, Levels, PolicyProblem, pose
 from epijax.policy.program import NonlinearProgram
 from epijax.policy.result import Policy

@@ -143,6 +143,8 @@ class Gauge(NamedTuple):
 
         An epidemic is exponential in policy, so its logarithm makes a far better linear model.
         """
+        if not values.size:
+            return values, values
         excess, slopes = self.share(values), np.ones_like(values) * self.per_unit
         if len(rows := self.in_logs):
             own, knee = values[..., rows], self.level[rows] / _LOG_RANGE

@@ -14,6 +14,8 @@ Rows = Int[np.ndarray, " chosen"]
 """Places among the rows of all the limits, in one case after another."""
 NO_ROWS = np.zeros(0, int)
 
+FEW = 8
+"""Up to this many controls, forward derivatives are cheapest and the box can be sampled."""
 FEASIBLE = 1e-4
 """The share of a limit by which it may be passed and still count as met."""
 
@@ -70,16 +72,24 @@ class Solution(NamedTuple):
     multipliers: Float[np.ndarray, " row"]
     converged: bool
     curvature: Curvature | None = None
+    point: Point | None = None
+    """With its derivatives, if the search took them there."""
     weights: Float[np.ndarray, " term"] | None = None
     """Of the objective's terms."""
-    flat: Int[np.ndarray, " choice"] = NO_ROWS
-    """The choices by which neither the objective nor a binding limit has any slope."""
     clash: Rows = NO_ROWS
     """Rows that cannot be met together, if a search for feasibility has shown that."""
 
     @property
     def feasible(self) -> bool:
         return self.violation <= FEASIBLE
+
+    @property
+    def flat(self) -> Int[np.ndarray, " choice"]:
+        """The choices by which neither the objective nor a binding limit has any slope."""
+        if self.point is None or self.weights is None:
+            return NO_ROWS
+        binding = self.point.jacobian[self.multipliers[self.point.rows] != 0]
+        return np.flatnonzero(~np.vstack([self.point.slopes[self.weights != 0], binding]).any(0))
 
     @property
     def rank(self) -> tuple[float, float]:

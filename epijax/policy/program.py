@@ -13,15 +13,16 @@ from epijax.model.axes import Shape
 from epijax.model.base import Model
 from epijax.model.summaries import Measure, parts
 from epijax.policy.curvature import Paths, Vector
-from epijax.policy.derivatives import FEW, CaseInputs, Form
+from epijax.policy.derivatives import CaseInputs, Form
 from epijax.policy.levers import Levers, count_disorder
 from epijax.policy.limits import ByRow, Gauge, Limit, LimitRows
 from epijax.policy.periods import Stretches
-from epijax.policy.points import FEASIBLE, NO_ROWS, Point
+from epijax.policy.points import FEASIBLE, FEW, NO_ROWS, Point, tail_mean
 from epijax.policy.runs import CaseRuns, Findings
 from epijax.policy.screening import BATCH, Screen, Slopes
 from epijax.policy.survey import RowKinds, probing_policies
 from epijax.policy.switches import sharp_rules
+from epijax.runtime.parallel import in_threads
 
 T = TypeVar("T")
 
@@ -159,6 +160,15 @@ class NonlinearProgram:
         """A worker makes its own arrays, and equal bytes let it reuse what it has compiled."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def objectives(self, units: Float[np.ndarray, "policy n"]) -> list[float]:
+        """At those of a few policies under which the model runs."""
+        runs = self._plain_runs(self.levers.values(units))
+        return [tail_mean(x.terms, self.tail * len(self.cases)) for x in runs if x]
+
+    def _plain_runs(self, policies: Float[np.ndarray, "policy n"]) -> list[Findings | None]:
+        """The first alone, since it may have to compile."""
+        return [self._plain_run(policies[0]), *in_threads(self._plain_run, [*policies[1:]])]
+
     def _plain_run(self, values: Vector) -> Findings | None:
         """By the program that the search uses, so that no other is compiled."""
         rows = [np.zeros(BATCH, int)] * len(self.cases) * self._is_screened
@@ -192,7 +202,7 @@ class NonlinearProgram:
         def surveyed(_: Any) -> RowKinds:
             probes = None
             if self._limited > FEW or not all(np.all(limit.level) for limit in self.limits):
-                runs = [*map(self._plain_run, probing_policies(self.levers.box.bounds))]
+                runs = self._plain_runs(probing_policies(self.levers.box.bounds))
                 probes = np.array([run.rows for run in runs if run]) if all(runs) else None
             return RowKinds.of(self.blocks, (len(self.cases), self._width), probes)
 

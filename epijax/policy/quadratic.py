@@ -49,12 +49,13 @@ class QuadraticProgram(NamedTuple):
     def solve(self, last: Duals) -> Answer | None:
         """`last` are the multipliers of a similar program, or nil."""
         if len(self.cost) <= max(_SMALL, len(self.hessian.signs)):
-            return self._by_daqp(last, np.ones(len(self.room), bool))
+            return self._by_daqp(last, np.ones(len(self.room), bool), np.zeros(len(self.cost)))
         suspects = last.rows > 0
         with contextlib.suppress(np.linalg.LinAlgError):
             if answer := self._by_pivots(last, suspects):
                 return answer
-        return self._by_daqp(last, suspects)
+        # Unknowns with no upper bound stay free, so that the rows can always be met.
+        return self._by_daqp(last, suspects, np.sign(last.bounds) * (self.upper < FAR))
 
     def _by_pivots(self, last: Duals, suspects: Bool[np.ndarray, " row"]) -> Answer | None:
         """Swap all the constraints that are on the wrong side. `suspects` gains the rows seen."""
@@ -99,35 +100,42 @@ class QuadraticProgram(NamedTuple):
         prices[active] = weights[rank:]
         return Answer(x, Duals(-np.abs(side) * (hessian.diagonal * x + self.cost + pull), prices))
 
-    def _by_daqp(self, last: Duals, taken: Bool[np.ndarray, " row"]) -> Answer | None:
-        """With only the rows that are `taken`, and then with any others that this breaks."""
-        hessian = self.hessian.dense()
-        while answer := self._with_rows(hessian, last, taken):
+    def _by_daqp(self, last: Duals, taken: Bool[np.ndarray, " row"], side: Vector) -> Answer | None:
+        """With only the rows that are `taken`, and some unknowns held on one `side`. Then again
+        with any other rows that this breaks, and without the holds that pull the wrong way."""
+        while answer := self._reduced(last, taken, side):
             broken = (times(self.rows, answer.x) - self.room > _TOLERANCE) & ~taken
-            if not broken.any():
+            freed = side * answer.duals.bounds < 0
+            if not (broken.any() or freed.any()):
                 break
-            last, taken = answer.duals, taken | broken
+            last = answer.duals._replace(bounds=np.where(freed, 0, answer.duals.bounds))
+            taken, side = taken | broken, np.where(freed, 0, side)
         return answer
 
-    def _with_rows(
-        self, hessian: Float[np.ndarray, "n n"], last: Duals, taken: Bool[np.ndarray, " row"]
-    ) -> Answer | None:
+    def _reduced(self, last: Duals, taken: Bool[np.ndarray, " row"], side: Vector) -> Answer | None:
         """From the last active set, or else afresh, or else damped."""
-        upper = np.concatenate([self.upper, self.room[taken]])
-        lower = np.concatenate([self.lower, np.full(taken.sum(), -FAR)])
-        warm = np.concatenate([last.bounds, last.rows[taken]])
+        free, rows, hessian = side == 0, self.rows[taken], self.hessian
+        x = np.where(free, 0, np.where(side > 0, self.upper, self.lower))
+        part = Curvature(hessian.diagonal[free], hessian.factors[:, free], hessian.signs).dense()
+        program = part, (self.cost + hessian(x))[free], rows.compress(free, axis=1)
+        upper = np.concatenate([self.upper[free], self.room[taken] - times(rows, x)])
+        lower = np.concatenate([self.lower[free], np.full(len(rows), -FAR)])
+        warm = np.concatenate([last.bounds[free], last.rows[taken]])
         for start in ({"dual_start": warm}, {}, {"eps_prox": _PROXIMAL}):
-            x, _, flag, details = daqp.solve(
-                *(hessian, self.cost, self.rows[taken], upper, lower),
-                np.zeros(len(upper), np.intc),
+            x[free], _, flag, details = daqp.solve(
+                *(*program, upper, lower, np.zeros(len(upper), np.intc)),
                 primal_tol=_TOLERANCE,
                 iter_limit=_DAQP_ITERATIONS,
                 **start,
             )
             if flag > 0:
-                prices = np.zeros(len(taken))
-                on_bounds, prices[taken] = np.split(details["lam"], [len(x)])
-                return Answer(x, Duals(on_bounds, prices))
+                prices, (on_bounds, on_rows) = (
+                    np.zeros(len(taken)),
+                    np.split(details["lam"], [len(part)]),
+                )
+                bounds = -(hessian(x) + self.cost + times(rows.T, on_rows))
+                bounds[free], prices[taken] = on_bounds, on_rows
+                return Answer(x, Duals(bounds, prices))
         return None
 
 

@@ -17,7 +17,8 @@ from epijax.policy.derivatives import (
     Case,
     CaseInputs,
     Form,
-    derivatives,
+    compiled,
+    compiled_by_periods,
     measures_and_past,
     measures_of,
     no_plan,
@@ -80,7 +81,9 @@ class CaseRuns:
     def one(self, form: Form, case: int, given: CaseInputs, plan: Any = None) -> tuple[Case, Any]:
         ready = self.on_device
         plan = ready.no_plan if plan is None else plan
-        found, plan = derivatives(form, ready.leaves[case], given, plan)
+        found, plan = (compiled_by_periods if self.stretches else compiled)(
+            form, ready.leaves[case], given, plan
+        )
         return Case(*(x if x is None else np.asarray(x) for x in found)), plan
 
     def measured(self, model: Model, measures: tuple[Measure, ...]) -> list[np.ndarray]:

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from epijax.policy.curvature import Vector, times
-from epijax.policy.derivatives import FEW, CaseInputs, Form
+from epijax.policy.derivatives import CaseInputs, Form
 from epijax.policy.levers import Levers
 from epijax.policy.limits import ByRow, LimitRows
-from epijax.policy.points import NO_ROWS, Point, Rows
+from epijax.policy.points import FEW, NO_ROWS, Point, Rows
 from epijax.policy.runs import CaseRuns, Findings
 from epijax.policy.survey import LINEAR, RowKinds
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from epijax.policy.derivatives import FEW
 from epijax.policy.feasibility import restored
-from epijax.policy.points import FEASIBLE, Solution, size_of
+from epijax.policy.points import FEASIBLE, FEW, Solution, size_of
 from epijax.policy.problem import PolicyProblem
 from epijax.policy.program import NonlinearProgram
 from epijax.policy.sqp import descend, polished
@@ -49,8 +48,8 @@ class Search:
     @functools.cached_property
     def variation(self) -> float:
         """About how much the objective varies across the box."""
-        units = [np.full(self.size, level) for level in (0.0, 0.5, 1.0)]
-        values = [point.objective for point in map(self.nlp.glance, units) if point]
+        units = np.repeat([[0.0], [0.5], [1.0]], self.size, axis=1)
+        values = self.nlp.objectives(units)
         if len(values) == len(units) and np.ptp(values):
             return float(np.ptp(values))
         slopes = [np.abs(point.slopes).sum(axis=1).max() for point in map(self.nlp, units) if point]

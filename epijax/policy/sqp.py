@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax.policy.curvature import Curvature, Paths, Vector, diagonal_from, nudged, times
-from epijax.policy.points import Evaluate, Point, Solution, size_of
+from epijax.policy.points import FEW, Evaluate, Point, Solution, size_of
 from epijax.policy.subproblem import PENALTY_MARGIN, TIGHT, Step, Subproblem
 
 _MAX_ITERATIONS = 500
@@ -49,7 +49,7 @@ class Radius(NamedTuple):
     last: float = 0.3
 
 
-_WITH_PATHS = Radius(good_growth=2, last=0.5)  # a measured diagonal can be trusted further
+_WITH_MANY = Radius(good_growth=2, last=0.5)  # choices, whose basins are broad
 
 
 def descend(
@@ -74,8 +74,7 @@ def descend(
 
 def polished(evaluate: Evaluate, solution: Solution, variation: float) -> Solution:
     """A few more steps. At a flat optimum the objective settles long before the choices do."""
-    point = evaluate(solution.unit, None)
-    if point is None or solution.curvature is None:
+    if (point := solution.point) is None or solution.curvature is None:
         return solution
     model = Subproblem(point, variation, _BORROWED_RADIUS)
     model.curvature = solution.curvature
@@ -107,7 +106,8 @@ class _Descent:
         borrowed: Curvature | None,
     ) -> None:
         self.evaluate, self.point, self.variation, self.paths = evaluate, point, variation, paths
-        self.radius = _WITH_PATHS if paths else Radius()
+        self.is_broad = len(point.unit) > FEW
+        self.radius = _WITH_MANY if self.is_broad else Radius()
         self.since_probe = math.inf
         self._restart(None)
         if borrowed is not None:
@@ -155,7 +155,10 @@ class _Descent:
         return bool(step.solved and step.gain <= self._negligible() and mended <= TIGHT)
 
     def _learn(self, step: Step, trial: Point) -> None:
-        self.model.curvature = self.model.curvature.updated(step.secant(self.point, trial))
+        curvature, secant = self.model.curvature, step.secant(self.point, trial)
+        if self.is_broad and not self.paths:
+            curvature = curvature.softened(secant)
+        self.model.curvature = curvature.updated(secant)
         self.since_probe += 1
 
     def _planned(self) -> Step:

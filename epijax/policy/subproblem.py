@@ -48,14 +48,8 @@ class Step(NamedTuple):
 
     def solution(self, point: Point, converged: bool, curvature: Curvature) -> Solution:
         """For a search that ends at the point from which this step would lead."""
-        rows, terms = self.binding, np.flatnonzero(self.weights)
-        if point.screened is not None:
-            rows = np.intersect1d(rows, point.screened)
-        acts = point.slopes[terms].any(axis=0) | point.derivatives(rows).any(axis=0)
-        return Solution(
-            *(point.unit, point.objective, point.violation, self.multipliers, converged),
-            *(curvature, self.weights, np.flatnonzero(~acts)),
-        )
+        reached = point.unit, point.objective, point.violation
+        return Solution(*reached, self.multipliers, converged, curvature, point, self.weights)
 
 
 class _StepUnknowns(NamedTuple):

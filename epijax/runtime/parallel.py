@@ -134,10 +134,11 @@ def run_tasks(
     """
     if workers := current_cluster():
         return track(workers.map(function, tasks), what, len(tasks))
-    return track((_in_threads if threads else map)(function, tasks), what, len(tasks))
+    return track((in_threads if threads else map)(function, tasks), what, len(tasks))
 
 
-def _in_threads(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
+def in_threads(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
+    """Always on this machine, and with no progress."""
     with ThreadPoolExecutor(cores()) as pool:
         yield from pool.map(function, tasks)
 

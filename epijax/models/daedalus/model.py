@@ -21,6 +21,7 @@ from epijax.model.schedules import Piecewise, Window
 from epijax.model.types import Scalar, Values
 from epijax.models.daedalus.synthetic import SECTORS, synthetic_economy
 from epijax.runtime.errors import InputError, unknown
+from epijax.runtime.programs import program
 
 ByGroup = Float[Array, " group"]
 BySector = Float[Array, " sector"]
@@ -287,7 +288,7 @@ def _is_adult() -> np.ndarray:
     return np.arange(len(AGES)) == _ADULTS
 
 
-@jax.jit
+@program(options={"xla_backend_optimization_level": 0})  # it runs once
 def _unchecked_spread(model: Daedalus) -> Float[Array, "group group"]:
     """The next-generation matrix before the epidemic."""
     first = model.at(model.first_day - 1)
