@@ -20,7 +20,7 @@ JITTED = (
     "solve.simulation._simulate",
     "inference.sample.density._linearise",
     "inference.forecast.residuals._expected",
-    "policy.program.derivatives",
+    "policy.runs.compiled",
 )
 
 
@@ -124,8 +124,8 @@ def test_sweep_in_the_blocks_of_an_accelerator(lowered, monkeypatch, outcome, de
 @pytest.mark.long
 def test_optimise(lowered):
     model, weekly = GiuliMaugeri.scenario("m1"), [epijax.Control("eta", every=7)]
-    names = lowered(lambda: epijax.optimise(model, weekly, "output_loss"), "derivatives")
-    assert names[-1] == "derivatives"
+    names = lowered(lambda: epijax.optimise(model, weekly, "output_loss"), "compiled")
+    assert names[-1] == "compiled"
 
 
 @pytest.mark.long

@@ -49,6 +49,8 @@ class DatedPolicy(NamedTuple):
                 "to": when(model, self.first + stop - 1),
             }
             row |= {_heading(self.name, x): text for x, text in zip(paths, cells, strict=True)}
+            if len(self.paths) > _MOST_COLUMNS:
+                row["lowest for"] = self._lowest(values[:, start])
             if self.observed is not None:
                 seen = self.observed[start:stop]
                 row["observed"] = _span(np.array([seen.min(), seen.max()]), size)
@@ -87,6 +89,12 @@ class DatedPolicy(NamedTuple):
         return (
             f"{name} in {len(said)} steps: {_listed([turns[x] + said[x] for x in sorted(turns)])}"
         )
+
+    def _lowest(self, values: np.ndarray) -> str:
+        """The few groups that are furthest below the usual value."""
+        below = np.argsort(values, kind="stable")[:_MOST_IN_LEAD]
+        below = below[values[below] < np.median(values) - self._size / 100]
+        return ", ".join([*self.paths][at] for at in below)
 
     @property
     def _size(self) -> float:

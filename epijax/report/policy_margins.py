@@ -38,12 +38,16 @@ def bottlenecks(policy: Policy) -> Iterator[ReportTable]:
     yield ReportTable("Where the limits bind", pd.DataFrame(filled), caption, headline=True)
 
 
+def _signed(value: float) -> str:
+    return f"{float(f'{value:.3g}'):+,.0f}" if 100 <= abs(value) < 1e12 else f"{value:+.3g}"
+
+
 def influences_table(table: pd.DataFrame, doubts: Sequence[str]) -> ReportTable:
     shown = table.head(_MOST_SHOWN)
     most = without_noise(shown["most"], 1)
     columns = {
         "a rise of 1% in": shown["parameter"],
-        "changes the objective by": [f"{x:+.3g}" for x in shown["objective"]],
+        "changes the objective by": [_signed(x) for x in shown["objective"]],
         "moves the mean choice by": [f"{x:.3%} of its range" for x in shown["move"]],
         "and moves most": np.where(most, shown["choice"] + [f", by {x:+.2g}" for x in most], ""),
     }

@@ -249,4 +249,5 @@ def title(name: str) -> str:
         return f"{title(output)}: {element}"
     if name.endswith("_deviation"):
         return f"{title(name.removesuffix('_deviation'))}, % from baseline"
-    return (name[:1].upper() + name[1:]).replace("_", " ")
+    words = re.sub(r"\b(gdp|icu)\b", lambda match: match[0].upper(), name.replace("_", " "))
+    return words[:1].upper() + words[1:]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 import pandas as pd
 
 from epijax.report.document import Chart, Report, ReportTable
-from epijax.reproduce import eichenbaum, flaschel, giuli_maugeri, kemp_benedict, lu
+from epijax.reproduce import daedalus, eichenbaum, flaschel, giuli_maugeri, kemp_benedict, lu
 from epijax.reproduce.claims import RULE, Claim, Reproduction, Verdict
 from epijax.runtime.errors import unknown
 from epijax.runtime.progress import track
@@ -19,6 +19,7 @@ PAPERS: dict[str, Callable[[], Reproduction]] = {
     "lu": lu.reproduce,
     "kemp-benedict": kemp_benedict.reproduce,
     "eichenbaum": eichenbaum.reproduce,
+    "daedalus": daedalus.reproduce,
 }
 
 

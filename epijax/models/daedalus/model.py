@@ -71,7 +71,9 @@ class Daedalus(ContinuousModel):
     delta: Scalar = parameter(
         0.72, "transmission left by care after the lockdown", bounds=(0, 2), typical=(0.6, 0.8)
     )
-    lockdown_delta: Scalar = parameter(0.565, "the same in the lockdown", bounds=(0, 2))
+    lockdown_delta: Scalar = parameter(
+        0.565, "transmission left by care in the lockdown", bounds=(0, 2)
+    )
     lockdown: Scalar = parameter(
         lambda: Window(1, LOCKED_DOWN, REOPENED), "1 in the lockdown", bounds=(0, 1)
     )
@@ -83,19 +85,19 @@ class Daedalus(ContinuousModel):
         unit="a day", bounds=(0, inf),
     )  # fmt: skip
 
-    symptomatic_share: Scalar = parameter(0.6, "of infections", bounds=(0, 1))
-    asymptomatic_weight: Scalar = parameter(0.58, "their infectiousness", bounds=(0, 1))
+    symptomatic_share: Scalar = parameter(0.6, "share of infections with symptoms", bounds=(0, 1))
+    asymptomatic_weight: Scalar = parameter(0.58, "infectiousness without symptoms", bounds=(0, 1))
     latent_days: Scalar = _duration(4.6, "from infection to being infectious")
     asymptomatic_days: Scalar = _duration(2.1, "infectious without symptoms")
     symptomatic_days: Scalar = _duration(4, "infectious with symptoms")
     days_to_hospital: Scalar = _duration(4.5, "from symptoms to admission")
     hospital_days: Scalar = _duration(11.1, "in hospital")
 
-    workers: BySector = _table("workers", "when fully open", "sector", "people")
-    value_added: BySector = _table("value_added", "when fully open", "sector", "a month")
+    workers: BySector = _table("workers", "workers when fully open", "sector", "people")
+    value_added: BySector = _table("value_added", "value added when open", "sector", "a month")
     net_use: Array = _table("net_use", "intermediate use less output", ("sector",) * 2, "a month")
     lockdown_level: BySector = _table("lockdown_level", "share open in lockdown", "sector", most=2)
-    home_working: BySector = _table("home_working", "from the lockdown on", "sector", most=1)
+    home_working: BySector = _table("home_working", "share working from home", "sector", most=1)
     colleagues: BySector = _table("colleagues", "contacts with colleagues", "sector", "a day")
     customers: BySector = _table("customers", "contacts with customers", "sector", "a day")
     travel: BySector = _table("travel", "contacts on the way to work", "sector", "a day")
@@ -103,8 +105,8 @@ class Daedalus(ContinuousModel):
     community: Array = _table("community", "contacts at home and about", ("age",) * 2, "a day")
     leisure: Array = _table("leisure", "contacts at leisure", "age", "a day")
     school: Array = _table("school", "contacts at school", "age", "a day")
-    hospitalised: Array = _table("hospitalised", "share of those with symptoms", "age", most=1)
-    fatality: Array = _table("fatality", "share of those in hospital", "age", most=1)
+    hospitalised: Array = _table("hospitalised", "share of the ill admitted", "age", most=1)
+    fatality: Array = _table("fatality", "share of the admitted who die", "age", most=1)
 
     tables: str = converted_option("synthetic", "uk, synthetic, synthetic:120, or a folder", str)
     leisure_sectors: tuple[str, ...] = _role("leisure", "those whose opening brings leisure")
