@@ -29,7 +29,8 @@ from epijax.solve.equations import change_of, constrained
 from epijax.solve.hoisting import hoisted
 from epijax.solve.next_generation import declares_infection, number_at
 from epijax.solve.simulation import deviations
-from epijax.solve.stepping import advance, begin, is_adaptive
+from epijax.solve.stepping import advance, begin, is_adaptive, observes_instants
+from epijax.solve.timetable import values_at
 
 _MANY_GROUPS, _MANY_STATES = 8, 64  # with fewer, a plain run is as quick and compiles sooner
 _SETTING_UP = 3  # steps that a period's own computations are taken to cost
@@ -189,6 +190,8 @@ class Course:
 
 
 def _rates(model: Model, times: Array) -> Paths:
+    if observes_instants(model):
+        return jax.vmap(functools.partial(values_at, model))(times)
     return {name: jax.vmap(each)(times) for name, each in schedules(model).items()}
 
 

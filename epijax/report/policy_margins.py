@@ -51,6 +51,6 @@ def influences_table(table: pd.DataFrame, doubts: Sequence[str]) -> ReportTable:
         "moves the mean choice by": [f"{x:.3%} of its range" for x in shown["move"]],
         "and moves most": np.where(most, shown["choice"] + [f", by {x:+.2g}" for x in most], ""),
     }
-    caption = "These are derivatives of the optimum, so they hold for small changes."
+    caption = "These are derivatives of the optimum, so they hold while the same limits bind."
     caption = " ".join([caption, *doubts, "sensitivity.csv has them all."])
     return ReportTable("What moves the policy most", pd.DataFrame(columns), caption, headline=True)

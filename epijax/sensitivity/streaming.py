@@ -23,7 +23,8 @@ from epijax.model.trajectory import Trajectory
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
 from epijax.solve.simulation import deviations
-from epijax.solve.stepping import advance, begin
+from epijax.solve.stepping import advance, begin, observes_instants
+from epijax.solve.timetable import values_at
 
 _Progress: TypeAlias = tuple[Carry, list[Tally]]
 T = TypeVar("T")
@@ -182,6 +183,7 @@ def _look_up(timed: dict[str, Schedule], day: Scalar) -> Values:
 
 
 def _outputs(model: Model, rates: Values, day: Scalar, carry: Carry) -> Values:
+    rates = values_at(model, day) if observes_instants(model) else rates
     rules = {name: rule.value(carry.active[name]) for name, rule in triggers(model).items()}
     outputs = rates | rules | observe(with_rates(model, rates), day, carry)
     return outputs | deviations(model.at(model.first_day - 1), day, outputs)

@@ -15,7 +15,7 @@ from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
 from epijax.solve.equations import by_name
 from epijax.solve.integration import run_adaptive
-from epijax.solve.stepping import advance, begin, is_adaptive
+from epijax.solve.stepping import advance, begin, is_adaptive, observes_instants
 from epijax.solve.timetable import values_at
 
 
@@ -36,7 +36,10 @@ def run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
         carries = run_adaptive(model, None)
     else:
         _, carries = jax.lax.scan(next_day, begin(model), (days, rates_from(model.lead)))
-    return *_observed(model, days, rates_from(0), carries), carries
+    rates = rates_from(0)
+    if observes_instants(model):
+        rates = jax.vmap(functools.partial(values_at, model))(days)
+    return *_observed(model, days, rates, carries), carries
 
 
 def run_dynamics_at(model: ContinuousModel, times: Array) -> tuple[Paths, Paths, Carry]:

@@ -21,6 +21,14 @@ def is_adaptive(model: Model) -> TypeGuard[ContinuousModel]:
     return isinstance(model, ContinuousModel) and model.solver != "euler"
 
 
+def observes_instants(model: Model) -> bool:
+    """Whether a day's outputs see the schedules at its first instant, and not their means over it.
+
+    They must if the state moves at a switch, or part of a move would show before it is made.
+    """
+    return is_adaptive(model) and moves_at_switches(model)
+
+
 def begin(model: Model) -> Carry:
     """The first day. A trigger whose threshold is already passed starts on.
 

@@ -67,7 +67,7 @@ class Daedalus(ContinuousModel):
     school_floor: Scalar = parameter(0.8, "least share of schools kept open", bounds=(0, 1))
     floor: Scalar = parameter(0.8, "least opening, over the lockdown's", bounds=(0, 1))
 
-    beta: Scalar = parameter(0.0829934282, "transmission in a contact", bounds=(0, 1))
+    beta: Scalar = parameter(0.0831464836, "transmission in a contact", bounds=(0, 1))
     delta: Scalar = parameter(
         0.72, "transmission left by care after the lockdown", bounds=(0, 2), typical=(0.6, 0.8)
     )
