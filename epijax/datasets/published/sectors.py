@@ -204,7 +204,7 @@ class _Labelled(NamedTuple):
         for row, label in enumerate(labels):
             if not label or fold(label) in ("total", "totals") or label in labels[:row]:
                 raise InputError(
-                    f"{table.locate(column)(row)}: each row needs a {key} of its own, not "
+                    f"{table.locate(column)(row)}: each row needs its own {key}, not "
                     f"'{label}'. Remove any totals and repeats."
                 )
         return cls(table, tuple(labels))
