@@ -53,6 +53,7 @@ nav:
       - models/lu.md
       - models/kemp-benedict.md
       - models/eichenbaum.md
+      - models/daedalus.md
   - Reference:
       - command-line.md
       - studies.md
