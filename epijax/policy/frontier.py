@@ -95,6 +95,8 @@ def frontier(
     refuse_tracing("frontier")
     best, weights = estimate_of(model, 0, 0).whole.model, {first: 0, second: 1}
     problem = pose(best, controls, weights, at_most, at_least, run_off=run_off)
+    for extreme in problem.levers.box.bounds:
+        problem = problem.accurate_at(extreme)
     marks = {label: _both(problem, other) for label, other in (compare or {}).items()}
     curve = _Solutions(problem, seed)
     if len(curve.nodes) > 1:

@@ -162,7 +162,7 @@ def attach(model: Model, controls: Sequence[Control]) -> tuple[Model, Levers]:
     box = _box(model, controls, chosen, writer.source[: chosen.size])
     addresses = [entry.address for entry in writer.selection.entries]
     touched = tuple(dict.fromkeys((x.field, _groups(model, x)[1]) for x in addresses))
-    moves_times = any(_is_time(model, address) for address in addresses)
+    moves_times = any(is_time(model, address) for address in addresses)
     return model, Levers(tuple(each), chosen, box, writer, touched, moves_times)
 
 
@@ -192,7 +192,7 @@ def count_disorder(model: Model, selection: Selection) -> int:
 def _groups(model: Model, address: Address) -> tuple[Dims, Index | None]:
     """The axes of the groups at an address, and which of the parameter's elements they are."""
     own, dims = address.value_dims(model), address.dims(model)
-    if not own or _is_time(model, address) or dims[-len(own) :] != own:
+    if not own or is_time(model, address) or dims[-len(own) :] != own:
         return (), address.elements(model)
     index = address.entry and address.entry[-len(own) :]
     return remaining(own, index), index if address.layer is None else address.elements(model)
@@ -235,7 +235,7 @@ def _box(
     """A shared choice keeps within the bounds of all its groups."""
     ends = chosen.bounds(model, {x.name: x.ends(model) for x in controls if x.bounds is not None})
     sizes = [entry.size for entry in chosen.entries]
-    are_times = np.repeat([_is_time(model, entry.address) for entry in chosen.entries], sizes)
+    are_times = np.repeat([is_time(model, entry.address) for entry in chosen.entries], sizes)
     ends = np.where(np.isinf(ends) & are_times, [[model.first_day], [model.last_day + 1]], ends)
     first = np.unique(source, return_index=True)[1]
     lower, upper = bounds = ends[:, first].copy()
@@ -260,5 +260,5 @@ def _means(numbers: Float[np.ndarray, " m"], source: Int[np.ndarray, " m"]) -> n
     return np.bincount(source, numbers) / np.bincount(source)
 
 
-def _is_time(model: Model, address: Address) -> bool:
+def is_time(model: Model, address: Address) -> bool:
     return address.part in getattr(address.holder(model), "times", ())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.model.parameters import Parameter, declarations
-from epijax.policy.optimality import Conditions, Response
+from epijax.policy.optimality import OptimalityConditions, Response
 from epijax.runtime.errors import InputError
 from epijax.runtime.progress import track
 
@@ -33,7 +33,7 @@ class PolicySensitivity:
     falling: "PolicySensitivity | None" = dataclasses.field(default=None, repr=False)
 
     @classmethod
-    def of(cls, conditions: Conditions, names: Sequence[str]) -> "PolicySensitivity":
+    def of(cls, conditions: OptimalityConditions, names: Sequence[str]) -> "PolicySensitivity":
         problem = conditions.problem
         selection, found = problem.unchosen(names), {}
         present, (lower, upper) = selection.read(problem.model), selection.typical(problem.model)
@@ -60,7 +60,7 @@ class PolicySensitivity:
 
 
 def influences(
-    conditions: Conditions, names: Sequence[str] | None = None
+    conditions: OptimalityConditions, names: Sequence[str] | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """What a rise of 1% in all of each parameter does, the greatest move first, and any doubts.
 
@@ -93,7 +93,7 @@ def influences(
 
 
 def _doubts(
-    conditions: Conditions, found: Mapping[str, Sequence[tuple[Response, Response]]]
+    conditions: OptimalityConditions, found: Mapping[str, Sequence[tuple[Response, Response]]]
 ) -> tuple[list[str], list[str]]:
     """The names whose derivatives are one-sided, and all that a reader should be told."""
     ranges = np.ptp(conditions.problem.levers.box.bounds, axis=0)

@@ -21,15 +21,17 @@ from jaxtyping import Bool, Float
 
 from epijax.model.selection import Selection
 from epijax.policy.curvature import Vector
-from epijax.policy.points import Point, Solution
+from epijax.policy.points import Point, Solution, size_of
 from epijax.policy.problem import PolicyProblem
 from epijax.policy.program import NonlinearProgram
+from epijax.policy.search import Search
 from epijax.runtime.errors import ComputationError, InputError
 
 Matrix = Float[np.ndarray, "row n"]
 
 _ACTIVE = 1e-5  # a row or a choice that is within this share of its limit is on it
-_UNPRICED = 1e-4  # of the objective's typical slope
+_CHEAP = 1e-3  # of the objective's typical slope: a constraint with a lower price is examined
+_LOOSE = 1e-4  # it has no price if without it the optimum would pass it by less than this share
 _UNSETTLED = 0.01  # of that slope: a larger gradient of the Lagrangian marks a kink
 _NUDGE = 1e-5  # of a control's range
 _STEP = 1e-4  # of a direction in the parameters
@@ -53,7 +55,7 @@ class Response(NamedTuple):
         return bool(np.abs(mine - theirs).max() <= _SAME * np.abs([mine, theirs]).max() + 1e-12)
 
 
-class _Linear(NamedTuple):
+class _FirstOrder(NamedTuple):
     """The objective, and then the active rows: their values and their gradients."""
 
     values: Float[np.ndarray, " row"]
@@ -71,7 +73,7 @@ class _Face(NamedTuple):
     is_strict: bool
 
 
-class Conditions:
+class OptimalityConditions:
     """Those of one optimum. Its constraints are the active rows, and then the active bounds."""
 
     def __init__(
@@ -88,7 +90,8 @@ class Conditions:
         sides = ((self.unit >= 1 - _ACTIVE) * 1 - (self.unit <= _ACTIVE)) * ~is_idle
         self._rows = np.vstack([*limits, np.diag(sides)[sides != 0]])
         self._sizes = np.abs(self._rows).max(axis=1)
-        self._slope = max(np.abs(gradient).max(), abs(point.objective) / len(self.unit))
+        size = size_of(point.objective, Search(problem.nlp, 0).variation)
+        self._slope = max(np.abs(gradient).max(), size / len(self.unit))
         self._prices = nnls(self._rows.T, -gradient)[0] if len(self._rows) else np.zeros(0)
         residual = gradient + self._prices @ self._rows
         self.is_smooth = bool(np.abs(residual).max() <= _UNSETTLED * self._slope)
@@ -99,24 +102,21 @@ class Conditions:
         step = _STEP * direction
         lower, upper = selection.bounds(self.problem.model)
         present = np.array([selection.read(case) for case in self.problem.nlp.cases])
-        sides = [
-            x
-            for x in (1, -1)
-            if ((lower <= present + x * step) & (present + x * step <= upper)).all()
-        ]
+        trials = {side: present + side * step for side in (1, -1)}
+        sides = [side for side, x in trials.items() if ((lower <= x) & (x <= upper)).all()]
         if not sides:
             raise InputError(f"{selection.entries[0].name} cannot move within its bounds.")
         ends = [self.problem.shifted(selection, side * step) for side in sides]
         high, low = (*ends, self.problem.nlp)[:2]
         span = _STEP * (2 if len(sides) == 2 else sides[0])
         pairs = zip(self._linear(high, self.unit), self._linear(low, self.unit), strict=True)
-        change = _Linear(*((a - b) / span for a, b in pairs))
+        change = _FirstOrder(*((a - b) / span for a, b in pairs))
         # A bound that is the model's own carries the choices on it along.
         carried = (high.levers.values(self.unit) - low.levers.values(self.unit)) / span
         above, below = (self._response(change, carried, side) for side in (1, -1))
         return (above if 1 in sides else below), (below if -1 in sides else above)
 
-    def _response(self, change: _Linear, carried: Vector, side: int) -> Response:
+    def _response(self, change: _FirstOrder, carried: Vector, side: int) -> Response:
         pushes = side * np.pad(change.values[1:], (0, len(self._rows) - len(change.values) + 1))
         if (prices := self._dearest(pushes)) is None:
             return Response(side * np.inf, np.full(len(self.unit), np.nan))
@@ -156,20 +156,17 @@ class Conditions:
 
     def _face_of(self, key: bytes) -> _Face:
         prices = np.frombuffer(key)
-        is_priced = prices * self._sizes > _UNPRICED * self._slope
+        is_priced = self._are_priced(prices)
         kept = np.vstack([self._rows[is_priced], np.eye(len(self.unit))[self._is_idle]])
         left, sizes, right = np.linalg.svd(kept)
         rank = np.count_nonzero(sizes > _DEPENDENT * sizes.max(initial=0))
         inverse = (right[:rank].T / sizes[:rank]) @ left[: is_priced.sum(), :rank].T
-        basis, weights = right[rank:].T, self._weights(prices)
+        basis = right[rank:].T
 
         # A nudge must stay in the box.
         moves = np.abs(basis).max(axis=1, initial=0) > _DEPENDENT
         centre = np.where(moves, np.clip(self.unit, _NUDGE, 1 - _NUDGE), self.unit)
-        here, *nudged = (
-            weights @ self._linear(self.problem.nlp, centre + _NUDGE * direction).gradients
-            for direction in (0 * centre, *basis.T)
-        )
+        here, *nudged = (self._gradient(prices, centre + _NUDGE * x) for x in (0, *basis.T))
         bent = (np.reshape(nudged, basis.T.shape) - here).T / _NUDGE
         curvatures, axes = np.linalg.eigh((basis.T @ bent + bent.T @ basis) / 2)
         curved = curvatures > _FLAT * max(curvatures.max(initial=0), self._slope)
@@ -178,15 +175,30 @@ class Conditions:
             is_priced, inverse, basis @ axes, bent @ axes, curvatures[curved], bool(curved.all())
         )
 
+    def _are_priced(self, prices: Float[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+        """A low price may be the search's rounding, or a true one on a choice of little weight."""
+        is_priced = prices * self._sizes > _CHEAP * self._slope
+        here = self._gradient(prices, self.unit)
+        for at in np.flatnonzero(~is_priced & (prices > 0)):
+            row = self._rows[at]
+            move = np.clip(self.unit - _NUDGE * row / self._sizes[at], 0, 1) - self.unit
+            bend = (self._gradient(prices, self.unit + move) - here) @ move
+            is_priced[at] = prices[at] * (row @ move) ** 2 >= _LOOSE * bend
+        return is_priced
+
+    def _gradient(self, prices: Float[np.ndarray, " row"], unit: Vector) -> Vector:
+        """Of the Lagrangian, but for the bounds."""
+        return self._weights(prices) @ self._linear(self.problem.nlp, unit).gradients
+
     def _weights(self, prices: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
         """Of the objective and the active rows in the Lagrangian."""
         assert self._near.watched is not None
         return np.append(1, prices[: len(self._terms) - 1 + len(self._near.watched)])
 
-    def _linear(self, nlp: NonlinearProgram, unit: Vector) -> _Linear:
+    def _linear(self, nlp: NonlinearProgram, unit: Vector) -> _FirstOrder:
         point, rows = self._evaluated(nlp, unit, self._near), self._near.watched
         assert rows is not None
-        return _Linear(
+        return _FirstOrder(
             np.concatenate([self._terms @ point.terms, point.excess[rows]]),
             np.concatenate([self._terms @ point.slopes, point.derivatives(rows)]),
         )

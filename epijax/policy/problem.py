@@ -13,7 +13,7 @@ from epijax.model.base import Model
 from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, label
 from epijax.policy.controls import Control, value_named
-from epijax.policy.levers import Levers, attach
+from epijax.policy.levers import Levers, attach, is_time
 from epijax.policy.limits import Limit
 from epijax.policy.options import OptimiseOptions
 from epijax.policy.periods import Stretches
@@ -103,9 +103,8 @@ class PolicyProblem:
     def under(self, case: Model, unit: Float[np.ndarray, " n"]) -> "PolicyProblem":
         """The problem of somebody who knows that this is the model, and has this policy."""
         box = dataclasses.replace(self.levers.box, present=self.levers.values(unit))
-        nlp = self.nlp.replace(
-            cases=[case], levers=dataclasses.replace(self.levers, box=box), tail=1.0
-        )
+        levers = dataclasses.replace(self.levers, box=box)
+        nlp = self.nlp.replace(cases=[case], levers=levers, tail=1.0)
         return dataclasses.replace(self, model=case, nlp=nlp, draws=None)
 
     def choice_label(self, place: int) -> str:
@@ -130,7 +129,9 @@ class PolicyProblem:
         cases = [selection.write(case, selection.read(case) + step) for case in self.nlp.cases]
         limits = tuple(limit.under(cases[0]) for limit in self.nlp.limits)
         levers = self.levers.bounded(cases[0], self.controls)
-        return self.nlp.nearby(cases=cases, limits=limits, levers=levers)
+        moves_times = any(is_time(self.model, entry.address) for entry in selection.entries)
+        stretches = None if moves_times else self.nlp.stretches
+        return self.nlp.nearby(cases=cases, limits=limits, levers=levers, stretches=stretches)
 
     @property
     def cost_names(self) -> list[str]:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from epijax.model.axes import Shape
 from epijax.model.base import Model
@@ -51,12 +51,9 @@ class NonlinearProgram:
     exact: bool = False
 
     def __call__(self, unit: Vector, near: Point | None = None) -> Point | None:
-        given, plans = (
-            CaseInputs(self.levers.values(unit), self.weights),
-            near.plans if near else (),
-        )
+        given = CaseInputs(self.levers.values(unit), self.weights)
         guessed = self._screen.guessed(near) if self._is_screened else []
-        if (run := self.runs.all(self._form, given, plans, guessed)) is None:
+        if (run := self.runs.all(self._form, given, near.plans if near else (), guessed)) is None:
             return None
         excess, per_unit = self.gauge.excess(run.rows)
         if self.exact:
@@ -130,6 +127,11 @@ class NonlinearProgram:
     def measures(self) -> tuple[Measure, ...]:
         """The costs, and then what is limited."""
         return (*self.costs, *(limit.rows for limit in self.limits))
+
+    @property
+    def is_linear(self) -> Bool[np.ndarray, " row"]:
+        """Whether each row belongs to a limit that has been seen to be linear."""
+        return ~self._screen.is_curved
 
     @property
     def has_switches(self) -> bool:

@@ -16,7 +16,7 @@ from epijax.model.trajectory import Trajectory
 from epijax.policy.idle import without_idle_choices
 from epijax.policy.misgivings import misgivings
 from epijax.policy.movement import PolicySensitivity
-from epijax.policy.optimality import Conditions
+from epijax.policy.optimality import OptimalityConditions
 from epijax.policy.options import USUAL
 from epijax.policy.outcomes import LimitOutcome, clashing, limit_outcomes, shadow_prices, timed
 from epijax.policy.points import FEASIBLE, Solution, tail_mean
@@ -201,9 +201,9 @@ class Policy:
         return self._best.multipliers * (1 if self.feasible else np.nan)
 
     @functools.cached_property
-    def conditions(self) -> Conditions:
+    def conditions(self) -> OptimalityConditions:
         self._require_optimum("sensitivity")
-        return Conditions(self.problem, self._best, self._settled[1])
+        return OptimalityConditions(self.problem, self._best, self._settled[1])
 
     def _require_optimum(self, what: str) -> None:
         for failure in self._failures():
@@ -214,14 +214,16 @@ class Policy:
             return ["The search did not converge: this may not be the best policy."] * (
                 not self.converged
             )
+        clash = self.clashing
         outcomes = zip(self.limits, self.problem.scales(self.score), strict=True)
         broken = " and ".join(
             f"{x.name} (it reaches {x.reached:.6g})"
             for x, scale in outcomes
             if x.violation > FEASIBLE * scale
+            and (not clash or any(each.startswith(x.name) for each in clash))
         )
         broken = broken or "its chosen times and thresholds in order"
-        if not (clash := self.clashing):
+        if not clash:
             return [
                 f"The search stalled before it found a policy with {broken}. There may be one: "
                 "try more starts, or start from a policy that you know to be within the limits."

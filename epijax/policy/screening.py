@@ -76,7 +76,7 @@ class Screen:
     def guessed(self, near: Point | None) -> list[Rows]:
         """A batch for each case, of the rows that a point nearby has, the nearest first."""
         rows = self._curved_leaders if near is None or near.screened is None else near.screened
-        rows = rows[self._is_curved[rows]]
+        rows = rows[self.is_curved[rows]]
         if near is not None:
             is_watched = np.isin(rows, NO_ROWS if near.watched is None else near.watched)
             rows = rows[np.lexsort((-near.excess[rows], ~is_watched))]
@@ -89,7 +89,7 @@ class Screen:
         linear = (
             self._linear if self._linear and self._linear.hold(given.values, run.rows) else None
         )
-        is_curved = self._is_curved | (linear is None)
+        is_curved = self.is_curved | (linear is None)
         offered, watched = self.kinds.distinct(run.rows) & is_curved, watched[is_curved[watched]]
         if self._batch > FEW:
             needed = self._worst_first(excess.ravel(), offered, watched)
@@ -119,18 +119,18 @@ class Screen:
         return np.resize(rows, self._batch)
 
     @functools.cached_property
-    def _is_curved(self) -> Mask:
+    def is_curved(self) -> Mask:
         return ~np.tile(self._in_linear_limits, len(self.runs.cases))
 
     @functools.cached_property
     def _curved_leaders(self) -> Rows:
         """The last first, since an epidemic that is let go peaks late."""
-        return np.flatnonzero(self.kinds.leads & self._is_curved)[::-1]
+        return np.flatnonzero(self.kinds.leads & self.is_curved)[::-1]
 
     @functools.cached_property
     def _batch(self) -> int:
         """The rows of one call: a few in reverse mode, if few can bind, or else all in forward."""
-        distinct = (self.kinds.leads & self._is_curved)[: self._width]
+        distinct = (self.kinds.leads & self.is_curved)[: self._width]
         periods = max(map(len, self.levers.paths))
         idle = sum(max(distinct[x.span].sum() - 2 * periods * x.width, 0) for x in self.blocks)
         if 2 * (distinct.sum() - idle) < self.levers.size or distinct.sum() <= FEW:
@@ -173,7 +173,7 @@ class Screen:
         kinds, bounds, covered = (
             self.kinds,
             self.levers.box.bounds,
-            np.flatnonzero(~self._is_curved),
+            np.flatnonzero(~self.is_curved),
         )
         if not len(covered):
             return None

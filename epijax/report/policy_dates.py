@@ -13,7 +13,7 @@ from epijax.model.addresses import Address
 from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
 from epijax.policy.controls import Control, path_under
-from epijax.policy.levers import Lever
+from epijax.policy.levers import Lever, is_time
 from epijax.policy.result import Policy
 from epijax.report.document import MOST_ROWS, ReportTable
 from epijax.report.phrases import meaning, rounded, when, without_noise
@@ -125,10 +125,10 @@ def single_values(policy: Policy, *, is_observed: bool) -> pd.DataFrame:
     model, box, rows = policy.model, policy.problem.levers.box, []
     for control, lever in (pair for pair in _each(policy) if not pair[0].has_periods):
         address, values = Address.parse(model, control.name), chosen_values(policy, lever)
-        is_time = address.part in getattr(address.holder(model), "times", ())
+        is_date = is_time(model, address)
         for at in np.unique(lever.places):
             own, before, lower, upper = (
-                when(model, round(x, 1)) if is_time else rounded([x])[0]
+                when(model, round(x, 1)) if is_date else rounded([x])[0]
                 for x in (values[at], box.present[at], *box.bounds[:, at])
             )
             row = {

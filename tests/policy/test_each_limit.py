@@ -183,3 +183,36 @@ def test_the_limits_that_are_named_among_sixty_cannot_hold_by_themselves(seed):
     named = [int(number) for number in re.findall(r"g(\d+)", clash)]
     assert linprog(np.zeros(30), -use[named], -need[named], bounds=(0, 1)).status == 2
     assert len(named) < 20
+
+
+class Sectors(epijax.ContinuousModel):
+    """Enough groups to be run a period at a time."""
+
+    open: Scalar = parameter(1.0, "share open", bounds=(0.3, 1), axes="sector")
+    beta: Scalar = parameter(lambda: epijax.Piecewise([0.5, 0.4], [30]), "transmission")
+    axes = {"sector": tuple("abcdefgh")}
+    days = 61
+
+    def initial(self):
+        return {"s": jnp.full(8, 0.12), "i": jnp.full(8, 1e-4)}
+
+    def vector_field(self, t, state):
+        contacts = jnp.outer(self.open * np.linspace(0.5, 2, 8), self.open)
+        new = self.beta * state["s"] * (contacts @ state["i"])
+        return {"s": -new, "i": new - state["i"] / 5}
+
+
+@pytest.mark.long
+def test_a_run_by_periods_has_the_optimum_and_derivatives_of_a_whole_run(monkeypatch):
+    def solved():
+        control = Control("open", start=10, every=17)
+        limits = {"at_most": {"during(total(i), 25)": 0.1}, "at_least": {"each(final(s))": 0.04}}
+        policy = epijax.optimise(Sectors(), control, {"sum(open)": -1}, starts=1, **limits)
+        return policy, policy.sensitivity(["beta[1]", "beta.breaks[0]"]).objective
+
+    quick, slopes = solved()
+    monkeypatch.setattr("epijax.policy.periods._MANY_GROUPS", 9)
+    plain, plain_slopes = solved()
+    assert quick.problem.nlp.stretches and not plain.problem.nlp.stretches
+    assert quick.converged and quick.objective == pytest.approx(plain.objective, rel=1e-5)
+    assert slopes == pytest.approx(plain_slopes, rel=0.01) and all(slopes.values())

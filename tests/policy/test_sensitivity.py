@@ -143,3 +143,27 @@ def test_a_choice_with_no_effect_repeats_the_one_before_and_is_marked(seed):
     *_, before, last = policy.controls["lockdown"]
     assert last == before
     assert policy.to_frame()["no_effect"].tolist() == [False] * 71 + [True]
+
+
+class Market(epijax.DailyModel):
+    """Two stalls, of which one earns a millionth of the other."""
+
+    x: Scalar = parameter(lambda: np.zeros(2), "the choices", bounds=(0, 1))
+    price: Scalar = parameter(1.0, "of what both sell")
+    days = 2
+
+    def initial(self):
+        return {"nothing": 0.0}
+
+    def step(self, t, state):
+        return state
+
+    def outputs(self, t, state):
+        large, small = self.x
+        return {"loss": large**2 - self.price * (large + 1e-6 * small) + 1e-7 * small**2}
+
+
+def test_a_choice_of_little_weight_stays_on_its_bound():
+    moves = epijax.optimise(Market(), "x", "final(loss)", starts=[0.2, 1]).sensitivity(["price"])
+    np.testing.assert_allclose(moves.controls["price"]["x"], [0.5, 0], atol=1e-4)
+    assert not moves.one_sided
