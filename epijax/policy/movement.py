@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from epijax.model.base import Model
 from epijax.model.parameters import Parameter, declarations
+from epijax.model.selection import Selection
 from epijax.policy.optimality import OptimalityConditions, Response
 from epijax.runtime.errors import InputError
 from epijax.runtime.progress import track
@@ -36,8 +39,8 @@ class PolicySensitivity:
     def of(cls, conditions: OptimalityConditions, names: Sequence[str]) -> "PolicySensitivity":
         problem = conditions.problem
         selection, found = problem.unchosen(names), {}
-        present, (lower, upper) = selection.read(problem.model), selection.typical(problem.model)
-        sizes = np.where(present != 0, np.abs(present), upper - lower)
+        sizes = np.abs(_scales(selection, problem.model))
+        sizes = np.where(sizes > 0, sizes, np.ptp(selection.typical(problem.model), axis=0))
         for entry in selection.entries:
             directions = np.diag(sizes)[entry.span]
             found[entry.name] = [conditions.responses(selection, each) for each in directions]
@@ -64,17 +67,19 @@ def influences(
 ) -> tuple[pd.DataFrame, list[str]]:
     """What a rise of 1% in all of each parameter does, the greatest move first, and any doubts.
 
-    `move` is that of the mean choice, as a share of its range. `most` is that of `choice`.
+    `move` is that of the mean choice, as a share of its range. `most` is that of `choice`. A
+    value that is `near_bound` rises by 1% of the way there.
     """
-    problem, found = conditions.problem, {}
+    problem, found, is_near = conditions.problem, {}, {}
     if is_every := names is None:
         declared = declarations(problem.model).items()
         names = [name for name, each in declared if isinstance(each, Parameter)]
     for name in track(names or (), "Varying the assumptions", len(names or ())):
         try:
             selection = problem.unchosen([name])
-            if (values := selection.read(problem.model)).any() and np.isfinite(values).all():
-                found[name] = [conditions.responses(selection, values)]
+            if (scales := _scales(selection, problem.model)).any() and np.isfinite(scales).all():
+                found[name] = [conditions.responses(selection, scales)]
+                is_near[name] = bool((scales != selection.read(problem.model)).any())
         except InputError:
             if not is_every:
                 raise
@@ -82,14 +87,23 @@ def influences(
     for name, ((rise, _),) in found.items():
         shares = _PER_CENT * np.abs(rise.values) / np.ptp(box.bounds, axis=0)
         most = _PER_CENT * rise.values[at := np.argmax(shares)]
-        rows.append((name, _PER_CENT * rise.objective, shares.mean(), int(at), most))
-    table = pd.DataFrame(rows, columns=["parameter", "objective", "move", "choice", "most"])
+        rows.append((name, _PER_CENT * rise.objective, shares.mean(), int(at), most, is_near[name]))
+    table = pd.DataFrame(
+        rows, columns=["parameter", "objective", "move", "choice", "most", "near_bound"]
+    )
     table = table[(table["objective"] != 0) | (table["move"] != 0)]
     table = table.assign(choice=[problem.choice_label(at) for at in table["choice"]])
     ranked = table.sort_values(
         ["move", "objective"], key=np.abs, ascending=False, ignore_index=True
     )
     return ranked, _doubts(conditions, found)[1]
+
+
+def _scales(selection: Selection, model: Model) -> Float[np.ndarray, " n"]:
+    """The values, or the room of any that is just below its bound, like a discount factor."""
+    values = selection.read(model)
+    room = selection.bounds(model)[1] - values
+    return np.where((room > 0) & (room < _PER_CENT * values), room, values)
 
 
 def _doubts(

@@ -10,6 +10,7 @@ from epijax.report.document import ReportTable
 from epijax.report.phrases import without_noise
 
 _MOST_SHOWN = 10
+_NEAR_BOUND = ", of the way to its bound"
 
 
 def bottlenecks(policy: Policy) -> Iterator[ReportTable]:
@@ -46,7 +47,7 @@ def influences_table(table: pd.DataFrame, doubts: Sequence[str]) -> ReportTable:
     shown = table.head(_MOST_SHOWN)
     most = without_noise(shown["most"], 1)
     columns = {
-        "a rise of 1% in": shown["parameter"],
+        "a rise of 1% in": shown["parameter"] + np.where(shown["near_bound"], _NEAR_BOUND, ""),
         "changes the objective by": [_signed(x) for x in shown["objective"]],
         "moves the mean choice by": [f"{x:.3%} of its range" for x in shown["move"]],
         "and moves most": np.where(most, shown["choice"] + [f", by {x:+.2g}" for x in most], ""),

@@ -63,8 +63,8 @@ def test_the_authors_policies_and_our_optima(uk, data_file, case):
 @pytest.mark.parametrize("name", ["beds", "delta", "beta", "school_floor"])
 def test_the_optimum_moves_with_levels_rates_and_bounds_as_further_searches_do(uk, name):
     value, moves = float(getattr(uk, name)), optimum(uk).sensitivity([name])
-    low, high = (optimum(uk.set(**{name: value * x})) for x in (1 - 1e-4, 1 + 1e-4))
-    step = 2e-4 * value
+    low, high = (optimum(uk.set(**{name: value * x})) for x in (1 - 1e-3, 1 + 1e-3))
+    step = 2e-3 * value
     assert moves.objective[name] == pytest.approx((high.objective - low.objective) / step, 0.01)
     slopes = (high.controls["open"] - low.controls["open"]) / step
     np.testing.assert_allclose(moves.controls[name]["open"], slopes, atol=0.03 * abs(slopes).max())

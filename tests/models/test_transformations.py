@@ -19,6 +19,12 @@ CASES = {
     "lu": ("lockdown", {"days": 100}, ["theta", "gamma", "epsilon"], "consumption"),
     "kemp-benedict": ("macro-sd75-u100", {"days": 250}, ["fv", "SD", "kappa"], "profit_rate"),
     "eichenbaum": ("benchmark", {}, ["share_consumption", "ifr", "attack_rate"], "consumption"),
+    "daedalus": (
+        "synthetic",
+        {"days": 180, "solver": "euler"},
+        ["beta", "latent_days"],
+        "susceptible",
+    ),
 }
 STEP = 1e-4
 # These programs run once, so optimising their machine code would be most of the test's time.
