@@ -61,7 +61,7 @@ def reproduce() -> Reproduction:
         Claim(name, gdp, -policy.objective, _OVER_THE_CAP)
         for name, gdp, policy in zip(optimal, published[len(fixed) :], best.values(), strict=True)
     ]
-    runs = {f"{best[x].model.beds:,.0f} beds": best[x].trajectory for x in ("B1", "B2", "B3")}
+    runs = {f"{best[x].limits[0].limit:,.0f} beds": best[x].trajectory for x in ("B1", "B2", "B3")}
     chart = Chart("optimal closures with schools open", plot_paths(runs, ["hospital", "gdp"]))
     return Reproduction(
         _TITLE, claims, [chart], best["B2"].trajectory, [_DEATHS, *tables.notes], tables.sources
