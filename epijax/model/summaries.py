@@ -197,6 +197,11 @@ def as_reduction(key: Measure) -> Reduction | None:
     return Reduction(formula.summary, formula.names[0]) if formula.summary and is_plain else None
 
 
+def check_measure(key: Any) -> None:
+    if not (isinstance(key, str) or callable(key)):
+        raise InputError(f"A measure is a name or a function of a trajectory, not {key!r}.")
+
+
 def label(key: Measure) -> str:
     return key if isinstance(key, str) else getattr(key, "__name__", type(key).__name__)
 

@@ -1,7 +1,5 @@
 """Choices that have no effect, and which a search therefore leaves wherever it began."""
 
-import itertools
-
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -39,12 +37,9 @@ def without_idle_choices(
                 mark(half)
 
     mark(solution.flat)
-    box = nlp.levers.box
-    repeated = np.where(is_idle, box.to_unit(box.present), unit)
-    for path in nlp.levers.sequences:
-        for before, place in (x for x in itertools.pairwise(path) if is_idle[x[1]]):
-            value = np.full(len(unit), nlp.levers.values(repeated)[before])
-            repeated[place] = box.to_unit(value)[place]
+    levers, box = nlp.levers, nlp.levers.box
+    values = np.where(is_idle, box.present, levers.values(unit))
+    repeated = np.where(is_idle, box.to_unit(levers.repeating(values, is_idle)), unit)
     if is_idle.any() and not costs_the_same(repeated, here.violation + _ROUNDING):
         return unit, np.zeros_like(is_idle)  # they serve a limit
     return repeated, is_idle

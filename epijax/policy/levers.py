@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -92,10 +93,15 @@ class Levers:
         """The places of each run of choices, in the order of time."""
         return [path for lever in self.each for path in lever.paths.values()]
 
-    @property
-    def sequences(self) -> list[Int[np.ndarray, " period"]]:
-        """Those whose values follow one another as a control's periods."""
-        return [path for lever in self.each if lever.has_periods for path in lever.paths.values()]
+    def repeating(
+        self, values: Float[np.ndarray, " n"], is_idle: Bool[np.ndarray, " n"]
+    ) -> Float[np.ndarray, " n"]:
+        """With each idle choice as in the period before, if there is one."""
+        values = values.copy()
+        for path in (x for lever in self.each if lever.has_periods for x in lever.paths.values()):
+            for before, place in itertools.pairwise(path):
+                values[place] = values[before if is_idle[place] else place]
+        return values
 
     def bounded(self, model: Model, controls: Sequence[Control]) -> "Levers":
         """With this model's values for the bounds that are named."""

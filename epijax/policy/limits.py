@@ -1,5 +1,6 @@
 """Limits as rows of numbers: one for each day and element, in units that a search can compare."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -7,11 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from epijax.model.axes import Axes, Shape, element_names, shape_of, split_element
+from epijax.model.axes import Axes, Shape, element_names, split_element
 from epijax.model.base import Model
 from epijax.model.formulas import formula_of
 from epijax.model.parameters import dims_of
-from epijax.model.summaries import Measure, label, parts
+from epijax.model.summaries import Measure, check_measure, label, parts
 from epijax.policy.controls import value_named
 from epijax.runtime.errors import InputError
 
@@ -31,8 +32,7 @@ class Limit(NamedTuple):
 
     @classmethod
     def of(cls, key: Measure, given: Any, sign: int, model: Model) -> "Limit":
-        if not (isinstance(key, str) or callable(key)):
-            raise InputError(f"A measure is a name or a function of a trajectory, not {key!r}.")
+        check_measure(key)
         source = given if isinstance(given, str) else None
         try:
             level = np.asarray(value_named(model, source) if source else given, float)
@@ -99,12 +99,10 @@ class LimitRows(NamedTuple):
     def groups(self, model: Model) -> list[str]:
         """The label of each element."""
         stem, element = split_element(formula_of(label(self.limit.key)).names[0])
-        try:
-            dims = dims_of(model, stem.removesuffix("_share"), self.shape) if not element else None
-        except InputError:
-            dims = None
-        if dims is None or shape_of(dims) != self.shape:
-            dims = Axes(model.axes).matching(self.shape)
+        dims = Axes(model.axes).matching(self.shape)
+        if not element:
+            with contextlib.suppress(InputError):  # a function's result may have any shape
+                dims = dims_of(model, stem.removesuffix("_share"), self.shape)
         return [each[1:-1] for each in element_names("", dims)]
 
 

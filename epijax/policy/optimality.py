@@ -12,7 +12,6 @@ exact gradients, so nothing more is compiled, and any model that can be optimise
 """
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import daqp
@@ -130,10 +129,7 @@ class OptimalityConditions:
             free = daqp.solve(np.diag(face.curvatures), pull, np.ascontiguousarray(turned), room)[0]
         levers = self.problem.levers
         values = side * (move + face.basis @ free) * levers.box.slopes(levers.values(self.unit))
-        values += carried
-        for path in levers.sequences:
-            for before, place in itertools.pairwise(path):
-                values[place] = values[before if self._is_idle[place] else place]
+        values = levers.repeating(values + carried, self._is_idle)
         return Response(float(weights @ change.values), values, face.is_strict)
 
     def _dearest(self, pushes: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"] | None:

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from epijax.estimates.draws import Draws, Named
 from epijax.model.base import Model
 from epijax.model.selection import Selection
-from epijax.model.summaries import Measure, label
+from epijax.model.summaries import Measure, check_measure, label
 from epijax.policy.controls import Control, value_named
 from epijax.policy.levers import Levers, attach, is_time
 from epijax.policy.limits import Limit
@@ -198,8 +198,7 @@ def extended(model: Model, days: int) -> Model:
 
 def _weights(given: Weights) -> dict[Measure, float]:
     for key, value in given.items():
-        if not (isinstance(key, str) or callable(key)):
-            raise InputError(f"A measure is a name or a function of a trajectory, not {key!r}.")
+        check_measure(key)
         if isinstance(value, str) or np.ndim(value) or not math.isfinite(value):
             raise InputError(f"The weight of {label(key)} must be a finite number, not {value!r}.")
     if not any(given.values()):

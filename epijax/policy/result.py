@@ -210,10 +210,10 @@ class Policy:
             raise ComputationError(f"Only an optimum has a {what}. {failure}")
 
     def _failures(self) -> list[str]:
+        if self.converged:
+            return []
         if self.feasible:
-            return ["The search did not converge: this may not be the best policy."] * (
-                not self.converged
-            )
+            return ["The search did not converge: this may not be the best policy."]
         clash = self.clashing
         outcomes = zip(self.limits, self.problem.scales(self.score), strict=True)
         broken = " and ".join(

@@ -82,11 +82,7 @@ def test_derivatives_agree_with_further_searches(options):
     )
 
 
-class Bowl(epijax.DailyModel):
-    x: Scalar = parameter(0.0, "the choice", bounds=(0, 4))
-    aim: Scalar = parameter(lambda: np.array([1.0, 3.0]), "where it should be")
-    cap: Scalar = parameter(2.0, "a limit's level")
-    top: Scalar = parameter(4.0, "its bound")
+class Timeless(epijax.DailyModel):
     days = 2
 
     def initial(self):
@@ -94,6 +90,13 @@ class Bowl(epijax.DailyModel):
 
     def step(self, t, state):
         return state
+
+
+class Bowl(Timeless):
+    x: Scalar = parameter(0.0, "the choice", bounds=(0, 4))
+    aim: Scalar = parameter(lambda: np.array([1.0, 3.0]), "where it should be")
+    cap: Scalar = parameter(2.0, "a limit's level")
+    top: Scalar = parameter(4.0, "its bound")
 
     def outputs(self, t, state):
         return {"miss": ((self.x - self.aim) ** 2).sum(), "spent": self.x}
@@ -145,18 +148,11 @@ def test_a_choice_with_no_effect_repeats_the_one_before_and_is_marked(seed):
     assert policy.to_frame()["no_effect"].tolist() == [False] * 71 + [True]
 
 
-class Market(epijax.DailyModel):
+class Market(Timeless):
     """Two stalls, of which one earns a millionth of the other."""
 
     x: Scalar = parameter(lambda: np.zeros(2), "the choices", bounds=(0, 1))
     price: Scalar = parameter(1.0, "of what both sell")
-    days = 2
-
-    def initial(self):
-        return {"nothing": 0.0}
-
-    def step(self, t, state):
-        return state
 
     def outputs(self, t, state):
         large, small = self.x
