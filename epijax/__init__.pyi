@@ -7,9 +7,10 @@ from .inference.fit.profiles import profile as profile
 from .inference.fit.result import Fit as Fit
 from .inference.forecast.backtest import backtest as backtest
 from .inference.forecast.forecast import forecast as forecast
-from .inference.forecast.plan import ForecastSettings as ForecastSettings
 from .inference.forecast.results import Forecast as Forecast
 from .inference.forecast.scoring import Backtest as Backtest
+from .inference.forecast.settings import ForecastSettings as ForecastSettings
+from .inference.forecast.trend import Trend as Trend
 from .inference.observation.target import Target as Target
 from .inference.parameters.walks import Walk as Walk
 from .inference.problem import Problem as Problem

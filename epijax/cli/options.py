@@ -154,6 +154,25 @@ class RoleFlags:
         return keys("fit", joint=True if joint else None, shared=self.shared, pooled=self.pooled)
 
 
+@dataclasses.dataclass(frozen=True)
+class HubFlags:
+    vintages: Annotated[
+        Path | None, Option(metavar="FILE", help="The counts as published, with a column as_of.")
+    ] = None
+    incomplete: Annotated[
+        int | None, Option(metavar="DAYS", help="Leave out the last days, as still too low.")
+    ] = None
+    hub: Annotated[Path | None, Option(metavar="FILE", help="A forecast hub's tasks.json.")] = None
+    target: Annotated[str | None, Option(metavar="NAME", help="Which of the hub's targets.")] = None
+
+    def changes(self) -> list[Change]:
+        files = {
+            x: file and file.absolute()
+            for x, file in (("vintages", self.vintages), ("hub", self.hub))
+        }
+        return keys("forecast", **files, incomplete=self.incomplete, target=self.target)
+
+
 class Flags:
     """A group of options that each set the key of the same name in one section of the study."""
 

@@ -11,6 +11,7 @@ from epijax.cli.options import (
     Change,
     DataFlags,
     EstimateFlags,
+    HubFlags,
     Outcomes,
     OutputFlags,
     RoleFlags,
@@ -33,9 +34,6 @@ FitFlags: TypeAlias = flags_of(FitOptions)  # type: ignore[valid-type]
 SampleFlags: TypeAlias = flags_of(SampleOptions)  # type: ignore[valid-type]
 ForecastFlags: TypeAlias = flags_of(ForecastOptions)  # type: ignore[valid-type]
 BacktestFlags: TypeAlias = flags_of(BacktestOptions)  # type: ignore[valid-type]
-Vintages = Annotated[
-    Path | None, Option(metavar="FILE", help="The counts as published, with a column as_of.")
-]
 Draws = Annotated[
     str | None,
     Option(metavar="N|FILE", help="How many draws of the estimate, or a table of draws."),
@@ -136,6 +134,7 @@ def forecast(
     data: DataFlags,
     output: OutputFlags,
     flags: ForecastFlags,
+    hub: HubFlags,
     roles: RoleFlags,
     origin: Annotated[
         str | None, Option(metavar="DATE", help="Use data before it [default: all of them].")
@@ -148,14 +147,18 @@ def forecast(
             "for a dated series [default: as last known].",
         ),
     ] = None,
-    vintages: Vintages = None,
+    round: Annotated[
+        str | None, Option(metavar="DATE", help="The hub's round [default: the next].")
+    ] = None,
+    model_id: Annotated[
+        str | None, Option(metavar="TEAM-MODEL", help="Names the file for the hub.")
+    ] = None,
 ) -> None:
     """Forecast the coming weeks, as quantiles in the forecast hubs' layout."""
     from epijax.studies.run.forecast import run_forecast, with_policy
 
-    own = flags.changes() + keys(
-        "forecast", origin=origin, lag=data.lag, vintages=_anchored(vintages)
-    )
+    own = [*flags.changes(), *hub.changes()]
+    own += keys("forecast", origin=origin, lag=data.lag, round=round, model_id=model_id)
     loaded = source.load(*data.changes(), *roles.changes(), *own)
     paths = (text.rpartition("=") for text in future_policy or [])
     loaded = with_policy(loaded, {name.strip(): parse_value(text) for name, _, text in paths})
@@ -167,27 +170,31 @@ def backtest(
     data: DataFlags,
     output: OutputFlags,
     flags: BacktestFlags,
+    hub: HubFlags,
     roles: RoleFlags,
     first_origin: Annotated[
         str | None, Option(metavar="DATE", help="Origins are Mondays from this date.")
     ] = None,
     last_origin: Annotated[str | None, Option(metavar="DATE", help="And up to this one.")] = None,
-    vintages: Vintages = None,
     against: Annotated[
         Path | None, Option(metavar="FILE", help="A hub model's forecasts, to score beside ours.")
     ] = None,
     anomalies: Annotated[
         Path | None, Option(metavar="FILE", help="A hub's list of weeks that are not scored.")
     ] = None,
+    disease: Annotated[
+        str | None, Option(metavar="NAME", help="What the counts are of, if --against cannot tell.")
+    ] = None,
 ) -> None:
     """Score forecasts from past dates against the hubs' flat baseline, or another model."""
     from epijax.studies.run.backtest import run_backtest
 
     own = [
-        *keys("backtest", first_origin=first_origin, last_origin=last_origin),
+        *keys("backtest", first_origin=first_origin, last_origin=last_origin, disease=disease),
         *flags.changes(),
         *keys("backtest", against=_anchored(against), anomalies=_anchored(anomalies)),
-        *keys("forecast", lag=data.lag, vintages=_anchored(vintages)),
+        *keys("forecast", lag=data.lag),
+        *hub.changes(),
     ]
     loaded = source.load(*data.changes(), *roles.changes(), *own)
     deliver("backtest", source.study, output, lambda _: run_backtest(loaded))

@@ -169,7 +169,8 @@ def read_cases(
 
 def _lists_populations(table: Table) -> bool:
     has_periods = table.date_columns or table.dated_columns or table.find(headings.TIME) is not None
-    return table.has("population") and not (has_periods or periods_across(table))
+    is_across = periods_across(table) and not layout_of(table).columns  # a hub's thresholds are not
+    return table.has("population") and not (has_periods or is_across)
 
 
 def italy() -> Observations:
@@ -262,7 +263,10 @@ def _population(
     lookups: Sequence[Table], sheets: Sequence[Sheet], place: Place, log: Provenance
 ) -> float | None:
     for table in lookups:
-        rows, _ = select(table, place)
+        layout = layout_of(table)
+        rows, _ = select(
+            assign(table, ReadOptions.of(None), layout) if layout.columns else table, place
+        )
         column, counties = rows.column("population"), rows.texts(rows.find(["admin2"]))
         assert column is not None
         people = rows.numbers(column, "count")[[not county for county in counties]]

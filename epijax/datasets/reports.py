@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,6 +16,18 @@ Times: TypeAlias = Float[np.ndarray, " report"]
 Values: TypeAlias = Float[np.ndarray, "report *group"]
 
 _BY_REPORT = ("start", "end", "values", "lower", "upper", "tested", "since")
+
+
+class Versions(NamedTuple):
+    """A series as it stood on each day that it was published. NaN is what was not yet known."""
+
+    published: Float[np.ndarray, " version"]
+    end: Times
+    values: Float[np.ndarray, "version report *group"]
+
+    def until(self, time: float) -> "Versions":
+        count = np.searchsorted(self.published, time, "right")
+        return Versions(self.published[:count], self.end, self.values[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +52,7 @@ class Reports:
         offset: The running total that had been reached before the first of these reports.
         unscreened: The reports before `gaps.screened` took out those that show nothing. That
             looks ahead, so a backtest screens these again at each origin.
+        versions: What was first published and how it was revised, if the file tells.
     """
 
     kind: Kind
@@ -54,6 +67,7 @@ class Reports:
     populations: Float[np.ndarray, "*group"] | None = None
     offset: Float[np.ndarray, "*group"] | float = 0.0
     unscreened: "Reports | None" = None
+    versions: Versions | None = None
 
     @classmethod
     def of(
@@ -137,9 +151,10 @@ class Reports:
     def shifted(self, by: float) -> "Reports":
         since = None if self.since is None else self.since + by
         raw = None if self.unscreened is None else self.unscreened.shifted(by)
-        return dataclasses.replace(
-            self, start=self.start + by, end=self.end + by, since=since, unscreened=raw
-        )
+        if versions := self.versions:
+            versions = Versions(versions.published + by, versions.end + by, versions.values)
+        moved = {"start": self.start + by, "end": self.end + by}
+        return dataclasses.replace(self, **moved, since=since, unscreened=raw, versions=versions)
 
     def between(self, first: float, last: float) -> "Reports":
         """The reports that end from `first` to `last`. Earlier ones become the `offset`."""

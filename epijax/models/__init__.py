@@ -1,4 +1,4 @@
-"""The published models, and their command-line names."""
+"""The built-in models, and their command-line names."""
 
 from epijax.model.base import Model
 from epijax.models.daedalus.model import Daedalus
@@ -6,6 +6,7 @@ from epijax.models.eichenbaum.households import EichenbaumEconomy
 from epijax.models.eichenbaum.model import Eichenbaum
 from epijax.models.flaschel import Flaschel
 from epijax.models.giuli_maugeri.model import GiuliMaugeri, GiuliMaugeriEconomy
+from epijax.models.influenza import Influenza
 from epijax.models.kemp_benedict.model import KempBenedict
 from epijax.models.lu import Lu, LuEconomy
 
@@ -16,6 +17,7 @@ __all__ = [
     "Flaschel",
     "GiuliMaugeri",
     "GiuliMaugeriEconomy",
+    "Influenza",
     "KempBenedict",
     "Lu",
     "LuEconomy",
@@ -28,4 +30,5 @@ MODELS: dict[str, type[Model]] = {
     "kemp-benedict": KempBenedict,
     "eichenbaum": Eichenbaum,
     "daedalus": Daedalus,
+    "influenza": Influenza,
 }

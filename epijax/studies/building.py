@@ -13,6 +13,7 @@ from epijax.datasets import load
 from epijax.datasets.observations import Dated, Observations
 from epijax.datasets.published.contacts import Contacts, load_contacts
 from epijax.datasets.read.inputs import read_input
+from epijax.datasets.read.measures import role_for
 from epijax.inference.initial_state import align, on_calendar
 from epijax.model import schedules
 from epijax.model.base import Model
@@ -34,6 +35,16 @@ _KINDS: dict[str, Any] = {
     "trigger": Trigger,
 }
 _KEYS = ("kind", "file", "ages", "weight")
+
+_UNNAMED = "value"
+
+
+def _unnamed_counts(study: Study, data: Observations) -> str | None:
+    """What a hub's plain column of values must be, if the study is of one series of counts."""
+    targets = study.fit.targets if study.fit else []
+    if [*data.series] != [_UNNAMED] or len(targets) != 1 or targets[0].form != "counts":
+        return None
+    return None if targets[0].series else targets[0].output
 
 
 def build_data(study: Study) -> Observations:
@@ -57,9 +68,16 @@ def build_data(study: Study) -> Observations:
     whole = load(**options, **(first_look if section.cases else policy))
     assumed = section.default_country if not (whole.place or section.country) else None
     options["country"] = section.country or assumed
+    if counted := _unnamed_counts(study, whole):
+        options["columns"] = {**(options["columns"] or {}), role_for(counted, "count"): _UNNAMED}
     start, end = _window(section, whole)
     data = load(**options, **policy, accounts=section.accounts, start=start, end=end)
     notes = list(data.notes)
+    if counted:
+        notes.append(
+            f"The file does not say what '{_UNNAMED}' counts, so it is taken for the study's new "
+            f"{counted}; --column ROLE={_UNNAMED} says otherwise."
+        )
     if assumed and not (section.population and section.policy):
         notes.append(
             f"The file names no place, so {data.place} is assumed; --country overrides that."

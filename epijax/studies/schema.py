@@ -233,6 +233,13 @@ class SampleSection(SampleOptions):
 class ForecastSection(ForecastOptions):
     origin: Date | None = None
     vintages: Path | None = None
+    hub: Path | None = None
+    target: str | None = None
+    round: Date | None = None
+    model_id: str | None = None
+    incomplete: int | None = None
+    leading: str | None = None
+    trend: dict[str, StrictBool | FiniteFloat | list[FiniteFloat]] = {}
     policy: dict[str, Any] = {}
     lag: Annotated[int, Field(ge=0, le=365)] | Literal["auto"] | None = None
     free: Annotated[list[str], Field(min_length=1)] | None = None
@@ -252,6 +259,7 @@ class BacktestSection(BacktestOptions):
     last_origin: Date | None = None
     against: Path | None = None
     anomalies: Path | None = None
+    disease: str | None = None
     window: tuple[Date, Date] | None = None
 
 

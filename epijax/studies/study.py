@@ -43,7 +43,7 @@ _KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{MAX_NESTING}}}")
 _FILE_KEYS = (
     *(("data", key) for key in ("cases", "policy", "accounts")),
-    ("forecast", "vintages"),
+    *(("forecast", key) for key in ("vintages", "hub")),
     ("estimate", "folder"),
     *((verb, "draws") for verb in ("project", "sweep")),
     *(("backtest", key) for key in ("against", "anomalies")),

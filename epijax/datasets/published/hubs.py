@@ -1,6 +1,8 @@
 """A forecast hub's own files: other models' quantiles, and the weeks that it does not score."""
 
+import copy
 import datetime as dt
+import functools
 import re
 from collections.abc import Sequence
 
@@ -8,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from epijax.datasets.dates import parse_dates
-from epijax.datasets.read.geography import country_code
+from epijax.datasets.published.diseases import disease_in
+from epijax.datasets.read.geography import codes_of, country_code
 from epijax.datasets.read.measures import meaning_in
 from epijax.datasets.read.tables.reader import Tabular, read_table
 from epijax.datasets.read.tables.table import Table
 from epijax.datasets.text import fold, listing
 from epijax.runtime.errors import InputError
 
-_WEEKLY_COUNTS = re.compile(r"(-?\d+ wk ahead |wk )?inc .*")
+_WEEKLY_COUNTS = re.compile(r"(-?\d+ wk ahead |wk )?inc .*|hospital admissions")
 _SATURDAY, _SUNDAY = 5, 6
 
 
@@ -24,19 +27,19 @@ class HubFile:
 
     def __init__(self, source: Tabular, option: str) -> None:
         self.table = read_table(source, option)
-        labels = self.table.texts(self._column("target_variable", "target"))
+        self._labels = labels = self.table.texts(self._column("target_variable", "target"))
         meanings = {x: _WEEKLY_COUNTS.fullmatch(x) and meaning_in(x, only=False) for x in {*labels}}
         self._series = np.array([(meanings[label] or ("",))[0] for label in labels], str)
-        self._places = np.array(self.table.texts(self._column("location")), str)
+        self._codes = _positions(self.table.texts(self._column("location")))
+        self._names = _positions(self.table.texts(self.table.find(["locationname"])))
 
     def _rows_of(self, place: str) -> tuple[Table, pd.DataFrame]:
         """The place's rows, and their `series` and `target_end_date`."""
-        same = [x for x in set(self._places) if _key(x) == _key(place)]
-        names = np.array(self.table.texts(self.table.find(["locationname"])), str)
-        own = np.isin(self._places, same) | ((names == place) & bool(place))
-        if not place and len(set(self._places)) == 1:
-            own[:] = True
-        positions = np.flatnonzero(own & (self._series != ""))
+        codes, key, is_only = codes_of(place), _key(place), not place and len(self._codes) == 1
+        own = [rows for x, rows in self._codes.items() if is_only or x in codes or _key(x) == key]
+        own += [self._names[place]] if place and place in self._names else []
+        positions = np.unique(np.concatenate([np.zeros(0, int), *own]))
+        positions = positions[self._series[positions] != ""]
         rows = self.table.take(positions.tolist())
         ends = _dates(rows, self._column("target_end_date"))
         return rows, pd.DataFrame({"series": self._series[positions], "target_end_date": ends})
@@ -59,7 +62,27 @@ class Anomalies(HubFile):
 class ModelOutput(HubFile):
     """A model's forecasts, in the COVID-19 hubs' layout or the hubverse's."""
 
+    _by_round = False
+
+    def for_target(self, target: str, series: str) -> "ModelOutput":
+        """Only its forecasts of a hub's target, which are then dated by their rounds."""
+        own, is_target = copy.copy(self), np.array(self._labels) == target
+        if not is_target.any():
+            raise InputError(
+                f"{self.table.name} has no forecast of the hub's {target}. Its targets are "
+                f"{listing(sorted({*self._labels}), 6)}."
+            )
+        own._series, own._by_round = np.where(is_target, series, ""), True
+        return own
+
     @property
+    def disease(self) -> str | None:
+        """The one that its targets name, or else its file."""
+        return disease_in({*np.array(self._labels)[self._series != ""]}) or disease_in(
+            [self.table.name]
+        )
+
+    @functools.cached_property
     def dates(self) -> list[dt.date]:
         """Of all its forecasts."""
         return sorted(set(self._origins(self.table)))
@@ -68,7 +91,7 @@ class ModelOutput(HubFile):
         column = self._column("reference_date", "origin_date", "forecast_date")
         dates, is_reference = _dates(rows, column), rows.keys[column] == "referencedate"
         mondays = {date: _origin(date, is_reference) for date in set(dates)}
-        return [mondays[date] for date in dates]
+        return dates if self._by_round else [mondays[date] for date in dates]
 
     def of(self, place: str, levels: Sequence[float]) -> pd.DataFrame:
         """A column for each level, by `series`, `forecast_date` and `target_end_date`.
@@ -94,9 +117,13 @@ class ModelOutput(HubFile):
             raise InputError(
                 f"{rows.name} has no forecast of weekly counts at all {len(levels)} quantile "
                 f"levels for {place or 'these data'}. Its locations are "
-                f"{listing(sorted(set(self._places)), 15)}; --country or --region names ours."
+                f"{listing(sorted(self._codes), 15)}; --country or --region names ours."
             )
         return table
+
+
+def _positions(cells: Sequence[str]) -> dict[str, np.ndarray]:
+    return pd.DataFrame({"cell": cells}).groupby("cell").indices  # type: ignore[return-value]
 
 
 def _dates(rows: Table, column: int) -> list[dt.date]:

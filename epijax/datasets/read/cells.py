@@ -1,5 +1,6 @@
 """A long table's columns as arrays by period and cell, a cell being one combination of labels."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,14 @@ from epijax.datasets.read.groups import Grouping
 from epijax.datasets.read.measures import SeriesColumn
 from epijax.datasets.read.tables.headings import Layout, matching
 from epijax.datasets.read.tables.numerals import Kind
-from epijax.datasets.read.tables.periods import Periods, days_in
+from epijax.datasets.read.tables.periods import Periods, days_if_given, days_in
 from epijax.datasets.read.tables.table import Table
+from epijax.datasets.reports import Versions
 
 _FEW = 10  # Beside counts of at most this, a group's absent row may be a zero that was left out.
 _OFTEN = 0.25
 _RATE_BASE = 100_000
+_MOST_VERSIONED = 4_000_000  # values, in all versions together
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +62,17 @@ class CellColumn:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """With `adds_rows`, the rows of one period and cell are parts of its count."""
+    """With `adds_rows`, the rows of one period and cell are parts of its count.
+
+    `reported` is then the column that says when each part was, if there is one.
+    """
 
     table: Table
     layout: Layout
     periods: Periods
     grouping: Grouping
     adds_rows: bool = False
+    reported: int | None = None
 
     @property
     def vintages(self) -> int | None:
@@ -94,6 +101,17 @@ class Cells:
             np.unique(self.periods.position[rows[overruled]]),
         )
 
+    def versions(self, source: SeriesColumn, kind: Kind) -> Versions | None:
+        """If the rows say when each was published, or reported."""
+        column = self.reported if self.adds_rows else self.vintages
+        if column is None or not self.periods.dated:
+            return None
+        values = self.table.counts(source.column, kind, self.layout.missing).mean(axis=0)
+        rows = np.where(self.rows_of(source), values, np.nan)
+        when = days_if_given(self.table, column)
+        periods = self.periods.end, self.periods.position
+        return versions_of(rows, when, *periods, self.grouping, are_parts=self.adds_rows)
+
     def values(self, column: int, kind: Kind = "count") -> Float[np.ndarray, "period cell"]:
         return self.grid(SeriesColumn("", column), kind).values
 
@@ -115,6 +133,36 @@ class Cells:
         return float(np.median(people).round()) if usable.any() else None
 
 
+def versions_of(
+    values: Float[np.ndarray, " row"],
+    when: Float[np.ndarray, " row"],
+    ends: Float[np.ndarray, " period"],
+    position: Int[np.ndarray, " row"],
+    grouping: Grouping,
+    *,
+    are_parts: bool,
+) -> Versions | None:
+    """Each row replaces its period's earlier ones, or as a part adds to them.
+
+    Of a very long history, only the latest versions are kept.
+    """
+    given = np.isfinite(values + when)
+    shape = len(ends), len(grouping.group)
+    published = np.unique(when[given])[-max(_MOST_VERSIONED // math.prod(shape), 2) :]
+    if len(published) < 2:
+        return None
+    rows = np.flatnonzero(given)[np.argsort(when[given], kind="stable")]
+    at = np.searchsorted(published, when[rows]), position[rows], grouping.cell[rows]
+    table = np.full((len(published), *shape), 0.0 if are_parts else np.nan)
+    if are_parts:
+        np.add.at(table, at, values[rows])
+        table = table.cumsum(axis=0)
+        table[ends > published[:, None]] = np.nan
+    else:
+        table[at] = values[rows]
+    return Versions(published, ends, grouping.add(_latest(table)))
+
+
 def added_up(
     limits: Float[np.ndarray, "limit row"], slots: Int[np.ndarray, " row"], size: int
 ) -> Float[np.ndarray, "limit size"]:
@@ -124,7 +172,7 @@ def added_up(
     return np.where(np.bincount(slots[given], minlength=size) > 0, sums, np.nan)
 
 
-def _latest(values: Float[np.ndarray, "period cell"]) -> Float[np.ndarray, "period cell"]:
-    """The latest value up to each period; NaN before the first."""
-    latest = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+def _latest(values: Float[np.ndarray, "time *any"]) -> Float[np.ndarray, "time *any"]:
+    """The latest value up to each time; NaN before the first."""
+    latest = np.where(np.isnan(values).T, 0, np.arange(len(values))).T
     return np.take_along_axis(values, np.maximum.accumulate(latest, axis=0), axis=0)

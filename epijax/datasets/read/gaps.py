@@ -68,6 +68,7 @@ _LEAST_WEEKS = 3
 # An outbreak does not simply stop after three reports of 10 if 30 more were due, or of 5 if 100.
 _BRISK, _DUE = 10, 30
 _STEADY, _OVERDUE = 5, 100
+_FEW, _SETTLED = 4, 8  # Nor does one that has had so many in each of so many weeks.
 _LARGE_STOCK = 100
 
 
@@ -115,9 +116,9 @@ def weekly(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
 
 
 def stalled(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
-    """The reports without those that show nothing for a week or more amid a brisk outbreak.
+    """The reports without those that show nothing for a week or more, where some were due.
 
-    Also gives their times. A count that then makes up for them covers them too.
+    Also gives their times. A count that then makes up for them, or for a gap, covers that too.
     """
     change, time = _changes(reports), reports.end
     silent, start = np.zeros(len(time), bool), reports.start.copy()
@@ -127,26 +128,67 @@ def stalled(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
         if WEEK <= after <= len(level) - WEEK and (level[:after][-WEEK:] >= _LARGE_STOCK).all():
             silent[after:] = True
         return reports.take(~silent), time[silent]
-    moved = np.flatnonzero(change != 0)
-    for first, after in _runs(change == 0):
-        recent = moved[: np.searchsorted(moved, first)][-3:]
+    is_count, rises = reports.kind == "count", _Rises(reports)
+    gaps = np.flatnonzero(is_count & (start[1:] > time[:-1]) & (change[1:] != 0)) + 1
+    for first, after in [*_runs(change == 0), *zip(gaps, gaps, strict=True)]:
+        is_made_up = rises.make_up_for(first, after)
+        if is_made_up or (first < after and rises.stop_abruptly(first, after)):
+            silent[first:after] = True
+        if is_made_up and is_count:
+            start[after] = min(start[after], time[first - 1])
+    return dataclasses.replace(reports, start=start).take(~silent), time[silent]
+
+
+class _Rises:
+    """What each report adds. A pause lasts from the report `first` up to the one `after` it."""
+
+    def __init__(self, reports: Reports) -> None:
+        self.change, self.time = _changes(reports), reports.end
+        earlier = np.append(self.time[:1] - 1, self.time[:-1])
+        self.start = reports.start if reports.kind == "count" else earlier
+        self.moved = np.flatnonzero(self.change != 0)
+
+    def make_up_for(self, first: int, after: int) -> bool:
+        """Whether the report after the pause is a backlog: nearer to all that was due than to
+        its own part, and too large for chance."""
+        if not first or after == len(self.time):
+            return False
+        began, (resumed, end) = self.time[first - 1], (self.start[after], self.time[after])
+        if (length := resumed - began) < WEEK:
+            return False
+        rates = [self._rate(began - 2 * WEEK, began), self._rate(end, end + 2 * WEEK)]
+        least, own = np.fmin(*rates), np.fmax(*rates) * (end - resumed)
+        is_large = self.change[after] > own + max(least * length / 2, 2 * own**0.5, _FEW)
+        return bool(is_large and rates[0] * length >= _FEW and least > 0)
+
+    def stop_abruptly(self, first: int, after: int) -> bool:
+        """Whether too many were due for chance, and any later reports go on as before."""
+        change, time, is_last = self.change, self.time, after == len(self.time)
+        recent = self.moved[: np.searchsorted(self.moved, first)][-3:]
         if len(recent) < 3:
-            continue
-        length, is_last = time[after - 1] - time[first - 1], after == len(time)
-        pause = np.diff(time[recent]).max()
+            return False
+        began, length = time[first - 1], time[after - 1] - time[first - 1]
+        is_long = length >= max(WEEK, np.diff(time[recent]).max()) or (
+            is_last and length >= 3 and (change[max(first - 2 * WEEK, 1) : first] != 0).all()
+        )
+        if not is_long:
+            return False
         rate = change[recent[1:]].sum() / (time[recent[-1]] - time[recent[0]])
         least = change[recent].min()
         is_brisk = least >= _STEADY and rate * length >= (_DUE if least >= _BRISK else _OVERDUE)
-        is_long = length >= max(WEEK, pause) or (
-            is_last and length >= 3 and (change[max(first - 2 * WEEK, 1) : first] != 0).all()
-        )
-        if is_brisk and is_long and (is_last or change[after] >= least / 2):
-            silent[first:after] = True
-            if reports.kind == "count" and not is_last:
-                own = time[after] - start[after]
-                if change[after] > rate * (own + length / 2):
-                    start[after] = start[first]
-    return dataclasses.replace(reports, start=start).take(~silent), time[silent]
+        if is_brisk and (is_last or change[after] >= least / 2):
+            return True
+        weeks = began - WEEK * np.arange(_SETTLED)
+        rate = np.min([self._rate(end - WEEK, end) for end in weeks])
+        is_settled = rate * WEEK >= _FEW and rate * length >= _DUE / 2
+        ended = time[after - 1]
+        return bool(is_settled and (is_last or self._rate(ended, ended + WEEK) >= rate / 2))
+
+    def _rate(self, since: float, until: float) -> float:
+        """A day, over the reports that end in this time. NaN if there are none."""
+        inside = slice(*np.searchsorted(self.time, [since, until], "right"))
+        days = np.sum(self.time[inside] - self.start[inside])
+        return float(np.nansum(self.change[inside]) / days) if days else np.nan
 
 
 def unreported(reports: Reports) -> Float[np.ndarray, " time"]:

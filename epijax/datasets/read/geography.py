@@ -116,6 +116,25 @@ def two_letter_code(name: str) -> str | None:
     return country.alpha_2 if country else None
 
 
+def codes_of(place: str) -> list[str]:
+    """What a hub may call a place: its name, or its code as a country, a US state or a UK nation."""
+    own = two_letter_code(country_name(country)) if (country := country_code(place)) else None
+    return [*filter(None, (place, own, _areas().get(fold(place))))]
+
+
+@functools.cache
+def _areas() -> dict[str, str]:
+    """The states' FIPS codes follow the alphabet, with gaps that were kept for territories."""
+    import pycountry
+
+    parts = pycountry.subdivisions.get(country_code="US")
+    states = sorted(fold(each.name) for each in parts if each.type != "Outlying area")
+    numbers = (f"{x:02}" for x in range(1, 57) if x not in (3, 7, 14, 43, 52))
+    nations = {"england": "ENG", "wales": "WLS", "scotland": "SCT", "northernireland": "NIR"}
+    found = {name: f"GB-{code}" for name, code in nations.items()}
+    return found | dict(zip(states, numbers, strict=True)) | {"puertorico": "72"}
+
+
 def country_population(code: str) -> float | None:
     """Istat's figure of 1 January 2020 for Italy, and otherwise the World Bank's of 2019."""
     if code == ITALY:

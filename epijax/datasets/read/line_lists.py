@@ -1,17 +1,19 @@
 """Tables with a row for each case, which are counted by day."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from epijax.datasets.dates import looks_like_date, parse_dates
+from epijax.datasets.dates import looks_like_date
+from epijax.datasets.read.cells import versions_of
 from epijax.datasets.read.groups import Factor, group, kept_columns
 from epijax.datasets.read.measures import Measure, meaning_of_role
 from epijax.datasets.read.sheets import Sheet
 from epijax.datasets.read.tables import headings
 from epijax.datasets.read.tables.numerals import is_missing, is_number
-from epijax.datasets.read.tables.periods import ordinals
+from epijax.datasets.read.tables.periods import days_if_given
 from epijax.datasets.read.tables.table import Table
 from epijax.datasets.reports import Reports
 from epijax.runtime.errors import InputError
@@ -75,9 +77,15 @@ def count_rows(table: Table, columns: Mapping[str, int], *, stated: bool) -> She
     for name, column in columns.items():
         rows, heading = grouping.rows & ~np.isnan(days[name]), table.header[column]
         counts = np.zeros((len(ends), len(grouping.group)))
-        np.add.at(counts, ((days[name][rows] - ends[0]).astype(int), grouping.cell[rows]), 1)
+        position = np.nan_to_num(days[name] - ends[0]).astype(int)
+        np.add.at(counts, (position[rows], grouping.cell[rows]), 1)
         values = np.nan_to_num(grouping.add(counts))
         sheet.reports[name] = Reports.of("count", ends, values, start=ends - 1, axes=grouping.axes)
+        if (reported := table.column("reported")) is not None and len(columns) == 1:
+            sheet.roles[table.header[reported]] = "when each case was reported"
+            ones, when = np.where(rows, 1, np.nan), days_if_given(table, reported)
+            versions = versions_of(ones, when, ends, position, grouping, are_parts=True)
+            sheet.reports[name] = dataclasses.replace(sheet.reports[name], versions=versions)
         sheet.roles[heading] = f"{name}: its rows are counted"
         undated = int(np.isnan(days[name]).sum())
         note = f"{table.name}: {name} are counted as one for each row, by '{heading}'"
@@ -91,10 +99,6 @@ def count_rows(table: Table, columns: Mapping[str, int], *, stated: bool) -> She
 
 
 def _days(table: Table, column: int) -> np.ndarray:
-    cells, locate = table.texts(column), table.locate(column)
-    rows = [row for row, cell in enumerate(cells) if not is_missing(cell)]
-    if not rows:
+    if np.isnan(days := days_if_given(table, column)).all():
         raise InputError(f"{table.name} has no dates in '{table.header[column]}' for this place.")
-    days = np.full(len(cells), np.nan)
-    days[rows] = ordinals(parse_dates([cells[row] for row in rows], lambda at: locate(rows[at])))
     return days

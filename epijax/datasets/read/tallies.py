@@ -60,7 +60,11 @@ def tally(table: Table, layout: Layout, reading: ReadOptions, measures: Sequence
             sheet, cells, reading, dataclasses.replace(measure, kind=kinds[measure]), grid
         )
         if len(reports):
-            sheet.reports[measure.name] = dataclasses.replace(reports, populations=populations)
+            sheet.reports[measure.name] = dataclasses.replace(
+                reports,
+                populations=populations,
+                versions=cells.versions(measure.source, measure.numbers),
+            )
             sheet.roles.setdefault(
                 measure.source.heading, f"{measure.name}: {KINDS[kinds[measure]]}"
             )
@@ -91,7 +95,7 @@ def _cells(
         sheet.notes.append(f"{note}{'' if table.has('reported') else other}.")
     if are_cases or reported is not None:  # Such a table has no row for a day without a case.
         sparse = dataclasses.replace(layout, sparse=True)
-        cells = Cells(table, sparse, periods.without_gaps(), cells.grouping, adds_rows=True)
+        cells = Cells(table, sparse, periods.without_gaps(), cells.grouping, True, reported)
     if len(cells.periods.end) * len(cells.grouping.group) > _MOST_CELLS:
         raise InputError(
             f"{table.name} has {len(cells.grouping.group):,} groups, in the columns "

@@ -68,6 +68,12 @@ class Coordinates(eqx.Module):
     def loss(self, point: Vector) -> Scalar:
         return -jnp.log(jnp.abs(jnp.where(self.measured, self.stretched(point)[1], 1))).sum()
 
+    def expand(self, point: Vector) -> tuple[Scalar, Vector, Vector]:
+        """The loss, and its first and second derivative in each entry."""
+        along = jnp.ones_like(point)
+        (loss, slope), (_, bend) = jax.jvp(jax.value_and_grad(self.loss), (point,), (along,))
+        return loss, slope, bend
+
 
 class Block(eqx.Module):
     """One place: its objective with the priors of its own values only, and its part of the sums."""
@@ -99,8 +105,7 @@ class Block(eqx.Module):
         means, sums = predicted[: len(objective.terms)], _joined(predicted[len(objective.terms) :])
         slopes, sums_slopes = jnp.split(jacobian, [jacobian.shape[1] - sums.size], axis=1)
         loss, gradient, curvature = objective.linearise(vector, (means, slopes))
-        ones, by_row = jnp.ones_like(point), stretch[:, None]
-        (more, slope), (_, bend) = jax.jvp(jax.value_and_grad(coordinates.loss), (point,), (ones,))
+        (more, slope, bend), by_row = coordinates.expand(point), stretch[:, None]
         pairs = zip(objective.terms, means, strict=True)
         weights = _joined([term.curvature(mean, term.noise(vector)) for term, mean in pairs])
         changes, back = jax.vjp(lambda x: objective.decorrelated(x, means, vector), by_row * slopes)

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from epijax.inference.engine.blocks import Coordinates
 from epijax.inference.engine.gauss_newton import gauss_newton
 from epijax.inference.engine.joint_objective import JointObjective
 from epijax.inference.engine.objective import Matrix, Probe, Vector
@@ -115,6 +116,31 @@ class _OnScale(eqx.Module):
             return reached, slopes * (bend + curvature @ (move - slopes * step))
 
         return loss, slopes * gradient, slopes[:, None] * curvature * slopes, stretched
+
+
+class AsDensity(eqx.Module):
+    """The negative log density of an objective's point, whose mode depends on the coordinates."""
+
+    objective: Loss
+    coordinates: Coordinates
+
+    def loss(self, point: Vector) -> Scalar:
+        vector = self.coordinates.transform.values(point)
+        return self.objective.loss(vector) + self.coordinates.loss(point)
+
+    def linearise(self, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+        return self.expand(point)[:3]
+
+    def expand(self, point: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+        on_scale = _OnScale(self.objective, self.coordinates.transform)
+        loss, gradient, curvature, probe = on_scale.expand(point)
+        more, slope, bend = self.coordinates.expand(point)
+
+        def measured(step: Vector) -> tuple[Scalar, Vector]:
+            reached, departure = probe(step)
+            return reached + self.coordinates.loss(point + step), departure
+
+        return loss + more, gradient + slope, curvature + jnp.diag(bend), measured
 
 
 def descend(

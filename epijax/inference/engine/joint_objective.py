@@ -71,7 +71,7 @@ class JointObjective:
             for place, each in enumerate(objectives)
         ]
         self.blocks = Blocks([Block(*each) for each in zip(self.objectives, sums, strict=True)])
-        self.coordinates, self.common = self.parts(as_density=bool(space.pools))
+        self.coordinates, self.common = self.parts(as_density=bool(space.pools or space.is_open))
         self.bounds = space.whole_scale.points(space.bounds)
         self.log_sds = np.clip(np.log([pool.usual for pool in space.pools]), *space.sd_bounds)
         self._seconds: list[float] = []

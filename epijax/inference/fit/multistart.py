@@ -30,7 +30,7 @@ _BRIEFLY, _GLANCE = 200, 10  # iterations
 _LEADERS = 8
 _NEARLY_ALL = 0.85
 _ROUGHLY = {"tolerance": 1e-3, "max_iterations": 60}
-_CANDIDATES = 64  # drawn beyond a place's starts, which are the best of them all
+CANDIDATES = 64  # drawn beyond a place's starts, which are the best of them all
 _FARTHEST = 4.0  # of a logit from the others', if a place's own fit put it on a bound
 _STEPS_A_DAY, _RTOL = 15, 1e-6
 _BATCH = 128
@@ -129,7 +129,7 @@ def _rough_start(problem: Problem, starts: int, seed: int) -> Float[np.ndarray, 
     """The point of a rough fit of each place alone."""
     rng, space = np.random.default_rng(seed), problem.space
     boxes = [place.space.near_priors() for place in problem.places]
-    candidates = [box.draw(rng, starts + _CANDIDATES) for box in boxes]
+    candidates = [box.draw(rng, starts + CANDIDATES) for box in boxes]
     tasks = [*zip(problem.names, problem.objectives, boxes, candidates, strict=True)]
     vectors = np.array([*run_tasks(_fit_alone, tasks, "Fitting each place")])
     points = space.start_at(vectors, np.arange(vectors.shape[1]))
@@ -138,14 +138,20 @@ def _rough_start(problem: Problem, starts: int, seed: int) -> Float[np.ndarray, 
     return space.joined(np.where(space.scale.is_logit, near, points))
 
 
-def _fit_alone(task: tuple[str, Objective, Space, np.ndarray]) -> Float[np.ndarray, " n"]:
-    name, objective, box, candidates = task
-    starts = candidates[np.argsort(evaluate(objective, candidates))[:-_CANDIDATES]]
+def rough_fit(
+    name: str, objective: Objective, box: Space, candidates: Float[np.ndarray, "start n"]
+) -> Float[np.ndarray, " n"]:
+    """From all but the `CANDIDATES` worst of these vectors."""
+    starts = candidates[np.argsort(evaluate(objective, candidates))[:-CANDIDATES]]
     found = minimise(objective, box, starts, None, **_ROUGHLY).ranked()
     if np.isinf(found.loss[0]):
         simulate(objective.model_at(found.vector[0]))  # raises with the cause
         raise ComputationError(f"The loss of {name} is not finite at any start.")
     return found.vector[0]
+
+
+def _fit_alone(task: tuple[str, Objective, Space, np.ndarray]) -> Float[np.ndarray, " n"]:
+    return rough_fit(*task)
 
 
 def _explored(

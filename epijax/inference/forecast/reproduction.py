@@ -1,6 +1,5 @@
 """The reproduction number behind a forecast. Its logarithm is linearised, as the counts' are."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,22 +14,18 @@ from epijax.runtime.programs import program
 from epijax.solve.simulation import simulate
 
 
-class Mixture(NamedTuple):
-    """A normal approximation of the model's values for each process of the drift."""
+class Approximation(NamedTuple):
+    """A normal one, of the model's values on a scale."""
 
     objective: Objective
-    transform: Transform
-    weights: Float[np.ndarray, " process"]
-    points: Sequence[Float[np.ndarray, " n"]]
-    covariances: Sequence[Float[np.ndarray, "n n"]]
+    scale: Transform
+    point: Float[np.ndarray, " n"]
+    covariance: Float[np.ndarray, "n n"]
 
     def log_reproduction(self) -> Float[np.ndarray, "2 time"]:
         """Its mean and standard deviation in each of the model's periods."""
-        moments = []
-        for point, covariance in zip(self.points, self.covariances, strict=True):
-            slopes, logs = jax.device_get(_linearised(self.objective, self.transform, point))
-            moments.append([logs, np.sqrt(np.sum((slopes @ covariance) * slopes, axis=1))])
-        return np.tensordot(self.weights, moments, 1)
+        slopes, logs = jax.device_get(_linearised(self.objective, self.scale, self.point))
+        return np.array([logs, np.sqrt(np.sum((slopes @ self.covariance) * slopes, axis=1))])
 
 
 @program()

@@ -34,9 +34,9 @@ def log_score(quantiles: Quantiles, observed: Weekly) -> Weekly:
     return weighted_interval_score(*(np.log1p(np.maximum(x, 0)) for x in (quantiles, observed)))
 
 
-def quantiles_of(draws: Float[np.ndarray, "week draw"]) -> Quantiles:
+def quantiles_of(draws: Float[np.ndarray, "week draw"], levels: np.ndarray = LEVELS) -> Quantiles:
     """As `np.quantile` gives them. For this many levels, one sort is several times quicker."""
-    ordered, places = np.sort(draws), LEVELS * (draws.shape[1] - 1)
+    ordered, places = np.sort(draws), levels * (draws.shape[1] - 1)
     below, above = (ordered[:, side(places).astype(int)] for side in (np.floor, np.ceil))
     return np.where(np.isnan(ordered[:, -1:]), np.nan, below + places % 1 * (above - below))
 

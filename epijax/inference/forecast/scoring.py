@@ -17,10 +17,8 @@ from epijax.inference.forecast.scores import (
     log_score,
     weighted_interval_score,
 )
-from epijax.inference.forecast.weeks import WEEK, history, outcomes, series_of
+from epijax.inference.forecast.weeks import WEEK, history, on_or_after, outcomes, series_of
 from epijax.runtime.errors import InputError
-
-_KEYS = ["series", "forecast_date", "target_end_date"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,14 +96,15 @@ class Backtest:
         return None
 
     def _scored(self, made: Forecast, baseline: Forecast, data: Observations) -> pd.DataFrame:
-        weeks, names = range(1, len(made.dates) + 1), list(made.quantiles)
+        weeks = made.round.horizons if made.round else range(1, len(made.dates) + 1)
+        names = list(made.quantiles)
         known = outcomes(data, made.dates)
         observed = np.concatenate([known[name] for name in names])
         ours, flat = (np.concatenate(list(each.quantiles.values())) for each in (made, baseline))
         columns = {
             "series": [name for name in names for _ in weeks],
             "forecast_date": [made.origin] * len(observed),
-            "target": [made.hub_target(name, ahead) for name in names for ahead in weeks],
+            "target": [made.hub_target(name, date) for name in names for date in made.dates],
             "target_end_date": made.dates * len(names),
             "horizon": list(weeks) * len(names),
             "observed": observed,
@@ -118,12 +117,14 @@ class Backtest:
             "baseline_log_wis": log_score(flat, observed),
         }
         if self.against is not None:
-            keys = pd.MultiIndex.from_arrays([columns[key] for key in _KEYS])
+            dated = [made.round.date if made.round else made.origin] * len(observed)
+            keys = pd.MultiIndex.from_arrays([columns["series"], dated, columns["target_end_date"]])
             theirs = self.against.reindex(keys).to_numpy()
             columns["against_wis"] = weighted_interval_score(theirs, observed)
             columns["against_log_wis"] = log_score(theirs, observed)
+        before = on_or_after(made.origin, made.dates[0].weekday()) - WEEK
         is_sound = [
-            all((series_of(name), x) not in self.anomalies for x in (made.dates[0] - WEEK, date))
+            all((series_of(name), x) not in self.anomalies for x in (before, date))
             for name in names
             for date in made.dates
         ]
@@ -188,9 +189,13 @@ def summarised(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def baseline_of(made: Forecast, seed: int) -> Forecast:
-    """The hubs' flat baseline, from the same data."""
+    """The hubs' flat baseline, from the same data. It has none for weeks that are reported."""
     rng = np.random.default_rng((seed, made.origin.toordinal(), 2))
     ends, past = history(made.data, made.dates[0].weekday())
-    weeks = (made.dates[-1] - ends[-1]).days // 7
-    quantiles = {x: flat_baseline(past[x], weeks, rng)[-len(made.dates) :] for x in made.quantiles}
+    quantiles = {}
+    for name in made.quantiles:
+        last = np.flatnonzero(np.isfinite(past[name])).max(initial=0)
+        ahead = np.array([(date - ends[last]).days // 7 for date in made.dates])
+        flat = flat_baseline(past[name][: last + 1], max(ahead[-1], 1), rng)
+        quantiles[name] = np.where(ahead[:, None] > 0, flat[np.maximum(ahead, 1) - 1], np.nan)
     return dataclasses.replace(made, quantiles=quantiles)

@@ -1,8 +1,8 @@
 """Reports by the week. The forecast hubs' weeks run from Sunday to Saturday."""
 
+import dataclasses
 import datetime as dt
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,17 +15,6 @@ DAY, WEEK = dt.timedelta(1), dt.timedelta(7)
 MONDAY, SATURDAY, SUNDAY = 0, 5, 6
 
 _HABIT = 3  # weeks from which the usual days of reporting are judged
-
-
-class Weeks(NamedTuple):
-    """What was reported in each of some weeks, and the interval (start, end] that it covers."""
-
-    start: Weekly
-    end: Weekly
-    values: Float[np.ndarray, "week *group"]
-    """NaN where nothing was. A censored count is taken as the middle of its limits."""
-    exact: Float[np.ndarray, "week *group"]
-    """NaN also where a count is censored, or covers more or less than seven days."""
 
 
 def on_or_after(date: dt.date, weekday: int) -> dt.date:
@@ -51,28 +40,49 @@ def last_weekday(data: Observations) -> int:
     return SATURDAY
 
 
-def by_week(reports: Reports, ends: Weekly) -> Weeks:
+def as_counts(reports: Reports) -> Reports:
+    """A stock stays one."""
+    return reports if reports.kind == "stock" else reports.counts()
+
+
+def in_weeks(reports: Reports) -> Reports:
+    """One for each week, counted back from the last so that it is used.
+
+    Counts are added up, as far as a gap. One that is longer than a week stays by itself.
+    """
+    reports = as_counts(reports)
+    closes = np.diff((reports.end[-1:] - reports.end) // 7, append=-1) != 0
+    if reports.kind == "stock":
+        return reports.take(closes)
+    is_long = reports.end - reports.start > 7
+    closes[:-1] |= (reports.start[1:] != reports.end[:-1]) | is_long[1:] | is_long[:-1]
+    return reports.counts(np.append(reports.start[np.roll(closes, 1)], reports.end[closes]))
+
+
+def uncensored(reports: Reports) -> Reports:
+    """With the middle of its limits for a censored value."""
+    middles = np.where(np.isinf(reports.upper), np.nan, (reports.lower + reports.upper) / 2)
+    exact = dataclasses.replace(reports, values=middles, lower=middles, upper=middles)
+    return exact.take(exact.known.reshape(len(exact), -1).any(axis=1)) if len(exact) else exact
+
+
+def by_week(reports: Reports, ends: Weekly) -> Float[np.ndarray, "week *group"]:
     """The sum of the counts dated in the seven days to each end, or else the last stock.
 
-    Where some are missing, the week's longest unbroken run of reports stands for it.
+    It is NaN where a count is censored, or they cover more or less than seven days.
     """
-    is_stock = reports.kind == "stock"
-    reports = reports if is_stock else reports.counts()
-    middles = np.where(np.isinf(reports.upper), np.nan, (reports.lower + reports.upper) / 2)
-    blank = np.full((len(ends), *reports.values.shape[1:]), np.nan)
-    weeks = Weeks(ends - (0.0 if is_stock else 7.0), ends * 1.0, blank, blank.copy())
-    edges = np.searchsorted(reports.end, [ends - 7, ends], "right")
-    for week in np.flatnonzero(edges[0] < edges[1]):
-        run = np.arange(*edges[:, week])
-        if is_stock:
-            run = run[-1:]
-        elif (gaps := np.flatnonzero(reports.start[run[1:]] != reports.end[run[:-1]])).size:
-            run = max(reversed(np.split(run, gaps + 1)), key=len)
-        weeks.start[week], weeks.end[week] = reports.start[run[0]], reports.end[run[-1]]
-        weeks.values[week] = middles[run].sum(axis=0)
-        if is_stock or weeks.end[week] - weeks.start[week] == 7:
-            weeks.exact[week] = reports.values[run].sum(axis=0)
-    return weeks
+    reports = as_counts(reports)
+    found = np.full((len(ends), *reports.values.shape[1:]), np.nan)
+    first, after = np.searchsorted(reports.end, [ends - 7, ends], "right")
+    for week in np.flatnonzero(first < after):
+        start, end, values = (
+            x[first[week] : after[week]] for x in (reports.start, reports.end, reports.values)
+        )
+        if reports.kind == "stock":
+            found[week] = values[-1]
+        elif end[-1] - start[0] == 7 and (start[1:] == end[:-1]).all():
+            found[week] = values.sum(axis=0)
+    return found
 
 
 def usual_shortfall(reports: Reports, ends: Weekly) -> float:
@@ -92,7 +102,9 @@ def irregularity(reports: Reports, ends: Weekly) -> Weekly:
         return np.zeros(len(ends))
     counts = reports.counts()
     first = ends[0] - 7 * (_HABIT + 1)
-    counts = counts.take((first < counts.end) & (counts.end <= ends[-1]))
+    counts = counts.take(
+        (first < counts.end) & (counts.end <= ends[-1]) & (counts.end - counts.start <= 7)
+    )
     totals = np.nansum(counts.values, axis=tuple(range(1, counts.values.ndim)))
     days = np.ceil(counts.end - first).astype(int) - 1
     daily = np.bincount(days, totals, 7 * (len(ends) + _HABIT)).reshape(-1, 7)
@@ -126,7 +138,7 @@ def outcomes(data: Observations, dates: Sequence[dt.date]) -> dict[str, Weekly]:
     ends, found = np.array([data.time_of(date) for date in dates]), dict[str, Weekly]()
     for name in data.series:
         reports = data.reports(name)
-        values = by_week(reports, ends).exact.reshape(len(ends), -1)
+        values = by_week(reports, ends).reshape(len(ends), -1)
         values[ends > data.times[-1] + usual_shortfall(reports, ends[ends <= data.times[-1]])] = (
             np.nan
         )

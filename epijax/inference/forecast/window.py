@@ -1,206 +1,282 @@
-"""The problem that is posed at one origin: the recent weeks, and those still to be reported."""
+"""A posed problem as an objective for the engine, with points for the weeks to come.
+
+Its terms are those of the reports; then for each series one of weekly values, which holds the trend
+if the series leads, and one of the coming reports; and last any `corrections`. All have sizes that
+change little from one origin to the next, so that a few programs serve a backtest.
+"""
 
 import dataclasses
-import datetime as dt
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from epijax.datasets.observations import Observations
-from epijax.datasets.reports import Reports
 from epijax.inference.engine.objective import Objective
-from epijax.inference.forecast.plan import ForecastPlan, leading
+from epijax.inference.forecast.laws import RobustCounts, TrendShocks
+from epijax.inference.forecast.outlooks import Outlook
+from epijax.inference.forecast.plan import Account
 from epijax.inference.forecast.policies import acting
-from epijax.inference.forecast.weeks import DAY, Weeks, by_week, usual_shortfall
-from epijax.inference.initial_state import SEEDS, InitialState, assigned
-from epijax.inference.observation.target import Target
-from epijax.inference.observation.terms import Term
-from epijax.inference.parameters.sites import Site
-from epijax.inference.parameters.walks import Walk
-from epijax.inference.problem import Problem
-from epijax.model.base import Model
+from epijax.inference.forecast.posing import Span, pose, with_policy
+from epijax.inference.forecast.smoothing import DEGREES
+from epijax.inference.forecast.weeks import usual_shortfall
+from epijax.inference.observation.error_laws import Autocorrelated, Squares
+from epijax.inference.observation.reporting import Reporting
+from epijax.inference.observation.terms import Term, gaps_between
+from epijax.inference.parameters.priors import Prior
 from epijax.model.calendar import DAYS_IN
-from epijax.model.parameters import declarations
-from epijax.model.schedules import Schedule, Series
+from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError
 
-_BLOCK = 26  # weeks; long runs are padded to whole blocks, so that origins share a program
-_RECENT = 4  # weeks; a series that has been silent for longer cannot lead
-_LONGEST_DELAY = 28.0
-_MOST_INFECTED = 0.8  # of the population; beyond that, the earliest cases' immunity has waned
-_ANY_START = dt.date(2001, 1, 1)
-"""A model's first date is compiled in, so every restart is posed as if it were on this one."""
+_BLUR = 0.1  # a variance of logarithms, for reports that a drift can follow only roughly
+_STAGES = 6  # in which a long past is fitted, which would go astray if it were fitted at once
+_NORMAL = 1e6  # degrees of freedom
 
 
-class RecentWeeks(NamedTuple):
-    """Each term's points are, for each group: `weeks`, the weeks to forecast, and then `ends`.
+class Coming(NamedTuple):
+    """A series' reports to come. In each group they follow the last that was seen.
 
     Attributes:
-        problem: On the weekly reports, with walks that run on past them.
-        held: Its objective with those points, as if no change of policy acted after the data.
-        planned: The same with the changes that are decided or stated.
-        start: The date of the model's first day.
-        ends: The last days of evenly spaced weeks, past and future, as times of `data`.
-        weeks: By series, what was reported in them; NaN where that is not fitted.
+        term: With the series' own error law.
+        seen: That last report, and NaN for the others.
+        pieces: How many reports make a week.
     """
 
-    problem: Problem
-    held: Objective
-    planned: Objective
-    start: dt.date
-    data: Observations
-    ends: np.ndarray
-    weeks: dict[str, Weeks]
-    leading: str
+    term: Term
+    seen: np.ndarray
+    pieces: int
 
 
-def open_window(
-    plan: ForecastPlan,
-    data: Observations,
-    origin: dt.date,
-    dates: list[dt.date],
-    lags: Mapping[str, int],
-    policy: Mapping[str, Schedule],
-) -> RecentWeeks:
-    """The model restarts on the recent weeks if it can, and otherwise runs from its first day."""
-    model, targets = plan.model, np.array([data.time_of(date) for date in dates])
-    first, last = data.time_of(model.date_of(model.first_day)), data.time_of(origin - DAY)
-    # Weeks are counted back from the last report, so that it is used.
-    latest = max(data.reports(name).end[-1] for name in data.series)
-    present = last - (last - (latest if model.time_unit == "day" else targets[0])) % 7
-    past = plan.settings.weeks
-    if restarts := plan.restarts and present - 7 * past > first:
-        first = present - 7 * past
-    elif not plan.restarts:
-        past = _BLOCK * math.ceil((present - first) / (7 * _BLOCK))
-    count = past + len(dates) + 2
-    ends = first + (present - first) % 7 + 7 * np.arange(1.0, count + 1)
-    start = data.date_of(first)
+class Window:
+    """
+    Attributes:
+        targets: By series, in the order of the problem's terms.
+        series: Those of them that are forecast.
+        held: The objective, as if no change of policy acted after the data.
+        planned: Its model with the changes that are decided or stated. None if there are none.
+    """
 
-    weeks = {name: _fitted(data.reports(name), ends, first) for name in data.series}
-    if not (weeks := {x: each for x, each in weeks.items() if np.isfinite(each.values).any()}):
-        raise InputError(
-            f"The data hold no full week from {start} to {data.end}. Choose another origin."
+    def __init__(self, outlook: Outlook, account: Account, lags: Mapping[str, int]) -> None:
+        self.outlook, self.account, self.lags = outlook, account, dict(lags)
+        plan, data, model = outlook.plan, outlook.data, outlook.plan.model
+        first = data.time_of(model.date_of(model.first_day))
+        self.span = span = Span.of(plan, account, first, outlook.present, outlook.ahead)
+        self.start = data.date_of(span.first)
+        self.targets = dict(self._targets())
+        self.series = [name for name in self.targets if name in outlook.series]
+
+        periods = math.ceil((span.last - span.first) / DAYS_IN[model.time_unit]) + 1
+        times = model.day_of(self.start) + np.arange(periods + 1.0)
+        planned = acting(model, times, outlook.origin, lags, plan.built_in_lags, outlook.policy)
+        present = np.sum(times <= model.day_of(data.date_of(outlook.present))) - 1
+        held = {
+            x: values[np.minimum(np.arange(len(times)), present)] for x, values in planned.items()
+        }
+        self.problem = problem = pose(outlook, account, span, self.targets, held)
+        own = problem.objective.terms
+        dates = own[0].dates(problem.model, everywhere=True)
+        self._times = span.first + (dates - dates[0]).astype(float)
+        if np.diff(self._times).max() > 7:
+            raise InputError(
+                f"A forecast is by the week, and this model and its reports go by the "
+                f"{model.time_unit}. Use `project` on a fit instead."
+            )
+
+        scored = {x: self._scored(x, term) for x, term in zip(self.targets, own, strict=True)}
+        self.coming = {name: self._coming(name, scored[name]) for name in self.series}
+        terms = [self._padded(term) for term in scored.values()]
+        for name in self.series:
+            terms += [self._weekly(name, scored[name]), _unscored(self.coming[name].term)]
+        model = dataclasses.replace(problem.model, start_date=None)
+        parts = {
+            "model": model,
+            "terms": tuple(terms),
+            "priors": tuple(map(self._spaced, problem.objective.priors)),
+        }
+        self.held: Objective = dataclasses.replace(problem.objective, **parts)
+        is_same = all(np.array_equal(held[name], planned[name]) for name in held)
+        self.planned = None if is_same else with_policy(model, planned)
+
+    def number(self, name: str, kind: str) -> int:
+        """Of a series' term: that of its `reports`, or the `weekly` or `coming` one."""
+        if kind == "reports":
+            return [*self.targets].index(name)
+        return len(self.targets) + 2 * self.series.index(name) + (kind == "coming")
+
+    def ends_of(self, term: Term) -> np.ndarray:
+        """When each point's report ends, as a time of the data."""
+        return self._times[np.asarray(term.index)]
+
+    def stages(self) -> Iterator[Objective]:
+        """Easier objectives that lead up to `held`: with blurred reports, and fewer of them."""
+        span, count = self.span, len(self.targets)
+        reach = (
+            np.linspace(span.first, span.recent, _STAGES + 1)[1:]
+            if span.first < span.recent
+            else []
         )
-    is_recent = (present - 7 * _RECENT < ends) & (ends <= present)
-    lead = leading([x for x in weeks if np.isfinite(weeks[x].values[is_recent]).any()] or weeks)
+        for until in [*reach, np.inf] if self.account.drifts else []:
+            terms = list(self.held.terms)
+            for at, term in enumerate(terms):
+                term = self._doubted([*self.targets][at], term, _BLUR) if at < count else term
+                terms[at] = dataclasses.replace(
+                    term,
+                    weights=term.weights
+                    * (self.ends_of(term) <= until if at < count else until == np.inf),
+                )
+            yield dataclasses.replace(self.held, terms=tuple(terms))
 
-    periods = math.ceil(7 * (count + 1) / DAYS_IN[model.time_unit]) + 1
-    times = model.day_of(start) + np.arange(periods + 1.0)
-    planned = acting(model, times, origin, lags, plan.built_in_lags, policy)
-    until = np.minimum(
-        np.arange(len(times)), np.sum(times <= model.day_of(data.date_of(present))) - 1
-    )
-    held = {name: values[until] for name, values in planned.items()}
-    problem = _pose(plan, _with_policy(model, held), data, weeks, first, lead, restarts)
+    def _targets(self) -> Iterator[tuple[str, Any]]:
+        """Under a trend, the size of the errors that replace a problem's is known from the past."""
+        outlook, account = self.outlook, self.account
+        for name, target in outlook.plan.targets_of(account, outlook.leading).items():
+            is_there = name in outlook.data.series
+            if (
+                name in outlook.series
+                and account.has_trend
+                and not outlook.plan.keeps_error(name, account)
+            ):
+                yield name, dataclasses.replace(target, sd=outlook.noise(name))
+            elif (
+                name in outlook.series
+                or (is_there and not account.drifts)
+                or (
+                    is_there
+                    and name not in outlook.plan.behind
+                    and (outlook.data.reports(name).start >= self.span.first).any()
+                )
+            ):
+                yield name, target
 
-    terms = []
-    for term, (name, own) in zip(problem.objective.terms, weeks.items(), strict=True):
-        length = 0 if term.measure == "stock" else 7
-        due = targets - usual_shortfall(data.reports(name), targets[0] - 7 * np.arange(5, 0, -1))
-        edges = np.hstack([[own.start, own.end], [due - length, due], [ends - length, ends]])
-        terms.append(_with_points(term, problem.model, edges - first))
+    def _scored(self, name: str, term: Term) -> Term:
+        """Reports count as far as they are complete, and by how sure that is."""
+        known = self.outlook.series.get(name)
+        ends = self.ends_of(term)
+        starts = ends if term.measure == "stock" else self._times[np.asarray(term.since)]
+        if not self.outlook.plan.keeps_error(name, self.account):
+            odd = known.oddness(starts, ends) if known else 0 * ends
+            law = RobustCounts(as_floats(known.unit if known else 1), as_floats(odd))
+            term = dataclasses.replace(term, error=law)
+        if known is None:
+            return term
+        complete, variance = known.nowcast.over(starts, ends)
+        if self.account.drifts and self.span.is_long:
+            variance = variance + _BLUR * (ends <= self.span.recent)
+        term = dataclasses.replace(term, factor=np.asarray(term.factor) * complete)
+        return self._doubted(name, term, variance)
 
-    undated = dataclasses.replace(problem.model, start_date=None)
-    objectives = (
-        dataclasses.replace(problem.objective, model=_with_policy(undated, x), terms=tuple(terms))
-        for x in (held, planned)
-    )
-    return RecentWeeks(problem, next(objectives), next(objectives), start, data, ends, weeks, lead)
+    def _doubted(self, name: str, term: Term, variance: Any) -> Term:
+        """With this further variance of the logarithms. For another law, that is a lesser weight."""
+        if isinstance(term.error, RobustCounts):
+            return eqx.tree_at(
+                lambda x: x.error.further, term, np.asarray(term.error.further) + variance
+            )
+        if (known := self.outlook.series.get(name)) is None:
+            return term
+        days = self.ends_of(term) - self._times[np.asarray(term.since)]
+        a_week = np.asarray(term.observed) * (
+            1 if term.measure == "stock" else 7 / np.maximum(days, 1)
+        )
+        own = known.counting(a_week) + self.outlook.noise(name) ** 2
+        return dataclasses.replace(term, weights=np.asarray(term.weights) * own / (own + variance))
+
+    def _padded(self, term: Term) -> Term:
+        """To a point for each week of the span, or else for each day."""
+        days, groups = round(self.span.last - self.span.first), max(len(term.groups), 1)
+        sizes = [groups * (days // 7 + 4), groups * days, len(term.observed)]
+        return term.padded(next(size for size in sizes if size >= sizes[-1]))
+
+    def _weekly(self, name: str, scored: Term) -> Term:
+        """Of all groups together."""
+        ends, outlook = self.span.ends, self.outlook
+        whole = dataclasses.replace(scored, mixing=None, groups=()) if scored.groups else scored
+        term = _unscored(self._over(whole, ends - 7, ends))
+        if not (self.account.has_trend and outlook.plan.follows_trend(name, outlook.leading)):
+            return term
+        growth, place, _ = outlook.learnt[name]
+        past = int(np.sum(ends <= outlook.data.time_of(growth.panel.last)))
+        size = min(past + len(growth.scales), len(ends))
+        shocks = growth.shocks(place, past, size - past)
+        law = TrendShocks(
+            *(as_floats(np.pad(each, (0, len(ends) - size))) for each in shocks),
+            as_floats(np.where(np.arange(len(ends)) < past, DEGREES, _NORMAL)),
+            as_floats(outlook.series[name].unit / 2),
+        )
+        return dataclasses.replace(term, error=law, weights=np.ones(len(ends)))
+
+    def _coming(self, name: str, scored: Term) -> Coming:
+        """Day by day if the reports are, since an error law is for reports of one length."""
+        data, known = self.outlook.data, self.outlook.series[name]
+        due = np.array([data.time_of(date) for date in self.outlook.dates])
+        due -= usual_shortfall(known.reports, due[0] - 7 * np.arange(5, 0, -1))
+        ends, starts = self.ends_of(scored), self._times[np.asarray(scored.since)]
+        is_daily = scored.measure != "stock" and np.median((ends - starts)[-7:]) == 1
+        pieces = 7 if is_daily and not isinstance(scored.error, RobustCounts) else 1
+        due = (due[:, None] - np.arange(pieces)[::-1]).ravel()
+        term = self._over(scored, np.append(0, due - 7 / pieces), np.append(0, due))
+
+        group = np.asarray(scored.group)
+        last = np.array([np.flatnonzero(group == x).max(initial=0) for x in np.unique(term.group)])
+        for field in ("index", "since", "factor", "observed"):
+            getattr(term, field)[:: len(due) + 1] = np.asarray(getattr(scored, field))[last]
+        seen = np.where(np.arange(len(term.index)) % (len(due) + 1), np.nan, term.observed)
+        law = term.error
+        if isinstance(law, RobustCounts):
+            usual = np.median(
+                known.oddness(self.span.ends - 7, self.span.ends)[self.span.ends <= ends.max()][
+                    -16:
+                ]
+            )
+            law = dataclasses.replace(law, further=np.full(len(seen), usual))
+        elif isinstance(law, Autocorrelated):
+            law = dataclasses.replace(
+                law, gaps=gaps_between(self.ends_of(term), np.asarray(term.group))
+            )
+        return Coming(dataclasses.replace(term, error=law), seen, pieces)
+
+    def _over(self, term: Term, starts: np.ndarray, ends: np.ndarray) -> Term:
+        """The term with these intervals for each of its groups, as complete reports."""
+        groups, middles = max(len(term.groups), 1), (self._times[1:] + self._times[:-1]) / 2
+        since, index = (np.tile(np.searchsorted(middles, x), groups) for x in (starts, ends))
+        points = {"since": since, "index": index, "group": np.repeat(np.arange(groups), len(ends))}
+        ones = np.ones(len(index))
+        alike = term.take(np.full(len(index), len(term.observed) - 1))
+        return dataclasses.replace(alike, **points, factor=ones, base=0 * ones, limits=None)
+
+    def _spaced(self, prior: Prior) -> Prior:
+        """A rate's steps are larger where they are further apart."""
+        walk, steps = self.outlook.plan.walks.get(prior.site.name), self.span.steps
+        if not (
+            walk and prior.steps and self.problem.varying and prior.site.shape[0] == len(steps) + 1
+        ):
+            return prior
+        sizes = walk.step * np.sqrt(np.diff(steps, prepend=self.span.first) / walk.every)
+        return eqx.tree_at(
+            lambda x: x.steps.step, prior, np.append(sizes[: bool(walk.reversion)], sizes)
+        )
 
 
-def site_of(term: Term, role: str) -> Site | None:
-    """Where a term's `share` or `delay` lies among the free values, if it is one."""
-    source = getattr(term.reporting, role)
-    return getattr(getattr(source, "source", source), "site", None)
+def corrections(
+    objective: Objective, means: list[np.ndarray], leverages: list[np.ndarray]
+) -> Objective:
+    """With terms that turn the mode of each estimated spread into that of its marginal posterior.
+
+    A drift can pass through every report, so that the plain mode is at no spread at all. The reports
+    have given their leverage to the drift, and so much of a report without error is taken back.
+    """
+    taken = []
+    for term, mean, leverage in zip(objective.terms, means, leverages, strict=False):
+        if term.estimated_spread[0]:
+            fixed = {"base": mean, "observed": mean, "factor": 0 * mean, "limits": None}
+            weights = -np.clip(leverage, 0, 0.95 * np.asarray(term.weights))
+            plain = {"measure": "total", "reporting": Reporting()}
+            taken.append(dataclasses.replace(term, **fixed, **plain, weights=weights))
+    return dataclasses.replace(objective, terms=(*objective.terms, *taken))
 
 
-def _fitted(reports: Reports, ends: np.ndarray, first: float) -> Weeks:
-    weeks = by_week(reports, ends)
-    weeks.values[
-        (weeks.values < 0) | (weeks.start < first).reshape(-1, *[1] * (weeks.values.ndim - 1))
-    ] = np.nan
-    return weeks._replace(start=np.maximum(weeks.start, first))
-
-
-def _with_policy(model: Model, values: Mapping[str, np.ndarray]) -> Model:
-    paths = [Series(each, model.first_day) for each in values.values()]
-    return eqx.tree_at(lambda m: [getattr(m, x) for x in values], model, paths) if paths else model
-
-
-def _pose(
-    plan: ForecastPlan,
-    model: Model,
-    data: Observations,
-    weeks: Mapping[str, Weeks],
-    first: float,
-    lead: str,
-    restarts: bool,
-) -> Problem:
-    """What the problem takes as its first state it finds as any fit does that starts late."""
-    targets = [_as_posed(plan.target_of(name, name == lead)) for name in weeks]
-    if restarts:
-        initial = {x: getattr(model, x) for x in declarations(model) if x.startswith("initial_")}
-        model = assigned(model, "data", start_date=_ANY_START, **initial)
-    else:
-        model = model.set(start_date=model.start_date)
-    start = model.date_of(model.first_day)
-    reports = {
-        name: _as_reports(data, name, own, first, plan.targets[name].share)
-        for name, own in weeks.items()
-    }
-    weekly = Observations.from_reports(reports, start, population=data.population)
-    until = start + 7 * (len(weeks[lead].end) + 1) * DAY
-    guess = InitialState(model, weekly, plan.free, targets).guess
-    model = model.set(**{name: guess(name) for name in SEEDS if name in plan.free})
-
-    bounds: dict[str, Any] = dict(plan.bounds)
-    for role, limits in (("share", (0, np.inf)), ("delay", (0.1, _LONGEST_DELAY))):
-        is_free = [x for x in targets if isinstance(getattr(x, role), Walk | str)]
-        for number, target in enumerate(is_free):
-            earlier = [x.label for x in is_free[:number]].count(target.label)
-            bounds[f"{f'{earlier + 1}: ' if earlier else ''}{target.label} {role}"] = limits
-    options = {"targets": targets, "bounds": bounds, "walks": plan.walks, "until": until}
-    return Problem(model, free=plan.free, data=weekly, **options)  # type: ignore[arg-type]
-
-
-def _as_posed(target: Target) -> Target:
-    """The size of the errors is learnt apart, so it needs no place among the free values."""
-    return dataclasses.replace(target, error="student-t", sd=1.0, weight=1.0)
-
-
-def _as_reports(data: Observations, name: str, weeks: Weeks, first: float, share: Any) -> Reports:
-    """Weeks with no report get the nearest one's value, which only shapes the problem."""
-    reports, index = data.reports(name), np.arange(len(weeks.end))
-    columns = weeks.values.reshape(len(index), -1).T
-    filled = [
-        np.interp(index, index[seen], x[seen]) if (seen := x >= 0).any() else 0 * index
-        for x in columns
-    ]
-    values = np.reshape(np.transpose(filled), weeks.values.shape)
-    kind: Any = "stock" if reports.kind == "stock" else "count"
-    details: dict[str, Any] = {"axes": reports.axes, "populations": reports.populations}
-    start = None if kind == "stock" else weeks.start - first
-    found = Reports.of(kind, weeks.end - first, values, start=start, **details)
-    offset = np.nan_to_num(reports.between(first + 1, np.inf).offset)
-    if data.population and np.any(offset):
-        room = _MOST_INFECTED * data.population * (share if isinstance(share, int | float) else 1)
-        offset = offset * np.clip((room - np.nansum(weeks.values)) / np.sum(offset), 0, 1)
-    return dataclasses.replace(found, offset=offset)
-
-
-def _with_points(term: Term, model: Model, edges: np.ndarray) -> Term:
-    """The term with these intervals, in days since the model's first, for each of its groups."""
-    days = (np.asarray(term.grid) - model.first_day) * DAYS_IN[model.time_unit]
-    since, index = np.abs(edges[..., None] - days).argmin(axis=-1)
-    groups = max(len(term.groups), 1)
+def _unscored(term: Term) -> Term:
+    none = np.zeros(len(term.index))
     return dataclasses.replace(
-        term.padded(groups * len(index)),
-        since=jax.device_put(np.tile(since, groups)),
-        index=jax.device_put(np.tile(index, groups)),
-        group=jax.device_put(np.repeat(np.arange(groups), len(index))),
+        term, error=Squares(as_floats(1)), spread=(), weights=none, observed=none
     )

@@ -58,6 +58,10 @@ class ErrorLaw(eqx.Module):
     def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
         """Data as they might be observed. Squared errors are taken to be normal."""
 
+    def draw_after(self, key: PRNGKeyArray, mean: Points, spread: Scalar, seen: Points) -> Points:
+        """`draw`, given the points that were `seen`. Those are NaN for the others."""
+        return self.draw(key, mean, spread)
+
     def decorrelate(self, changes: Changes, mean: Points, spread: Scalar) -> Changes:
         """Changes of the mean, combined so that `information` applies to each separately."""
         return changes
@@ -226,12 +230,19 @@ class Autocorrelated(ErrorLaw):
         return jnp.einsum("kpi,kpj->pij", scores, scores)
 
     def draw(self, key: PRNGKeyArray, mean: Points, spread: Scalar) -> Points:
+        return self.draw_after(key, mean, spread, jnp.full_like(mean, np.nan))
+
+    def draw_after(self, key: PRNGKeyArray, mean: Points, spread: Scalar, seen: Points) -> Points:
         def step(error: Scalar, today: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             error = today[0] * error + today[1]
             return error, error
 
         kept, fresh = self._steps(spread)
-        shocks = fresh * jax.random.normal(key, mean.shape)
+        shocks, known = (
+            fresh * jax.random.normal(key, mean.shape),
+            self.logs.residual(mean, seen, spread),
+        )
+        kept, shocks = kept * jnp.isnan(seen), jnp.where(jnp.isnan(seen), shocks, known)
         return self.logs.observed_with(mean, jax.lax.scan(step, jnp.zeros(()), (kept, shocks))[1])
 
     def _steps(self, spread: Scalar) -> tuple[Points, Points]:

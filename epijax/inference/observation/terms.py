@@ -168,11 +168,13 @@ class Term(eqx.Module):
     def padded(self, size: int) -> "Term":
         """With copies of the last point, of no weight, until there are `size` points."""
         count = len(self.observed)
-        rows = np.minimum(np.arange(size), count - 1)
+        longer = self.take(np.minimum(np.arange(size), count - 1))
+        return dataclasses.replace(longer, weights=longer.weights * (np.arange(size) < count))
+
+    def take(self, rows: Int[np.ndarray, " point"]) -> "Term":
         by_point = {name: getattr(self, name) for name in _BY_POINT}
-        longer = jax.tree.map(lambda x: np.asarray(x)[rows] if np.ndim(x) else x, by_point)
-        longer["weights"] = longer["weights"] * (np.arange(size) < count)
-        return dataclasses.replace(self, **longer)
+        chosen = jax.tree.map(lambda x: np.asarray(x)[rows] if np.ndim(x) else x, by_point)
+        return dataclasses.replace(self, **chosen)
 
     def _nearest(self, mean: Points) -> Points:
         """The data, with each censored point as near to the mean as it may be."""

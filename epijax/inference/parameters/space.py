@@ -72,8 +72,15 @@ class Space(Box):
         shared: Sequence[str] = (),
         pooled: Sequence[str] = (),
         between: Priors | None = None,
+        *,
+        is_open: bool = False,
     ) -> None:
-        """`between` are the stated priors of the pools' standard deviations."""
+        """`between` are the stated priors of the pools' standard deviations.
+
+        In an open space every value loses its bounds as a pooled one does, so that what the data
+        leave to a flat prior has its mode in the middle, and a width.
+        """
+        self.is_open = is_open
         for name in {*shared, *pooled} - sites.keys():
             raise unknown("free value to share or pool", name, sites)
         for name in {*shared} & {*pooled}:
@@ -193,7 +200,8 @@ class Space(Box):
         mapping a box onto the whole line would bend the straight ridges between collinear rates,
         and stretch a value that is piled on a bound into a long tail.
         """
-        ends = np.where(self.is_pooled & ~self.place.log, self.place.bounds, self._declared_ends)
+        is_free = (self.is_pooled | self.is_open) & ~self.place.log
+        ends = np.where(is_free, self.place.bounds, self._declared_ends)
         if not self.names:  # a stated prior then overrules a declared logarithm
             ends[:] = _REAL
         for prior in self._typical_priors:
@@ -207,11 +215,6 @@ class Space(Box):
                     elif is_piled_up(law):
                         own[:, group] = [[0], [1]]
         return Transform(ends)
-
-    @property
-    def unbounded_scale(self) -> Transform:
-        """For a search that knows no bounds."""
-        return Transform(self.place.bounds)
 
     @property
     def lacks_jacobian(self) -> Bool[np.ndarray, " n"]:
@@ -254,11 +257,14 @@ class Space(Box):
 
     def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
         """Random vectors in the typical ranges. Each `Walk` begins as a constant."""
-        vectors = super().draw(rng, count)
+        return self.with_constant_walks(super().draw(rng, count))
+
+    def with_constant_walks(self, vectors: Vectors) -> Vectors:
+        """In place."""
         for prior in self.priors[0]:
             if (steps := prior.steps) and not steps.confined:
-                first = vectors[:, (steps.level or prior.site).span][:, : steps.groups]
-                vectors[:, prior.site.span] = np.tile(first, prior.site.shape[0])
+                first = vectors[..., (steps.level or prior.site).span][..., : steps.groups]
+                vectors[..., prior.site.span] = np.tile(first, prior.site.shape[0])
         return vectors
 
     def near_priors(self) -> "Space":

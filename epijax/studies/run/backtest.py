@@ -8,13 +8,15 @@ import pandas as pd
 
 from epijax.datasets.observations import Observations
 from epijax.datasets.published.hubs import Anomalies, ModelOutput
-from epijax.inference.forecast.backtest import backtest, default_origins
+from epijax.inference.forecast.backtest import backtest, default_origins, offered_origins, rival_of
+from epijax.inference.forecast.results import hubverse_table
 from epijax.inference.forecast.scoring import Backtest
 from epijax.report.backtest import backtest_report
 from epijax.runtime.errors import InputError
 from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.places import failure_among, study_for_each_place
 from epijax.studies.run.forecast import (
+    hub_of,
     notes,
     problems_of,
     settings_of,
@@ -30,10 +32,10 @@ def run_backtest(study: Study) -> Outcome:
     section = study.backtest or BacktestSection()
     against = ModelOutput(section.against, "against") if section.against else None
     anomalies = Anomalies(section.anomalies, "anomalies") if section.anomalies else None
-    (problems, failures), vintages = problems_of(study), vintages_of(study)
-    offered = against.dates if against else vintages.dates if vintages else None
-    if against and vintages:
-        offered = [date for date in against.dates if vintages.dates[0] <= date] or offered
+    hub, (problems, failures), vintages = hub_of(study), problems_of(study), vintages_of(study)
+    offered = offered_origins(
+        rival_of(against, hub, "any"), vintages.dates if vintages else [], hub
+    )
     origins = {x: origins_of(section, each.data, offered) for x, each in problems.items()}
     tested = backtest(
         together(study, problems),
@@ -45,17 +47,19 @@ def run_backtest(study: Study) -> Outcome:
         vintages=vintages,
         against=against,
         anomalies=anomalies,
+        hub=hub,
+        disease=section.disease,
     )
     made = [each for own in tested.values() for each in own.forecasts]
     flat = [each for own in tested.values() for each in own.baselines]
     tables = {
         "forecast": pd.concat([each.to_frame() for each in made]),
-        "hubverse": pd.concat([each.to_hubverse() for each in made]),
+        "hubverse": hubverse_table(made),
         "baseline": pd.concat([each.to_frame() for each in flat]).dropna(),
     }
     paths = {x: each.forecasts[-1].trajectory.to_frame() for x, each in tested.items()}
     remarks = {x: notes(study, problems[x], each.forecasts[-1]) for x, each in tested.items()}
-    sources = sources_of(problems, vintages, against, anomalies)
+    sources = sources_of(problems, hub, vintages, against, anomalies)
     if not study_for_each_place(study):
         ((place, own),) = tested.items()
         report = backtest_report(study.title, own, {}, remarks)

@@ -9,20 +9,23 @@ import numpy as np
 import pandas as pd
 
 from epijax.datasets.observations import Dated, Observations
+from epijax.datasets.published.hub_tasks import Hub, check_model_id
 from epijax.datasets.published.hubs import HubFile
 from epijax.datasets.published.vintages import Vintages
 from epijax.datasets.read.roles import ReadOptions
 from epijax.inference.forecast.forecast import forecast
-from epijax.inference.forecast.plan import ADMITTED, ForecastSettings
+from epijax.inference.forecast.plan import ADMITTED
 from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import MEDIAN, interval
+from epijax.inference.forecast.settings import ForecastSettings
+from epijax.inference.forecast.trend import Trend
 from epijax.inference.forecast.weeks import SATURDAY
 from epijax.inference.problem import Problem
 from epijax.model.parameters import field_name
 from epijax.model.trajectory import REPRODUCTION_NUMBER
 from epijax.projection.project import AS_IS
 from epijax.report.forecast import forecast_report, warnings_of
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import InputError, unknown
 from epijax.solve.simulation import output_names
 from epijax.studies.building import build_data, build_model, schedule_from
 from epijax.studies.outcome import Outcome, stacked
@@ -38,7 +41,19 @@ from epijax.studies.problems import build_problem
 from epijax.studies.schema import BacktestSection, DataSection, ForecastSection
 from epijax.studies.study import Study, load_study, required
 
-_NOT_SETTINGS = {"horizon", "origin", "policy", "lag", "vintages"}
+_NOT_SETTINGS = {
+    "horizon",
+    "origin",
+    "policy",
+    "lag",
+    "vintages",
+    "hub",
+    "target",
+    "round",
+    "model_id",
+    "trend",
+}
+_MODEL_ID = "epijax-forecast"
 _NOT_CONVERGED = "The fit did not converge."
 
 
@@ -51,13 +66,24 @@ def settings_of(study: Study) -> ForecastSettings:
     section = study.forecast or ForecastSection()
     lag = section.lag if section.lag is not None else study.data and study.data.lag
     lags: dict[str, Any] = {name: lag or 0 for name, each in study.inputs.items() if each.lagged}
-    return ForecastSettings(
-        **section.model_dump(exclude=_NOT_SETTINGS, exclude_none=True), lags=lags
-    )
+    keys = [field.name for field in dataclasses.fields(Trend)]
+    for key in section.trend.keys() - keys:
+        raise unknown("key of forecast.trend", key, keys)
+    trend: Any = {k: tuple(x) if isinstance(x, list) else x for k, x in section.trend.items()}
+    stated = section.model_dump(exclude=_NOT_SETTINGS, exclude_none=True)
+    return ForecastSettings(**stated, lags=lags, trend=Trend(**trend))
+
+
+def hub_of(study: Study) -> Hub | None:
+    section = study.forecast or ForecastSection()
+    if section.target and not section.hub:
+        raise InputError("--target needs --hub, the hub's tasks.json.")
+    return Hub(section.hub, section.target) if section.hub else None
 
 
 def run_forecast(study: Study) -> Outcome:
     section = study.forecast or ForecastSection()
+    hub, model_id = hub_of(study), check_model_id(section.model_id or _MODEL_ID)
     (problems, failures), vintages = problems_of(study), vintages_of(study)
     model = next(iter(problems.values())).model
     policy = {
@@ -76,11 +102,15 @@ def run_forecast(study: Study) -> Outcome:
         settings=settings_of(study),
         seed=study.seed,
         vintages=vintages,
+        hub=hub,
+        round=section.round,
     )
     tables = {"forecast": made.to_frame(), "hubverse": made.to_hubverse()}
+    if round_ := next(iter(made.values())).round:
+        tables[f"{round_.date}-{model_id}"] = tables["hubverse"]
     paths = {place: each.trajectory.to_frame() for place, each in made.items()}
     remarks = {place: notes(study, problems[place], each) for place, each in made.items()}
-    sources = sources_of(problems, vintages)
+    sources = sources_of(problems, hub, vintages)
     if not study_for_each_place(study):
         ((place, own),) = made.items()
         report = forecast_report(study.title, own, [*study.inputs], [*policy], {}, remarks)
@@ -132,9 +162,10 @@ def vintages_of(study: Study) -> Vintages | None:
 
 
 def sources_of(
-    problems: Mapping[str, Problem], *files: Vintages | HubFile | None
+    problems: Mapping[str, Problem], hub: Hub | None, *files: Vintages | HubFile | None
 ) -> dict[str, str]:
     sources = {file: digest for x in problems.values() for file, digest in x.sources.items()}
+    sources |= {hub.name: hub.sha256} if hub else {}
     return sources | {file.table.name: file.table.sha256 for file in files if file}
 
 
@@ -150,7 +181,10 @@ def with_policy(study: Study, paths: dict[str, Any]) -> Study:
 
 
 def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
-    section, found = required(study.fit, "fit"), [*problem.data.notes, *made.data.notes]
+    section, found = (
+        required(study.fit, "fit"),
+        [*problem.data.notes, *made.data.notes, *made.notes],
+    )
     if left_out := [name for name in problem.data.series if name not in made.quantiles]:
         found.append(
             f"Not forecast: {', '.join(left_out)}. A series needs an output of the model, recent "
@@ -158,14 +192,21 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
         )
     if "admissions" in made.quantiles and "admissions" not in output_names(problem.model):
         found.append("The model has no admissions, so they are taken as a share of its cases.")
-    if made.dates[0].weekday() != SATURDAY:
+    if round_ := made.round:
+        found.append(
+            f"In the hub's round of {round_.date}, horizon {round_.horizons[-1]} is the week to "
+            f"{round_.ends[-1]}. The forecast sees what was known on {round_.due}."
+        )
+        if not round_.hub.code_of(made.data.place):
+            found.append(f"Left out of the hub's file: {round_.hub.lacks(made.data.place)}")
+    elif made.dates[0].weekday() != SATURDAY:
         found.append(f"Weeks end on {made.dates[0]:%A}, as the reports do, and not on Saturday.")
     if is_joint(study):
         found.append(
-            "What the study shares or pools is learnt from all places' recent weeks. A value that "
-            "drifts is tied only at the start of those weeks, and surveys play no part."
+            "What the study shares or pools is learnt from all places' recent weeks. What drifts is "
+            "each place's own, and surveys of all places together play no part."
         )
-    if section.breaks or section.segments:
+    if (section.breaks or section.segments) and made.drifting:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")
     return found
 
@@ -175,7 +216,7 @@ def _unwindowed(study: Study) -> Study:
     if not (study.data and study.data.window):
         return study
     ahead, back = study.forecast or ForecastSection(), study.backtest or BacktestSection()
-    dates = (ahead.origin, back.first_origin, back.last_origin)
+    dates = (ahead.origin, ahead.round, back.first_origin, back.last_origin)
     is_later = any(date and date > study.data.window[1] for date in dates)
     if not (is_later or study.data.cases or ahead.vintages or back.against):
         return study
@@ -214,4 +255,6 @@ def _findings(study: Study, made: Forecast) -> dict[str, Any]:
         "drifting": made.drifting,
         "weights": made.weights,
         "scales": made.scales,
+        "leading": made.leading,
+        "trend": made.trend and dataclasses.asdict(made.trend),
     }

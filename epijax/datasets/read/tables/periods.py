@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from epijax.datasets.dates import looks_like_date, parse_dates, quarter_in
 from epijax.datasets.read.tables import headings, numbered
 from epijax.datasets.read.tables.numbered import MONTHS, WEEK
+from epijax.datasets.read.tables.numerals import is_missing
 from epijax.datasets.read.tables.table import FIRST_DAY, LAST_DAY, OF_THE_FILE, Table
 from epijax.datasets.text import quoted
 from epijax.runtime.errors import InputError
@@ -113,6 +114,17 @@ def read_periods(table: Table, weeks: str | None, *, counts: bool) -> Periods:
 
 def days_in(table: Table, column: int) -> Float[np.ndarray, " row"]:
     return ordinals(parse_dates(table.texts(column), table.locate(column)))
+
+
+def days_if_given(table: Table, column: int) -> Float[np.ndarray, " row"]:
+    """NaN for an empty cell."""
+    cells, locate = table.texts(column), table.locate(column)
+    rows = [row for row, cell in enumerate(cells) if not is_missing(cell)]
+    days = np.full(len(cells), np.nan)
+    if rows:
+        dates = parse_dates([cells[row] for row in rows], lambda at: locate(rows[at]))
+        days[rows] = ordinals(dates)
+    return days
 
 
 def other_dates(table: Table, used: Collection[int | None]) -> Iterator[tuple[int, np.ndarray]]:

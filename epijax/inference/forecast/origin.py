@@ -1,0 +1,213 @@
+"""The forecasts of all places from one origin."""
+
+import dataclasses
+import datetime as dt
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from epijax.datasets.published.hub_tasks import Round
+from epijax.inference.forecast import guards
+from epijax.inference.forecast.contest import Record, records
+from epijax.inference.forecast.known import KnownSeries
+from epijax.inference.forecast.modes import Mode, drifting_mode, rough_mode, steady_mode, tied
+from epijax.inference.forecast.outlooks import Outlook, PlaceToForecast, outlooks
+from epijax.inference.forecast.plan import STEADY
+from epijax.inference.forecast.policies import Path
+from epijax.inference.forecast.prediction import predicted, revised
+from epijax.inference.forecast.reproduction import Approximation
+from epijax.inference.forecast.results import Forecast
+from epijax.inference.forecast.scores import LEVELS, Quantiles
+from epijax.inference.forecast.ties import Ties
+from epijax.inference.forecast.weeks import labels, outcomes
+from epijax.inference.forecast.window import Window
+from epijax.model.plausibility import counts_people
+from epijax.runtime.errors import EpijaxError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_LAGS = range(0, 43, 7)
+_TRIED = 3  # places in which the model's own dynamics are tried, before they are given up
+_NOTICEABLE = 0.03  # of a report, that is expected to be revised
+
+
+class _Rival(NamedTuple):
+    """The model's own dynamics, with their record by series."""
+
+    mode: Mode
+    records: Mapping[str, Record]
+    weight: float
+
+
+def forecast_places(
+    cases: Mapping[str, PlaceToForecast],
+    origin: dt.date | Round,
+    horizon: int,
+    seed: int,
+    policy: Mapping[str, Path],
+) -> dict[str, Forecast | EpijaxError]:
+    """One place that fails does not stop the others."""
+    failures: dict[str, EpijaxError] = {}
+
+    def each(function: Callable[[T], R], items: Mapping[str, T | EpijaxError]) -> dict[str, R]:
+        found = {}
+        for place, item in items.items():
+            try:
+                if isinstance(item, EpijaxError):
+                    raise item
+                found[place] = function(item)
+            except EpijaxError as error:
+                failures[place] = error
+        return found
+
+    round_ = origin if isinstance(origin, Round) else None
+    when = (origin.due, origin.ends) if isinstance(origin, Round) else (origin, horizon)
+    modes = each(lambda x: _first_mode(x, seed), outlooks(cases, *when, policy))
+    modes = _with_ties(modes, next(iter(cases.values())).common)
+    rivals = _rivals(modes, seed)
+    made = each(lambda x: _forecast(modes[x], rivals.get(x), round_, seed), {x: x for x in modes})
+    return {place: made.get(place) or failures[place] for place in cases}
+
+
+def _first_mode(outlook: Outlook, seed: int) -> Mode:
+    """With `auto` lags, the one of the highest marginal likelihood."""
+    plan, tried = outlook.plan, []
+    for days in _LAGS if "auto" in plan.lags.values() else [0]:
+        lags = {name: days if lag == "auto" else int(lag) for name, lag in plan.lags.items()}
+        window = Window(outlook, plan.accounts[0], lags)
+        tried.append(drifting_mode(window) if window.account.drifts else steady_mode(window, seed))
+    return max(tried, key=lambda each: each.log_evidence)
+
+
+def _with_ties(modes: Mapping[str, Mode], ties: Ties) -> dict[str, Mode]:
+    """Among the places that have the same series, and so the same free values."""
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for place, mode in modes.items():
+        alike.setdefault((*mode.window.series, *mode.window.problem.space.labels), []).append(place)
+    found = dict(modes)
+    for places in alike.values():
+        found |= zip(places, tied([modes[place] for place in places], ties), strict=True)
+    return found
+
+
+def _rivals(modes: Mapping[str, Mode], seed: int) -> dict[str, _Rival]:
+    """The largest places come first, since a poor fit shows most clearly there."""
+
+    def size(place: str) -> float:
+        outlook = modes[place].window.outlook
+        growth, number, _ = outlook.learnt[outlook.leading]
+        return -float(np.nanmean(growth.panel.logs[:, number]))
+
+    found: dict[str, _Rival] = {}
+    for number, place in enumerate(sorted(modes, key=size)):
+        window = modes[place].window
+        if STEADY not in window.outlook.plan.accounts:
+            continue
+        if number >= _TRIED and not any(each.weight for each in found.values()):
+            break
+        try:
+            found[place] = _rival(Window(window.outlook, STEADY, window.lags), seed)
+        except EpijaxError:  # such as a model that cannot be solved for so long: it has no say
+            continue
+    return found
+
+
+def _rival(window: Window, seed: int) -> _Rival:
+    past = records(mode := rough_mode(window, seed))
+    if any(each.is_hopeless for each in past.values()):
+        return _Rival(mode, past, 0.0)
+    past = records(mode := steady_mode(window, seed))
+    return _Rival(mode, past, mode.converged * min(each.weight for each in past.values()))
+
+
+def _forecast(first: Mode, rival: _Rival | None, round_: Round | None, seed: int) -> Forecast:
+    outlook, weight = first.window.outlook, rival.weight if rival else 0.0
+    plan, levels = outlook.plan, np.union1d(LEVELS, round_.hub.levels if round_ else [])
+    first = first.as_planned()
+    other = rival.mode.as_planned() if rival else None
+    found = predicted(first, levels, seed)
+    if rival and other and weight:
+        for name, parts in predicted(other, levels, seed).items():
+            known = outlook.series[name]
+            for own, theirs in zip(found[name], parts, strict=False):
+                logs = rival.records[name].averaged(
+                    known.logs(theirs), known.logs(own), weight, levels
+                )
+                own[:] = np.exp(logs) - known.unit / 2
+    best = other if other and weight > 0.5 else first
+    quantiles, fitted, warnings, reported = {}, {}, [], outcomes(outlook.data, outlook.dates)
+    for name, parts in found.items():
+        known, mode = outlook.series[name], best if name in best.window.series else first
+        for label, own in zip(labels(name, known.reports), parts, strict=False):
+            for at in np.flatnonzero(np.isfinite(reported[label])):
+                end = outlook.data.time_of(outlook.dates[at])
+                own[at] = revised(known, reported[label][at], end, levels)
+            quantiles[label] = _possible(own, name, known, outlook.data.population)
+        ends = mode.window.span.ends[mode.window.span.ends <= known.reports.end[-1]]
+        means = mode.expansion.means[mode.points_of(name, "weekly")][: len(ends)]
+        fitted[name] = [outlook.data.date_of(end) for end in ends], means
+        own_run = _own_run(other if first.window.account.drifts else first, name)
+        usual = quantiles[name][:, np.isin(levels, LEVELS)]
+        warnings += guards.missed(mode, name)
+        warnings += guards.far_out(name, known, usual, outlook.dates, own_run)
+    growth = outlook.learnt[outlook.leading].growth
+    has_trend = first.window.account.has_trend
+    scales = {f"{name} noise": outlook.noise(name) for name in found}
+    bare = dataclasses.replace(best.objective, terms=(), priors=())
+    return Forecast(
+        origin=outlook.origin,
+        dates=outlook.dates,
+        quantiles={x: each[:, np.isin(levels, LEVELS)] for x, each in quantiles.items()},
+        fitted=fitted,
+        model=dataclasses.replace(bare.model_at(best.vector), start_date=best.window.start),
+        drifting=tuple(plan.walks) * best.window.account.drifts,
+        lags=first.window.lags,
+        converged=first.converged,
+        data=outlook.data,
+        weights=dict(zip((x.name for x in plan.accounts), (1 - weight, weight), strict=False)),
+        scales=scales | ({"growth step": growth.trend.shock} if has_trend else {}),
+        warnings=warnings,
+        leading=outlook.leading,
+        trend=growth.trend if has_trend else None,
+        notes=[*plan.changes(outlook.leading), *_nowcasts(outlook)],
+        round=round_,
+        _for_round={x: each[:, np.isin(levels, round_.hub.levels)] for x, each in quantiles.items()}
+        if round_
+        else {},
+        _approximation=Approximation(bare, best.scale, best.point, best.covariance),
+    )
+
+
+def _own_run(mode: Mode | None, name: str) -> np.ndarray | None:
+    """The expected value of each week to forecast."""
+    if mode is None or name not in mode.window.series:
+        return None
+    outlook, ends = mode.window.outlook, mode.window.span.ends
+    means = mode.expansion.means[mode.points_of(name, "weekly")][: len(ends)]
+    return np.interp([outlook.data.time_of(date) for date in outlook.dates], ends, means)
+
+
+def _possible(
+    quantiles: Quantiles, name: str, known: KnownSeries, people: float | None
+) -> Quantiles:
+    """Never negative or above the population, unless the reports have been. Counts are whole."""
+    values = known.reports.values
+    is_signed = known.reports.kind == "stock" and np.nanmin(values, initial=0) < 0
+    is_capped = people and counts_people(name) and np.nanmax(values, initial=0) <= people
+    quantiles = np.clip(quantiles, -np.inf if is_signed else 0, people if is_capped else np.inf)
+    return quantiles.round() if known.is_whole else quantiles
+
+
+def _nowcasts(outlook: Outlook) -> Iterator[str]:
+    if days := outlook.plan.settings.incomplete:
+        yield f"The reports of the last {days} day(s) are left out as incomplete."
+    for name, known in outlook.series.items():
+        ends = known.reports.end[-1:]
+        (complete,), _ = known.nowcast.over(ends - 7 * (known.reports.kind != "stock"), ends)
+        if abs(complete - 1) > _NOTICEABLE:
+            yield (
+                f"By how earlier reports were revised, the last week's {name} are taken as "
+                f"{complete:.0%} of their final number."
+            )
