@@ -141,6 +141,10 @@ class Reports:
     def censored(self) -> Bool[np.ndarray, "report *group"]:
         return self.known & np.isnan(self.values)
 
+    def reported(self) -> "Reports":
+        """Without the times at which no group is known."""
+        return self.take(np.flatnonzero(self.known.any(axis=tuple(range(1, self.values.ndim)))))
+
     def take(self, which: np.ndarray | slice) -> "Reports":
         """The reports at these positions, or where this mask holds."""
         arrays = {name: getattr(self, name) for name in _BY_REPORT}

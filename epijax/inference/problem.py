@@ -336,7 +336,9 @@ class Problem:
         self.doubts = gathered({place.data.place: place.doubts for place in places})
         self.objectives = padded([place.objective for place in places])
         boxes, priors = [x.space.place for x in places], [x.objective.priors for x in places]
-        self.space = Space(boxes, first.sites, priors, self.names, **self._roles, between=between)
+        self.space = Space(
+            boxes, first.sites, priors, self.names, **self._roles, between=between, is_open=False
+        )
         walks = [name for name, prior in self.space.common_priors.items() if prior.steps]
         if walks and len({place.model.start_date for place in places}) > 1:
             raise InputError(

@@ -33,13 +33,8 @@ class Influenza(DailyModel):
     def initial(self) -> Values:
         seeds = {"exposed": self.initial_exposed, "infected": self.initial_infected}
         susceptible = jnp.maximum(self.population - sum(seeds.values()), 0)
-        return {
-            "susceptible": susceptible,
-            **seeds,
-            "immune": 0.0,
-            "infections": 0.0,
-            "admissions": 0.0,
-        }
+        none = dict.fromkeys(["immune", "infections", "admissions"], jnp.zeros(()))
+        return {"susceptible": susceptible, **seeds, **none}
 
     def step(self, t: Scalar, x: Values) -> Values:
         infections = -x["susceptible"] * jnp.expm1(-self.beta * x["infected"] / self.population)

@@ -1,17 +1,19 @@
 """The charts, tables and page of a backtest."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scoring import Backtest, Backtests
 from epijax.inference.problem import gathered
 from epijax.report.document import Block, Chart, Report, ReportTable, with_place
-from epijax.report.forecast import BANDS, days, draw_fan, draw_outcomes, noun
+from epijax.report.forecast import BANDS, days, draw_fan, draw_outcomes, gathered_notes, noun
 from epijax.report.phrases import date_in_words, rounded
 from epijax.report.style import GUIDE, date_axis, panels, styled, title, with_legend
+from epijax.runtime.errors import Diagnostic
 
 _HEADROOM = 2  # times the largest outcome, so that one wide band does not flatten the rest
 _HEADINGS = {
@@ -65,8 +67,9 @@ def backtest_report(
             blocks.append(ReportTable(f"{title(name)} by place", _score_table(scores.loc[name])))
     reasons = {x: [f"{date}: {text}" for date, text in each[x].failures.items()] for x in each}
     warnings = [f"{place}: {text}" for place, text in failures.items()] + gathered(reasons)
+    warnings += _doubts([made for own in each.values() for made in own.forecasts])
     lead = f"Forecasts of {noun(series)} {span} {_verdict(overall.loc[series])}"
-    return Report(heading, lead, blocks, warnings, gathered(notes))
+    return Report(heading, lead, blocks, warnings, gathered_notes(notes))
 
 
 @styled
@@ -117,6 +120,16 @@ def plot_backtests(tested: Backtests) -> Figure:
     return with_legend(figure)
 
 
+def _doubts(forecasts: Sequence[Forecast]) -> Iterator[str]:
+    if doubted := [each for each in forecasts if each.warnings]:
+        last = max(doubted, key=lambda each: each.origin)
+        where = with_place(f"of {last.origin}", last.data.place, " for ")
+        yield Diagnostic(
+            f"{len(doubted):,} of the {len(forecasts):,} forecasts came with a warning, and are "
+            f"scored all the same. That {where} says: {last.warnings[0]}"
+        )
+
+
 def _verdict(scores: pd.Series) -> str:
     count, wide = scores["forecasts"], scores["coverage_90"]
     text = (
@@ -146,7 +159,7 @@ def _compared(ratio: float) -> str:
 def _score_table(scores: pd.DataFrame) -> pd.DataFrame:
     table = scores.drop(columns="shared", errors="ignore")
     for name in table.filter(regex="^relative|ratio$"):
-        table[name] = table[name].round(2)
+        table[name] = table[name].map(lambda x: "" if math.isnan(x) else f"{x:.2f}")
     for name in table.filter(regex="^coverage"):
         table[name] = table[name].map("{:.0%}".format)
     for name in ("wis", "baseline_wis"):

@@ -1,5 +1,7 @@
 """The charts, tables and page of a forecast."""
 
+import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -53,7 +55,29 @@ def forecast_report(
         warnings += gathered({x: warnings_of(made[x], stated) * made[x].converged for x in made})
     policy = f"a stated path of {', '.join(stated)}" if stated else "policy as last known"
     lead += f" This is as of {date_in_words(origin)}, with {policy}."
-    return Report(heading, lead, [*blocks], warnings, gathered(notes))
+    first = made if isinstance(made, Forecast) else next(iter(made.values()))
+    return Report(heading, lead, [*blocks], warnings, gathered_notes(notes), [*_learnt(first)])
+
+
+def gathered_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Those that differ only in a share are said once."""
+    return gathered({x: {re.sub(r"\d+%", "", text): text for text in notes[x]} for x in notes})
+
+
+def _learnt(made: Forecast) -> Iterator[Block]:
+    """The trend is the same in all places."""
+    if made.trend is None:
+        return
+    rows = [
+        (name, ", ".join(f"{x:.3f}" for x in np.ravel(values)))
+        for name, values in dataclasses.asdict(made.trend).items()
+        if name != "learn"
+    ]
+    caption = (
+        f"How the weekly growth of {made.leading} moves, as the past suggests. Give other numbers "
+        "in [forecast.trend], with learn = false to keep them."
+    )
+    yield ReportTable("The trend", pd.DataFrame(rows, columns=["number", "value"]), caption)
 
 
 def _lead(made: Forecast) -> str:

@@ -196,8 +196,16 @@ def test_the_posterior_is_that_of_quadrature():
 
 
 @pytest.mark.long
-def test_a_forecast_says_what_it_does_with_it():
-    assert "heavy error law of cases" in " ".join(epijax.forecast(posed(heavy)).warnings)
+def test_a_forecast_keeps_it():
+    def narrow(mean, sd):
+        return dist.Normal(mean, 0.01 * sd * mean + 1e-6)
+
+    def width(error, sd):
+        made = epijax.forecast(posed(error, data_of(MEANS), sd=sd))
+        assert not any("errors" in note for note in made.notes)
+        return np.ptp(made.quantiles["cases"][0, [2, 20]])
+
+    assert width(narrow, 100.0) > 2 * width(narrow, 1.0)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ CASES = {
     "lu": ("lockdown", {"days": 100}, ["theta", "gamma", "epsilon"], "consumption"),
     "kemp-benedict": ("macro-sd75-u100", {"days": 250}, ["fv", "SD", "kappa"], "profit_rate"),
     "eichenbaum": ("benchmark", {}, ["share_consumption", "ifr", "attack_rate"], "consumption"),
+    "influenza": (None, {}, ["beta", "latency", "immunity"], "susceptible"),
     "daedalus": (
         "synthetic",
         {"days": 180, "solver": "euler"},
@@ -34,7 +35,7 @@ jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_lev
 @pytest.mark.parametrize("name", MODELS)
 def test_jit_vmap_grad_and_jacfwd(name):
     scenario, settings, varied, output = CASES[name]
-    model = MODELS[name].scenario(scenario).set(**settings)
+    model = (MODELS[name].scenario(scenario) if scenario else MODELS[name]()).set(**settings)
     chosen = Selection(model, varied)
     values, ones = chosen.read(model), np.ones(len(varied))
 

@@ -110,11 +110,8 @@ class Hub:
         self.target = self._chosen(target, {name: about for name, *_, about in offered})
         _, rounds, task, about = [each for each in offered if each[0] == self.target][-1]
         self._ids, self._output = task.task_ids, task.output_type["quantile"]
-        self._round_id, self._due, self._keys = (
-            rounds.round_id,
-            rounds.submissions_due,
-            about.target_keys or {},
-        )
+        self._round_id, self._due = rounds.round_id, rounds.submissions_due
+        self._keys = about.target_keys or {}
         self.is_count = _is_count(about)
         self._meaning = meaning_in(self.target, only=False) if self.is_count else None
         self.disease = disease_in([self.target, about.target_name])
@@ -144,15 +141,9 @@ class Hub:
             raise InputError(
                 f"{self.name} has no round after the data end on {reported}. Give --round."
             )
-        today = dt.date.today()
-        return next(
-            (
-                x
-                for x in later[:3]
-                if self._day(x, self._due.start) <= today <= self._day(x, self._due.end)
-            ),
-            later[0],
-        )
+        today, due = dt.date.today(), self._due
+        open_ = (x for x in later[:3] if self._day(x, due.start) <= today <= self._day(x, due.end))
+        return next(open_, later[0])
 
     @property
     def weekday(self) -> int:
@@ -173,9 +164,10 @@ class Hub:
         return next((code for code in codes_of(place) if code in allowed), None)
 
     def lacks(self, place: str) -> str:
+        known = listing([*map(str, self._ids["location"].allowed)], 8)
         return (
-            f"{self.name} has no location for {place or 'these data'}. It has "
-            f"{listing([*map(str, self._ids['location'].allowed)], 8)}; --country or --region names ours."
+            f"{self.name} has no location for {place or 'these data'}. It has {known}; --country "
+            "or --region names ours."
         )
 
     def rows(self, round_: Round, place: str, quantiles: np.ndarray) -> pd.DataFrame:
@@ -192,9 +184,8 @@ class Hub:
         values = quantiles.ravel()
         if self._output.value.type == "integer" or np.array_equal(values, values.round()):
             values = values.round().astype("int64")
-        columns |= dict(
-            zip(_OUTPUT, ("quantile", np.tile(self.levels, len(quantiles)), values), strict=True)
-        )
+        levels = np.tile(self.levels, len(quantiles))
+        columns |= {"output_type": "quantile", "output_type_id": levels, "value": values}
         return pd.DataFrame(columns).reindex(columns=[*self._ids, *_OUTPUT])
 
     def checked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -208,11 +199,9 @@ class Hub:
             own = table[column].dropna().astype(str)
             for value in sorted({*own} - {*map(str, values.allowed)}):
                 yield f"it allows no {column} {value}"
-            for _, rows in (
-                own.groupby(table[self._round_id])
-                if column not in (self._round_id, *self._keys)
-                else ()
-            ):
+            if column in (self._round_id, *self._keys):
+                continue
+            for _, rows in own.groupby(table[self._round_id]):
                 for value in sorted({*map(str, values.required or ())} - {*rows}):
                     yield f"it requires the {column} {value}"
         if table.duplicated([*listed]).any():

@@ -123,7 +123,7 @@ class ModelOutput(HubFile):
 
 
 def _positions(cells: Sequence[str]) -> dict[str, np.ndarray]:
-    return pd.DataFrame({"cell": cells}).groupby("cell").indices  # type: ignore[return-value]
+    return pd.DataFrame({"cell": cells}).groupby("cell").indices
 
 
 def _dates(rows: Table, column: int) -> list[dt.date]:

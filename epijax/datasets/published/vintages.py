@@ -162,9 +162,9 @@ def _as_it_stood(final: Reports, versions: Versions) -> Reports:
     values[there] = versions.values[-1, here]
     is_same = final.censored & (final.lower <= values) & (values <= final.upper)
     lower, upper = (np.where(is_same, limit, values) for limit in (final.lower, final.upper))
-    limits = {"values": np.where(is_same, np.nan, values), "lower": lower, "upper": upper}
-    stood = dataclasses.replace(final, **limits, versions=versions)
-    return stood.take(stood.known.reshape(len(stood), -1).any(axis=1))
+    values = np.where(is_same, np.nan, values)
+    stood = dataclasses.replace(final, values=values, lower=lower, upper=upper, versions=versions)
+    return stood.reported()
 
 
 def _as_published(

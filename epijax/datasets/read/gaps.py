@@ -130,7 +130,7 @@ def stalled(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
         return reports.take(~silent), time[silent]
     is_count, rises = reports.kind == "count", _Rises(reports)
     gaps = np.flatnonzero(is_count & (start[1:] > time[:-1]) & (change[1:] != 0)) + 1
-    for first, after in [*_runs(change == 0), *zip(gaps, gaps, strict=True)]:
+    for first, after in [*_runs(change == 0), *((x, x) for x in gaps.tolist())]:
         is_made_up = rises.make_up_for(first, after)
         if is_made_up or (first < after and rises.stop_abruptly(first, after)):
             silent[first:after] = True
@@ -156,10 +156,10 @@ class _Rises:
         began, (resumed, end) = self.time[first - 1], (self.start[after], self.time[after])
         if (length := resumed - began) < WEEK:
             return False
-        rates = [self._rate(began - 2 * WEEK, began), self._rate(end, end + 2 * WEEK)]
-        least, own = np.fmin(*rates), np.fmax(*rates) * (end - resumed)
+        before, since = self._rate(began - 2 * WEEK, began), self._rate(end, end + 2 * WEEK)
+        least, own = np.fmin(before, since), np.fmax(before, since) * (end - resumed)
         is_large = self.change[after] > own + max(least * length / 2, 2 * own**0.5, _FEW)
-        return bool(is_large and rates[0] * length >= _FEW and least > 0)
+        return bool(is_large and before * length >= _FEW and least > 0)
 
     def stop_abruptly(self, first: int, after: int) -> bool:
         """Whether too many were due for chance, and any later reports go on as before."""

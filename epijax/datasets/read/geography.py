@@ -117,7 +117,7 @@ def two_letter_code(name: str) -> str | None:
 
 
 def codes_of(place: str) -> list[str]:
-    """What a hub may call a place: its name, or its code as a country, a US state or a UK nation."""
+    """What a hub may call a place: its name, or its code as a country, US state or UK nation."""
     own = two_letter_code(country_name(country)) if (country := country_code(place)) else None
     return [*filter(None, (place, own, _areas().get(fold(place))))]
 

@@ -31,10 +31,7 @@ from epijax.runtime.parallel import run_tasks
 
 _LEAD_IN = 8 * WEEK
 _FEW = 1  # count, added so that zeros have a ratio
-_NAMED, _UNNAMED = (
-    1.5,
-    4.0,
-)  # misses that make one ask, if only the other side names a disease or not
+_NAMED, _UNNAMED = 1.5, 4.0  # misses that make us ask, if only they name a disease, and if not
 _TO_SCORE = 5 * DAY  # from a Monday to the end of its week
 
 
@@ -169,11 +166,9 @@ def offered_origins(
 ) -> list[dt.date] | None:
     """The other model's dates, or else the hub's or the vintages', as far as those allow."""
     dates = against.dates if against else hub.dates if hub else list(vintages)
-    days = (
-        {x: hub.round(x, vintages).due for x in dates if x in hub.dates}
-        if hub
-        else {x: x for x in dates}
-    )
+    days = dict(zip(dates, dates, strict=True))
+    if hub:
+        days = {x: hub.round(x, vintages).due for x in dates if x in hub.dates}
     known = [x for x in days if any(0 <= (days[x] - each).days < 7 for each in vintages)]
     return known or [*days] or None
 
@@ -199,16 +194,15 @@ def _check_disease(
         nearest = table.iloc[:, MEDIAN].groupby(level=[0, 1]).head(1)
         for series, medians in nearest.groupby(level=0):
             if series in cases[place].plan.behind:
-                seen = outcomes(cases[place].plan.data, medians.index.get_level_values(2))[
-                    str(series)
-                ]
+                ends = medians.index.get_level_values(2)
+                seen = outcomes(cases[place].plan.data, ends)[str(series)]
                 ratios += [*np.log((medians.to_numpy().clip(0) + _FEW) / (seen.clip(0) + _FEW))]
     misses = np.abs([x for x in ratios if np.isfinite(x)])
     factor = np.exp(np.median(misses)) if len(misses) else 1
     if not stated and factor > (_NAMED if other and not ours else _UNNAMED):
         raise InputError(
-            f"{name} may not forecast these counts: its nearest forecasts{f' of {other}' if other else ''} "
-            f"typically miss them by a factor of {factor:.1f}. If both are of the same disease, "
+            f"{name} may not forecast these counts: its nearest forecasts of {other or 'them'} "
+            f"typically miss by a factor of {factor:.1f}. If both are of the same disease, "
             f"say so with --disease {quoted(other or 'NAME')}."
         )
 

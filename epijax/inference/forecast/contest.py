@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from epijax.inference.forecast.growth import UNSEEN
 from epijax.inference.forecast.modes import Mode
+from epijax.inference.forecast.outlooks import Outlook
 from epijax.inference.forecast.scores import Quantiles
 
 Misses = Float[np.ndarray, "ahead origin"]
@@ -48,7 +49,9 @@ class Record(NamedTuple):
         at = np.searchsorted(levels, [0.05, 0.5, 0.95])
         logs = weight * model + (1 - weight) * trend
         *own, both = (np.mean(x[:, at[2]] - x[:, at[0]]) / 2 for x in (model, trend, logs))
-        seen = UNSEEN * np.nanquantile(np.abs(self._misses(weight)), 0.9)
+        misses, is_known = np.abs(self._misses(weight)), np.isfinite(self.model)
+        weights = np.exp(self.outcomes / 2)[is_known]
+        seen = UNSEEN * np.quantile(misses[is_known], 0.9, weights=weights, method="inverted_cdf")
         middle = logs[:, at[1:2]]
         return middle + max(seen, min(own)) / max(both, 1e-9) * (logs - middle)
 
@@ -66,36 +69,42 @@ def records(mode: Mode) -> dict[str, Record]:
     window, outlook, found = mode.window, mode.window.outlook, {}
     ends = window.span.ends[window.span.ends <= outlook.present]
     origins = np.arange(int(_FIRST * len(ends)), len(ends))
-    steps = _steps(mode, ends)[origins]
+    later = origins + np.arange(1, outlook.ahead + 1)[:, None]
+    steps, covariances = (each[origins] for each in _earlier_estimates(mode, ends))
     for name in window.series:
-        known, (growth, place, _), at = (
-            outlook.series[name],
-            outlook.learnt[name],
-            mode.points_of(name, "weekly"),
-        )
-        means, slopes = mode.expansion.means[at], mode.expansion.means_slopes[:, at]
-        later = origins + np.arange(1, outlook.ahead + 1)[:, None]
-        logs = known.logs(means)[later]
-        logs += np.einsum("on,nao->ao", steps, slopes[:, later]) / np.exp(logs)
-        observed = np.pad(
-            known.logs(known.weekly(ends)[0]), (0, len(later)), constant_values=np.nan
-        )
-        rows = (
-            (ends[origins] - outlook.data.time_of(growth.panel.last)) // 7
-            + len(growth.panel.logs)
-            - 1
-        )
-        rows, misses = rows.astype(int), growth.misses[..., place]
-        trend = np.full(later.shape, np.nan)
-        inside = (rows >= 0) & (rows < misses.shape[1])
-        trend[: len(misses), inside] = misses[: len(later), rows[inside]]
-        model = observed[later] - logs
-        found[name] = Record(observed[later], model + 0 * trend, UNSEEN * trend + 0 * model)
+        known = outlook.series[name]
+        fitted = known.logs(mode.weekly(name))
+        slopes = mode.expansion.means_slopes[:, mode.points_of(name, "weekly")][:, later]
+        slopes = slopes / np.exp(fitted[later])
+        observed = np.full(len(fitted), np.nan)
+        observed[: len(ends)] = known.logs(known.weekly(ends)[0])
+        model = (observed - fitted)[later] - np.einsum("on,nao->ao", steps, slopes)
+
+        # An early hindcast rests on fewer reports than today's forecast does.
+        variances = np.einsum("nao,onm,mao->ao", slopes, covariances, slopes, optimize=True)
+        variances = variances.clip(min=0) + np.nanmean((observed - fitted) ** 2)
+        model *= np.sqrt(np.minimum(variances[:, -1:] / variances, 1))
+
+        trend = UNSEEN * _misses_of_trend(outlook, name, ends[origins])
+        found[name] = Record(observed[later], model + 0 * trend, trend + 0 * model)
     return found
 
 
-def _steps(mode: Mode, ends: np.ndarray) -> Float[np.ndarray, "week n"]:
-    """From the mode to the estimates without the reports after each week."""
+def _misses_of_trend(outlook: Outlook, name: str, origins: np.ndarray) -> Misses:
+    growth, place, _ = outlook.learnt[name]
+    misses = growth.misses[: outlook.ahead, :, place]
+    back = (outlook.data.time_of(growth.panel.last) - origins) // 7
+    rows = (misses.shape[1] - 1 - back).astype(int)
+    inside = (rows >= 0) & (rows < misses.shape[1])
+    found = np.full((outlook.ahead, len(origins)), np.nan)
+    found[: len(misses), inside] = misses[:, rows[inside]]
+    return found
+
+
+def _earlier_estimates(
+    mode: Mode, ends: np.ndarray
+) -> tuple[Float[np.ndarray, "week n"], Float[np.ndarray, "week n n"]]:
+    """Without the reports after each week: the step from the mode, and the covariance."""
     window, expansion, size = mode.window, mode.expansion, len(mode.point)
     curvatures, gradients = np.zeros((len(ends) + 1, size, size)), np.zeros((len(ends) + 1, size))
     for name in window.targets:
@@ -115,4 +124,4 @@ def _steps(mode: Mode, ends: np.ndarray) -> Float[np.ndarray, "week n"]:
     earlier = np.linalg.pinv(
         expansion.curvature - (later + later.mT) / 2, hermitian=True, rtol=1e-14
     )
-    return -np.einsum("wij,wj->wi", earlier, gradients.cumsum(axis=0))[:-1]
+    return -np.einsum("wij,wj->wi", earlier, gradients.cumsum(axis=0))[:-1], earlier[:-1]

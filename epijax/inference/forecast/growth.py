@@ -62,7 +62,7 @@ class Panel(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """The part of a panel's logarithms that another series explains, and the scale of its errors."""
+    """The part of a panel's logarithms that another series explains, and its errors' scale."""
 
     past: Table
     ahead: Ahead
@@ -261,7 +261,7 @@ def _beyond(height: np.ndarray) -> np.ndarray:
 
 
 def _time_of_year(date: dt.date, days: np.ndarray) -> Float[np.ndarray, "week number"]:
-    """What `rise`, `season` and `new_year` multiply, for weeks that end so many days from a date."""
+    """What `rise`, `season` and `new_year` multiply, for weeks that end `days` from a date."""
     since = (days + (date - dt.date(2021, 1, 1)).days + _YEAR / 2) % _YEAR - _YEAR / 2
     angle, near = math.tau * since / _YEAR, 1 - np.abs(since[:, None] - NEW_YEAR) / 7
     return np.column_stack([np.ones(len(days)), np.cos(angle), np.sin(angle), near.clip(min=0)])

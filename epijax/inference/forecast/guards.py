@@ -10,6 +10,7 @@ from epijax.inference.forecast.modes import Mode
 from epijax.inference.forecast.scores import MEDIAN, Quantiles, interval
 
 _FAR, _LARGE = 4.0, np.log(1.25)  # a miss that is both, in sds and in logs, gets a warning
+_NOTICEABLE, _SCANT = 0.03, 0.5  # of a report: what is to come, and what is in
 _RECENT = 8  # weeks
 _MEDIAN_REACH, _INTERVAL_REACH = 5, 50  # times the reports and the model's own run
 _FEW = 5  # counts, which are added so that small numbers are never far apart
@@ -18,23 +19,33 @@ _FEW = 5  # counts, which are added so that small numbers are never far apart
 def missed(mode: Mode, name: str) -> Iterator[str]:
     """If one of the last two reported weeks lies far outside the fit."""
     outlook, ends = mode.window.outlook, mode.window.span.ends
-    known, means = outlook.series[name], mode.expansion.means[mode.points_of(name, "weekly")]
+    known, means = outlook.series[name], mode.weekly(name)
     values, _ = known.weekly(ends)
     revision = known.nowcast.over(ends - 7, ends)[1]
     noise = max(outlook.noise(name), _relative_spread(mode, name))
-    sds = np.sqrt(noise**2 + revision + known.counting(means[: len(ends)]))
+    sds = np.sqrt(noise**2 + revision + known.counting(means))
     for at in np.flatnonzero(np.isfinite(values))[:-3:-1]:
         miss = known.logs(values[at]) - known.logs(means[at])
         if abs(miss) > max(_FAR * sds[at], _LARGE):
-            advice = " If it is still incomplete, give --vintages or --incomplete DAYS." * bool(
-                miss < 0
-            )
+            advice = " If it is still incomplete, give --vintages or --incomplete DAYS."
             yield (
                 f"The report of {name} for the week to {outlook.data.date_of(ends[at])}, "
-                f"{values[at]:,.6g}, lies far outside the fit, {means[at]:,.6g}. If it is sound, do "
-                f"not rely on this forecast.{advice}"
+                f"{values[at]:,.6g}, lies far outside the fit, {means[at]:,.6g}. If it is sound, "
+                f"do not rely on this forecast.{advice if miss < 0 else ''}"
             )
             return
+
+
+def incomplete(name: str, known: KnownSeries) -> Iterator[tuple[str, bool]]:
+    """If the last week is expected to be revised, and whether by so much as to need a warning."""
+    ends = known.reports.end[-1:]
+    (complete,), _ = known.nowcast.over(ends - 7 * (known.reports.kind != "stock"), ends)
+    if abs(complete - 1) > _NOTICEABLE:
+        text = (
+            f"By how earlier reports were revised, the last week's {name} are taken as "
+            f"{complete:.0%} of their final number. The forecast rests on that nowcast."
+        )
+        yield text, complete < _SCANT
 
 
 def far_out(
@@ -58,13 +69,12 @@ def far_out(
         yield (
             f"The forecast of {name} for the week to {dates[at]}, {median[at]:,.6g} and up to "
             f"{top[at]:,.6g}, lies far outside the last {_RECENT} weeks' reports, {least:,.6g} to "
-            f"{most:,.6g}, and the model's own dynamics do not bear it out. Check the last reports."
+            f"{most:,.6g}, and the model's own dynamics do not bear it out. Check the data."
         )
 
 
 def _relative_spread(mode: Mode, name: str) -> float:
     """Of the weeks' logarithms around the fit."""
     known, ends = mode.window.outlook.series[name], mode.window.span.ends
-    means = mode.expansion.means[mode.points_of(name, "weekly")][: len(ends)]
-    misses = np.abs(known.logs(known.weekly(ends)[0]) - known.logs(means))
+    misses = np.abs(known.logs(known.weekly(ends)[0]) - known.logs(mode.weekly(name)))
     return 1.5 * float(np.nanmedian(misses)) if np.isfinite(misses).any() else 0.0

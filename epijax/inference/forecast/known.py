@@ -42,6 +42,9 @@ class KnownSeries:
         """Half a unit is added, so that zeros are allowed."""
         return np.log(np.maximum(values, 0) + self.unit / 2)
 
+    def values(self, logs: np.ndarray) -> np.ndarray:
+        return np.exp(logs) - self.unit / 2
+
     def counting(self, values: np.ndarray) -> np.ndarray:
         """The variance that counting gives `logs`."""
         return self.unit / (np.maximum(values, 0) + self.unit)

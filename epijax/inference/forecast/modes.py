@@ -57,6 +57,25 @@ class Mode(NamedTuple):
         edges = np.cumsum([0, *(len(term.index) for term in self.objective.terms)])
         return slice(edges[number], edges[number + 1])
 
+    def weekly(self, name: str) -> Float[np.ndarray, " week"]:
+        """The reports to expect in each week of the span, of all groups together."""
+        return self.expansion.means[self.points_of(name, "weekly")][: len(self.window.span.ends)]
+
+    def shares(self, name: str) -> Float[np.ndarray, "group week"]:
+        """Each group's part in `weekly`, as in the reports that are expected around that week."""
+        window, means = self.window, self.expansion.means[self.points_of(name, "reports")]
+        term = self.objective.terms[window.number(name, "reports")]
+        starts, ends = window.starts_of(term), window.ends_of(term)
+        rates, is_scored = means / np.maximum(ends - starts, 1), np.asarray(term.weights) > 0
+        groups = [is_scored & (np.asarray(term.group) == x) for x in range(len(term.groups))]
+        found = np.array(
+            [
+                np.interp(window.span.ends, ends[x], rates[x]) if x.any() else 0 * window.span.ends
+                for x in groups
+            ]
+        )
+        return found / np.maximum(found.sum(axis=0), np.finfo(float).tiny)
+
     def as_planned(self) -> "Mode":
         """With the predictions under the changes of policy that are to come."""
         if self.window.planned is None:
@@ -76,7 +95,8 @@ def drifting_mode(window: Window) -> Mode:
     joint = _joint([window], [held])
     steps = max((x.site.shape[0] for x in held.priors if x.steps), default=0)
     means = [np.asarray(term.observed) for term in scored]
-    leverages = [x.weights * min(steps / np.count_nonzero(x.weights), 1) / 2 for x in scored]
+    weights = [np.asarray(term.weights) for term in scored]
+    leverages = [x * min(steps / np.count_nonzero(x), 1) / 2 for x in weights]
     stages = [corrections(each, means, leverages) for each in window.stages()]
     starts = joint.space.start_at(np.array(_starts(window)))
     found = min((_descent(stages[0], joint, x, *_GLANCE) for x in starts), key=lambda x: x.loss[0])

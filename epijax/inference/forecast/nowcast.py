@@ -78,7 +78,7 @@ class _Revised(NamedTuple):
 
 def nowcasts(series: Sequence[Reports]) -> list[Nowcast]:
     """For one series in each of several places."""
-    revised = {at: found for at, x in enumerate(series) if (found := _revised(x))}
+    revised = {at: each for at, x in enumerate(series) if (each := _revised(x))}
     if not revised:
         return [Nowcast()] * len(series)
     growths = _growths([*revised.values()])

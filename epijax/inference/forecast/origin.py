@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime as dt
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -30,7 +30,6 @@ R = TypeVar("R")
 
 _LAGS = range(0, 43, 7)
 _TRIED = 3  # places in which the model's own dynamics are tried, before they are given up
-_NOTICEABLE = 0.03  # of a report, that is expected to be revised
 
 
 class _Rival(NamedTuple):
@@ -63,8 +62,9 @@ def forecast_places(
         return found
 
     round_ = origin if isinstance(origin, Round) else None
-    when = (origin.due, origin.ends) if isinstance(origin, Round) else (origin, horizon)
-    modes = each(lambda x: _first_mode(x, seed), outlooks(cases, *when, policy))
+    date = origin.due if isinstance(origin, Round) else origin
+    ahead = round_.ends if round_ else horizon
+    modes = each(lambda x: _first_mode(x, seed), outlooks(cases, date, ahead, policy))
     modes = _with_ties(modes, next(iter(cases.values())).common)
     rivals = _rivals(modes, seed)
     made = each(lambda x: _forecast(modes[x], rivals.get(x), round_, seed), {x: x for x in modes})
@@ -125,41 +125,31 @@ def _rival(window: Window, seed: int) -> _Rival:
 def _forecast(first: Mode, rival: _Rival | None, round_: Round | None, seed: int) -> Forecast:
     outlook, weight = first.window.outlook, rival.weight if rival else 0.0
     plan, levels = outlook.plan, np.union1d(LEVELS, round_.hub.levels if round_ else [])
-    first = first.as_planned()
-    other = rival.mode.as_planned() if rival else None
-    found = predicted(first, levels, seed)
-    if rival and other and weight:
-        for name, parts in predicted(other, levels, seed).items():
-            known = outlook.series[name]
-            for own, theirs in zip(found[name], parts, strict=False):
-                logs = rival.records[name].averaged(
-                    known.logs(theirs), known.logs(own), weight, levels
-                )
-                own[:] = np.exp(logs) - known.unit / 2
-    best = other if other and weight > 0.5 else first
-    quantiles, fitted, warnings, reported = {}, {}, [], outcomes(outlook.data, outlook.dates)
-    for name, parts in found.items():
+    first, rival = first.as_planned(), rival and rival._replace(mode=rival.mode.as_planned())
+    best = rival.mode if rival and weight > 0.5 else first
+    steady = rival and rival.mode if first.window.account.drifts else first
+    quantiles = _quantiles(first, rival, levels, seed)
+
+    def at(wanted: Sequence[float] | np.ndarray) -> dict[str, Quantiles]:
+        return {label: each[:, np.isin(levels, wanted)] for label, each in quantiles.items()}
+
+    fitted: dict[str, tuple[list[dt.date], np.ndarray]] = {}
+    warnings, notes = list[str](), [*plan.changes(outlook.leading)]
+    for name in first.window.series:
         known, mode = outlook.series[name], best if name in best.window.series else first
-        for label, own in zip(labels(name, known.reports), parts, strict=False):
-            for at in np.flatnonzero(np.isfinite(reported[label])):
-                end = outlook.data.time_of(outlook.dates[at])
-                own[at] = revised(known, reported[label][at], end, levels)
-            quantiles[label] = _possible(own, name, known, outlook.data.population)
-        ends = mode.window.span.ends[mode.window.span.ends <= known.reports.end[-1]]
-        means = mode.expansion.means[mode.points_of(name, "weekly")][: len(ends)]
-        fitted[name] = [outlook.data.date_of(end) for end in ends], means
-        own_run = _own_run(other if first.window.account.drifts else first, name)
-        usual = quantiles[name][:, np.isin(levels, LEVELS)]
+        fitted |= _fitted(mode, name)
         warnings += guards.missed(mode, name)
-        warnings += guards.far_out(name, known, usual, outlook.dates, own_run)
-    growth = outlook.learnt[outlook.leading].growth
-    has_trend = first.window.account.has_trend
-    scales = {f"{name} noise": outlook.noise(name) for name in found}
+        for text, is_grave in guards.incomplete(name, known):
+            (warnings if is_grave else notes).append(text)
+        own_run = _own_run(steady, name)
+        warnings += guards.far_out(name, known, at(LEVELS)[name], outlook.dates, own_run)
+    trend = outlook.learnt[outlook.leading].growth.trend if first.window.account.has_trend else None
+    scales = {f"{name} noise": outlook.noise(name) for name in first.window.series}
     bare = dataclasses.replace(best.objective, terms=(), priors=())
     return Forecast(
         origin=outlook.origin,
         dates=outlook.dates,
-        quantiles={x: each[:, np.isin(levels, LEVELS)] for x, each in quantiles.items()},
+        quantiles=at(LEVELS),
         fitted=fitted,
         model=dataclasses.replace(bare.model_at(best.vector), start_date=best.window.start),
         drifting=tuple(plan.walks) * best.window.account.drifts,
@@ -167,26 +157,54 @@ def _forecast(first: Mode, rival: _Rival | None, round_: Round | None, seed: int
         converged=first.converged,
         data=outlook.data,
         weights=dict(zip((x.name for x in plan.accounts), (1 - weight, weight), strict=False)),
-        scales=scales | ({"growth step": growth.trend.shock} if has_trend else {}),
+        scales=scales | ({"growth step": trend.shock} if trend else {}),
         warnings=warnings,
         leading=outlook.leading,
-        trend=growth.trend if has_trend else None,
-        notes=[*plan.changes(outlook.leading), *_nowcasts(outlook)],
+        trend=trend,
+        notes=notes,
         round=round_,
-        _for_round={x: each[:, np.isin(levels, round_.hub.levels)] for x, each in quantiles.items()}
-        if round_
-        else {},
+        _for_round=at(round_.hub.levels) if round_ else {},
         _approximation=Approximation(bare, best.scale, best.point, best.covariance),
     )
+
+
+def _quantiles(
+    first: Mode, rival: _Rival | None, levels: np.ndarray, seed: int
+) -> dict[str, Quantiles]:
+    """By series and group. A week that has been reported is left only to be revised."""
+    outlook, found = first.window.outlook, {}
+    others = predicted(rival.mode, levels, seed) if rival and rival.weight else {}
+    reported = outcomes(outlook.data, outlook.dates)
+    for name, parts in predicted(first, levels, seed).items():
+        known = outlook.series[name]
+        for number, label in enumerate(labels(name, known.reports)[: len(parts)]):
+            own = parts[number]
+            if rival and name in others:
+                both = known.logs(others[name][number]), known.logs(own)
+                own = known.values(rival.records[name].averaged(*both, rival.weight, levels))
+            for week in np.flatnonzero(np.isfinite(reported[label])):
+                end = outlook.data.time_of(outlook.dates[week])
+                own[week] = revised(known, reported[label][week], end, levels)
+            found[label] = _possible(own, name, known, outlook.data.population)
+    return found
+
+
+def _fitted(mode: Mode, name: str) -> dict[str, tuple[list[dt.date], np.ndarray]]:
+    """For the series and each of its groups."""
+    outlook, ends = mode.window.outlook, mode.window.span.ends
+    reports, means = outlook.series[name].reports, mode.weekly(name)
+    dates = [outlook.data.date_of(end) for end in ends[ends <= reports.end[-1]]]
+    parts = zip(labels(name, reports), [1, *mode.shares(name)], strict=False)
+    return {label: (dates, (share * means)[: len(dates)]) for label, share in parts}
 
 
 def _own_run(mode: Mode | None, name: str) -> np.ndarray | None:
     """The expected value of each week to forecast."""
     if mode is None or name not in mode.window.series:
         return None
-    outlook, ends = mode.window.outlook, mode.window.span.ends
-    means = mode.expansion.means[mode.points_of(name, "weekly")][: len(ends)]
-    return np.interp([outlook.data.time_of(date) for date in outlook.dates], ends, means)
+    outlook = mode.window.outlook
+    due = [outlook.data.time_of(date) for date in outlook.dates]
+    return np.interp(due, mode.window.span.ends, mode.weekly(name))
 
 
 def _possible(
@@ -198,16 +216,3 @@ def _possible(
     is_capped = people and counts_people(name) and np.nanmax(values, initial=0) <= people
     quantiles = np.clip(quantiles, -np.inf if is_signed else 0, people if is_capped else np.inf)
     return quantiles.round() if known.is_whole else quantiles
-
-
-def _nowcasts(outlook: Outlook) -> Iterator[str]:
-    if days := outlook.plan.settings.incomplete:
-        yield f"The reports of the last {days} day(s) are left out as incomplete."
-    for name, known in outlook.series.items():
-        ends = known.reports.end[-1:]
-        (complete,), _ = known.nowcast.over(ends - 7 * (known.reports.kind != "stock"), ends)
-        if abs(complete - 1) > _NOTICEABLE:
-            yield (
-                f"By how earlier reports were revised, the last week's {name} are taken as "
-                f"{complete:.0%} of their final number."
-            )

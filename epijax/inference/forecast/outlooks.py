@@ -105,7 +105,7 @@ def outlooks(
         if not own:
             since = present - plan.settings.weeks * WEEK
             found[place] = InputError(
-                f"The data hold no full week from {since} to {data[place].end}. Choose another origin."
+                f"The data hold no full week from {since} to {data[place].end}. Move the origin."
             )
             continue
         time = data[place].time_of(present)
@@ -161,7 +161,7 @@ def _learnt(
         np.flatnonzero(np.isfinite(np.hstack([x[0] for x in found.values()])).any(axis=1))[-1] + 1
     )
     reported = present - int(weeks - count) * WEEK
-    panels = {name: Panel(*each[:, :count], reported) for name, each in found.items()}
+    panels = {name: Panel(x[0, :count], x[1, :count], reported) for name, x in found.items()}
     horizon, trend = max(math.ceil((last - reported) / WEEK), 1), plan.settings.trend
     first = Growth(panels[leading], trend, horizon)
     learnt: dict[str, dict[str, Learnt]] = {place: {} for place in series}
@@ -188,7 +188,8 @@ def _known(case: PlaceToForecast, origin: dt.date, wait: dt.timedelta) -> Observ
     if not earliest <= origin <= latest:
         raise InputError(
             f"The origin {origin} must lie from {earliest}, when there are {LEAST_WEEKS} weeks of "
-            f"data, to {latest}, {'a week' if wait == WEEK else 'some weeks'} after they end. Move it, or --start or --end."
+            f"data, to {latest}, {'a week' if wait == WEEK else 'some weeks'} after they end. "
+            "Move it, or --start or --end."
         )
     return known_before(case.plan.data, origin, case.revisions, case.plan.settings.incomplete)
 

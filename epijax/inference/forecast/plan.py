@@ -131,27 +131,23 @@ class ForecastPlan:
         account = self.accounts[0]
         posed = self.targets_of(account, leading)
         if account.has_trend:
-            yield f"{', '.join(self.walks)} drifts, so that the growth of {leading} follows a trend."
+            yield f"{', '.join(self.walks)} drifts, so that the growth of {leading} has a trend."
         if replaced := [x for x in posed if x in self.own and not self.keeps_error(x, account)]:
             yield (
                 f"The errors of {', '.join(replaced)} are of running totals or plain squares, so "
                 "each week's reports are scored with robust errors instead."
             )
+        if days := self.settings.incomplete:
+            yield f"The reports of the last {days} day(s) are left out as incomplete."
         for role, change in (("share", "drifts"), ("delay", "is estimated")):
             stated = {x: getattr(self.targets[x], role) for x in posed}
             if names := [x for x in posed if getattr(posed[x], role) != stated[x]]:
                 yield f"The reported {role} of {', '.join(names)} {change}."
         for target in self.problem.targets:
             name, group = target.series_in(self.problem.data)
-            if (
-                target.form == "quarterly"
-                or group
-                or (name in posed and target is not self._last(name))
-            ):
-                yield f"The target on {target.label} is left out: a forecast has one for each whole series."
-
-    def _last(self, name: str) -> Target:
-        return _own_targets(self.problem)[name]
+            is_second = name in posed and target is not _own_targets(self.problem).get(name)
+            if target.form == "quarterly" or group or is_second:
+                yield f"The target on {target.label} is left out: a forecast has one a series."
 
     def _drifting(self, name: str, target: Target, is_leading: bool, account: Account) -> Target:
         """With a drifting share and an estimated delay, where the user has said nothing."""

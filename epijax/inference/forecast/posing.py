@@ -119,14 +119,12 @@ def pose(
     until = model.date_of(model.first_day) + (span.last - span.first) * DAY
     arguments = (_drifting if account.drifts else _steady)(plan, model, posed, span, targets)
     for name, site in _sites(targets, "delay").items():
-        if (
-            plan.targets[name].delay == 0
-        ):  # as long as the lag that the model's own does not explain
-            days = outlook.learnt[name].lag - plan.behind[name] + plan.behind[outlook.leading]
-            arguments["priors"][site] = log_normal(
-                np.clip(days, 0.5, _LONGEST_DELAY / 2), _DELAY_SD
-            )
-    return Problem(**({"targets": [*targets.values()]} | arguments), data=posed, until=until)
+        if plan.targets[name].delay == 0:
+            in_the_model = plan.behind[name] - plan.behind[outlook.leading]
+            days = np.clip(outlook.learnt[name].lag - in_the_model, 0.5, _LONGEST_DELAY / 2)
+            arguments["priors"][site] = log_normal(days, _DELAY_SD)
+    arguments.setdefault("targets", [*targets.values()])
+    return Problem(**arguments, data=posed, until=until)
 
 
 def with_policy(model: Model, values: Mapping[str, np.ndarray]) -> Model:
@@ -135,7 +133,7 @@ def with_policy(model: Model, values: Mapping[str, np.ndarray]) -> Model:
 
 
 def stands(plan: ForecastPlan, data: Observations) -> bool:
-    """Whether the problem's estimated schedules stay: nothing is to drift, and none is for later."""
+    """Whether the problem's estimated schedules stay: none is to drift, or is for later."""
     problem, (account, *_) = plan.problem, plan.accounts
     has_walks = any(isinstance(each, Walk) for each in problem.walks.values())
     is_changed = account.drifts or has_walks or plan.settings.free or plan.settings.bounds
@@ -260,7 +258,7 @@ def _of_targets(
     """The bounds and priors of the targets' own values: the problem's, under their new names."""
     problem, bounds, priors = plan.problem, dict[str, Any](), dict[str, Law]()
     stated = {each.series_in(problem.data)[0]: each for each in problem.targets}
-    renamed = {}
+    renamed: dict[str, str] = {}
     for role in ("share", "delay"):
         old, new = _sites(stated, role), _sites(targets, role)
         renamed |= {old[name]: site for name, site in new.items() if name in old}

@@ -61,7 +61,7 @@ def revised(known: KnownSeries, reported: float, end: float, levels: np.ndarray)
     (complete,), (variance,) = known.nowcast.over(np.array([end - length]), np.array([end]))
     scale = np.sqrt(variance + abs(1 - complete) * known.counting(np.array(reported)))
     logs = known.logs(np.array(reported)) - np.log(complete) + scale * stdtrit(TAILS, levels)
-    return np.exp(logs) - known.unit / 2
+    return known.values(logs)
 
 
 def _moved(means: np.ndarray, changes: np.ndarray, offset: float) -> np.ndarray:

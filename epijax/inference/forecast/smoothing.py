@@ -68,14 +68,13 @@ def filtered(logs: Table, variances: Table, persistence: float) -> Filtered:
         losses.reshape(*grid, places)
         + (np.log(_NOISES / _USUAL_NOISE)[:, None] / _NOISE_SD) ** 2 / 2
     )
-    by_shock = (
-        logsumexp(-losses, axis=1).sum(axis=1)
-        - np.log(_SHOCKS / _USUAL_SHOCK) ** 2 / 2 / _SHOCK_SD**2
-    )
+    log_prior = -(np.log(_SHOCKS / _USUAL_SHOCK) ** 2) / 2 / _SHOCK_SD**2
+    by_shock = logsumexp(-losses, axis=1).sum(axis=1) + log_prior
     chances = softmax(by_shock / np.sqrt(places))
     shock = float(np.exp(chances @ np.log(_SHOCKS)))
     noise = np.exp(np.log(_NOISES) @ np.tensordot(chances, softmax(-losses, axis=1), 1))
-    return Filtered(*_kalman(logs, variances + noise**2, persistence, shock)[:-1], noise, shock)
+    level, growth, earlier, variance, _ = _kalman(logs, variances + noise**2, persistence, shock)
+    return Filtered(level, growth, earlier, variance, noise, shock)
 
 
 def usual_level(logs: Table) -> Table:

@@ -63,7 +63,7 @@ def uncensored(reports: Reports) -> Reports:
     """With the middle of its limits for a censored value."""
     middles = np.where(np.isinf(reports.upper), np.nan, (reports.lower + reports.upper) / 2)
     exact = dataclasses.replace(reports, values=middles, lower=middles, upper=middles)
-    return exact.take(exact.known.reshape(len(exact), -1).any(axis=1)) if len(exact) else exact
+    return exact.reported()
 
 
 def by_week(reports: Reports, ends: Weekly) -> Float[np.ndarray, "week *group"]:

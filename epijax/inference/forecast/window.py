@@ -7,7 +7,7 @@ change little from one origin to the next, so that a few programs serve a backte
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,8 +29,11 @@ from epijax.model.calendar import DAYS_IN
 from epijax.model.types import as_floats
 from epijax.runtime.errors import InputError
 
+_replace: Any = dataclasses.replace  # a term holds NumPy arrays until it is traced
+
 _BLUR = 0.1  # a variance of logarithms, for reports that a drift can follow only roughly
 _STAGES = 6  # in which a long past is fitted, which would go astray if it were fitted at once
+_USUAL_WEEKS = 16  # whose odd days stand for those of the weeks to come
 _NORMAL = 1e6  # degrees of freedom
 
 
@@ -88,13 +91,13 @@ class Window:
         terms = [self._padded(term) for term in scored.values()]
         for name in self.series:
             terms += [self._weekly(name, scored[name]), _unscored(self.coming[name].term)]
-        model = dataclasses.replace(problem.model, start_date=None)
+        model = _replace(problem.model, start_date=None)
         parts = {
             "model": model,
             "terms": tuple(terms),
             "priors": tuple(map(self._spaced, problem.objective.priors)),
         }
-        self.held: Objective = dataclasses.replace(problem.objective, **parts)
+        self.held: Objective = _replace(problem.objective, **parts)
         is_same = all(np.array_equal(held[name], planned[name]) for name in held)
         self.planned = None if is_same else with_policy(model, planned)
 
@@ -108,78 +111,69 @@ class Window:
         """When each point's report ends, as a time of the data."""
         return self._times[np.asarray(term.index)]
 
+    def starts_of(self, term: Term) -> np.ndarray:
+        """When it starts. That of a stock has no length."""
+        return self._times[np.asarray(term.index if term.measure == "stock" else term.since)]
+
     def stages(self) -> Iterator[Objective]:
         """Easier objectives that lead up to `held`: with blurred reports, and fewer of them."""
         span, count = self.span, len(self.targets)
-        reach = (
-            np.linspace(span.first, span.recent, _STAGES + 1)[1:]
-            if span.first < span.recent
-            else []
-        )
-        for until in [*reach, np.inf] if self.account.drifts else []:
-            terms = list(self.held.terms)
-            for at, term in enumerate(terms):
-                term = self._doubted([*self.targets][at], term, _BLUR) if at < count else term
-                terms[at] = dataclasses.replace(
-                    term,
-                    weights=term.weights
-                    * (self.ends_of(term) <= until if at < count else until == np.inf),
-                )
-            yield dataclasses.replace(self.held, terms=tuple(terms))
+        if not self.account.drifts:
+            return
+        reach = np.linspace(span.first, span.recent, _STAGES + 1)[1:]
+        for until in [*reach[reach > span.first], np.inf]:
+            terms = [
+                self._doubted(name, term, _BLUR)
+                for name, term in zip(self.targets, self.held.terms, strict=False)
+            ]
+            terms = [_weighted(term, self.ends_of(term) <= until) for term in terms]
+            terms += [_weighted(term, until == np.inf) for term in self.held.terms[count:]]
+            yield _replace(self.held, terms=tuple(terms))
 
     def _targets(self) -> Iterator[tuple[str, Any]]:
         """Under a trend, the size of the errors that replace a problem's is known from the past."""
         outlook, account = self.outlook, self.account
         for name, target in outlook.plan.targets_of(account, outlook.leading).items():
-            is_there = name in outlook.data.series
-            if (
-                name in outlook.series
-                and account.has_trend
-                and not outlook.plan.keeps_error(name, account)
-            ):
-                yield name, dataclasses.replace(target, sd=outlook.noise(name))
-            elif (
-                name in outlook.series
-                or (is_there and not account.drifts)
-                or (
-                    is_there
-                    and name not in outlook.plan.behind
-                    and (outlook.data.reports(name).start >= self.span.first).any()
-                )
-            ):
+            is_replaced = not outlook.plan.keeps_error(name, account)
+            if name in outlook.series and account.has_trend and is_replaced:
+                yield name, _replace(target, sd=outlook.noise(name))
+            elif name in outlook.series or (name in outlook.data.series and self._counts(name)):
                 yield name, target
+
+    def _counts(self, name: str) -> bool:
+        """Of a series that is not forecast: under a drift, only a survey of the span's weeks."""
+        is_survey = name not in self.outlook.plan.behind
+        is_inside = any(self.outlook.data.reports(name).start >= self.span.first)
+        return not self.account.drifts or (is_survey and is_inside)
 
     def _scored(self, name: str, term: Term) -> Term:
         """Reports count as far as they are complete, and by how sure that is."""
         known = self.outlook.series.get(name)
-        ends = self.ends_of(term)
-        starts = ends if term.measure == "stock" else self._times[np.asarray(term.since)]
+        starts, ends = self.starts_of(term), self.ends_of(term)
         if not self.outlook.plan.keeps_error(name, self.account):
             odd = known.oddness(starts, ends) if known else 0 * ends
             law = RobustCounts(as_floats(known.unit if known else 1), as_floats(odd))
-            term = dataclasses.replace(term, error=law)
+            term = _replace(term, error=law)
         if known is None:
             return term
         complete, variance = known.nowcast.over(starts, ends)
         if self.account.drifts and self.span.is_long:
             variance = variance + _BLUR * (ends <= self.span.recent)
-        term = dataclasses.replace(term, factor=np.asarray(term.factor) * complete)
+        term = _replace(term, factor=np.asarray(term.factor) * complete)
         return self._doubted(name, term, variance)
 
     def _doubted(self, name: str, term: Term, variance: Any) -> Term:
-        """With this further variance of the logarithms. For another law, that is a lesser weight."""
+        """With this further variance of the logarithms. Another law takes it as less weight."""
         if isinstance(term.error, RobustCounts):
             return eqx.tree_at(
                 lambda x: x.error.further, term, np.asarray(term.error.further) + variance
             )
         if (known := self.outlook.series.get(name)) is None:
             return term
-        days = self.ends_of(term) - self._times[np.asarray(term.since)]
-        a_week = np.asarray(term.observed) * (
-            1 if term.measure == "stock" else 7 / np.maximum(days, 1)
-        )
+        days = self.ends_of(term) - self.starts_of(term)
+        a_week = np.asarray(term.observed) * 7 / np.where(days > 0, days, 7)
         own = known.counting(a_week) + self.outlook.noise(name) ** 2
-        return dataclasses.replace(term, weights=np.asarray(term.weights) * own / (own + variance))
+        return _weighted(term, own / (own + variance))
 
     def _padded(self, term: Term) -> Term:
         """To a point for each week of the span, or else for each day."""
@@ -190,7 +184,7 @@ class Window:
     def _weekly(self, name: str, scored: Term) -> Term:
         """Of all groups together."""
         ends, outlook = self.span.ends, self.outlook
-        whole = dataclasses.replace(scored, mixing=None, groups=()) if scored.groups else scored
+        whole = _replace(scored, mixing=None, groups=()) if scored.groups else scored
         term = _unscored(self._over(whole, ends - 7, ends))
         if not (self.account.has_trend and outlook.plan.follows_trend(name, outlook.leading)):
             return term
@@ -198,20 +192,22 @@ class Window:
         past = int(np.sum(ends <= outlook.data.time_of(growth.panel.last)))
         size = min(past + len(growth.scales), len(ends))
         shocks = growth.shocks(place, past, size - past)
+        matrix, expected = (as_floats(np.pad(each, (0, len(ends) - size))) for each in shocks)
         law = TrendShocks(
-            *(as_floats(np.pad(each, (0, len(ends) - size))) for each in shocks),
+            matrix,
+            expected,
             as_floats(np.where(np.arange(len(ends)) < past, DEGREES, _NORMAL)),
             as_floats(outlook.series[name].unit / 2),
         )
-        return dataclasses.replace(term, error=law, weights=np.ones(len(ends)))
+        return _replace(term, error=law, weights=np.ones(len(ends)))
 
     def _coming(self, name: str, scored: Term) -> Coming:
         """Day by day if the reports are, since an error law is for reports of one length."""
         data, known = self.outlook.data, self.outlook.series[name]
         due = np.array([data.time_of(date) for date in self.outlook.dates])
         due -= usual_shortfall(known.reports, due[0] - 7 * np.arange(5, 0, -1))
-        ends, starts = self.ends_of(scored), self._times[np.asarray(scored.since)]
-        is_daily = scored.measure != "stock" and np.median((ends - starts)[-7:]) == 1
+        starts, ends = self.starts_of(scored), self.ends_of(scored)
+        is_daily = np.median((ends - starts)[-7:]) == 1
         pieces = 7 if is_daily and not isinstance(scored.error, RobustCounts) else 1
         due = (due[:, None] - np.arange(pieces)[::-1]).ravel()
         term = self._over(scored, np.append(0, due - 7 / pieces), np.append(0, due))
@@ -223,17 +219,12 @@ class Window:
         seen = np.where(np.arange(len(term.index)) % (len(due) + 1), np.nan, term.observed)
         law = term.error
         if isinstance(law, RobustCounts):
-            usual = np.median(
-                known.oddness(self.span.ends - 7, self.span.ends)[self.span.ends <= ends.max()][
-                    -16:
-                ]
-            )
-            law = dataclasses.replace(law, further=np.full(len(seen), usual))
+            weeks = self.span.ends[self.span.ends <= ends.max()][-_USUAL_WEEKS:]
+            usual = np.median(known.oddness(weeks - 7, weeks)) if len(weeks) else 0.0
+            law = _replace(law, further=np.full(len(seen), usual))
         elif isinstance(law, Autocorrelated):
-            law = dataclasses.replace(
-                law, gaps=gaps_between(self.ends_of(term), np.asarray(term.group))
-            )
-        return Coming(dataclasses.replace(term, error=law), seen, pieces)
+            law = _replace(law, gaps=gaps_between(self.ends_of(term), np.asarray(term.group)))
+        return Coming(_replace(term, error=law), seen, pieces)
 
     def _over(self, term: Term, starts: np.ndarray, ends: np.ndarray) -> Term:
         """The term with these intervals for each of its groups, as complete reports."""
@@ -242,7 +233,7 @@ class Window:
         points = {"since": since, "index": index, "group": np.repeat(np.arange(groups), len(ends))}
         ones = np.ones(len(index))
         alike = term.take(np.full(len(index), len(term.observed) - 1))
-        return dataclasses.replace(alike, **points, factor=ones, base=0 * ones, limits=None)
+        return _replace(alike, **points, factor=ones, base=0 * ones, limits=None)
 
     def _spaced(self, prior: Prior) -> Prior:
         """A rate's steps are larger where they are further apart."""
@@ -258,12 +249,12 @@ class Window:
 
 
 def corrections(
-    objective: Objective, means: list[np.ndarray], leverages: list[np.ndarray]
+    objective: Objective, means: Sequence[np.ndarray], leverages: Sequence[np.ndarray]
 ) -> Objective:
     """With terms that turn the mode of each estimated spread into that of its marginal posterior.
 
-    A drift can pass through every report, so that the plain mode is at no spread at all. The reports
-    have given their leverage to the drift, and so much of a report without error is taken back.
+    A drift can pass through every report, so that the plain mode is at no spread at all. The
+    reports have given their leverage to the drift, and so much of an exact report is taken back.
     """
     taken = []
     for term, mean, leverage in zip(objective.terms, means, leverages, strict=False):
@@ -271,12 +262,14 @@ def corrections(
             fixed = {"base": mean, "observed": mean, "factor": 0 * mean, "limits": None}
             weights = -np.clip(leverage, 0, 0.95 * np.asarray(term.weights))
             plain = {"measure": "total", "reporting": Reporting()}
-            taken.append(dataclasses.replace(term, **fixed, **plain, weights=weights))
-    return dataclasses.replace(objective, terms=(*objective.terms, *taken))
+            taken.append(_replace(term, **fixed, **plain, weights=weights))
+    return _replace(objective, terms=(*objective.terms, *taken))
+
+
+def _weighted(term: Term, factors: np.ndarray | bool) -> Term:
+    return _replace(term, weights=np.asarray(term.weights) * factors)
 
 
 def _unscored(term: Term) -> Term:
     none = np.zeros(len(term.index))
-    return dataclasses.replace(
-        term, error=Squares(as_floats(1)), spread=(), weights=none, observed=none
-    )
+    return _replace(term, error=Squares(as_floats(1)), spread=(), weights=none, observed=none)

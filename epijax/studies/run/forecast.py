@@ -192,6 +192,11 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
         )
     if "admissions" in made.quantiles and "admissions" not in output_names(problem.model):
         found.append("The model has no admissions, so they are taken as a share of its cases.")
+    if weight := made.weights.get("steady"):
+        found.append(
+            f"The model's own dynamics count for {weight:.0%} beside the trend, by how each would "
+            "have forecast the past."
+        )
     if round_ := made.round:
         found.append(
             f"In the hub's round of {round_.date}, horizon {round_.horizons[-1]} is the week to "
@@ -203,8 +208,8 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
         found.append(f"Weeks end on {made.dates[0]:%A}, as the reports do, and not on Saturday.")
     if is_joint(study):
         found.append(
-            "What the study shares or pools is learnt from all places' recent weeks. What drifts is "
-            "each place's own, and surveys of all places together play no part."
+            "What the study shares or pools is learnt from all places' recent weeks. What drifts "
+            "is each place's own, and surveys of all places together play no part."
         )
     if (section.breaks or section.segments) and made.drifting:
         found.append("Breaks and segments play no part in a forecast, whose rates drift instead.")

@@ -198,17 +198,34 @@ def test_a_model_that_reads_the_clock_forecasts_its_own_seasons():
 
 def test_by_default_transmission_drifts_and_so_does_the_share_of_deaths(problem):
     plan = plan_of(problem, None)
+    targets = plan.targets_of(plan.accounts[0], "cases")
     assert list(plan.walks) == ["beta"]
-    assert plan.target_of("cases", is_leading=True).is_exact
-    assert isinstance(plan.target_of("deceased", is_leading=False).share, epijax.Walk)
+    assert targets["cases"].is_exact
+    assert isinstance(targets["deceased"].share, epijax.Walk)
+    changes = " ".join(plan.changes("cases"))
+    assert "beta drifts" in changes and "share of deceased drifts" in changes
+    assert "errors of deceased, cases are of running totals" in changes
 
 
-def test_the_problems_own_walks_delays_and_shares_stand(problem):
-    targets = [epijax.Target("deceased", delay=12), epijax.Target("cases", share=0.4)]
+def test_the_problems_own_walks_delays_shares_and_errors_stand(problem):
+    targets = [
+        epijax.Target("deceased", form="weekly", error="poisson", delay=12),
+        epijax.Target("cases", form="weekly", error="negative-binomial", share=0.4),
+    ]
     plan = plan_of(problem.replace(targets=targets, walks={"beta": epijax.Walk(0.3)}), None)
+    posed = plan.targets_of(plan.accounts[0], "cases")
     assert plan.walks == {"beta": epijax.Walk(0.3)}
-    assert plan.target_of("deceased", is_leading=False).delay == 12
-    assert plan.target_of("cases", is_leading=True).share == 0.4
+    assert posed["cases"] == targets[1]
+    assert (posed["deceased"].delay, posed["deceased"].error) == (12, "poisson")
+
+
+def test_the_series_that_answers_soonest_leads_whatever_its_name(problem):
+    sizes = {"cases": 1e4, "deceased": 100}
+    late = [epijax.Target("cases", delay=20), epijax.Target("deceased")]
+    assert plan_of(problem, None).leading(sizes) == "cases"
+    assert plan_of(problem.replace(targets=late), None).leading(sizes) == "deceased"
+    stated = epijax.ForecastSettings(leading="deceased")
+    assert plan_of(problem, stated).leading(sizes) == "deceased"
 
 
 def reported(problem, **series):
@@ -247,6 +264,36 @@ class TestWithDefaultSettings:
             clean.quantiles["cases"][0, 11], rel=0.3
         )
         assert "cases for the week to 2021-05-09" in dumped.warnings[0]
+
+    def test_a_stated_trend_holds_as_it_is_given(self, problem):
+        def growth(rise):
+            trend = epijax.Trend(persistence=0, turning=0, pull=0, lift=0, rise=rise, learn=False)
+            forecast = made(waving, settings=epijax.ForecastSettings(trend=trend))
+            assert forecast.trend.rise == rise and forecast.weights["waves"] == 1
+            return np.diff(np.log(forecast.quantiles["cases"][:, 11]))
+
+        daily = 1000 * np.exp(
+            np.sin(np.arange(DAYS) / 60) * np.sign(np.sin(np.arange(DAYS) / 9)) / 8
+        )
+        waving = reported(problem, cases=daily.cumsum().round())
+        assert growth(0.2) - growth(0.0) == pytest.approx(0.2, abs=0.03)
+
+    def test_days_that_are_said_to_be_incomplete_are_left_out(self, problem):
+        cases, day = problem.data.series["cases"].copy(), (ORIGIN - START).days - 5
+        cases[day:] = cases[day] + (cases[day:] - cases[day]) // 5
+        settings = epijax.ForecastSettings(incomplete=5)
+        late, clean = (
+            made(x, settings=settings) for x in (reported(problem, cases=cases), problem)
+        )
+        assert late.to_frame().equals(clean.to_frame())
+        assert "last 5 day(s) are left out" in " ".join(late.notes)
+
+    def test_a_forecast_far_from_the_reports_and_the_model_has_a_warning(self, problem):
+        wild = epijax.Trend(rise=0.8, learn=False)
+        settings = epijax.ForecastSettings(trend=wild, drift=None, series=["cases"])
+        noisy = 1000 * np.exp(np.sin(np.arange(DAYS) / 9) / 2)
+        forecast = made(reported(problem, cases=noisy.cumsum().round()), settings=settings)
+        assert any("lies far outside the last 8 weeks" in text for text in forecast.warnings)
 
     def test_a_monday_may_follow_data_that_end_on_saturday(self, problem):
         short = problem.replace(data=problem.data.between(None, "2021-05-08"))

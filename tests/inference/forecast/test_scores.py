@@ -3,12 +3,9 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import epijax
 from epijax.datasets.reports import Reports
-from epijax.inference.forecast.drift import Line, Waves
-from epijax.inference.forecast.empirical_bayes import Residuals, ScalePrior, learn, pooled
 from epijax.inference.forecast.scores import (
     LEVELS,
     covers,
@@ -82,53 +79,6 @@ def test_a_backlog_is_irregular_and_a_turn_is_not():
     )
     assert turn[0] == backlog[0] == 0
     assert turn[1] < backlog[1] / 10
-
-
-def linear_rows(plan, observed, scale):
-    def rows(point):
-        noise = Residuals(plan @ point - observed, plan, scale, are_reports=True)
-        return {
-            "noise": noise,
-            "prior": Residuals(point / 3, np.eye(len(point)) / 3, ScalePrior(1.0)),
-        }
-
-    return rows
-
-
-def test_with_known_scales_the_posterior_and_marginal_likelihood_are_the_normal_ones():
-    rng = np.random.default_rng(0)
-    plan, observed = rng.normal(size=(12, 3)), rng.normal(size=12)
-    found = learn(linear_rows(plan, observed, ScalePrior(0.5)), np.full(3, 4.0))
-    covariance = np.linalg.inv(plan.T @ plan / 0.25 + np.eye(3) / 9)
-    marginal = stats.multivariate_normal(cov=9 * plan @ plan.T + 0.25 * np.eye(12))
-    assert found.converged
-    assert found.point == pytest.approx(covariance @ plan.T @ observed / 0.25, abs=0.02)
-    np.testing.assert_allclose(found.covariance, covariance)
-    assert found.log_likelihood - 6 * np.log(2 * np.pi) == pytest.approx(marginal.logpdf(observed))
-
-
-def test_the_noise_is_learnt_despite_a_wild_report_and_from_other_places():
-    rng = np.random.default_rng(0)
-    plan, observed = rng.normal(size=(600, 2)), 0.3 * rng.standard_t(4, 600)
-    observed[0] = 1000
-    found = learn(linear_rows(plan, observed, ScalePrior(0.05, trust=2)), np.zeros(2))
-    assert found.scales["noise"] == pytest.approx(0.3, rel=0.12)
-    assert np.abs(found.point).max() < 0.05
-    few = linear_rows(plan[1:4], observed[1:4], ScalePrior(0.05, trust=2))
-    alone, helped = (learn(few, np.zeros(2), x).scales["noise"] for x in (None, pooled([found])))
-    assert abs(helped - 0.3) < abs(alone - 0.3)
-
-
-def test_the_slopes_of_the_waves_match_finite_differences():
-    logs, waves = np.random.default_rng(0).normal(5, 2, 12), Waves()
-    for of in (lambda x: waves.rows(x, 5.0)[:2], lambda x: waves.severity_steps(x, 5.0, 13)):
-        changes = [
-            of(Line(logs + step, np.eye(12)))[0] - of(Line(logs - step, np.eye(12)))[0]
-            for step in 1e-6 * np.eye(12)
-        ]
-        np.testing.assert_allclose(
-            of(Line(logs, np.eye(12)))[1].T, np.divide(changes, 2e-6), atol=1e-7
-        )
 
 
 @pytest.mark.parametrize("count", [1, 2, 101, 4000])

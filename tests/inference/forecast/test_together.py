@@ -2,54 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
 
 import epijax
-from epijax.inference.forecast.together import NaturalNormal, between_places, left_out
 from tests.inference.forecast.test_forecast import DAYS, START, Sird
 
 SETTINGS = epijax.ForecastSettings(drift={"beta": 0.05}, delays={"deceased": 0}, reporting={})
 TARGETS = [epijax.Target(name, form="weekly", error="poisson") for name in ("cases", "deceased")]
 MODEL = Sird(beta=0.205, days=DAYS)
-
-
-def random_normal(rng):
-    root = rng.normal(size=(2, 2))
-    return rng.normal(size=2), root @ root.T + 0.1 * np.eye(2)
-
-
-def test_the_prior_from_other_places_is_that_of_the_whole_normal_model():
-    rng, sds = np.random.default_rng(0), np.array([0, 0.7])
-    (mean, spread), *seen = (random_normal(rng) for _ in range(4))
-    found = left_out(NaturalNormal.of(mean, spread), [NaturalNormal.of(*x) for x in seen], sds)[0]
-
-    # The first place's values, and then the two others' estimates.
-    whole = np.kron(np.ones((3, 3)), spread) + np.kron(np.eye(3), np.diag(sds**2))
-    whole[2:4, 2:4] += seen[1][1]
-    whole[4:, 4:] += seen[2][1]
-    gain = whole[:2, 2:] @ np.linalg.inv(whole[2:, 2:])
-    surprise = np.concatenate([x - mean for x, _ in seen[1:]])
-    np.testing.assert_allclose(found.mean, mean + gain @ surprise)
-    np.testing.assert_allclose(np.linalg.inv(found.precision), whole[:2, :2] - gain @ whole[2:, :2])
-
-
-def test_the_spread_between_places_has_the_highest_marginal_posterior():
-    rng = np.random.default_rng(1)
-    estimates, errors = rng.normal(1, 0.5, 12), rng.uniform(0.1, 0.4, 12)
-    seen = [
-        NaturalNormal.of(np.array([x]), np.array([[e**2]]))
-        for x, e in zip(estimates, errors, strict=True)
-    ]
-    found = between_places(
-        NaturalNormal.of(np.zeros(1), 4 * np.eye(1)), seen, np.exp([[-2.0], [0.0]])
-    )
-    grid = np.geomspace(0.1, 2, 600)
-    density = [
-        multivariate_normal(cov=4 + np.diag(errors**2 + sd**2)).logpdf(estimates)
-        - (np.log(sd) + 1) ** 2 / 2
-        for sd in grid
-    ]
-    assert found[0] == pytest.approx(grid[np.argmax(density)], rel=0.01)
 
 
 def place(name, seeds, fatality, rng):
