@@ -1,4 +1,4 @@
-"""A round of 52 synthetic places beside `fit italy`, and a seasonal model's ten times the history."""
+"""A round of 52 synthetic places beside `fit italy`, and ten times a model's history."""
 
 import datetime as dt
 import tempfile

@@ -64,6 +64,8 @@ def countries_in(table: Table) -> list[str]:
 
 
 def regions_in(table: Table, country: str | None) -> list[str]:
+    if country is None and len(areas := _areas_in_country_column(table)) > 1:
+        return areas
     return [name for name in _country(table, country)[2] if name]
 
 
@@ -151,17 +153,21 @@ def _match_country(table: Table, wanted: str) -> list[str] | None:
     ][:1] or None
 
 
-def area_in_country_column(table: Table, wanted: Place) -> str | None:
+def _areas_in_country_column(table: Table) -> list[str]:
     """A column called `place` or `location` may name towns or regions instead of countries."""
     if table.has("country_code", "region") or "country" in table.keys:
+        return []
+    return [label for label in _countries(table) if not country_code(label)]
+
+
+def area_in_country_column(table: Table, wanted: Place) -> str | None:
+    if not (areas := _areas_in_country_column(table)):
         return None
-    labels = list(_countries(table))
-    areas = [label for label in labels if not country_code(label)]
     if wanted.region:
         codes = table.texts(table.find(["location"]))
         coded = {code: x for x in areas if (code := codes[_countries(table)[x][0]])}
         return _named(wanted, areas) or coded.get(closest_spelling(wanted.region, coded) or "")
-    return areas[0] if areas and len(labels) == 1 else None
+    return areas[0] if len(_countries(table)) == 1 else None
 
 
 def _country_rows(table: Table, wanted: str | None) -> tuple[Sequence[int], str | None]:

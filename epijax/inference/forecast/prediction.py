@@ -24,7 +24,7 @@ _MOST_GROWTH = 25.0  # of a logarithm
 def predicted(mode: Mode, levels: np.ndarray, seed: int) -> dict[str, list[Quantiles]]:
     """By series, the quantiles of its total and then of each group."""
     window, (means, slopes) = mode.window, mode.expansion[3:5]
-    rng = np.random.default_rng((seed, window.outlook.origin.toordinal()))
+    rng = np.random.default_rng((seed, window.outlook.dates[0].toordinal()))
     sizes, axes = np.linalg.eigh(mode.covariance)
     root = (axes * np.sqrt(sizes.clip(min=0))) @ axes.T
     errors = rng.standard_normal((_DRAWS // 2, len(root))) @ root

@@ -185,7 +185,7 @@ def notes(study: Study, problem: Problem, made: Forecast) -> list[str]:
         required(study.fit, "fit"),
         [*problem.data.notes, *made.data.notes, *made.notes],
     )
-    if left_out := [name for name in problem.data.series if name not in made.quantiles]:
+    if left_out := [x for x in problem.data.series if x.removeprefix("new_") not in made.quantiles]:
         found.append(
             f"Not forecast: {', '.join(left_out)}. A series needs an output of the model, recent "
             "values that are not negative, and a place in 'forecast.series' if that is given."

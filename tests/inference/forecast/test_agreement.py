@@ -34,7 +34,8 @@ def test_a_forecast_agrees_with_the_samplers_prediction(error, sd):
 
     ends = np.array([(date - START).days for date in made.dates])
     weeks = []
-    for beta, spread in epijax.sample(problem, seed=1).vectors(2000)[:, 0]:
+    draws = epijax.sample(problem, seed=1).samples
+    for beta, spread in zip(*(each.ravel()[::2] for each in draws.values()), strict=True):
         means = np.diff(seir(beta, ends[-1] + 1)[1])[ends[:, None] - np.arange(1, 8)]
         weeks.append(LAWS[error](means, spread).rvs((5, WEEKS, 7), random_state=rng).sum(axis=2))
     expected = np.quantile(np.concatenate(weeks), LEVELS, axis=0).T

@@ -11,7 +11,9 @@ import pytest
 import epijax
 from epijax.datasets.observations import Dated
 from epijax.datasets.reports import Reports
-from epijax.inference.forecast import weeks
+from epijax.inference.forecast import guards, weeks
+from epijax.inference.forecast.known import KnownSeries
+from epijax.inference.forecast.nowcast import Nowcast
 from epijax.inference.forecast.plan import plan_of
 from epijax.inference.forecast.scores import covers
 
@@ -246,7 +248,7 @@ class TestWithDefaultSettings:
 
     def test_a_rise_goes_on_and_a_stated_policy_still_moves_it(self, problem):
         days = np.arange(DAYS)
-        logs = np.sin(days / 9) * (days < 85) / 2 + 0.07 * np.maximum(days - 105, 0)
+        logs = np.sin(days / 27) * (days < 85) + 0.07 * np.maximum(days - 105, 0)
         daily = 1000 * np.exp(np.minimum(logs, 3))
         rising = reported(
             problem, cases=daily.cumsum().round(), deceased=(daily / 100).cumsum().round()
@@ -288,13 +290,6 @@ class TestWithDefaultSettings:
         assert late.to_frame().equals(clean.to_frame())
         assert "last 5 day(s) are left out" in " ".join(late.notes)
 
-    def test_a_forecast_far_from_the_reports_and_the_model_has_a_warning(self, problem):
-        wild = epijax.Trend(rise=0.8, learn=False)
-        settings = epijax.ForecastSettings(trend=wild, drift=None, series=["cases"])
-        noisy = 1000 * np.exp(np.sin(np.arange(DAYS) / 9) / 2)
-        forecast = made(reported(problem, cases=noisy.cumsum().round()), settings=settings)
-        assert any("lies far outside the last 8 weeks" in text for text in forecast.warnings)
-
     def test_a_monday_may_follow_data_that_end_on_saturday(self, problem):
         short = problem.replace(data=problem.data.between(None, "2021-05-08"))
         monday, sunday = made(short, settings=None), epijax.forecast(short)
@@ -319,6 +314,18 @@ class TestWithDefaultSettings:
         observed = outcomes(forecast, admitted.data)["admissions"]
         assert forecast.quantiles["admissions"][0, 11] == pytest.approx(observed[0], rel=0.2)
         assert set(forecast.to_hubverse()["target"]) == {"inc case", "inc death", "inc hosp"}
+
+
+@pytest.mark.parametrize(
+    ("median", "own_run", "is_far"),
+    [(900, None, False), (40_000, None, True), (40_000, 30_000, False), (20, 600, True)],
+)
+def test_a_forecast_far_from_the_reports_and_the_model_has_a_warning(median, own_run, is_far):
+    days = np.arange(1.0, 71)
+    known = KnownSeries(Reports.of("count", days, 100 + 0 * days, start=days - 1), Nowcast())
+    quantiles = median * np.geomspace(0.5, 2, 23)[None]
+    found = guards.far_out("cases", known, quantiles, [ORIGIN], own_run and np.array([own_run]))
+    assert any("lies far outside the last 8 weeks" in text for text in found) == is_far
 
 
 class Weekly(Sird):

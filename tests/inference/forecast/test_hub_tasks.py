@@ -173,7 +173,7 @@ def test_a_respicast_submission_has_the_rows_of_the_hubs_own_ensemble(cli, data_
     )
     assert run.code == 0
     ours, theirs = (
-        pd.read_csv(x).drop(columns="value").query("location == 'CZ'")
+        pd.read_csv(x).drop(columns="value").query("location == 'CZ' and output_type == 'quantile'")
         for x in ("a/hubverse.csv", folder / "2025-01-15-respicast-hubEnsemble.csv")
     )
     assert {*ours} == {*theirs} and len(ours.merge(theirs)) == len(ours) == len(theirs)

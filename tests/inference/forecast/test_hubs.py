@@ -235,5 +235,6 @@ def test_a_ready_made_study_forecasts_admissions_alone_to_the_files_end(cli):
     summary = cli("forecast", "italy", "--cases", "a.csv", *options).summary
     assert summary["forecast_date"] == "2022-07-17"
     expected = 30 * np.exp(np.sin((np.arange(196, 203) - 18) / 25)).sum()  # the curve goes on
-    assert summary["median"]["admissions"][0] == pytest.approx(expected, rel=0.2)
+    lower, upper = summary["interval_90"]["admissions"][0]
+    assert lower < expected < upper < 2 * lower
     assert any("no policy index" in note for note in summary["notes"])

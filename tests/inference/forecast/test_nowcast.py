@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import epijax
+from epijax.inference.forecast.growth import TAILS
 from epijax.inference.forecast.known import KnownSeries
 from epijax.inference.forecast.nowcast import nowcasts
 from tests.inference.toys import Seir
@@ -33,8 +35,13 @@ def as_published(table):
     return pd.concat(parts, names=["as_of"]).reset_index()
 
 
+def load(table):
+    roles = {"date": "week_ending", "reported": "report_date"} if "report_date" in table else {}
+    return epijax.datasets.load(table, population=5e6, columns=roles)
+
+
 def known(table):
-    reports = epijax.datasets.load(table, population=5e6).reports("cases")
+    reports = load(table).reports("cases")
     return KnownSeries(reports, *nowcasts([reports]))
 
 
@@ -47,16 +54,21 @@ def test_the_share_that_is_in_is_learnt_from_either_layout(laid_out):
 
 
 def test_uneven_revisions_make_the_last_week_less_sure():
-    sds = []
-    for unevenness in (0, 0.2):
-        series = known(as_published(by_event_and_report(np.random.default_rng(1), unevenness)))
-        sds.append(np.sqrt(series.weekly(series.reports.end[-1:])[1][0]))
-    assert sds[0] < 0.06 and 0.1 < sds[1] < 0.3
+    def scale(unevenness, seed):
+        series = known(as_published(by_event_and_report(np.random.default_rng(seed), unevenness)))
+        return np.sqrt(series.weekly(series.reports.end[-1:])[1][0])
+
+    rng = np.random.default_rng(0)
+    shares = np.diff(SHARES, prepend=0) * np.exp(0.2 * rng.normal(size=(4000, 5)))
+    sd = np.log(shares[:, 0] / shares.sum(axis=1)).std()
+    even, uneven = (np.mean([scale(x, seed) for seed in range(6)]) for x in (0, 0.2))
+    assert even < 0.05
+    assert uneven * stats.t(TAILS).std() == pytest.approx(sd, rel=0.2)
 
 
 @pytest.mark.long
 def test_late_reports_are_not_forecast_as_a_collapse():
-    data = epijax.datasets.load(by_event_and_report(np.random.default_rng(2)), population=5e6)
+    data = load(by_event_and_report(np.random.default_rng(2)))
     target = epijax.Target("cases", error="negative-binomial", form="counts")
     made = epijax.forecast(epijax.Problem(Seir(), free="beta", data=data, targets=[target]))
     lower, median, upper = made.quantiles["cases"][0, [2, 11, 20]]

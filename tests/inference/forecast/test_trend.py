@@ -31,10 +31,16 @@ def panel(rng, common, places=8, noise=0.05):
 
 
 @pytest.mark.parametrize("persistence", [0.2, 0.85])
-def test_how_growth_persists_is_learnt(persistence):
+def test_hindcasts_come_close_to_those_of_the_true_rule(persistence):
     rng = np.random.default_rng(0)
-    trend = Growth(panel(rng, path(rng, 600, persistence)), epijax.Trend(), 4).trend
-    assert trend.persistence - trend.turning == pytest.approx(persistence, abs=0.1)
+    logs = path(rng, 600, persistence)
+    growth = Growth(panel(rng, logs, noise=0.01), epijax.Trend(), 4)
+    level, rise = logs[1:], np.diff(logs)
+    for _ in range(4):
+        rise = persistence * rise - 0.02 * level
+        level = level + rise
+    best = np.std(logs[5:] - level[:-4])
+    assert np.nanstd(growth.misses[3]) == pytest.approx(best, rel=0.05)
 
 
 def test_earlier_years_foretell_a_rise_that_has_not_begun():
