@@ -37,6 +37,7 @@ nav:
       - change-points.md
       - places.md
       - forecasting.md
+      - hubs.md
       - scenarios.md
       - policy.md
       - sensitivity.md

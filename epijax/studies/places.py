@@ -25,18 +25,20 @@ _SAME_PEOPLE = 0.05  # how far the places' population may be from a survey's
 
 
 def study_for_each_place(study: Study) -> dict[str, Study]:
-    """Empty unless the study's region or country is `all`, or several joined by commas."""
+    """Empty unless the study's region or country is `all`, or several joined by commas.
+
+    `all,US` is every region and their whole.
+    """
     data = study.data
     for kind in ("region", "country") if data else ():
         given = getattr(data, kind) or ""
-        if data and given.casefold() == "all":
-            country = data.country if kind == "region" else None
-            names = places(
-                data.cases, kind, country=country, columns=data.columns, sheet=data.sheet
-            )
-        elif not (data and (names := _listed(data, kind))):
+        if not (data and (names := [given] if given.casefold() == "all" else _listed(data, kind))):
             continue
-        if data and data.population:
+        if (others := [name for name in names if name.casefold() != "all"]) != names:
+            reading: Any = {"columns": data.columns, "sheet": data.sheet}
+            country = data.country if kind == "region" else None
+            names = [*places(data.cases, kind, country=country, **reading), *others]
+        if data.population:
             raise InputError(
                 "--population is for one place. Leave it out, or give 'data.populations' by name."
             )
@@ -141,9 +143,8 @@ def _listed(data: DataSection, kind: str) -> list[str]:
 
 
 def _named(study: Study) -> list[str]:
-    return (
-        [str(x).casefold() for x in (study.data.region, study.data.country)] if study.data else []
-    )
+    given = (study.data.region, study.data.country) if study.data else ()
+    return [part.strip().casefold() for each in given for part in str(each).split(",")]
 
 
 def _applies(survey: Survey, problems: Sequence[Problem], notes: list[str]) -> bool:

@@ -12,6 +12,8 @@ import epijax
 from epijax.datasets.published.diseases import disease_in
 from epijax.datasets.published.hub_tasks import Hub
 from epijax.inference.forecast.scores import LEVELS
+from epijax.studies.places import study_for_each_place
+from epijax.studies.study import load_study
 
 SATURDAYS = pd.date_range("2031-01-04", periods=40, freq="7D")
 ROUND = dt.date(2031, 8, 9)
@@ -156,6 +158,14 @@ def test_horizon_3_in_three_real_hubs(data_file, file, target, date, place, code
     table = own.checked(own.rows(round_, place, quantiles))
     assert {*table["location"]} == {code}
     assert {*table.query("horizon == 3")["target_end_date"]} == {last}
+
+
+@pytest.mark.real_data
+def test_all_regions_and_their_whole_can_be_asked_for(data_file):
+    files = [data_file(f"flusight/{name}") for name in ("target-final.csv.gz", "locations.csv")]
+    study = load_study("influenza", {("data", "cases"): files, ("data", "region"): "all,US"})
+    *states, whole = study_for_each_place(study)
+    assert (len(states), whole) == (52, "US")
 
 
 @pytest.mark.long
