@@ -21,6 +21,8 @@ from .model.base import Model as Model
 from .model.dynamics import ContinuousModel as ContinuousModel
 from .model.dynamics import DailyModel as DailyModel
 from .model.equilibrium import EquilibriumModel as EquilibriumModel
+from .model.flows.flow import Flow as Flow
+from .model.flows.model import FlowModel as FlowModel
 from .model.forward import ForwardLooking as ForwardLooking
 from .model.joining import couple as couple
 from .model.parameters import option as option

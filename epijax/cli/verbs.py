@@ -43,7 +43,7 @@ SweepFlags: TypeAlias = flags_of(SweepOptions)  # type: ignore[valid-type]
 
 
 def simulate(
-    runs: Annotated[
+    scenarios: Annotated[
         list[str],
         Argument(
             metavar="MODEL:SCENARIO...",
@@ -57,13 +57,21 @@ def simulate(
         list[str] | None,
         Option(metavar="WHEN:NAME=VALUE", help="A setting that nobody expects until that day."),
     ] = None,
+    runs: Annotated[
+        int | None, Option(metavar="N", min=1, help="Run a flow model so many times by chance too.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(metavar="N", min=0, help="The same seed gives the same runs.")
+    ] = None,
 ) -> None:
     """Run scenarios of a model."""
     from epijax.studies.run.simulate import run_simulations, study_to_simulate
 
     changes, learnt = parse_settings(settings), _parse_news(news or [])
-    studies = {run: study_to_simulate(run, learnt).with_settings(changes) for run in runs}
-    deliver("simulate", runs[0], output, lambda _: run_simulations(studies, days))
+    given = {("simulate", "news"): learnt or None, ("simulate", "runs"): runs, ("seed",): seed}
+    own = {key: value for key, value in given.items() if value is not None}
+    studies = {name: study_to_simulate(name, own).with_settings(changes) for name in scenarios}
+    deliver("simulate", scenarios[0], output, lambda _: run_simulations(studies, days))
 
 
 def _parse_news(texts: list[str]) -> dict[str, dict[str, Any]]:

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from epijax.model.axes import split_element
 from epijax.model.base import Model
@@ -24,7 +24,7 @@ from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import Paths, stacked
 from epijax.runtime.errors import InputError
 from epijax.runtime.programs import program
-from epijax.solve.simulation import dynamic_outputs, simulate, simulate_from
+from epijax.solve.simulation import dynamic_outputs, simulate, simulate_by_chance, simulate_from
 
 Names = tuple[str, ...] | None
 """Of outputs. None stands for all that `simulate` gives."""
@@ -46,11 +46,16 @@ class Member(NamedTuple):
     model: Model
     reported: ReportModel | None
     vector: Float[Array | np.ndarray, " n"]
+    key: PRNGKeyArray | None = None
+    """If it runs by chance."""
 
     def run(self, days: int, names: Names) -> Trajectory:
         behind = self.reported.outputs if self.reported else {}
         own = names and [behind.get(name, name) for name in names]
-        run = simulate(self.model, days=days, outputs=own)
+        if self.key is None:
+            run = simulate(self.model, days=days, outputs=own)
+        else:
+            run = simulate_by_chance(self.model, self.key, days=days, outputs=own)
         if not (self.reported and (wanted := [x for x in names or () if x in behind])):
             return run
         paths = self.reported(self.model, run, jnp.asarray(self.vector), wanted)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt32
 
 from epijax.estimates.cases import Member, PlaceSums, Realisation, ReportModel, Sums, summed_outputs
 from epijax.estimates.draws import Draws, Named, as_arrays
@@ -22,6 +22,7 @@ from epijax.model.places import combined
 from epijax.model.selection import Selection
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import InputError
+from epijax.solve.chance.runs import check_by_chance, run_keys
 from epijax.solve.simulation import own_outputs, simulate
 
 Change: TypeAlias = Callable[[Model], Model]
@@ -63,11 +64,16 @@ class PlaceEstimate:
         return self.draws.named if self.draws else {}
 
     def rows(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of the model's values and of `vectors`: the best, and then `count` draws."""
-        values = np.ones((1 + count, 0))
+        """Of the model's values and of `vectors`: the best, and then `count` draws, in turn."""
+        values = np.ones((1, 0))
         if self.draws:
             values = np.vstack([self.draws.selection.read(self.model), self.draws.rows])
-        return values, self.vectors[np.arange(1 + count) * (len(self.vectors) > 1)]
+
+        def repeated(table: np.ndarray) -> np.ndarray:
+            drawn = len(table) - 1
+            return table[np.append(0, np.arange(count) % max(drawn, 1) + bool(drawn))]
+
+        return repeated(values), repeated(self.vectors)
 
     def model_at(self, values: Any) -> Model:
         return self.draws.selection.write(self.model, values) if self.draws else self.model
@@ -83,6 +89,7 @@ class Estimate:
         is_one_economy: Whether the places were estimated as parts of one whole.
         reads_dates: Whether the equations may need the calendar.
         by_place: Parameters that the `whole` has for each place, even if they do not differ.
+        keys: Those of the runs by chance, if there are any. The draws then serve in turn.
     """
 
     places: Sequence[PlaceEstimate]
@@ -92,6 +99,7 @@ class Estimate:
     is_one_economy: bool = False
     reads_dates: bool = True
     by_place: Sequence[str] = ()
+    keys: UInt32[np.ndarray, "1+run place 2"] | None = None
 
     def _estimate(self, wanted: Wanted) -> "Estimate":
         return self
@@ -102,6 +110,11 @@ class Estimate:
 
     @property
     def size(self) -> int:
+        """The number of runs by chance, or else that of the draws."""
+        return self.drawn if self.keys is None else len(self.keys) - 1
+
+    @property
+    def drawn(self) -> int:
         """The number of draws, or 0 if nothing is uncertain."""
         counts = [len(x.draws.rows) if x.draws else len(x.vectors) - 1 for x in self.places]
         return max(counts)
@@ -123,6 +136,13 @@ class Estimate:
     def changed(self, change: Change) -> "Estimate":
         """With this change to each place's model, and so to each of its draws."""
         return self._with([place.changed(change) for place in self.places])
+
+    def by_chance(self, runs: int, seed: int) -> "Estimate":
+        """With so many runs, or one for each draw if those are more."""
+        check_by_chance(self.calendar, runs)
+        count, places = max(runs, self.drawn), len(self.places)
+        keys = run_keys(count * places, seed).reshape(count, places, 2)
+        return dataclasses.replace(self, keys=np.concatenate([keys[:1], keys]))
 
     def with_draws(self, named: Named) -> "Estimate":
         """With these too. Their axis after the draws' may be that of the places."""
@@ -154,7 +174,8 @@ class Estimate:
                 found[label] = first
             else:
                 found |= {f"{label} ({name})": values for name, values in each.items()}
-        return [*found], np.array([*found.values()]).reshape(len(found), self.size).T
+        rows = np.array([*found.values()]).reshape(len(found), self.drawn).T
+        return [*found], np.resize(rows, (self.size, len(found)))
 
     @functools.cached_property
     def whole(self) -> PlaceEstimate:
@@ -216,11 +237,11 @@ class Estimate:
         return self.case(members, None, self.days).model
 
     def simulate(
-        self, *, days: int | None = None, news: News | None = None, **more: Any
+        self, *, days: int | None = None, news: News | None = None, seed: int = 0, **more: Any
     ) -> Trajectory:
         """At the best values. Several places give their whole."""
         if not self.has_places:
-            return simulate(self.calendar, days=days, news=news, **more)
+            return simulate(self.calendar, days=days, news=news, seed=seed, **more)
         outputs = more.pop("outputs", None)
         for name in (name for name, value in more.items() if value is not None):
             raise InputError(f"{name} is for one place. Simulate one of the estimate's `models`.")

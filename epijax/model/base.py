@@ -139,6 +139,17 @@ class Model(eqx.Module):
         with explaining(type(self).__name__):
             return fresh_fingerprint(_equations_of, present, _as_read(0.0))
 
+    def _completed(self, state: Any) -> Any:
+        """The state that the solvers carry, from that of `initial`."""
+        return state
+
+    def _report(self, t: Scalar, state: Any) -> Values:
+        """The outputs, from the state that the solvers carry."""
+        return self.outputs(t, state)
+
+    def _first_state(self) -> Any:
+        return self._completed(jax.tree.map(lambda x: jnp.asarray(x, float), self.initial()))
+
     def _equations(self, t: Scalar) -> dict[str, Any]:
         """What each method gives for arguments that stand for any. Each kind adds its own."""
         moves = {}
@@ -147,12 +158,12 @@ class Model(eqx.Module):
         return moves | {
             "timing": (self.first_day, self.lead, DAYS_IN[self.time_unit]),
             "initial": self.initial(),
-            "outputs": dict(self.outputs(t, self._any_state(t))),
+            "outputs": dict(self._report(t, self._any_state(t))),
             "baseline": dict(self.baseline(t)),
         }
 
     def _any_state(self, t: Scalar) -> Any:
-        return stand_ins(self.initial(), t)
+        return stand_ins(self._first_state(), t)
 
     @property
     def last_day(self) -> int:

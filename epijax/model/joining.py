@@ -125,8 +125,7 @@ class _Ports(NamedTuple):
 def _outputs(epidemic: Model) -> dict[str, Shape]:
     def first_day(model: Model) -> Any:
         model = at_rest(model, model.first_day)
-        state = jax.tree.map(lambda x: jnp.asarray(x, float), model.initial())
-        return floats(model.outputs(jnp.zeros(()), state))
+        return floats(model._report(jnp.zeros(()), model._first_state()))
 
     with explaining(type(epidemic).__name__):
         return _shapes(jax.eval_shape(first_day, epidemic))

@@ -20,7 +20,7 @@ from epijax.runtime.errors import InputError
 
 PLACE = "place"
 
-_IN_EACH = ("initial", "step", "vector_field", "constrain")
+_IN_EACH = ("initial", "_completed", "step", "vector_field", "constrain")
 _IN_THE_WHOLE = ("baseline", "rest", "economy", "equations")
 
 
@@ -115,12 +115,14 @@ def _stratified(kind: type[Model], arrays: tuple[str, ...], summed: frozenset[st
         return method
 
     def outputs(self: Model, t: Any, state: Any) -> Any:
-        each = in_each("outputs")(self, t, state)
+        each = in_each("_report")(self, t, state)
         return (
             each if summed is None else {k: reduced(self, x, k in summed) for k, x in each.items()}
         )
 
-    members: dict[str, Any] = {"outputs": outputs, "cautions": Model.cautions, "scenarios": {}}
+    members: dict[str, Any] = {"outputs": outputs, "_report": outputs}
+    members |= {"cautions": Model.cautions, "scenarios": {}}
+    members |= {"flows": None} if hasattr(kind, "_moves") else {}
     members |= {name: in_each(name) for name in _IN_EACH if hasattr(kind, name)}
     members |= {name: in_the_whole(name) for name in _IN_THE_WHOLE if hasattr(kind, name)}
     members |= {"on_switch": on_switch} if kind.on_switch is not Model.on_switch else {}

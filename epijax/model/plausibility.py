@@ -7,6 +7,7 @@ import numpy as np
 
 from epijax.model.axes import element_names
 from epijax.model.base import Model
+from epijax.model.flows.model import has_flows
 from epijax.model.parameters import declarations, dims_of
 from epijax.model.trajectory import Trajectory
 
@@ -79,7 +80,7 @@ def _compartments(model: Model, outputs: Mapping[str, Any], people: float | None
     """Those that are named as such, and any that starts as most of the population."""
     names = {name.lower() for name in outputs}
     letters = _LETTERS if {"s", "i"} <= names else set()
-    infected = getattr(model, "infected_states", ())
+    infected = () if has_flows(model) else getattr(model, "infected_states", ())
 
     def is_most(name: str) -> bool:
         if people is None or people <= 1:

@@ -16,6 +16,7 @@ class StatusCode(enum.IntEnum):
     NO_EQUILIBRIUM = 3
     BAD_TIMES = 4
     GAVE_UP = 5
+    BAD_FLOW = 6
 
 
 class Status(eqx.Module):
@@ -48,6 +49,7 @@ class Status(eqx.Module):
         when = f"{'on' if self.unit == 'day' else 'in'} {self.unit} {float(self.day):g}"
         miss = f"off by {float(self.residual):.3g}" if np.isfinite(self.residual) else "undefined"
         return {
+            StatusCode.BAD_FLOW: name.replace("{when}", when),
             StatusCode.NOT_FINITE: f"'{name}' is not a finite number {when}. Check the "
             f"parameters{self.advice or '.'}",
             StatusCode.STALLED: f"The adaptive solver stalled {when}: the equations are stiff "

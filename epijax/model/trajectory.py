@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
@@ -59,7 +60,7 @@ def column_of(output: str, time_column: str) -> str:
 class Trajectory(eqx.Module):
     """Outputs over time by name: `trajectory["infected"]`, or `trajectory["infected[old]"]`.
 
-    Time is an output's first axis, and its own axes follow.
+    Time is an output's first axis, and its own axes follow. Runs by chance come before time.
 
     It also holds the daily value of each parameter that is a schedule or a trigger.
     """
@@ -74,6 +75,7 @@ class Trajectory(eqx.Module):
     _dims: tuple[tuple[str, Dims], ...] = eqx.field(static=True, default=())
     _times: Float[Array, " time"] | None = None
     _plan: Float[Array, "unknown period"] | None = None
+    _is_by_chance: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -133,6 +135,17 @@ class Trajectory(eqx.Module):
         return functools.reduce(operator.and_, (x.outcome == StatusCode.OK for x in self._statuses))
 
     @property
+    def _batch(self) -> tuple[int, ...]:
+        """The shape of the axes before time, such as that of the runs by chance."""
+        name, path = next(iter(self.outputs.items()))
+        return path.shape[: -1 - len(self.dims(name))]
+
+    @property
+    def _runs(self) -> int:
+        """How many there are by chance, or 0 if this is a single run."""
+        return self._batch[0] if self._is_by_chance and len(self._batch) == 1 else 0
+
+    @property
     def residual(self) -> Float[Array, "*batch"]:
         """The most by which a forward-looking equation is off, in any period. Otherwise 0."""
         return functools.reduce(jnp.maximum, (jnp.abs(x.residual) for x in self._statuses))
@@ -141,7 +154,8 @@ class Trajectory(eqx.Module):
     def times(self) -> Real[np.ndarray, " time"]:
         """In the model's `time_unit`."""
         if self._times is not None:
-            return self._times if is_traced(self._times) else np.asarray(self._times)  # type: ignore[return-value]
+            times: Any = self._times if is_traced(self._times) else np.asarray(self._times)
+            return times[0] if self._runs else times
         name, path = next(iter(self.outputs.items()))
         return self.first_day + np.arange(path.shape[-1 - len(self.dims(name))])
 
@@ -155,16 +169,21 @@ class Trajectory(eqx.Module):
         return Calendar(self.start_date, self.first_day, self.time_unit).dates(self.times)
 
     def check(self) -> None:
-        """Raise a `ComputationError` that says what went wrong, if anything did."""
+        """Raise an error that says what went wrong, if anything did."""
         for status in self._statuses:
+            if self._batch:
+                at = np.unravel_index(np.argmax(status.outcome != StatusCode.OK), self._batch)
+                status = jax.tree.map(operator.itemgetter(at), status)
             if message := status.message():
-                raise ComputationError(message)
+                is_users = int(status.outcome) == StatusCode.BAD_FLOW
+                raise (InputError if is_users else ComputationError)(message)
 
     def switch_times(self, name: str) -> Float[np.ndarray, " switch"]:
         """When the trigger in parameter `name` turned on, off, on, and so forth.
 
         Where each group has a rule, name one: `lockdown[old]`.
         """
+        self._check_single()
         record = self._switches(name)
         if record.on.ndim > 1:
             raise InputError(f"{name} has several rules. Name one, as in {self.rules()[0]}.")
@@ -179,12 +198,18 @@ class Trajectory(eqx.Module):
 
     def days_on(self, name: str) -> Float[Array, "..."]:
         """How long the trigger in parameter `name` was on. The gradient follows its switches."""
-        on, _, turns, duration = (each[-1] for each in self._switches(name))
+        on, _, turns, duration = (x[:, -1] if self._runs else x[-1] for x in self._switches(name))
         return duration + jnp.where(turns % 2, self.times[-1] - on, 0)
 
     def rules(self) -> list[str]:
         """The names of the triggers, and of each group's where they switch apart."""
         return [x for name in self._switched for x in element_names(name, self._rule_dims(name))]
+
+    def _check_single(self) -> None:
+        if self._batch:
+            raise InputError(
+                "This is a batch of runs. Select one first: jax.tree.map(lambda x: x[0], runs)."
+            )
 
     def _switches(self, name: str) -> Switches:
         rule, element = split_element(name)
@@ -196,14 +221,13 @@ class Trajectory(eqx.Module):
         return Switches(*(each[key] for each in self._switched[rule]))
 
     def _rule_dims(self, name: str) -> Dims:
-        shape = self._switched[name].on.shape[1:]
+        shape = self._switched[name].on.shape[1 + bool(self._runs) :]
         return self.dims(name)[: len(shape)] or tuple(map(Axis.plain, shape))
 
     def to_numpy(self) -> dict[str, np.ndarray]:
         """The times, any dates, and each output. One named like those is `day (output)`."""
-        name, path = next(iter(self.outputs.items()))
-        if path.ndim > 1 + len(self.dims(name)):
-            raise InputError("This is a batch of runs. Select one with jax.tree.map first.")
+        if not self._runs:
+            self._check_single()
         calendar = {} if self.dates is None else {"date": self.dates}
         outputs = {
             column_of(name, self.time_unit): np.asarray(self.outputs[name])
@@ -212,14 +236,23 @@ class Trajectory(eqx.Module):
         return {self.time_unit: self.times} | calendar | outputs
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each time: day (or week or year), date, epidemic, economy and the rest."""
+        """A row for each time: day (or week or year), date, epidemic, economy and the rest.
+
+        Runs by chance lie under each other, with a column `run`.
+        """
         import pandas as pd
 
-        columns: dict[str, Any] = {}
+        count, columns = self._runs or 1, dict[str, Any]()
+        if self._runs:
+            columns["run"] = np.repeat(np.arange(count), len(self.times))
         for name, values in self.to_numpy().items():
-            is_date = values.dtype.kind == "M"
-            whole = {name: pd.to_datetime(values) if is_date else values}
-            columns |= self.columns(name.removesuffix(_APART)) if values.ndim > 1 else whole
+            if name == self.time_unit or values.dtype.kind == "M":
+                values = np.tile(values, count)
+                columns[name] = pd.to_datetime(values) if values.dtype.kind == "M" else values
+            elif self.dims(output := name.removesuffix(_APART)):
+                columns |= {label: x.ravel() for label, x in self.columns(output).items()}
+            else:
+                columns[name] = values.ravel()
         return pd.DataFrame(columns)
 
     def to_xarray(self) -> "xr.Dataset":
@@ -232,7 +265,7 @@ class Trajectory(eqx.Module):
             coordinates["date"] = "time", self.dates.astype("M8[ns]")
         variables = {}
         for output in in_usual_order(self.outputs):
-            names = ["time"]
+            names = ["run", "time"] if self._runs else ["time"]
             for number, axis in enumerate(self.dims(output)):
                 name = axis.name or f"{output}_dim_{number}"
                 names.append(f"{name}_{number + 1}" if name in names else name)

@@ -40,6 +40,7 @@ def project(
     draws: int | Named | None = None,
     vary: Varied | None = None,
     walks: Literal["drift", "hold"] = "drift",
+    runs: int | None = None,
     seed: int = 0,
 ) -> Projection:
     """Run each draw of an estimate through every scenario, so that their differences are paired.
@@ -61,6 +62,8 @@ def project(
             alone. Or values by name with draws along the first axis, or a table of them.
         vary: Further uncertain parameters, as for `sweep`, which are drawn independently.
         walks: Past the data, whether random walks go on to `drift`, or `hold` their last value.
+        runs: Run a `FlowModel` so many times by chance in each scenario, with the same luck in
+            all. The runs take the draws in turn, and there is at least one for each.
         seed: The same seed gives the same result.
 
     Raises:
@@ -71,10 +74,13 @@ def project(
     for name in wanted.keys() & {"scenario", "draw"}:
         raise InputError(f"An outcome cannot be called '{name}', like another column. Rename it.")
     prices, days = Prices.of(wanted), _days(estimate, days, until)
-    drawn = estimate_of(estimate, draws, USUAL_DRAWS, seed, days=days, drift=drift)
+    usual = runs if isinstance(runs, int) and 0 < runs < USUAL_DRAWS else USUAL_DRAWS
+    drawn = estimate_of(estimate, draws, usual, seed, days=days, drift=drift)
     if vary:
-        count = draws if isinstance(draws, int) and draws else USUAL_DRAWS
+        count = draws if isinstance(draws, int) and draws else usual
         drawn = with_varied(drawn, vary, (), count, seed)
+    if runs is not None:
+        drawn = drawn.by_chance(runs, seed)
     stated = {AS_IS: {}} if scenarios is None else scenarios
     runner = ScenarioRunner(Scenarios.of(drawn, stated, days or drawn.days, start), prices.measures)
     values = np.zeros((len(runner.scenarios.each), 1 + drawn.size, 0))

@@ -128,8 +128,11 @@ class Projection:
 
     @functools.cached_property
     def trajectories(self) -> dict[str, Trajectory]:
-        """Each scenario's run at the best values."""
-        runs = self._runs(self._runner.outputs)
+        """Each scenario's run at the best values, by the equations."""
+        if self._runner.is_by_chance:
+            runs = (runner := self._runner.of_equations()).paths(runner.outputs, most=0)
+        else:
+            runs = self._runs(self._runner.outputs)
         return {name: jax.tree.map(lambda x: x[0], each.whole) for name, each in runs.items()}
 
     def chance_best(self, outcome: str) -> pd.Series:
@@ -152,6 +155,7 @@ class Projection:
         """What it would gain, in this outcome, to know `all` before choosing, or each value alone.
 
         More of the outcome is better. These are the EVPI and each uncertain parameter's EVPPI.
+        With runs by chance, `all` includes their luck, which no study could reveal.
         """
         benefit, draws = self._of(outcome), self.draws[self._solved]
         found = {"all": appraisal.perfect_information(benefit)}
@@ -195,7 +199,11 @@ class Projection:
         """What was assumed."""
         estimate = self._runner.scenarios.estimate
         notes = [f"The intervals are over {estimate.size:,} draws from {estimate.origin}."]
-        if not estimate.size:
+        if self._runner.is_by_chance:
+            drawn = f", which take {estimate.drawn:,} draws from {estimate.origin} in turn"
+            drawn *= bool(estimate.drawn)
+            notes = [f"The intervals are over {estimate.size:,} runs by chance{drawn}."]
+        elif not estimate.size:
             notes = ["Nothing is uncertain here, so there are no intervals."]
         if estimate.has_places:
             notes.append(

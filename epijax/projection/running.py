@@ -24,6 +24,7 @@ from epijax.runtime.errors import EpijaxError, InputError
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.progress import track
 from epijax.sensitivity.evaluation import Evaluator, streaming_evaluator
+from epijax.solve.chance.runs import BLOCK
 from epijax.solve.next_generation import declares_infection
 from epijax.solve.simulation import outline, own_outputs
 from epijax.solve.stepping import is_adaptive
@@ -47,7 +48,7 @@ class ScenarioRunner:
         def of(model: Model) -> Trajectory:
             found = outline(model)
             more = [*(reported.outputs if reported else ())]
-            more += [REPRODUCTION_NUMBER] * declares_infection(model)
+            more += [REPRODUCTION_NUMBER] * (not self.is_by_chance and declares_infection(model))
             shapes = dict.fromkeys(more, ()) | {x: y.shape[1:] for x, y in found.outputs.items()}
             paths: Any = {x: jax.ShapeDtypeStruct((days, *y), float) for x, y in shapes.items()}
             switched = jax.tree.map(
@@ -57,6 +58,15 @@ class ScenarioRunner:
 
         days, reported = self.scenarios.days, self.scenarios.estimate.places[0].reported
         return {name: of(self.scenarios.model(name)) for name in self.scenarios.each}
+
+    @property
+    def is_by_chance(self) -> bool:
+        return self.scenarios.estimate.keys is not None
+
+    def of_equations(self) -> "ScenarioRunner":
+        """The same scenarios without chance."""
+        estimate = dataclasses.replace(self.scenarios.estimate, keys=None)
+        return ScenarioRunner(dataclasses.replace(self.scenarios, estimate=estimate), self.measures)
 
     @property
     def outputs(self) -> list[str]:
@@ -100,7 +110,7 @@ class ScenarioRunner:
             functions[name] = _Outcomes(outputs, self._placed, shapes, whole._dims)
         return np.array([*self._whole_runs(functions, count).values()])
 
-    def paths(self, names: Sequence[str]) -> dict[str, Runs]:
+    def paths(self, names: Sequence[str], most: float = math.inf) -> dict[str, Runs]:
         """At the best values, and then at as many of the draws as there is memory for."""
         estimate, functions, numbers = self.scenarios.estimate, {}, 0
         places = len(estimate.places) * estimate.has_places
@@ -112,7 +122,7 @@ class ScenarioRunner:
             for name in own:
                 size = whole.outputs[name].size if name in whole else self.scenarios.days
                 numbers += size * (1 + places * (name in self._local))
-        count = min(estimate.size, max(_MOST_NUMBERS // numbers, 100))
+        count = int(min(estimate.size, max(_MOST_NUMBERS // numbers, 100), most))
         return self._whole_runs(functions, 1 + count)
 
     def failure(self, scenario: str, draw: int) -> str:
@@ -133,7 +143,7 @@ class ScenarioRunner:
     def _streaming(self) -> dict[str, Evaluator]:
         """A sweep's, which keep no trajectory, if they serve every scenario."""
         estimate, found = self.scenarios.estimate, {}
-        if estimate.has_places or not (draws := estimate.places[0].draws):
+        if estimate.has_places or self.is_by_chance or not (draws := estimate.places[0].draws):
             return {}
         for name in self.scenarios.each:
             each = streaming_evaluator(
@@ -171,6 +181,8 @@ class ScenarioRunner:
         )
         room = min(_PART // (8 if iterates else 1), 2 ** math.ceil(math.log2(count)))
         block = None if iterates else min(_BLOCK, room)
+        if self.is_by_chance:
+            room, block = _PART // 4, BLOCK
         return self._map(functions, count, room, block, has_economy and estimate.has_places)
 
     def _map(

@@ -96,9 +96,11 @@ class Scenarios:
         """Scenarios of one structure vary in the same leaves, so that they share a program."""
         estimate, seen = self.estimate, {}
         economy = estimate.economy if with_economy else None
+        if economy and estimate.keys is not None:
+            raise InputError("The places' one economy follows their equations. Leave out runs.")
         places = [*estimate.places, *filter(None, [economy])]
 
-        def varying(rows: list[tuple[Any, Any]]) -> dict[str, list[Any]]:
+        def varying(rows: list[tuple[Any, Any]], keys: Any) -> dict[str, list[Any]]:
             drawn = [x.model_at(values) for x, (values, _) in zip(places, rows, strict=True)]
             found = {}
             for name in self.each:
@@ -107,13 +109,16 @@ class Scenarios:
                     for at, place in enumerate(places)
                 ]
                 whole = members.pop().model if economy else None
+                if keys is not None:
+                    members = [x._replace(key=key) for x, key in zip(members, keys, strict=True)]
                 leaves, structure = jax.tree.flatten(estimate.case(members, whole, self.days))
                 is_drawn = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
                 found[name], fixed = eqx.partition(leaves, is_drawn)
                 seen[name] = fixed, structure
             return found
 
-        by_draw = jax.device_get(jax.vmap(varying)([x.rows(estimate.size) for x in places]))
+        rows = [place.rows(estimate.size) for place in places]
+        by_draw = jax.device_get(jax.vmap(varying)(rows, estimate.keys))
         batches = {name: Batch(by_draw[name], *seen[name]) for name in self.each}
         for batch in batches.values():
             alike = [other for other in batches.values() if other.structure == batch.structure]

@@ -9,12 +9,15 @@ from epijax.inference.fit.result import Fit
 from epijax.inference.forecast.results import Forecast, Forecasts
 from epijax.inference.forecast.scoring import Backtest, Backtests
 from epijax.inference.sample.posterior import Posterior
+from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
 from epijax.policy.frontier import Frontier
 from epijax.policy.result import Policy
 from epijax.projection.result import Projection
 from epijax.report.backtest import plot_backtest, plot_backtests
+from epijax.report.chance import plot_runs
 from epijax.report.fit_charts import plot_fit, plot_profiles
+from epijax.report.flows import plot_flows
 from epijax.report.forecast import plot_forecast, plot_places
 from epijax.report.optimise import plot_frontier, plot_policy
 from epijax.report.paths import plot_paths
@@ -27,12 +30,13 @@ from epijax.sensitivity.result import Sweep
 
 @functools.singledispatch
 def plot(result: object) -> Figure:
-    """Draw what a verb returned, or compare a dict of named trajectories."""
+    """Draw what a verb returned, a `FlowModel`'s diagram, or a dict of named trajectories."""
     raise InputError(f"plot takes the result of a verb, not {type(result).__name__}.")
 
 
 plot.register(dict, plot_paths)
-plot.register(Trajectory, lambda run: plot_paths({"": run}))
+plot.register(Trajectory, lambda run: plot_runs(run) if run._runs else plot_paths({"": run}))
+plot.register(Model, plot_flows)
 plot.register(Fit, plot_fit)
 plot.register(Forecast, plot_forecast)
 plot.register(Forecasts, plot_places)

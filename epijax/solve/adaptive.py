@@ -194,7 +194,8 @@ def _method(model: ContinuousModel, reverse: bool = False) -> Any:
     return Method.of(model, reverse)
 
 
-def _pressures(model: ContinuousModel, t: Scalar, carry: Carry) -> Values:
+def pressures_on(model: ContinuousModel, t: Scalar, carry: Carry) -> Values:
+    """On each trigger that switches at once."""
     sharp = {name: rule for name, rule in triggers(model).items() if not rule.smooth}
     outputs = observe(model.at(t), t, carry) if sharp else {}
     return {n: x.pressure(carry.active[n], seen_by(x, model, outputs)) for n, x in sharp.items()}
@@ -205,7 +206,7 @@ def _approach(
 ) -> tuple[Values, Values]:
     """The pressure on each trigger, and the wait until its threshold."""
     pressures, rates = jax.jvp(
-        lambda t, state: _pressures(model, t, carry._replace(state=state)),
+        lambda t, state: pressures_on(model, t, carry._replace(state=state)),
         (t, carry.state),
         (jnp.ones(()), velocity),
     )
@@ -263,8 +264,8 @@ def _share_before_switch(
 ) -> Scalar:
     """How much of a step lies before the first threshold that it crosses, by the secant."""
     share = jnp.ones(())
-    ends = _pressures(model, t + size, after)
-    for name, start in _pressures(model, t, before).items():
+    ends = pressures_on(model, t + size, after)
+    for name, start in pressures_on(model, t, before).items():
         crossed = (start <= 0) & (ends[name] > 0)
         share = jnp.minimum(share, jnp.where(crossed, start / (start - ends[name]), 1.0).min())
     return jax.lax.stop_gradient(share)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from epijax.model.axes import as_key, find_index, split_element
 from epijax.model.base import Model
@@ -16,6 +16,7 @@ from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
 from epijax.solve.equations import after_switch, explained
+from epijax.solve.whole_numbers import whole
 
 _ROUNDING = 1e-12
 
@@ -31,6 +32,11 @@ class Carry(NamedTuple):
     """The time that an adaptive solver got to."""
     seen: Values | None = None
     """The values of the schedules and triggers that the state follows, if it has `on_switch`."""
+    key: PRNGKeyArray | None = None
+    """Of a run by chance."""
+
+    def in_whole_people(self) -> "Carry":
+        return self if self.key is None else self._replace(state=whole(self.state, self.key))
 
     def with_active(self, name: str, active: Scalar, time: Scalar) -> "Carry":
         """The carry with one trigger's state changed, and the time noted if it switched."""
@@ -51,7 +57,7 @@ def caught_up(present: Model, carry: Carry) -> Carry:
     # Equal values on both sides of a switch move nobody, but the move has a derivative.
     counts = ~_are_equal(now, carry.seen, 0.0) | _are_equal(moved, carry.state, _ROUNDING)
     state = jax.tree.map(functools.partial(jnp.where, counts), moved, carry.state)
-    return carry._replace(state=state, seen=now)
+    return carry._replace(state=state, seen=now).in_whole_people()
 
 
 def _are_equal(these: Any, those: Any, rtol: float) -> Bool[Array, ""]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from epijax.model.base import Model
 from epijax.model.dynamics import IMPLICIT, ContinuousModel
@@ -19,7 +19,9 @@ from epijax.solve.stepping import advance, begin, is_adaptive, observes_instants
 from epijax.solve.timetable import values_at
 
 
-def run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
+def run_dynamics(
+    model: Model, days: Array, key: PRNGKeyArray | None = None
+) -> tuple[Paths, Paths, Carry]:
     """The daily outputs, the daily values of schedules and triggers, and the daily carries."""
     # Looking schedules up for all days at once keeps that work, and its gradient, off the loop.
     extended = jnp.append(days, days[-1] + 1)
@@ -33,18 +35,20 @@ def run_dynamics(model: Model, days: Array) -> tuple[Paths, Paths, Carry]:
         return advance(with_rates(model, rates), day, carry), carry
 
     if is_adaptive(model):
-        carries = run_adaptive(model, None)
+        carries = run_adaptive(model, None, key)
     else:
-        _, carries = jax.lax.scan(next_day, begin(model), (days, rates_from(model.lead)))
+        _, carries = jax.lax.scan(next_day, begin(model, key), (days, rates_from(model.lead)))
     rates = rates_from(0)
     if observes_instants(model):
         rates = jax.vmap(functools.partial(values_at, model))(days)
     return *_observed(model, days, rates, carries), carries
 
 
-def run_dynamics_at(model: ContinuousModel, times: Array) -> tuple[Paths, Paths, Carry]:
+def run_dynamics_at(
+    model: ContinuousModel, times: Array, key: PRNGKeyArray | None = None
+) -> tuple[Paths, Paths, Carry]:
     """The same at any sorted times, for a model with an adaptive solver."""
-    carries = run_adaptive(model, times)
+    carries = run_adaptive(model, times, key)
     rates = jax.vmap(functools.partial(values_at, model))(times)
     return *_observed(model, times, rates, carries), carries
 

@@ -22,10 +22,13 @@ from epijax.runtime.mistakes import at_line, explaining
 
 _ABOUT_SHAPES = re.compile(r"shape|broadcast|dimension|too many indices|ndim|0-d", re.IGNORECASE)
 _OF_THE_EPIDEMIC = ("step", "vector_field", "outputs", "constrain", "on_switch", "new_infections")
+_THROUGH = {"outputs": "_report", "flows": "_completed"}
+"""The methods by which a user's own are reached."""
 
 
 def first_state(model: Model) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x, float), explained(model, "initial"))
+    state = jax.tree.map(lambda x: jnp.asarray(x, float), explained(model, "initial"))
+    return explained(model, "flows", state)
 
 
 def rate_of_change(model: ContinuousModel, t: Scalar, state: Any) -> Any:
@@ -101,7 +104,9 @@ def explained(model: Model, method: str, *arguments: Any) -> Any:
     owner = f"{type(model).__name__}.{method}"
     try:
         with explaining(owner):
-            return getattr(model, method)(*jax.tree.map(lambda x: x, arguments))
+            return getattr(model, _THROUGH.get(method, method))(
+                *jax.tree.map(lambda x: x, arguments)
+            )
     except (KeyError, AttributeError) as error:
         name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
         if method not in _OF_THE_EPIDEMIC or not arguments:

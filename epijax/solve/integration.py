@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from epijax.model.base import Model, moves_at_switches
 from epijax.model.dynamics import ContinuousModel
@@ -12,6 +12,7 @@ from epijax.model.lookup import schedules, triggers, with_rates
 from epijax.model.schedules import is_schedule
 from epijax.solve.adaptive import FEW_NUMBERS, Segment, integrate, reach_of
 from epijax.solve.carry import Carry
+from epijax.solve.chance.events import by_chance
 from epijax.solve.equations import has_limits
 from epijax.solve.stepping import begin, is_adaptive, review_smooth
 from epijax.solve.timetable import Timetable, on_segment, outlines, values_at
@@ -58,10 +59,12 @@ def advances_as_simulated(model: Model) -> bool:
     return not schedules(model) and model.time_unit == "day" and uses_own_loop(model, state)
 
 
-def run_adaptive(model: ContinuousModel, times: Times | None) -> Carry:
+def run_adaptive(
+    model: ContinuousModel, times: Times | None, key: PRNGKeyArray | None = None
+) -> Carry:
     """The carries at the sorted `times`, or on every day. Their record of switches may be finer."""
-    first, stops = begin(model), _stops(model, times)
-    if uses_own_loop(model, first.state):
+    first, stops = begin(model, key), _stops(model, times)
+    if key is not None or uses_own_loop(model, first.state):
         carries = _by_own_loop(model, first, stops, times is None and model.time_unit == "day")
         asked = jax.tree.map(lambda x: x[stops.asked], carries)
         return asked._replace(switched=carries.switched)
@@ -104,10 +107,12 @@ def _by_own_loop(model: ContinuousModel, first: Carry, stops: _Stops, is_daily: 
     if any(rule.smooth for rule in triggers(model).values()):
         is_whole = jnp.zeros(len(knots), bool).at[places].set(stops.is_whole)[1:]
 
+    cross: Any = integrate if first.key is None else by_chance
+
     def next_segment(before: Carry, row: Any) -> tuple[Carry, Carry]:
         time, length, idle, pieces, ends_a_day = row
         present, length = on_segment(model, pieces), jnp.ones(()) if length is None else length
-        carry = integrate(present, Segment(time, length, idle, reach), before)
+        carry = cross(present, Segment(time, length, idle, reach), before)
         if ends_a_day is not None:
             reviewed = review_smooth(present, time + length, carry)
             carry = jax.tree.map(lambda a, b: jnp.where(ends_a_day, a, b), reviewed, carry)

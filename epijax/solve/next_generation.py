@@ -17,6 +17,10 @@ from jaxtyping import Array, Bool, Float
 from epijax.model.base import Model
 from epijax.model.dynamics import ContinuousModel, DailyModel
 from epijax.model.equilibrium import is_two_way
+from epijax.model.flows import infection
+from epijax.model.flows.infection import Arrow
+from epijax.model.flows.model import FlowModel, has_flows, outline
+from epijax.model.flows.moves import STAGES, summed
 from epijax.model.lookup import at_rest, with_rates, with_triggers
 from epijax.model.status import Status, StatusCode
 from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
@@ -59,7 +63,7 @@ class _Disease(NamedTuple):
 
     sources: tuple[tuple[str, str | None], ...]
     """Each infected state, and the state that its members were in before."""
-    new_infections: str | Callable[..., Any] | None
+    new_infections: str | Callable[..., Any] | tuple[Arrow, ...] | None
 
     @property
     def infected(self) -> list[str]:
@@ -69,6 +73,8 @@ class _Disease(NamedTuple):
         """The new infections, by the state that they enter."""
         if self.new_infections is None:
             given = explained(model, "new_infections", t, state)
+        elif isinstance(self.new_infections, tuple):
+            given = _entering(model, self.new_infections, t, state)
         elif callable(self.new_infections):
             with explaining("new_infections"):
                 given = self.new_infections(model, t, jax.tree.map(lambda x: x, state))
@@ -157,7 +163,7 @@ def reproduction_number(
 def declares_infection(model: Model) -> bool:
     """Whether the model itself says all that its reproduction number needs."""
     runs_alone = isinstance(model, ContinuousModel | DailyModel) and not is_two_way(model)
-    has_flow = callable(getattr(model, "new_infections", None))
+    has_flow = has_flows(model) or callable(getattr(model, "new_infections", None))
     return runs_alone and has_flow and bool(getattr(model, "infected_states", None))
 
 
@@ -179,6 +185,8 @@ def check_defined(run: Trajectory) -> None:
 
 def _disease(model: Model, infected: Any, new_infections: Any) -> _Disease:
     infected = infected or getattr(model, "infected_states", None)
+    if has_flows(model) and not hasattr(model, "new_infections"):
+        return _of_flows(model, infected, new_infections)
     if not infected or not (new_infections or callable(getattr(model, "new_infections", None))):
         raise InputError(
             "Name the infected states and the new infections: as arguments, or in the model as "
@@ -198,6 +206,50 @@ def _disease(model: Model, infected: Any, new_infections: Any) -> _Disease:
             )
         infected = dict.fromkeys(listed, source)
     return _Disease(tuple(infected.items()), new_infections)
+
+
+def _of_flows(model: FlowModel, infected: Any, new: Any) -> _Disease:
+    """`new` may name a flow. The cured go back to the source of their first infection."""
+    if not infected:
+        raise InputError(
+            f"The flows of {type(model).__name__} do not tell which compartments carry the "
+            'disease. Name them in the model, as in infected_states = ("exposed", "infected").'
+        )
+    layout = outline(model).layout
+    listed = [infected] if isinstance(infected, str) else list(infected)
+    for name in {*listed} - layout.compartments.keys():
+        raise unknown("compartment", name, layout.compartments)
+    entering = infection.new_infections(layout, listed)
+    if isinstance(new, str) and new in layout.flows:
+        entering, new = [x for x in infection.arrows(layout) if x.flow == new], None
+    if not (entering or new):
+        raise InputError(f"No flow enters the infected compartments, {', '.join(listed)}.")
+
+    def source(name: str) -> str | None:
+        if isinstance(infected, Mapping):
+            return infected[name]
+        shapes, passed = layout.compartments, {name}
+        for _ in listed:
+            for arrow in (x for x in entering if x.target in passed and x.source):
+                is_alike = shapes[arrow.source or ""] == shapes[name]
+                return arrow.source if is_alike and arrow.source not in layout.stages else None
+            passed |= {x.source or "" for x in infection.arrows(layout) if x.target in passed}
+        return None
+
+    sources = tuple((x + STAGES * (x in layout.stages), source(x)) for x in listed)
+    return _Disease(sources, new or tuple(entering))
+
+
+def _entering(model: Any, arrows: Sequence[Arrow], t: Scalar, state: Any) -> dict[str, Array]:
+    """By the state that they enter, the people whom these flows move in a unit of time."""
+    wanted = {(arrow.flow, arrow.target) for arrow in arrows}
+    amounts = [
+        (move.target, move.current(state))
+        for move in model._moves(t, state)
+        if move.totals and move.target
+        if (move.flow, move.target.name.removesuffix(STAGES)) in wanted
+    ]
+    return summed(amounts, {part.name: state[part.name] for part, _ in amounts})
 
 
 @program(static=(1,))

@@ -1,5 +1,6 @@
 """Running a model."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
@@ -8,12 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from epijax.model.axes import split_element
 from epijax.model.base import Model, moves_at_switches
 from epijax.model.equilibrium import EquilibriumModel, TwoWay, is_two_way
 from epijax.model.estimated import GivesEstimate, Wanted, is_estimated
+from epijax.model.flows.model import has_flows
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import triggers, with_triggers
 from epijax.model.news import News, with_news
@@ -24,9 +26,11 @@ from epijax.model.trajectory import REPRODUCTION_NUMBER, Trajectory
 from epijax.model.types import Numbers, Paths, Scalar, Values, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown
 from epijax.runtime.programs import program
-from epijax.solve.carry import observe
+from epijax.solve.carry import Carry, observe
+from epijax.solve.chance.runs import check_by_chance, gathered, run_keys
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.equations import explained
+from epijax.solve.flow_faults import flow_status
 from epijax.solve.next_generation import check_defined, declares_infection, effective_numbers
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
@@ -34,6 +38,8 @@ from epijax.solve.paths.feedback import solve_feedback
 from epijax.solve.paths.periods import Approach, Plan
 from epijax.solve.stepping import begin, is_adaptive
 from epijax.solve.times import checked_times, covering, guarded, interpolated, until
+
+Key = PRNGKeyArray | None
 
 
 def simulate(
@@ -44,6 +50,8 @@ def simulate(
     times: Numbers | None = None,
     news: News | None = None,
     guess: Trajectory | None = None,
+    runs: int | None = None,
+    seed: int = 0,
 ) -> Trajectory:
     """Run a model. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
@@ -60,13 +68,17 @@ def simulate(
         news: Settings that nobody expects, by the day or date on which they are learnt:
             `{30: {"tax": Window(0.3, 30, 62)}}`. They act from then on, and people plan anew.
         guess: A run of a similar forward-looking model, from whose solution to seek this one's.
+        runs: Run a `FlowModel` so many times by chance, with whole people. Each output then has
+            the runs as its first axis. Nothing can be differentiated through them.
+        seed: The same seed gives the same runs, on any number of cores.
 
     Raises:
         ComputationError: If the run fails. Under `jit` or `vmap` see `Trajectory.ok` instead.
     """
     if is_estimated(model):
         estimate = model._estimate(Wanted(days=days))
-        return estimate.simulate(days=days, outputs=outputs, times=times, news=news, guess=guess)
+        more = {"outputs": outputs, "times": times, "guess": guess, "runs": runs}
+        return estimate.simulate(days=days, news=news, seed=seed, **more)
     if not isinstance(model, Model):
         raise InputError(f"simulate takes an instance of a model, or an estimate, not {model!r}.")
     model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
@@ -83,16 +95,31 @@ def simulate(
         raise InputError("guess must be a run from `simulate`, with its forward-looking choices.")
     is_seen = not is_traced(model)  # or else nobody would hear of a second equilibrium
     approach = Approach(None if guess is None else guess._plan, np.bool_(is_seen))
-    if times is None:
-        trajectory = _simulate(model, int(days or model.days), _names(outputs), approach)
-    else:
-        trajectory = _simulate_at(model, checked, _names(outputs), approach)
+    one = _Run(int(days or model.days), _names(outputs))
+    given = model, None if times is None else checked, approach
+    if runs is not None:
+        check_by_chance(model, runs)
+        (trajectory := gathered(one, run_keys(runs, seed), *given)).check()
+        return trajectory
+    trajectory = one(None, *given)
     if not is_traced([each.outcome for each in trajectory._statuses]):
         jax.lax.stop_gradient(trajectory).check()
         check_defined(trajectory)
     for text in doubts(model, trajectory) if is_seen and not is_traced(trajectory) else ():
         warnings.warn(text, RunWarning, stacklevel=2)
     return trajectory
+
+
+def simulate_by_chance(
+    model: Model, key: PRNGKeyArray, *, days: int, outputs: Sequence[str] | None
+) -> Trajectory:
+    """One run, inside a larger program. Failures show only in `ok`."""
+    model = (
+        model.set(days=days)
+        if days > model.days or not isinstance(model, ForwardLooking)
+        else model
+    )
+    return _Run(days, _names(outputs))(key, model, None, Approach(None, np.False_))
 
 
 def simulate_from(
@@ -102,7 +129,7 @@ def simulate_from(
 
     It saves Newton steps in a search, and changes no result. Failures show only in `ok`.
     """
-    run = _simulate(model, model.days, _names(outputs), Approach(plan, np.False_))
+    run = _simulate(model, model.days, _names(outputs), Approach(plan, np.False_), None)
     return run, run._plan
 
 
@@ -130,7 +157,8 @@ def outline(model: Model, outputs: Sequence[str] | None = None) -> Trajectory:
     floats = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(float)), model
     )
-    return _simulate.eval_shape(floats, model.days, _names(outputs), Approach(None, np.False_))
+    approach = Approach(None, np.False_)
+    return _simulate.eval_shape(floats, model.days, _names(outputs), approach, None)
 
 
 def deviations(model: Model, day: Scalar, outputs: Values, *, is_whole: bool = False) -> Values:
@@ -150,14 +178,29 @@ def _names(outputs: Sequence[str] | None) -> tuple[str, ...] | None:
     return None if outputs is None else tuple(dict.fromkeys(split_element(x)[0] for x in outputs))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """On so many days, or else at the `times`. With a key it is by chance."""
+
+    days: int
+    names: tuple[str, ...] | None
+
+    def __call__(self, key: Key, model: Model, times: Any, approach: Approach) -> Trajectory:
+        if times is None:
+            run = _simulate(model, self.days, self.names, approach, key)
+        else:
+            run = _simulate_at(model, times, self.names, approach, key)
+        return run if key is None else dataclasses.replace(run, _plan=None, _is_by_chance=True)
+
+
 @program(static=(1, 2))
 def _simulate(
-    model: Model, reported: int, names: tuple[str, ...] | None, approach: Approach
+    model: Model, reported: int, names: tuple[str, ...] | None, approach: Approach, key: Key
 ) -> Trajectory:
     days = model.first_day + jnp.arange(model.days, dtype=float)
-    derived = _reproduction(model, days, names)
+    derived = _reproduction(model, days, names, key)
     own = names and tuple(name for name in names if name not in derived)
-    outputs, switched, statuses, plan = _run(model, days, own, approach)
+    outputs, switched, statuses, plan = _run(model, days, own, approach, key)
     outputs = derived | outputs
     if names is None or set(names) - outputs.keys():
         original = model.at(model.first_day - 1)
@@ -169,14 +212,16 @@ def _simulate(
     return Trajectory.of(model, kept, switched, statuses, plan=plan)
 
 
-def _reproduction(model: Model, times: Array, names: tuple[str, ...] | None) -> Paths:
+def _reproduction(model: Model, times: Array, names: tuple[str, ...] | None, key: Key) -> Paths:
     if REPRODUCTION_NUMBER not in (names or ()) or not declares_infection(model):
         return {}
+    if key is not None:
+        raise InputError("The reproduction number is of the equations. Ask for it without runs.")
     return {REPRODUCTION_NUMBER: effective_numbers(model, times)}
 
 
 def _run(
-    model: Model, days: Array, names: tuple[str, ...] | None, approach: Approach
+    model: Model, days: Array, names: tuple[str, ...] | None, approach: Approach, key: Key
 ) -> tuple[Paths, Any, list[Status], Plan]:
     """The outputs, when triggers switched, how each part of the run ended, and the plan."""
     if is_two_way(model):
@@ -188,9 +233,9 @@ def _run(
         solve: Any = solve_equilibrium if isinstance(model, EquilibriumModel) else solve_feedback
         outputs, status, plan = solve(model, approach)
         return outputs, {}, [status, status_of(model, outputs, names, days)], plan
-    outputs, rates, carries = run_dynamics(model, days)
-    outputs = rates | outputs
-    statuses, plan = [status_of(model, outputs, names, days, carries)], approach.plan
+    outputs, rates, carries = run_dynamics(model, days, key)
+    outputs, plan = rates | outputs, approach.plan
+    statuses = _statuses(model, outputs, names, days, rates, carries)
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
         economy, status, plan = solve_economy(model, outputs, rates, approach)
         outputs |= economy
@@ -198,23 +243,31 @@ def _run(
     return outputs, carries.switched, statuses, plan
 
 
+def _statuses(
+    model: Model, outputs: Paths, names: Any, times: Array, rates: Paths, carries: Carry
+) -> list[Status]:
+    """A flow that cannot be comes first, since it is the cause of any other failure."""
+    status = status_of(model, outputs, names, times, carries)
+    return [flow_status(model, times, rates, carries), status] if has_flows(model) else [status]
+
+
 @program(static=(2,))
 def _simulate_at(
-    model: Model, times: Array, names: tuple[str, ...] | None, approach: Approach
+    model: Model, times: Array, names: tuple[str, ...] | None, approach: Approach, key: Key
 ) -> Trajectory:
     times, verdict = guarded(model, times)
     outputs: Paths = {}
     switched, statuses, plan = None, [verdict], None
     if is_adaptive(model) and not is_two_way(model):
-        outputs, rates, carries = run_dynamics_at(model, times)
+        outputs, rates, carries = run_dynamics_at(model, times, key)
         outputs, switched = rates | outputs, carries.switched
-        statuses.append(status_of(model, outputs, names, times, carries))
+        statuses += _statuses(model, outputs, names, times, rates, carries)
         original = model.at(model.first_day - 1)
         outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
-    outputs = _reproduction(model, times, names) | outputs
+    outputs = _reproduction(model, times, names, key) | outputs
     has_more = set(names) - outputs.keys() if names else isinstance(model, ForwardLooking)
     if has_more or len(statuses) == 1:
-        daily = _simulate(model, model.days, names, approach)
+        daily = _simulate(model, model.days, names, approach, key)
         outputs = interpolated(model, daily, times) | outputs
         switched = switched or until(model, daily, times)
         statuses, plan = [*statuses, *daily._statuses], daily._plan

@@ -4,6 +4,7 @@ from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
 
 from epijax.model.base import Model, moves_at_switches
 from epijax.model.dynamics import ContinuousModel, DailyModel
@@ -12,6 +13,7 @@ from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar
 from epijax.solve.adaptive import Segment, integrate
 from epijax.solve.carry import Carry, caught_up, observe, seen_by
+from epijax.solve.chance.events import chain
 from epijax.solve.control import Reach, one_day
 from epijax.solve.equations import change_of, constrained, first_state, next_state
 from epijax.solve.timetable import Timetable, on_segment, values_at
@@ -29,18 +31,19 @@ def observes_instants(model: Model) -> bool:
     return is_adaptive(model) and moves_at_switches(model)
 
 
-def begin(model: Model) -> Carry:
+def begin(model: Model, key: PRNGKeyArray | None = None) -> Carry:
     """The first day. A trigger whose threshold is already passed starts on.
 
     The initial state sees the parameters of the day before, so a shock on the first day is a
-    surprise.
+    surprise. With a `key`, the run is by chance.
     """
     day, rules = jnp.asarray(model.first_day, float), triggers(model)
     active = {name: jnp.zeros(rule.start.shape) for name, rule in rules.items()}
     before = with_triggers(model.at(day - 1), active)
     never = {name: Switches.none(rule, day - 1) for name, rule in rules.items()}
     size = jnp.asarray(one_day(model), float)
-    carry = Carry(first_state(before), active, never, size, jnp.array(False), day)
+    carry = Carry(first_state(before), active, never, size, jnp.array(False), day, key=key)
+    carry = carry.in_whole_people()
     if moves_at_switches(model):
         carry = carry._replace(seen={x: getattr(before, x) for x in schedules(model) | rules})
     if not rules:
@@ -62,8 +65,8 @@ def advance(model: Model, day: Scalar, carry: Carry) -> Carry:
     if not is_adaptive(model):
         present = with_triggers(model, carry.active)
         carry = caught_up(present, carry)
-        carry = carry._replace(state=constrained(present, _step(present, day, carry.state)))
-        return review(model, day + 1, carry, triggers(model))
+        carry = carry._replace(state=constrained(present, _step(present, day, carry)))
+        return review(model, day + 1, carry.in_whole_people(), triggers(model))
     timetable = Timetable.of(model, jnp.stack([day, day + 1]))
     reach = None if model.time_unit == "day" else Reach(day, jnp.asarray(jnp.inf))
     if not timetable.pieces:
@@ -94,10 +97,13 @@ def review(model: Model, day: Scalar, carry: Carry, rules: dict[str, Trigger]) -
     for name, rule in rules.items():
         active = rule.after_day(carry.active[name], seen_by(rule, model, outputs))
         carry = carry.with_active(name, active, day)
-    return carry._replace(state=constrained(with_triggers(model, carry.active), carry.state))
+    state = constrained(with_triggers(model, carry.active), carry.state)
+    return carry._replace(state=state).in_whole_people()
 
 
-def _step(model: Model, day: Scalar, state: Any) -> Any:
+def _step(model: Any, day: Scalar, carry: Carry) -> Any:
+    if carry.key is not None:
+        return chain(model, day, carry)
     if isinstance(model, DailyModel):
-        return next_state(model, day, state)
-    return jax.tree.map(jnp.add, state, change_of(model, day, state))
+        return next_state(model, day, carry.state)
+    return jax.tree.map(jnp.add, carry.state, change_of(model, day, carry.state))

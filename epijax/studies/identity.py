@@ -24,7 +24,7 @@ _ANY_DATE = dt.date(2000, 1, 1)
 
 def identity_of(study: Study) -> dict[str, Any]:
     """The summary's `model`: its fingerprint, and the values that are not estimated."""
-    model = _stated_model(study)
+    model = stated_model(study)
     values = _values(model, study)
     return {"fingerprint": model.fingerprint(), "traced_by": traced_by(), "values": values}
 
@@ -34,7 +34,7 @@ def change_since(folder: Path) -> ModelChange | None:
     if not (stored := read_summary(folder).get("model")):
         return None
     study, since = load_study(folder), f"{folder} was made"
-    values = _values(model := _stated_model(study), study)
+    values = _values(model := stated_model(study), study)
     for name, value in stored["values"].items():
         if values.get(name, value) != value:
             was = f", when it was {value:g}" if isinstance(value, float) else ""
@@ -93,7 +93,7 @@ def is_result_of(summary: Mapping[str, Any], source: str, study: Study | None) -
     return marks(summary.get("study") or {}) == marks(plain(study.model_dump()))
 
 
-def _stated_model(study: Study) -> Model:
+def stated_model(study: Study) -> Model:
     """Without the data, which a result must be able to open without."""
     model = scenario_of(study)
     dated = model if model.start_date else model.set(start_date=_ANY_DATE)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epijax.datasets.published.sources import registry
+from epijax.report.flows import flow_charts
 from epijax.studies.building import input_notes
 from epijax.studies.folders import clear_workspace, unfinished_in, write_result
-from epijax.studies.identity import identity_of
+from epijax.studies.identity import identity_of, stated_model
 from epijax.studies.study import Study
 
 if TYPE_CHECKING:
@@ -52,7 +53,9 @@ class Outcome:
                 f"{others[0].parent} keeps the progress of {len(others)} interrupted run(s). "
                 "Repeat such a command to resume it, or delete that folder."
             )
-        report = dataclasses.replace(self.report, notes=[*dict.fromkeys(notes)])
+        diagram = flow_charts(stated_model(self.study)) if self.study else []
+        blocks = [*self.report.blocks, *diagram]
+        report = dataclasses.replace(self.report, blocks=blocks, notes=[*dict.fromkeys(notes)])
         return dataclasses.replace(self, report=report.drawn())
 
     def save(self, folder: Path, verb: str, source: str | None = None) -> dict[str, Any]:

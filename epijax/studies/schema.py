@@ -385,5 +385,6 @@ class ReportSection(Section):
 
 
 class SimulateSection(Section):
+    runs: Annotated[int, Field(ge=1)] | None = None
     news: dict[str, dict[str, Any]] = {}
     """Tables like `[model.set]`, by the period or the date on which they are learnt."""

@@ -149,16 +149,21 @@ class _Rises:
         self.moved = np.flatnonzero(self.change != 0)
 
     def make_up_for(self, first: int, after: int) -> bool:
-        """Whether the report after the pause is a backlog: nearer to all that was due than to
-        its own part, and too large for chance."""
+        """Whether the report after the pause is a backlog: nearer in ratio to all that was due
+        than to its own part, and too large for chance."""
         if not first or after == len(self.time):
             return False
         began, (resumed, end) = self.time[first - 1], (self.start[after], self.time[after])
         if (length := resumed - began) < WEEK:
             return False
-        before, since = self._rate(began - 2 * WEEK, began), self._rate(end, end + 2 * WEEK)
-        least, own = np.fmin(before, since), np.fmax(before, since) * (end - resumed)
-        is_large = self.change[after] > own + max(least * length / 2, 2 * own**0.5, _FEW)
+        before = self._rate(began - 2 * WEEK, began)
+        since = self._rate(end, end + 2 * WEEK)
+        if since == 0 and self.time[-1] < end + WEEK:  # reports may not come every day
+            since = np.nan
+        largest = np.nanmax(self.change[:first][self.time[:first] > began - 2 * WEEK], initial=0)
+        least, own = np.fmin(before, since), max(np.fmax(before, since) * (end - resumed), largest)
+        halfway = np.sqrt(max(own * (own + least * length), 0))
+        is_large = self.change[after] > max(halfway, own + max(2 * own**0.5, _FEW))
         return bool(is_large and before * length >= _FEW and least > 0)
 
     def stop_abruptly(self, first: int, after: int) -> bool:
@@ -176,7 +181,7 @@ class _Rises:
         rate = change[recent[1:]].sum() / (time[recent[-1]] - time[recent[0]])
         least = change[recent].min()
         is_brisk = least >= _STEADY and rate * length >= (_DUE if least >= _BRISK else _OVERDUE)
-        if is_brisk and (is_last or change[after] >= least / 2):
+        if is_brisk and (is_last or abs(change[after]) >= least / 2):
             return True
         weeks = began - WEEK * np.arange(_SETTLED)
         rate = np.min([self._rate(end - WEEK, end) for end in weeks])

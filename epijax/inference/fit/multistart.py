@@ -17,6 +17,7 @@ from epijax.inference.options import FIT, FitOptions
 from epijax.inference.parameters.priors import Priors
 from epijax.inference.parameters.space import Space
 from epijax.inference.problem import Problem
+from epijax.model.randomness import warn_of_randomness
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.parallel import run_tasks
 from epijax.solve.simulation import simulate
@@ -64,6 +65,7 @@ def fit(
         priors: As for `sample`, with its defaults for the other values. The fit is then the
             posterior's mode.
     """
+    warn_of_randomness(problem.places[0].model)
     if priors is not None:
         problem = problem.with_priors(priors)
     if problem.is_joint:

@@ -18,6 +18,7 @@ from epijax.model.base import Model
 from epijax.model.estimated import Wanted
 from epijax.model.forward import ForwardLooking
 from epijax.model.plausibility import doubts
+from epijax.model.randomness import randomness_warnings
 from epijax.model.trajectory import Trajectory
 from epijax.runtime.errors import Diagnostic, InputError, prefixed
 from epijax.solve.simulation import dynamic_outputs, simulate, simulate_from
@@ -119,7 +120,7 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Everything that a reader of the estimates should be told."""
-        warnings = list(self.problem.doubts)
+        warnings = [*randomness_warnings(self.problem.places[0].model), *self.problem.doubts]
         if not self.converged:
             warnings.append("The search did not converge: these are not the best values.")
         if self.agreeing == 1 < len(self.losses):

@@ -18,6 +18,7 @@ _IRREGULARITY = 0.2  # the variance that a week gains for each unit of `irregula
 _OF_A_DAY = 0.25  # the variance of a single day's share of its week
 _OF_A_PAUSE = 0.1  # that of a week's share of a longer count
 _FINEST = 1e-5  # of the largest amount
+_PATTERN, _EVENLY = 4, 0.1  # weeks that show the days' pattern, and how far it is evened out
 _LEAST_DAYS = 4  # that stand for a week
 
 
@@ -71,16 +72,18 @@ class KnownSeries:
             values = np.where((age >= 0) & (age < 7), (totals / complete)[last], np.nan)
             return np.where(values >= 0, values, np.nan), revision[last]
 
-        def summed(a_day: np.ndarray | float) -> Weekly:
+        def summed(a_day: np.ndarray | float, ends: np.ndarray = ends, days: int = 7) -> Weekly:
             spans = (reports.end - reports.start) * a_day
             edges = np.column_stack([reports.start, reports.end]).ravel()
             reached = np.repeat(np.append(0, np.cumsum(spans)), 2)[1:-1]
-            return np.interp(ends, edges, reached) - np.interp(ends - 7, edges, reached)
+            return np.interp(ends, edges, reached) - np.interp(ends - days, edges, reached)
 
         days = reports.end - reports.start
         covered, seen = summed(1.0).round(), summed(complete)
         with np.errstate(all="ignore"):
-            values = 7 * summed(totals / days).round(9) / seen
+            each_day = ends[:, None] - np.arange(7)
+            usual = _usual_share(summed(totals / days, each_day, 1), summed(1.0, each_day, 1) > 0.5)
+            values = summed(totals / days).round(9) * covered / seen / usual
             variances = (summed(complete * np.sqrt(revision)) / seen) ** 2
         variances += _OF_A_PAUSE * summed(days > 7) / 7 + self.oddness(ends - covered, ends)
         is_known = (covered >= _LEAST_DAYS) & (values >= 0)
@@ -94,6 +97,16 @@ class KnownSeries:
     def _totals(self) -> Times:
         values = self._plain.values
         return values.sum(axis=tuple(range(1, values.ndim)))
+
+
+def _usual_share(counts: Float[np.ndarray, "week 7"], is_covered: np.ndarray) -> Weekly:
+    """What each week's reported days have held of the last few whole weeks before it."""
+    shares, whole = is_covered.mean(axis=1), np.flatnonzero(is_covered.all(axis=1))
+    for week in np.flatnonzero((shares > 0) & (shares < 1)):
+        by_day = counts[whole[whole < week][-_PATTERN:]].clip(min=0).sum(axis=0)
+        by_day = by_day + (by_day.sum() / 7 or 1) * _EVENLY
+        shares[week] = by_day[is_covered[week]].sum() / by_day.sum()
+    return shares
 
 
 def tables(

@@ -7,8 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from epijax.inference.forecast.smoothing import DEGREES
 from epijax.inference.observation.error_laws import Changes, ErrorLaw, Points, floored
 from epijax.model.types import Scalar
-
-_MANY = 10  # a mean from which Poisson counts are nearly normal
+from epijax.solve.whole_numbers import COUNTLESS, binomial_quantile
 
 
 class RobustCounts(ErrorLaw):
@@ -56,9 +55,8 @@ class RobustCounts(ErrorLaw):
         """By inverting distribution functions, so that chance cannot reorder two policies."""
         first, second = jax.random.uniform(key, (2, *mean.shape), minval=1e-9, maxval=1 - 1e-9)
         errors = jnp.sqrt(spread**2 + self.further) * _student_t_quantile(first)
-        return self.count * _poisson_quantile(
-            second, floored(mean) / self.count * jnp.exp(errors.clip(max=10))
-        )
+        expected = floored(mean) / self.count * jnp.exp(errors.clip(max=10))
+        return self.count * binomial_quantile(second, COUNTLESS, expected / COUNTLESS)
 
     def _counts(self, amount: Points) -> Points:
         return floored(amount) / self.count + 0.25
@@ -112,15 +110,3 @@ def _student_t_quantile(level: Points) -> Points:
     """The closed form for 4 degrees of freedom."""
     root = jnp.sqrt(4 * level * (1 - level))
     return 2 * jnp.sign(level - 0.5) * jnp.sqrt(jnp.abs(jnp.cos(jnp.arccos(root) / 3) / root - 1))
-
-
-def _poisson_quantile(level: Points, mean: Points) -> Points:
-    """Of a large mean, by Cornish and Fisher's expansion."""
-    normal = jax.scipy.special.ndtri(level)
-    large = jnp.round(mean + normal * jnp.sqrt(mean) + (normal**2 - 1) / 6)
-    chance = reached = jnp.exp(-mean)
-    small = jnp.zeros_like(mean)
-    for count in range(1, 3 * _MANY):
-        small, chance = small + (reached < level), chance * mean / count
-        reached += chance
-    return jnp.where(mean > _MANY, jnp.maximum(large, 0), small)

@@ -94,7 +94,7 @@ def reads_the_clock(model: Model) -> bool:
 
     def equations(day: jax.Array) -> Any:
         plain: Any = with_triggers(model.at(0), dict.fromkeys(triggers(model), jnp.zeros(())))
-        state = jax.tree.map(lambda x: jnp.asarray(x, float), plain.initial())
+        state = plain._first_state()
         move = "step" if isinstance(plain, DailyModel) else "vector_field"
         return explained(plain, move, day, state), explained(plain, "outputs", day, state)
 

@@ -30,6 +30,7 @@ from epijax.model.base import Model
 from epijax.model.estimated import Wanted
 from epijax.model.identity import changed_equations, traced_by
 from epijax.model.places import PLACE
+from epijax.model.randomness import randomness_warnings
 from epijax.runtime.errors import Diagnostic, InputError, prefixed
 
 PRIOR = "prior"
@@ -150,7 +151,8 @@ class Posterior:
         if self.method == PRIOR:
             return self._changes() + self._prior_warnings()
         statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
-        found = self._changes() + self.faults + diagnostics.cautions(statistics)
+        found = randomness_warnings(self.problem.places[0].model) + self._changes() + self.faults
+        found += diagnostics.cautions(statistics)
         if (dropped := self._statistics.attrs.get("dropped")) is not None:
             text = (
                 "This is an approximation. Use NUTS for figures to publish, if it is quick enough."

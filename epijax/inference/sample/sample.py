@@ -23,6 +23,7 @@ from epijax.inference.sample.predictive import prior_draws
 from epijax.inference.sample.storage import dataset
 from epijax.inference.sample.variables import variables_of
 from epijax.inference.sample.variational import draw_variational
+from epijax.model.randomness import warn_of_randomness
 from epijax.runtime.checkpoints import Checkpoint
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.options import Seed
@@ -72,6 +73,7 @@ def sample(
         method=method, draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, prior=prior
     )
     Seed.checked(seed=seed)
+    warn_of_randomness(problem.places[0].model)
     fingerprint = problem.places[0].model.fingerprint()
     posed, count = problem.with_priors(priors), chains * (draws or _ROUND)
     if prior:

@@ -16,6 +16,7 @@ from epijax.model.axes import Dims, as_key, element_names, find_index, split_ele
 from epijax.model.base import Model
 from epijax.model.dynamics import DailyModel
 from epijax.model.equilibrium import is_two_way
+from epijax.model.flows.model import has_flows, outline
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import with_triggers
 from epijax.model.parameters import dims_of
@@ -173,6 +174,9 @@ def steady_state(
     model = jax.tree.map(lambda x: x if is_traced(x) else as_floats(x), model)
     start = None if guess is None else {name: as_floats(value) for name, value in guess.items()}
     ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)
+    if has_flows(model):
+        layout, read = outline(model)
+        ignored = tuple(dict.fromkeys([*ignored, *(x for x in layout.totals if x not in read)]))
     if derivatives:
         result = _with_derivatives(model, start, ignored, Selection(model, derivatives))
     else:

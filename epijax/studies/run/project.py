@@ -35,7 +35,7 @@ def run_project(study: Study) -> Outcome:
     best = estimate_of(basis, 0, 0)
     scenarios = {name: _scenario(best.calendar, name, x) for name, x in section.scenarios.items()}
     outcomes = section.outcomes or usual_outcomes(study, best)
-    options = section.model_dump(include={"days", "until", "start", "walks"})
+    options = section.model_dump(include={"days", "until", "start", "walks", "runs"})
     ahead = project(
         basis,
         scenarios or {AS_IS: {}},

@@ -1,0 +1,121 @@
+"""A continuous model whose equations follow from its flows."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeGuard
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.model.base import Model
+from epijax.model.dynamics import ContinuousModel
+from epijax.model.flows import infection
+from epijax.model.flows.flow import Flow
+from epijax.model.flows.latex import equations
+from epijax.model.flows.moves import Layout, Move, changes, collapsed
+from epijax.model.lookup import at_rest
+from epijax.model.parameters import option
+from epijax.model.types import Scalar, Values
+from epijax.runtime.errors import InputError, unknown
+
+
+class FlowModel(ContinuousModel):
+    """A model that is written as flows between compartments, and can also run by chance.
+
+    Define `initial()`, a dict of the people in each compartment, and `flows(t, x)`. The outputs are
+    the compartments, each flow's running total, and whatever `outputs` adds.
+    """
+
+    _: dataclasses.KW_ONLY
+    exact_below: float = option(
+        40, "events of a flow in one leap, below which each is drawn by itself", bounds=(0, np.inf)
+    )
+
+    @abc.abstractmethod
+    def flows(self, t: Scalar, x: Values) -> Mapping[str, Flow]:
+        """The flows by name. `x` has the compartments, and the flows' running totals."""
+
+    def vector_field(self, t: Scalar, state: Any) -> Values:
+        moves = self._moves(t, state)
+        return changes(moves, [move.current(state) for move in moves], state)
+
+    @property
+    def infected_states(self) -> tuple[str, ...]:
+        """Those that lead from an infection to a further one. Empty if the flows do not tell."""
+        return infection.infected(self, _rates) if has_flows(self) else ()
+
+    @property
+    def conserves_people(self) -> bool:
+        """Whether no flow enters from outside, or leaves."""
+        return all(x.source and x.target for x in infection.arrows(outline(self).layout))
+
+    def latex(self) -> str:
+        """The equations, as the rows of an `aligned` environment."""
+        return equations(at_rest(self, self.first_day), outline(self).layout)
+
+    def _completed(self, state: Any) -> Values:
+        if not isinstance(state, Mapping):
+            raise InputError(f"{type(self).__name__}.initial must return a dict of compartments.")
+        layout, _ = self._layout(jnp.asarray(self.first_day, float), dict(state))
+        for name in state.keys() & layout.totals.keys():
+            raise InputError(f"The flow '{name}' has the name of a compartment. Rename it.")
+        return layout.completed(dict(state))
+
+    def _report(self, t: Scalar, state: Any) -> Values:
+        return collapsed(state) | dict(self.outputs(t, collapsed(state)))
+
+    def _moves(self, t: Scalar, state: Values) -> list[Move]:
+        return self._layout(t, state)[0].moves()
+
+    def _layout(self, t: Scalar, state: Values) -> tuple[Layout, set[str]]:
+        """Also gives the totals that the flows read, if the state does not have them yet."""
+        x = _Tentative(collapsed(state))
+        shapes = {name: jnp.shape(people) for name, people in x.items()}
+        layout = Layout(self, self.flows(t, x), shapes)
+        for name in x.missing - layout.totals.keys():
+            raise unknown(f"compartment in {type(self).__name__}.flows", name, [*x, *layout.totals])
+        return layout, x.missing
+
+
+class Outline(NamedTuple):
+    """What holds for any values. `read` are the totals that the flows themselves use."""
+
+    layout: Layout
+    read: set[str]
+
+
+def outline(model: FlowModel) -> Outline:
+    """The flows of its layout are for their ends alone: their rates have no values."""
+    found = []
+
+    def note(model: FlowModel) -> None:
+        plain = at_rest(model, model.first_day)
+        people = {name: jnp.asarray(x, float) for name, x in plain.initial().items()}
+        found.append(Outline(*plain._layout(jnp.zeros(()), people)))
+
+    jax.eval_shape(note, model)
+    return found[0]
+
+
+def has_flows(model: Model) -> TypeGuard[FlowModel]:
+    """Several places as one model have none of their own."""
+    return isinstance(model, FlowModel) and model.flows is not None
+
+
+def _rates(model: Any, people: Values) -> tuple[Layout, Values]:
+    layout, _ = model._layout(jnp.asarray(model.first_day, float), people)
+    return layout, {x: layout.shaped(x, "rate", flow.rate) for x, flow in layout.flows.items()}
+
+
+class _Tentative(dict[str, Any]):
+    """Which totals there are is known only once the flows have been read, and they may use some."""
+
+    def __init__(self, state: Values) -> None:
+        super().__init__(state)
+        self.missing: set[str] = set()
+
+    def __missing__(self, name: str) -> Any:
+        self.missing.add(name)
+        return jnp.zeros_like(max(self.values(), key=jnp.size))

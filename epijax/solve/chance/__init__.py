@@ -1,0 +1,1 @@
+"""A flow model run by chance, with whole people."""
