@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epijax
-from epijax import Scalar, parameter
+from epijax import Flow, Scalar, parameter
 
 AGES = ("00-04", "05-14", "15-34", "35-59", "60-79", "80+")
 PEOPLE = np.array([4, 8, 19, 28, 19, 6]) * 1e6
@@ -18,11 +18,10 @@ def by_age(default, description, **more):
     return parameter(default, description, axes="age", **more)
 
 
-class AgeSeir(epijax.ContinuousModel):
+class AgeSeir(epijax.FlowModel):
     """An SEIR epidemic by age, with contacts at home, at school, at work and elsewhere."""
 
     axes = {"age": AGES}
-    infected_states = ("exposed", "infected")
     rtol = 1e-7
 
     population: Scalar = by_age(PEOPLE, "inhabitants", bounds=(1, 1e10))
@@ -45,32 +44,28 @@ class AgeSeir(epijax.ContinuousModel):
         infected, none = self.prevalence * self.population, jnp.zeros_like(self.population)
         exposed = infected * self.gamma / self.sigma  # as many as keep the infected level
         susceptible = self.population - exposed - infected
-        counts = {"cases": none, "vaccinated": none}
-        return {"susceptible": susceptible, "exposed": exposed, "infected": infected, **counts}
+        later = {"immune": none, "vaccinated": none}
+        return {"susceptible": susceptible, "exposed": exposed, "infected": infected, **later}
 
-    def doses_given(self, state):
+    def doses_given(self, x):
         """The last of the willing come forward over ten days."""
-        return jnp.minimum(self.doses, (self.uptake * self.population - state["vaccinated"]) / 10)
+        return jnp.minimum(
+            self.doses, jnp.maximum(self.uptake * self.population - x["vaccinated"], 0) / 10
+        )
 
-    def new_infections(self, t, state):
+    def flows(self, t, x):
         contacts = self.household + (1 - self.school_closure) * self.school
         contacts += (1 - self.distancing) * (self.work + self.community)
-        return self.beta * state["susceptible"] * (contacts @ (state["infected"] / self.population))
-
-    def vector_field(self, t, state):
-        new, onsets = self.new_infections(t, state), self.sigma * state["exposed"]
-        given = self.doses_given(state)
-        # Doses go to people whatever their past, and those in whom one failed get no second.
-        unprotected = self.population - self.efficacy * state["vaccinated"]
-        protected = self.efficacy * given * state["susceptible"] / unprotected
+        force = self.beta * (contacts @ (x["infected"] / self.population))
+        # Doses go to people whatever their past, so `vaccinated` is a register beside the rest.
+        given, unprotected = self.doses_given(x), self.population - self.efficacy * x["vaccinated"]
         return {
-            "susceptible": -new - protected,
-            "exposed": new - onsets,
-            "infected": onsets - self.gamma * state["infected"],
-            "cases": onsets,
-            "vaccinated": given,
+            "infections": Flow("susceptible", "exposed", force),
+            "cases": Flow("exposed", "infected", self.sigma),
+            "recoveries": Flow("infected", "immune", self.gamma),
+            "protection": Flow("susceptible", "immune", self.efficacy * given / unprotected),
+            "vaccinations": Flow(None, "vaccinated", given),
         }
 
-    def outputs(self, t, state):
-        deceased = self.fatality * state["cases"]
-        return state | {"deceased": deceased, "doses_given": self.doses_given(state)}
+    def outputs(self, t, x):
+        return {"deceased": self.fatality * x["cases"], "doses_given": self.doses_given(x)}

@@ -1,8 +1,8 @@
 import epijax
-from epijax import Scalar, parameter
+from epijax import Flow, Scalar, parameter
 
 
-class SirEconomy(epijax.ContinuousModel):
+class SirEconomy(epijax.FlowModel):
     """An SIR epidemic in which illness and lockdown both cost output."""
 
     population: Scalar = parameter(60e6, "inhabitants", bounds=(1, 1e10))
@@ -17,17 +17,19 @@ class SirEconomy(epijax.ContinuousModel):
 
     def initial(self):
         seed = self.initial_infected
-        return {"susceptible": self.population - seed, "infected": seed, "deceased": 0}
+        return {"susceptible": self.population - seed, "infected": seed, "immune": 0, "deceased": 0}
 
-    def vector_field(self, t, state):
-        s, i = state["susceptible"], state["infected"]
-        new = self.beta * (1 - self.lockdown) * s * i / self.population
-        ending = (self.gamma + self.mu) * i
-        return {"susceptible": -new, "infected": new - ending, "deceased": self.mu * i}
+    def flows(self, t, x):
+        force = self.beta * (1 - self.lockdown) * x["infected"] / self.population
+        return {
+            "infections": Flow("susceptible", "infected", force),
+            "recoveries": Flow("infected", "immune", self.gamma),
+            "dying": Flow("infected", "deceased", self.mu),
+        }
 
-    def outputs(self, t, state):
-        at_work = 1 - (state["infected"] + state["deceased"]) / self.population
-        return state | {"output": at_work * (1 - 0.3 * self.lockdown**2)}
+    def outputs(self, t, x):
+        at_work = 1 - (x["infected"] + x["deceased"]) / self.population
+        return {"output": at_work * (1 - 0.3 * self.lockdown**2)}
 
     def baseline(self, t):
         return {"output": 1}

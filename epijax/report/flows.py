@@ -123,4 +123,6 @@ def _draw(axes: Axes, arrow: Arrow, places: Any, boxes: Any, is_paired: bool) ->
         middle -= (0, 0.2)
     paper = {"fc": "white", "ec": "none", "pad": 0.5}
     text = arrow.flow.replace("_", " ")
-    axes.text(middle[0], middle[1], text, ha="center", va="center", fontsize=8, color=DATA, bbox=paper)
+    axes.text(
+        middle[0], middle[1], text, ha="center", va="center", fontsize=8, color=DATA, bbox=paper
+    )

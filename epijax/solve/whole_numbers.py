@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
-import os; UNROLL=int(os.environ.get('U',1))
 COUNTLESS = 2.0**60
 """So many trials that a binomial count is Poisson."""
 
@@ -30,7 +29,7 @@ def binomial_quantile(level: Array, trials: Array | float, chance: Array) -> Arr
         term = term * ((trials - count) * odds * (1 / (count + 1.0)))
         return few + (reached < level), term, reached + term
 
-    few, *_ = jax.lax.fori_loop(0, _MOST_OF_FEW, onwards, (0 * mean, first, first), unroll=UNROLL)
+    few, *_ = jax.lax.fori_loop(0, _MOST_OF_FEW, onwards, (0 * mean, first, first), unroll=5)
     found = jnp.clip(jnp.where(mean > _MANY, many, few), 0, trials)
     return jnp.where(is_flipped, trials - found, found)
 

@@ -52,7 +52,9 @@ def by_chance(model: FlowModel, segment: Segment, carry: Carry) -> Carry:
             pending = (number == 1) & leaping.any(), carry.state
             carry = carry._replace(state=jax.lax.while_loop(lambda x: x[0], leapt, pending)[1])
             middle, is_first = (now.t + until) / 2, number == 0
-            start = _Progress(jnp.where(is_first, now.t, middle), carry, jnp.where(is_first, *own[:2]))
+            start = _Progress(
+                jnp.where(is_first, now.t, middle), carry, jnp.where(is_first, *own[:2])
+            )
             return _events(model, ~leaping, start, jnp.where(is_first, middle, until))
 
         return _Progress(until, jax.lax.fori_loop(0, 2, half, now.carry), key)

@@ -34,7 +34,9 @@ def leap(moves_at: MovesAt, t: Scalar, length: Scalar, state: Values, key: PRNGK
         for move, hazard, whole, mean in zip(moves, hazards, leaving, expected, strict=True)
     ]
     people = [_people(move, state) for move in moves]
-    early = jax.tree.map(lambda x, mean, n: jnp.minimum(x, _ratio(mean, n)), chances, expected, people)
+    early = jax.tree.map(
+        lambda x, mean, n: jnp.minimum(x, _ratio(mean, n)), chances, expected, people
+    )
     means = jax.tree.map(jnp.multiply, early, people)
     due = _arrivals(moves, means, state)
     late = [
@@ -42,7 +44,9 @@ def leap(moves_at: MovesAt, t: Scalar, length: Scalar, state: Values, key: PRNGK
         for move, total, mean, most in zip(moves, expected, means, chances, strict=True)
     ]
 
-    def draw(present: Values, given: tuple[list[Array], PRNGKeyArray]) -> tuple[Values, list[Array]]:
+    def draw(
+        present: Values, given: tuple[list[Array], PRNGKeyArray]
+    ) -> tuple[Values, list[Array]]:
         counts = _drawn(moves, given[0], present, given[1])
         return _arrivals(moves, counts, state), counts
 
@@ -89,7 +93,9 @@ def _expected(
         amounts = [move.current(ahead) for move in own]
         return amounts, ([move.rate for move in own], amounts)
 
-    _, stages = jax.lax.scan(stage, [jnp.zeros(move.rate.shape) for move in moves], jnp.array(_NODES))
+    _, stages = jax.lax.scan(
+        stage, [jnp.zeros(move.rate.shape) for move in moves], jnp.array(_NODES)
+    )
     return jax.tree.map(lambda x: sum(weight * x[at] for at, weight in enumerate(_WEIGHTS)), stages)
 
 

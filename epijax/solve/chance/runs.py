@@ -1,6 +1,5 @@
 """Many runs by chance: their keys, what a model must be for them, and their gathering."""
 
-import numbers
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
