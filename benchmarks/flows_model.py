@@ -45,7 +45,7 @@ class Twin(epijax.ContinuousModel):
     vaccination: float = parameter(0.003, "rate a day", axes="age")
     efficacy: float = parameter(0.8, "against infection")
     severe: float = parameter(np.geomspace(0.002, 0.2, 16), "share admitted", axes="age")
-    with_totals: bool = True
+    with_totals: bool = epijax.option(True, "whether to sum the flows too")
 
     def initial(self):
         names = [

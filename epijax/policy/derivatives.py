@@ -27,7 +27,7 @@ from epijax.solve.hoisting import pruned
 from epijax.solve.next_generation import declares_infection, effective_numbers
 from epijax.solve.paths.periods import Plan
 from epijax.solve.simulation import simulate, simulate_from
-from epijax.solve.stepping import is_adaptive
+from epijax.solve.stepping import begin, is_adaptive
 
 _REVERSE_COST = 2  # of a row in reverse mode, in directions of forward mode
 # Loops over many groups run as fast without LLVM's further passes, and compile a third sooner.
@@ -164,7 +164,9 @@ def measures_and_past(
     model: Model, keys: tuple[Measure, ...], start: int
 ) -> tuple[list[Array], Array, Carry]:
     """By the model's own solver. Also whether that stalled, and the carries up to day `start`."""
-    carries = run_dynamics(model, model.first_day + jnp.arange(model.days, dtype=float))[2]
+    carries = run_dynamics(
+        model, model.first_day + jnp.arange(model.days, dtype=float), begin(model)
+    )[2]
     run = Course(model, keys, carries, None).trajectory()
     found = [measure(key, model, run) for key in keys]
     return found, carries.stalled.any(), jax.tree.map(lambda x: x[: start + 1], carries)

@@ -164,7 +164,7 @@ def _streaming(
     (model, size), reductions = _abstract(structure, shapes), tuple(map(as_reduction, outcomes))
     daily = daily_outputs(model)
     streams = all(each and _is_daily(each.output, model, daily) for each in reductions)
-    is_plain = streams and advances_as_simulated(model)
+    is_plain = streams and advances_as_simulated(model, [x.output for x in reductions if x])
     return Evaluator(selection, reductions, None, size) if is_plain else None
 
 

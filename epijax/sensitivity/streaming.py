@@ -15,13 +15,16 @@ from jaxtyping import Array, Bool, Float, Int
 from epijax.model.axes import Shape
 from epijax.model.base import Model
 from epijax.model.equilibrium import is_two_way
+from epijax.model.flows.model import has_flows
 from epijax.model.lookup import schedules, triggers, with_rates
 from epijax.model.schedules import Piecewise, Schedule, Window
 from epijax.model.selection import Selection
+from epijax.model.status import StatusCode
 from epijax.model.summaries import Reduction, Tally, path_of
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
+from epijax.solve.flow_faults import flow_status
 from epijax.solve.simulation import deviations
 from epijax.solve.stepping import advance, begin, observes_instants
 from epijax.solve.timetable import values_at
@@ -55,7 +58,7 @@ def reduce_run(
     timetable = jax.vmap(lambda day: _look_up(fixed, day))(days)
     edges, count = _stretches(model, [*stepped.values()])
 
-    first = begin(model)
+    first = begin(model, outputs=[each.output for each in reductions])
     opening = _one_day(model, _outputs(model, _look_up(timed, days[0]), days[0], first))
 
     def read(outputs: Values, name: str) -> Scalar:
@@ -100,7 +103,14 @@ def reduce_run(
         for each, tally in zip(reductions, tallies, strict=True)
     ]
     ends = jnp.stack([read(last, each.output) for each in reductions])
-    return jnp.stack(values), jnp.isfinite(ends).all() & ~carry.stalled
+    ok = jnp.isfinite(ends).all() & ~carry.stalled
+    if has_flows(model):  # on the first and the last day, which costs the loop nothing
+        both = (days[0], _look_up(timed, days[0]), first), (days[-1], final_rates, carry)
+        ok &= (
+            flow_status(model, *jax.tree.map(lambda *x: jnp.stack(x), *both)).outcome
+            == StatusCode.OK
+        )
+    return jnp.stack(values), ok
 
 
 def _is_small(model: Model, progress: _Progress) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from epijax.model.base import Model
 from epijax.model.dynamics import IMPLICIT, ContinuousModel
@@ -19,9 +19,7 @@ from epijax.solve.stepping import advance, begin, is_adaptive, observes_instants
 from epijax.solve.timetable import values_at
 
 
-def run_dynamics(
-    model: Model, days: Array, key: PRNGKeyArray | None = None
-) -> tuple[Paths, Paths, Carry]:
+def run_dynamics(model: Model, days: Array, first: Carry) -> tuple[Paths, Paths, Carry]:
     """The daily outputs, the daily values of schedules and triggers, and the daily carries."""
     # Looking schedules up for all days at once keeps that work, and its gradient, off the loop.
     extended = jnp.append(days, days[-1] + 1)
@@ -35,9 +33,9 @@ def run_dynamics(
         return advance(with_rates(model, rates), day, carry), carry
 
     if is_adaptive(model):
-        carries = run_adaptive(model, None, key)
+        carries = run_adaptive(model, None, first)
     else:
-        _, carries = jax.lax.scan(next_day, begin(model, key), (days, rates_from(model.lead)))
+        _, carries = jax.lax.scan(next_day, first, (days, rates_from(model.lead)))
     rates = rates_from(0)
     if observes_instants(model):
         rates = jax.vmap(functools.partial(values_at, model))(days)
@@ -45,10 +43,10 @@ def run_dynamics(
 
 
 def run_dynamics_at(
-    model: ContinuousModel, times: Array, key: PRNGKeyArray | None = None
+    model: ContinuousModel, times: Array, first: Carry
 ) -> tuple[Paths, Paths, Carry]:
     """The same at any sorted times, for a model with an adaptive solver."""
-    carries = run_adaptive(model, times, key)
+    carries = run_adaptive(model, times, first)
     rates = jax.vmap(functools.partial(values_at, model))(times)
     return *_observed(model, times, rates, carries), carries
 
@@ -56,12 +54,12 @@ def run_dynamics_at(
 def states_at(model: Model, times: Array) -> tuple[Array, Paths, Carry, Status]:
     """The times, the schedules and the carries then. A stepped model gives its last step's."""
     if is_adaptive(model):
-        carries = run_adaptive(model, times)._replace(switched={})
+        carries = run_adaptive(model, times, begin(model))._replace(switched={})
         rates = jax.vmap(functools.partial(values_at, model))(times)
     else:
         days = model.first_day + jnp.arange(model.days, dtype=float)
         index = jnp.floor(times).astype(int) - model.first_day
-        _, rates, carries = run_dynamics(model, days)
+        _, rates, carries = run_dynamics(model, days, begin(model))
         rates = {name: rates[name] for name in schedules(model)}
         times, rates, carries = jax.tree.map(lambda x: x[index], (days, rates, carries))
     return times, rates, carries, status_of(model, by_name(carries.state), None, times, carries)

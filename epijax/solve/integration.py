@@ -1,10 +1,11 @@
 """The run of a model with an adaptive solver: by `diffeqsolve`, or else by our own loop."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from epijax.model.base import Model, moves_at_switches
 from epijax.model.dynamics import ContinuousModel
@@ -51,20 +52,18 @@ def needs_whole_days(model: Model) -> bool:
     return any(each.daily for each in outlines(model).values())
 
 
-def advances_as_simulated(model: Model) -> bool:
+def advances_as_simulated(model: Model, outputs: Sequence[str]) -> bool:
     """Whether `advance`, with each day's values of the schedules, repeats `simulate` exactly."""
     if not is_adaptive(model):
         return True
-    state = jax.eval_shape(begin, model).state
+    state = jax.eval_shape(lambda x: begin(x, None, outputs), model).state
     return not schedules(model) and model.time_unit == "day" and uses_own_loop(model, state)
 
 
-def run_adaptive(
-    model: ContinuousModel, times: Times | None, key: PRNGKeyArray | None = None
-) -> Carry:
+def run_adaptive(model: ContinuousModel, times: Times | None, first: Carry) -> Carry:
     """The carries at the sorted `times`, or on every day. Their record of switches may be finer."""
-    first, stops = begin(model, key), _stops(model, times)
-    if key is not None or uses_own_loop(model, first.state):
+    stops = _stops(model, times)
+    if first.key is not None or uses_own_loop(model, first.state):
         carries = _by_own_loop(model, first, stops, times is None and model.time_unit == "day")
         asked = jax.tree.map(lambda x: x[stops.asked], carries)
         return asked._replace(switched=carries.switched)

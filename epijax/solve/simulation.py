@@ -233,7 +233,7 @@ def _run(
         solve: Any = solve_equilibrium if isinstance(model, EquilibriumModel) else solve_feedback
         outputs, status, plan = solve(model, approach)
         return outputs, {}, [status, status_of(model, outputs, names, days)], plan
-    outputs, rates, carries = run_dynamics(model, days, key)
+    outputs, rates, carries = run_dynamics(model, days, begin(model, key, names))
     outputs, plan = rates | outputs, approach.plan
     statuses = _statuses(model, outputs, names, days, rates, carries)
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
@@ -259,7 +259,7 @@ def _simulate_at(
     outputs: Paths = {}
     switched, statuses, plan = None, [verdict], None
     if is_adaptive(model) and not is_two_way(model):
-        outputs, rates, carries = run_dynamics_at(model, times, key)
+        outputs, rates, carries = run_dynamics_at(model, times, begin(model, key, names))
         outputs, switched = rates | outputs, carries.switched
         statuses += _statuses(model, outputs, names, times, rates, carries)
         original = model.at(model.first_day - 1)

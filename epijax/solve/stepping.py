@@ -1,16 +1,21 @@
 """Any model as a map from one day to the next."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from epijax.model.axes import split_element
 from epijax.model.base import Model, moves_at_switches
 from epijax.model.dynamics import ContinuousModel, DailyModel
+from epijax.model.flows.model import has_flows, without_unread
 from epijax.model.lookup import schedules, triggers, with_rates, with_triggers
 from epijax.model.triggers import Switches, Trigger
 from epijax.model.types import Scalar
+from epijax.runtime.mistakes import explaining
 from epijax.solve.adaptive import Segment, integrate
 from epijax.solve.carry import Carry, caught_up, observe, seen_by
 from epijax.solve.chance.events import chain
@@ -31,19 +36,27 @@ def observes_instants(model: Model) -> bool:
     return is_adaptive(model) and moves_at_switches(model)
 
 
-def begin(model: Model, key: PRNGKeyArray | None = None) -> Carry:
+def begin(
+    model: Model, key: PRNGKeyArray | None = None, outputs: Sequence[str] | None = None
+) -> Carry:
     """The first day. A trigger whose threshold is already passed starts on.
 
     The initial state sees the parameters of the day before, so a shock on the first day is a
-    surprise. With a `key`, the run is by chance.
+    surprise. With a `key`, the run is by chance. With `outputs`, it need give no others.
     """
     day, rules = jnp.asarray(model.first_day, float), triggers(model)
     active = {name: jnp.zeros(rule.start.shape) for name, rule in rules.items()}
     before = with_triggers(model.at(day - 1), active)
     never = {name: Switches.none(rule, day - 1) for name, rule in rules.items()}
     size = jnp.asarray(one_day(model), float)
-    carry = Carry(first_state(before), active, never, size, jnp.array(False), day, key=key)
-    carry = carry.in_whole_people()
+    state = first_state(before)
+    if outputs and has_flows(before):
+        watched = [name for rule in rules.values() for name in rule.watched]
+        with explaining(type(model).__name__), contextlib.suppress(KeyError):  # explained later
+            state = without_unread(
+                before, state, (split_element(x)[0] for x in [*outputs, *watched])
+            )
+    carry = Carry(state, active, never, size, jnp.array(False), day, key=key).in_whole_people()
     if moves_at_switches(model):
         carry = carry._replace(seen={x: getattr(before, x) for x in schedules(model) | rules})
     if not rules:

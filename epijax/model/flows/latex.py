@@ -134,7 +134,7 @@ def _rates(model: Any, layout: Layout) -> dict[str, _Term]:
     people = {x: jnp.zeros(shape) for x, shape in (layout.compartments | layout.totals).items()}
 
     def numbers(values: Any, people: Any, t: Any) -> dict[str, Any]:
-        flows = with_rates(model, values).flows(t, people).items()
+        flows = with_rates(model, values)._layout(t, people)[0].flows.items()
         shares = {x: y for name, flow in flows for x, _, y in flow._branches(name) if y is not None}
         return {name: flow.rate for name, flow in flows} | shares
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeGuard
 
 import jax
@@ -16,9 +16,11 @@ from epijax.model.flows.flow import Flow
 from epijax.model.flows.latex import equations
 from epijax.model.flows.moves import Layout, Move, changes, collapsed
 from epijax.model.lookup import at_rest
-from epijax.model.parameters import option
+from epijax.model.parameters import declarations, option
 from epijax.model.types import Scalar, Values
 from epijax.runtime.errors import InputError, unknown
+
+_SEE_THE_STATE = ("vector_field", "constrain", "on_switch")
 
 
 class FlowModel(ContinuousModel):
@@ -35,7 +37,7 @@ class FlowModel(ContinuousModel):
 
     @abc.abstractmethod
     def flows(self, t: Scalar, x: Values) -> Mapping[str, Flow]:
-        """The flows by name. `x` has the compartments, and the flows' running totals."""
+        """The flows by name. `x` is a dict of the compartments; `x[flow]` is a running total."""
 
     def vector_field(self, t: Scalar, state: Any) -> Values:
         moves = self._moves(t, state)
@@ -64,19 +66,19 @@ class FlowModel(ContinuousModel):
         return layout.completed(dict(state))
 
     def _report(self, t: Scalar, state: Any) -> Values:
-        return collapsed(state) | dict(self.outputs(t, collapsed(state)))
+        return collapsed(state) | dict(self.outputs(t, _Compartments(self, state)))
 
     def _moves(self, t: Scalar, state: Values) -> list[Move]:
         return self._layout(t, state)[0].moves()
 
     def _layout(self, t: Scalar, state: Values) -> tuple[Layout, set[str]]:
-        """Also gives the totals that the flows read, if the state does not have them yet."""
-        x = _Tentative(collapsed(state))
+        """Also gives the totals that the flows read."""
+        x = _Compartments(self, state, is_tentative=True)
         shapes = {name: jnp.shape(people) for name, people in x.items()}
         layout = Layout(self, self.flows(t, x), shapes)
-        for name in x.missing - layout.totals.keys():
+        for name in x.read - layout.totals.keys():
             raise unknown(f"compartment in {type(self).__name__}.flows", name, [*x, *layout.totals])
-        return layout, x.missing
+        return layout, x.read
 
 
 class Outline(NamedTuple):
@@ -109,13 +111,37 @@ def _rates(model: Any, people: Values) -> tuple[Layout, Values]:
     return layout, {x: layout.shaped(x, "rate", flow.rate) for x, flow in layout.flows.items()}
 
 
-class _Tentative(dict[str, Any]):
-    """Which totals there are is known only once the flows have been read, and they may use some."""
+def without_unread(model: FlowModel, state: Values, wanted: Iterable[str]) -> Values:
+    """Without the running totals that neither the model nor these outputs need.
 
-    def __init__(self, state: Values) -> None:
-        super().__init__(state)
-        self.missing: set[str] = set()
+    The model's parameters must be plain.
+    """
+    kind, t = type(model), jnp.asarray(model.first_day, float)
+    if hasattr(kind, "new_infections") or any(
+        getattr(kind, method) is not getattr(FlowModel, method) for method in _SEE_THE_STATE
+    ):
+        return state
+    (layout, read), x = model._layout(t, state), _Compartments(model, state)
+    known = {*collapsed(state), *model.outputs(t, x), *declarations(model)}
+    if not known.issuperset(wanted := {*wanted}):  # an economy's, which may follow from any
+        return state
+    unread = layout.totals.keys() - wanted - read - x.read - model.baseline(t).keys()
+    return {name: people for name, people in state.items() if name not in unread}
+
+
+class _Compartments(dict[str, Any]):
+    """What `flows` and `outputs` see. Totals come only by name, so `sum(x.values())` is everyone.
+
+    Which totals there are is known only once the flows have been read, and they may use some. So a
+    tentative one has a 0 for any name.
+    """
+
+    def __init__(self, model: FlowModel, state: Values, is_tentative: bool = False) -> None:
+        self.whole, self.read, self.is_tentative = collapsed(state), set[str](), is_tentative
+        super().__init__({name: self.whole[name] for name in model.initial()})
 
     def __missing__(self, name: str) -> Any:
-        self.missing.add(name)
-        return jnp.zeros_like(max(self.values(), key=jnp.size))
+        self.read.add(name)
+        if self.is_tentative and name not in self.whole:
+            return jnp.zeros_like(max(self.values(), key=jnp.size))
+        return self.whole[name]

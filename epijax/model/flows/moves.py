@@ -105,10 +105,7 @@ class Layout:
     """
 
     def __init__(self, model: Model, flows: Any, shapes: Mapping[str, Shape]) -> None:
-        """`shapes` are of the compartments, and maybe of the totals."""
-        self.model, self.flows = model, _checked(model, flows)
-        counted = {x for name, flow in flows.items() for x, *_ in flow._branches(name)} | {*flows}
-        self.compartments = {x: shape for x, shape in shapes.items() if x not in counted}
+        self.model, self.flows, self.compartments = model, _checked(model, flows), dict(shapes)
         self.stages: dict[str, int] = {}
         self.totals: dict[str, Shape] = {}
         for name, flow in self.flows.items():
@@ -258,6 +255,4 @@ def _checked(model: Model, flows: Any) -> Mapping[str, Flow]:
                 f"The stages of the flow '{name}' must be a whole number from 1, of a stay in its "
                 "source. To vary them, declare an epijax.option."
             )
-        if name in map(whole, ends):
-            raise InputError(f"The flow '{name}' has the name of a compartment. Rename it.")
     return flows

@@ -53,7 +53,7 @@ def by_chance(model: FlowModel, segment: Segment, carry: Carry) -> Carry:
             carry = carry._replace(state=jax.lax.while_loop(lambda x: x[0], leapt, pending)[1])
             middle, is_first = (now.t + until) / 2, number == 0
             start = _Progress(
-                jnp.where(is_first, now.t, middle), carry, jnp.where(is_first, *own[:2])
+                jnp.where(is_first, now.t, middle), carry, jnp.where(is_first, own[0], own[1])
             )
             return _events(model, ~leaping, start, jnp.where(is_first, middle, until))
 

@@ -19,6 +19,7 @@ from epijax.solve.dynamics import run_dynamics
 from epijax.solve.equations import explained
 from epijax.solve.paths.periods import Approach, Plan, check_count, concluded, solve_with_news
 from epijax.solve.paths.problem import PathProblem, lagged
+from epijax.solve.stepping import begin
 
 
 class Period(NamedTuple):
@@ -37,7 +38,7 @@ def solve_economy(
 
     def as_foreseen(expected: ForwardLooking) -> PathProblem:
         days = model.first_day + jnp.arange(model.days, dtype=float)
-        outputs, rates, _ = run_dynamics(expected, days)
+        outputs, rates, _ = run_dynamics(expected, days, begin(expected))
         return economy_problem(expected, rates | outputs, rates, model.days)
 
     problem = approach.pose(model, economy_problem(model, outputs, rates, model.days))
