@@ -1,4 +1,4 @@
-"""An SEIR by age with vaccination and hospital care: as flows, and its twin written by hand."""
+"""Models of 16 ages: one with vaccination and hospital care, its twin by hand, and a plain SEIR."""
 
 import numpy as np
 
@@ -45,16 +45,12 @@ class Twin(epijax.ContinuousModel):
     vaccination: float = parameter(0.003, "rate a day", axes="age")
     efficacy: float = parameter(0.8, "against infection")
     severe: float = parameter(np.geomspace(0.002, 0.2, 16), "share admitted", axes="age")
-    with_totals: bool = epijax.option(True, "whether to sum the flows too")
+    with_totals: bool = epijax.option(False, "whether to sum the flows too")
 
     def initial(self):
-        names = [
-            *"vehrd",
-            *(self.currents(dict.fromkeys("sveih", self.seeds)) if self.with_totals else ()),
-        ]
-        return {"s": self.population - self.seeds, "i": self.seeds} | dict.fromkeys(
-            names, 0 * self.seeds
-        )
+        totals = self.currents(dict.fromkeys("sveih", self.seeds)) if self.with_totals else ()
+        empty = dict.fromkeys([*"vehrd", *totals], 0 * self.seeds)
+        return {"s": self.population - self.seeds, "i": self.seeds, **empty}
 
     def currents(self, x):
         force = self.beta * (self.contacts @ (x["i"] / self.population))
@@ -83,4 +79,22 @@ class Twin(epijax.ContinuousModel):
             "h": now["admissions"] - now["discharges"] - now["deaths"],
             "r": now["recoveries"] + now["discharges"],
             "d": now["deaths"],
+        }
+
+
+class Seir(epijax.FlowModel):
+    axes, days = Care.axes, 200
+    population: float = parameter(1e5, "inhabitants", axes="age")
+    seeds: float = parameter(10, "infected at first", axes="age")
+    beta: float = parameter(0.05, "risk a contact")
+
+    def initial(self):
+        none = 0 * self.seeds
+        return {"s": self.population - self.seeds, "e": none, "i": self.seeds, "r": none}
+
+    def flows(self, t, x):
+        return {
+            "infections": Flow("s", "e", self.beta * (CONTACTS @ (x["i"] / self.population))),
+            "onsets": Flow("e", "i", 1 / 3),
+            "recoveries": Flow("i", "r", 1 / 5),
         }

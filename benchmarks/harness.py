@@ -42,6 +42,8 @@ def speed_up(what, ours, peer, peer_name, at_least=None):
 
 
 def duration(seconds):
+    if seconds >= 100:
+        return f"{seconds:,.0f} s"
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
 

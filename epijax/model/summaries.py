@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from epijax.model.axes import Shape, as_key, describe, find_index, shape_of, split_element
 from epijax.model.base import Model
 from epijax.model.calendar import DAYS_IN
+from epijax.model.flows.model import has_flows
 from epijax.model.formulas import Formula, formula_of
 from epijax.model.forward import ForwardLooking
 from epijax.model.lookup import at_rest, triggers
@@ -105,7 +106,8 @@ def measure(key: Measure, model: Model, run: Trajectory, *, smooth: bool = False
         try:
             return _COSTS[key](model, run)
         except InputError as error:
-            raise InputError(f"This model has no measure of '{key}'. {error}") from None
+            remedy = f"For its output of that name, write final({key})." if key in run else error
+            raise InputError(f"This model has no measure of '{key}'. {remedy}") from None
     formula = formula_of(key)
     summary, days = formula.summary, formula.days(model, len(run.times))
     if summary == "days":
@@ -245,6 +247,8 @@ def _population(
     """The parameter, or else the compartments on the first day: of the group, if it has its own."""
     if "population" in declarations(model):
         parts = [model.at(model.first_day).population]  # type: ignore[attr-defined]
+    elif has_flows(model):
+        parts = [*map(jnp.asarray, at_rest(model, model.first_day - 1).initial().values())]
     elif "susceptible" in run:
         parts = [run[name][0] for name in EPIDEMIC if name in run]
     else:

@@ -116,7 +116,10 @@ class ScenarioRunner:
         places = len(estimate.places) * estimate.has_places
         for scenario, whole in self.outlines.items():
             model = self.scenarios.model(scenario)
-            read = [x for name in names for x in outputs_read(name, name, model, whole)[0]]
+            # Not bare, since `deaths` would then be the measure of that name.
+            read = [
+                x for name in names for x in outputs_read(name, f"sum({name})", model, whole)[0]
+            ]
             own = tuple(dict.fromkeys(split_element(name)[0] for name in names))
             functions[scenario] = _Paths(tuple(sorted({*read})) or self._dynamic[:1], own)
             for name in own:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from epijax.model.base import Model
 from epijax.model.trajectory import Trajectory
 from epijax.projection.bands import WHOLE, band_table
 from epijax.projection.outbreaks import DIED_OUT, LEFT, PEAK, SIZE, Outbreaks
@@ -30,10 +31,15 @@ _BINS = 60
 
 
 def with_chance(
-    report: Report, found: Mapping[str, Outbreaks], equations: Mapping[str, Trajectory]
+    report: Report,
+    found: Mapping[str, Outbreaks],
+    models: Mapping[str, Model],
+    equations: Mapping[str, Trajectory],
 ) -> Report:
     """A report of the equations' runs, with those by chance before them."""
-    table = pd.DataFrame({label: pd.Series(_in_words(each)) for label, each in found.items()})
+    table = pd.DataFrame(
+        {label: pd.Series(_in_words(each, models[label])) for label, each in found.items()}
+    )
     count = len(next(iter(found.values())).outcomes)
     caption = f"Over {count:,} runs: the median, and the range that holds 95% of them."
     blocks: list[Block] = [
@@ -45,7 +51,9 @@ def with_chance(
             f"{min(SAMPLES, count)} of them, and dashed, the equations."
         )
         heading = "Runs by chance" + f": {label}" * (len(found) > 1)
-        blocks.append(Chart(heading, plot_runs(each.paths, equations[label]), caption))
+        blocks.append(
+            Chart(heading, plot_runs(each.paths, models[label], equations[label]), caption)
+        )
     if sized := {label: each for label, each in found.items() if each.threshold}:
         caption = "The infections of each run, without the first cases."
         blocks.append(Chart("Final sizes", _plot_sizes(sized), caption))
@@ -60,14 +68,17 @@ def bands_of(runs: Trajectory, names: Sequence[str]) -> pd.DataFrame:
 
 
 @styled
-def plot_runs(runs: Trajectory, equations: Trajectory | None = None) -> Figure:
+def plot_runs(
+    runs: Trajectory, model: Model | None = None, equations: Trajectory | None = None
+) -> Figure:
     """Each output's total: its bands, and the first few runs."""
-    names = epidemic_outputs(runs.outputs) + economic_outputs(runs.outputs)
+    names = epidemic_outputs(runs.outputs, model) + economic_outputs(runs.outputs)
     bands, times = bands_of(runs, names), runs.times if runs.dates is None else runs.dates
     figure, by_name = path_panels(names, dated=runs.dates is not None, unit=runs.time_unit)
     for name, axes in by_name.items():
         for number, path in enumerate(shown(name, runs.total(name)[:SAMPLES])):
-            axes.plot(times, path, color=DATA, lw=0.4, alpha=0.6, gid=f"run {number}")
+            label = None if number else "single runs"
+            axes.plot(times, path, color=DATA, lw=0.5, gid=f"run {number}", label=label)
         draw_band(axes, bands[bands["output"] == name], name, COLOURS[0], "median")
         if equations is not None:
             path = shown(name, equations.total(name))
@@ -101,13 +112,13 @@ def _lead(found: Outbreaks, whose: str) -> str:
     return text
 
 
-def _in_words(found: Outbreaks) -> dict[str, str]:
+def _in_words(found: Outbreaks, model: Model) -> dict[str, str]:
     table, texts = found.outcomes, {}
     if found.threshold:
         texts["Die out early"] = _share(table[DIED_OUT])
         texts["Nobody infected at the end"] = _share(table[LEFT] == 0)
         texts |= {title(name): _spread(table[name]) for name in (SIZE, PEAK)}
-    for name in epidemic_outputs(found.paths.outputs):
+    for name in epidemic_outputs(found.paths.outputs, model):
         texts[f"{title(name)} at the end"] = _spread(table[f"final({name})"])
     return texts
 

@@ -57,6 +57,11 @@ def plot_flows(model: Model) -> Figure:
     return figure
 
 
+def in_order(layout: Layout) -> list[str]:
+    """The compartments, as the diagram has them from left to right."""
+    return sorted(places := _places(layout), key=places.__getitem__)
+
+
 def _places(layout: Layout) -> dict[str, tuple[float, float]]:
     """A column for each step of the longest way there, which never turns back on itself."""
     links = [x for x in arrows(layout) if x.source and x.target]

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 
 from epijax.model.axes import split_element
 from epijax.model.base import Model
+from epijax.model.flows.model import has_flows, outline
 from epijax.model.trajectory import ECONOMIC, EPIDEMIC, Trajectory
+from epijax.report.flows import in_order
 from epijax.report.phrases import meaning
 from epijax.report.style import (
     COLOURS,
@@ -27,12 +29,18 @@ from epijax.report.style import (
 MOST_LINES = 12
 """Groups in one panel. More are a heat map."""
 
-_MOST_TICKS = 24
+_MOST_TICKS, _MOST_COMPARTMENTS = 24, 12
+_LETTERS = {letter: at for at, letter in enumerate("seird")}
 
 
-def epidemic_outputs(names: Collection[str]) -> list[str]:
-    """The usual compartments, or for a model with other names whatever is not economic."""
+def epidemic_outputs(names: Collection[str], model: Model | None = None) -> list[str]:
+    """A flow model's compartments, the usual ones, or else whatever is not economic."""
+    if model is not None and has_flows(model):
+        return [name for name in in_order(outline(model).layout) if name in names][
+            :_MOST_COMPARTMENTS
+        ]
     others = [name for name in names if name.removesuffix("_deviation") not in ECONOMIC]
+    others.sort(key=lambda name: _LETTERS.get(name.lower(), len(_LETTERS)))
     return [name for name in EPIDEMIC if name in names] or others[:6]
 
 

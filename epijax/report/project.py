@@ -277,7 +277,7 @@ def plot_projection(ahead: Projection) -> Figure:
 def _panels(ahead: Projection, present: Collection[str], chosen: Sequence[str]) -> list[str]:
     apart = {*declarations(ahead._model), REPRODUCTION_NUMBER}
     measured = [x for x in ahead._measured if x not in apart]
-    usual = [x for x in epidemic_outputs(present) if x not in (*apart, *_UNSEEN)]
+    usual = [x for x in epidemic_outputs(present, ahead._model) if x not in (*apart, *_UNSEEN)]
     usual += [x for x in present if x.startswith(REPORTED)] + economic_outputs(present)[:1]
     names = [*dict.fromkeys([*measured, *(chosen or usual)])]
     return names if chosen else names[: max(_MOST_PANELS, len(measured))]

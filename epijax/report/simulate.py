@@ -40,7 +40,9 @@ def simulation_report(
     solved = [x for x in panels if any(x in run for run in runs.values())]
     if banded is not None:
         blocks += course_blocks(banded, panels=panels)
-    elif names := solved or [x for run in runs.values() for x in epidemic_outputs(run.outputs)]:
+    elif names := solved or [
+        x for key in runs for x in epidemic_outputs(runs[key].outputs, models[key])
+    ]:
         blocks.append(Chart("Outputs" if solved else "Epidemic", plot_paths(runs, names)))
     names = [x for run in runs.values() for x in economic_outputs(run.outputs)]
     if names and not panels:
@@ -92,7 +94,7 @@ def _cleaned(run: Trajectory, name: str) -> np.ndarray:
 
 def _outcomes(model: Model, run: Trajectory) -> dict[str, Any]:
     """`extremes` in words."""
-    figures, texts = extremes(run), {}
+    figures, texts = extremes(model, run), {}
     for name in run.outputs:
         if (key := f"{title(name)} at the end") in figures:
             figures[key] = _cleaned(run, name)[-1]
@@ -104,14 +106,14 @@ def _outcomes(model: Model, run: Trajectory) -> dict[str, Any]:
     return texts
 
 
-def extremes(run: Trajectory) -> dict[str, float]:
+def extremes(model: Model, run: Trajectory) -> dict[str, float]:
     """The headline figures of a run."""
     figures: dict[str, float] = {}
     if "infected" in run:
         infected = np.asarray(run.total("infected"))
         figures["Peak infected"] = infected.max()
         figures[f"{run.time_unit.capitalize()} of the peak"] = run.times[infected.argmax()]
-    for name in epidemic_outputs(run.outputs):
+    for name in epidemic_outputs(run.outputs, model):
         if name not in ("susceptible", "exposed", "infected"):
             figures[f"{title(name)} at the end"] = np.asarray(run.total(name))[-1]
     for name in economic_outputs(run.outputs):

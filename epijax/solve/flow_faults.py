@@ -25,16 +25,18 @@ def flow_status(model: FlowModel, times: Array, rates: Paths, carries: Carry) ->
     given = jax.lax.stop_gradient((times, rates, carries.state))
     currents, excesses = jax.vmap(measured)(*given)
     faults = {text: excess > _ROUNDING for text, excess in excesses.items()}
-    is_finite = jnp.all(jnp.stack([jnp.isfinite(x.sum()) for x in carries.state.values()]))
     for name, current in currents.items():
-        least, most = current.min(axis=1), jnp.max(jnp.nan_to_num(jnp.abs(current), posinf=0))
-        faults[f"The flow '{name}' has a negative rate {{when}}."] = least < -_ROUNDING * most
-        text = f"The rate of the flow '{name}' is not a finite number {{when}}."
-        is_first = jnp.arange(len(times)) == 0
-        faults[text] = ~jnp.isfinite(current.sum(axis=1)) & (is_finite | is_first)
+        net, gross = current.sum(axis=1), jnp.abs(current).sum(axis=1)
+        allowed = _ROUNDING * jnp.nan_to_num(gross, posinf=0).max()
+        faults[f"The flow '{name}' has a negative rate {{when}}."] = gross - net > allowed
+        faults[f"The rate of the flow '{name}' is not a finite number {{when}}."] = ~jnp.isfinite(
+            net
+        )
     table = jnp.stack([*faults.values()], axis=1)
     first = jnp.argmax(table.any(axis=1))
-    outcome = jnp.where(table[first].any(), StatusCode.BAD_FLOW, StatusCode.OK)
+    # A state that is lost already is not the flows' fault.
+    is_sound = jnp.isfinite(sum(people[first].sum() for people in given[2].values()))
+    outcome = jnp.where(table[first].any() & is_sound, StatusCode.BAD_FLOW, StatusCode.OK)
     texts = tuple(f"{text} Check it, and the parameters." for text in faults)
     return Status(outcome, given[0][first], jnp.argmax(table[first]), jnp.zeros(()), texts)
 

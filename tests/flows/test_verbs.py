@@ -42,7 +42,8 @@ def test_a_flows_total_is_fitted_sampled_and_forecast():
         problem, horizon=1, settings=epijax.ForecastSettings(drift={})
     ).to_frame()
     truth = epijax.simulate(Sir(population=1e6, seeds=50, beta=0.35))["infections"]
-    assert table["value"].median() == pytest.approx(float(truth[56] - truth[49]), rel=0.02)
+    end = (pd.Timestamp(table["target_end_date"][0]).date() - START).days
+    assert table["value"].median() == pytest.approx(float(truth[end] - truth[end - 7]), rel=0.02)
 
 
 @pytest.mark.long
@@ -86,6 +87,15 @@ def test_a_sweep_counts_a_negative_rate_as_a_failure():
     wanted = [epijax.simulate(Sir(solver="euler", gamma=x))["r"][-1] for x in rates[rates > 0]]
     np.testing.assert_allclose(swept["size"][rates > 0], wanted, rtol=1e-12)
     assert np.isnan(swept["size"][2])
+
+
+def test_a_flow_may_be_called_deaths_and_a_share_is_of_everyone():
+    model = model_of(lambda x: {"deaths": Flow("a", "b", 0.1)}).set(solver="euler")
+    ahead = epijax.project(model, outcomes={"share": "final(deaths_share)"})
+    assert ahead.to_frame()["share"][0] == pytest.approx(1 - 0.9**20)
+    assert ahead.bands(["deaths"])["median"].max() == pytest.approx(100 * (1 - 0.9**20))
+    with pytest.raises(epijax.InputError, match=r"write final\(deaths\)"):
+        epijax.project(model, outcomes={"dead": "deaths"})
 
 
 class Market(epijax.ForwardLooking):

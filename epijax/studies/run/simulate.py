@@ -81,7 +81,7 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
             )
     findings: dict[str, Any] = {
         "last_day": last_day,
-        "outcomes": {label: extremes(run) for label, run in runs.items()},
+        "outcomes": {label: extremes(models[label], run) for label, run in runs.items()},
         "switch_times": {
             label: {name: run.switch_times(name) for name in run.rules()}
             for label, run in runs.items()
@@ -93,7 +93,7 @@ def run_simulations(studies: dict[str, Study], last_day: int | None) -> Outcome:
     notes = [*report.notes, *(text for basis in bases.values() for text in basis.notes)]
     report = dataclasses.replace(report, notes=notes, warnings=[*report.warnings, *warnings])
     if by_chance:
-        report = with_chance(report, by_chance, runs)
+        report = with_chance(report, by_chance, models, runs)
         findings["by_chance"] = {label: _chances(each) for label, each in by_chance.items()}
         tables |= _chance_tables(by_chance)
     # Runs on different calendars cannot share a chart.
