@@ -44,6 +44,7 @@ nav:
       - scaling.md
   - Write a model:
       - own-model.md
+      - flows.md
       - strata.md
       - forward-looking.md
       - age-structure.md

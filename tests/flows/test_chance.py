@@ -72,6 +72,16 @@ def test_in_a_large_population_the_mean_is_that_of_the_equations():
         np.testing.assert_allclose(runs[name].mean(axis=0), equations[name], rtol=0.01)
 
 
+@pytest.mark.long
+def test_leaps_keep_the_mean_and_the_spread_of_exact_runs():
+    leaping, exact = (
+        epijax.simulate(Sir(seeds=50, days=60, exact_below=x), runs=1500, seed=5)["i"].max(axis=1)
+        for x in (40, np.inf)
+    )
+    assert stats.ttest_ind(leaping, exact).pvalue > RARE
+    assert stats.bartlett(leaping, exact).pvalue > RARE
+
+
 class Immigration(epijax.FlowModel):
     arrivals: float = epijax.parameter(3, "a day")
 

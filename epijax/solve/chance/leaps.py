@@ -2,7 +2,8 @@
 
 A Runge-Kutta step of fourth order says how many people each move is expected to take. Those who
 are in a compartment leave by a multinomial draw. What that leaves of the expected number falls to a
-second draw, among those who have just arrived. So nobody leaves who is not there.
+second draw, among those who have just arrived. So nobody leaves who is not there. Last, the luck of
+these draws acts on the rates, as when one more case goes on to infect others within the leap.
 """
 
 import collections
@@ -50,8 +51,23 @@ def leap(moves_at: MovesAt, t: Scalar, length: Scalar, state: Values, key: PRNGK
         counts = _drawn(moves, given[0], present, given[1])
         return _arrivals(moves, counts, state), counts
 
-    both = jax.tree.map(lambda *x: jnp.stack(x), early, late), jax.random.split(key)
-    return moved(moves, [x[0] + x[1] for x in jax.lax.scan(draw, state, both)[1]], state)
+    keys = jax.random.split(key, 3)
+    both = jax.tree.map(lambda *x: jnp.stack(x), early, late), keys[:2]
+    counts = [x[0] + x[1] for x in jax.lax.scan(draw, state, both)[1]]
+
+    # On average the luck has half of the leap in which to act.
+    drawn, mean = moved(moves, counts, state), moved(moves, expected, state)
+    middle = jax.tree.map(lambda first, last: jnp.maximum(first + last, 0) / 2, state, mean)
+    luck = jax.tree.map(lambda x, y: length / 2 * (x - y), drawn, mean)
+    rises = jax.jvp(lambda x: [y.rate for y in moves_at(t + length / 2, x)], (middle,), (luck,))[1]
+    answers = [move._replace(rate=rise) for move, rise in zip(moves, rises, strict=True)]
+    more = jnp.nan_to_num(end_to_end([x.current(middle) for x in answers]), posinf=0, neginf=0)
+    more = jnp.maximum(
+        jnp.floor(more + jax.random.uniform(keys[2], more.shape)), -end_to_end(counts)
+    )
+    final = moved(moves, by_move(more, moves), drawn)
+    is_possible = end_to_end([*final.values()]).min() >= 0
+    return jax.tree.map(lambda x, y: jnp.where(is_possible, x, y), final, drawn)
 
 
 def chain_step(moves: Sequence[Move], state: Values, key: PRNGKeyArray) -> Values:
