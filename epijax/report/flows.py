@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from epijax.model.base import Model
 from epijax.model.flows.infection import Arrow, arrows
 from epijax.model.flows.model import has_flows, outline
-from epijax.model.flows.moves import Layout
+from epijax.model.flows.moves import FlowLayout
 from epijax.report.document import Chart
 from epijax.report.style import COLOURS, DATA, panels, styled
 from epijax.runtime.errors import InputError
@@ -57,12 +57,12 @@ def plot_flows(model: Model) -> Figure:
     return figure
 
 
-def in_order(layout: Layout) -> list[str]:
+def in_order(layout: FlowLayout) -> list[str]:
     """The compartments, as the diagram has them from left to right."""
     return sorted(places := _places(layout), key=places.__getitem__)
 
 
-def _places(layout: Layout) -> dict[str, tuple[float, float]]:
+def _places(layout: FlowLayout) -> dict[str, tuple[float, float]]:
     """A column for each step of the longest way there, which never turns back on itself."""
     links = [x for x in arrows(layout) if x.source and x.target]
     order = [*dict.fromkeys([*(x.source or "" for x in links), *layout.compartments])]
@@ -94,7 +94,7 @@ def _places(layout: Layout) -> dict[str, tuple[float, float]]:
     return {name: (float(x), float(y)) for name, (x, y) in places.items()}
 
 
-def _label(name: str, layout: Layout) -> str:
+def _label(name: str, layout: FlowLayout) -> str:
     """With its stages, and the flows that stay within it."""
     within = [x.flow for x in arrows(layout) if x.source == x.target == name]
     more = [f"{layout.stages[name]} stages"] if name in layout.stages else []

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from epijax.inference.forecast.growth import UNSEEN
 from epijax.inference.forecast.modes import Mode
-from epijax.inference.forecast.outlooks import Outlook
+from epijax.inference.forecast.outlooks import PlaceOutlook
 from epijax.inference.forecast.scores import Quantiles
 
 Misses = Float[np.ndarray, "ahead origin"]
@@ -90,7 +90,7 @@ def records(mode: Mode) -> dict[str, Record]:
     return found
 
 
-def _misses_of_trend(outlook: Outlook, name: str, origins: np.ndarray) -> Misses:
+def _misses_of_trend(outlook: PlaceOutlook, name: str, origins: np.ndarray) -> Misses:
     growth, place, _ = outlook.learnt[name]
     misses = growth.misses[: outlook.ahead, :, place]
     back = (outlook.data.time_of(growth.panel.last) - origins) // 7

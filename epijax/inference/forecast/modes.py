@@ -17,7 +17,7 @@ from epijax.inference.engine.objective import Objective
 from epijax.inference.engine.trust_region import TrustRegion
 from epijax.inference.fit.multistart import CANDIDATES, fit, rough_fit
 from epijax.inference.forecast.ties import Ties
-from epijax.inference.forecast.window import Window, corrections
+from epijax.inference.forecast.window import RecentWindow, corrections
 from epijax.inference.parameters.space import Space
 from epijax.model.box import Transform
 from epijax.runtime.errors import ComputationError
@@ -34,7 +34,7 @@ _ROUGH_STARTS = 4
 class Mode(NamedTuple):
     """One place's. The covariance, and the expansion's slopes, are on the `scale`."""
 
-    window: Window
+    window: RecentWindow
     objective: Objective
     scale: Transform
     point: Vector
@@ -52,7 +52,7 @@ class Mode(NamedTuple):
         return float(np.linalg.slogdet(self.covariance)[1] / 2 - self.expansion.loss)
 
     def points_of(self, name: str, kind: str) -> slice:
-        """Where a term's points lie in the expansion. `kind` is as for `Window.number`."""
+        """Where a term's points lie in the expansion. `kind` is as for `RecentWindow.number`."""
         number = self.window.number(name, kind)
         edges = np.cumsum([0, *(len(term.index) for term in self.objective.terms)])
         return slice(edges[number], edges[number + 1])
@@ -89,7 +89,7 @@ class Mode(NamedTuple):
         return self._replace(objective=objective, expansion=expansion)
 
 
-def drifting_mode(window: Window) -> Mode:
+def drifting_mode(window: RecentWindow) -> Mode:
     """From the priors' centres, so that no later data have a say."""
     held, scored = window.held, window.held.terms[: len(window.targets)]
     joint = _joint([window], [held])
@@ -114,7 +114,7 @@ def drifting_mode(window: Window) -> Mode:
     return mode
 
 
-def rough_mode(window: Window, seed: int) -> Mode:
+def rough_mode(window: RecentWindow, seed: int) -> Mode:
     """Of a window in which nothing drifts, from a few starts."""
     box = window.problem.space.near_priors()
     candidates = box.draw(np.random.default_rng(seed), _ROUGH_STARTS + CANDIDATES)
@@ -122,7 +122,7 @@ def rough_mode(window: Window, seed: int) -> Mode:
     return _mode(window, window.held, _space([window]).start_at(vector), converged=False)
 
 
-def steady_mode(window: Window, seed: int) -> Mode:
+def steady_mode(window: RecentWindow, seed: int) -> Mode:
     """Of a window in which nothing drifts, as `sample` finds it: from where `fit` ends."""
     problem = copy.copy(window.problem)
     problem.objectives = [window.held]
@@ -147,14 +147,14 @@ def tied(modes: Sequence[Mode], ties: Ties) -> list[Mode]:
     return _modes(windows, objectives, found.laplace, found.converged)
 
 
-def _space(windows: Sequence[Window], *roles: Any) -> Space:
+def _space(windows: Sequence[RecentWindow], *roles: Any) -> Space:
     boxes, priors = [x.problem.space.place for x in windows], [x.held.priors for x in windows]
     names = [each.outlook.data.place for each in windows]
     return Space(boxes, windows[0].problem.sites, priors, names, *roles, is_open=True)
 
 
 def _joint(
-    windows: Sequence[Window], objectives: Sequence[Objective], *roles: Any
+    windows: Sequence[RecentWindow], objectives: Sequence[Objective], *roles: Any
 ) -> JointObjective:
     return JointObjective(_space(windows, *roles), objectives, [()] * len(windows))
 
@@ -172,13 +172,16 @@ def _descent(
     )
 
 
-def _mode(window: Window, objective: Objective, point: Vector, converged: bool) -> Mode:
+def _mode(window: RecentWindow, objective: Objective, point: Vector, converged: bool) -> Mode:
     joint = _joint([window], [objective])
     return _modes([window], [objective], Laplace(joint, joint.expand(point)), converged)[0]
 
 
 def _modes(
-    windows: Sequence[Window], objectives: Sequence[Objective], laplace: Laplace, converged: bool
+    windows: Sequence[RecentWindow],
+    objectives: Sequence[Objective],
+    laplace: Laplace,
+    converged: bool,
 ) -> list[Mode]:
     if np.isinf(laplace.expansion.loss):
         raise ComputationError(
@@ -199,7 +202,7 @@ def _modes(
     ]
 
 
-def _starts(window: Window) -> list[Vector]:
+def _starts(window: RecentWindow) -> list[Vector]:
     """The middle of each prior, with the drifting rates constant at several levels."""
     space, starts = window.problem.space, []
     box = space.near_priors()

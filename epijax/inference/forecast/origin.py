@@ -12,7 +12,7 @@ from epijax.inference.forecast import guards
 from epijax.inference.forecast.contest import Record, records
 from epijax.inference.forecast.known import KnownSeries
 from epijax.inference.forecast.modes import Mode, drifting_mode, rough_mode, steady_mode, tied
-from epijax.inference.forecast.outlooks import Outlook, PlaceToForecast, outlooks
+from epijax.inference.forecast.outlooks import PlaceOutlook, PlaceToForecast, outlooks
 from epijax.inference.forecast.plan import STEADY
 from epijax.inference.forecast.policies import Path
 from epijax.inference.forecast.prediction import predicted, revised
@@ -21,7 +21,7 @@ from epijax.inference.forecast.results import Forecast
 from epijax.inference.forecast.scores import LEVELS, Quantiles
 from epijax.inference.forecast.ties import Ties
 from epijax.inference.forecast.weeks import labels, outcomes
-from epijax.inference.forecast.window import Window
+from epijax.inference.forecast.window import RecentWindow
 from epijax.model.plausibility import counts_people
 from epijax.runtime.errors import EpijaxError
 
@@ -71,12 +71,12 @@ def forecast_places(
     return {place: made.get(place) or failures[place] for place in cases}
 
 
-def _first_mode(outlook: Outlook, seed: int) -> Mode:
+def _first_mode(outlook: PlaceOutlook, seed: int) -> Mode:
     """With `auto` lags, the one of the highest marginal likelihood."""
     plan, tried = outlook.plan, []
     for days in _LAGS if "auto" in plan.lags.values() else [0]:
         lags = {name: days if lag == "auto" else int(lag) for name, lag in plan.lags.items()}
-        window = Window(outlook, plan.accounts[0], lags)
+        window = RecentWindow(outlook, plan.accounts[0], lags)
         tried.append(drifting_mode(window) if window.account.drifts else steady_mode(window, seed))
     return max(tried, key=lambda each: each.log_evidence)
 
@@ -108,13 +108,13 @@ def _rivals(modes: Mapping[str, Mode], seed: int) -> dict[str, _Rival]:
         if number >= _TRIED and not any(each.weight for each in found.values()):
             break
         try:
-            found[place] = _rival(Window(window.outlook, STEADY, window.lags), seed)
+            found[place] = _rival(RecentWindow(window.outlook, STEADY, window.lags), seed)
         except EpijaxError:  # such as a model that cannot be solved for so long: it has no say
             continue
     return found
 
 
-def _rival(window: Window, seed: int) -> _Rival:
+def _rival(window: RecentWindow, seed: int) -> _Rival:
     past = records(mode := rough_mode(window, seed))
     if any(each.is_hopeless for each in past.values()):
         return _Rival(mode, past, 0.0)

@@ -43,7 +43,7 @@ class Learnt(NamedTuple):
     lag: float
 
 
-class Outlook(NamedTuple):
+class PlaceOutlook(NamedTuple):
     """One place at one origin.
 
     Attributes:
@@ -80,9 +80,9 @@ def outlooks(
     origin: dt.date,
     ahead: int | list[dt.date],
     policy: Mapping[str, Path],
-) -> dict[str, Outlook | EpijaxError]:
+) -> dict[str, PlaceOutlook | EpijaxError]:
     """`ahead` is a number of weeks, or their last days."""
-    found: dict[str, Outlook | EpijaxError] = {}
+    found: dict[str, PlaceOutlook | EpijaxError] = {}
     data, schedules = {}, {}
     for place, case in cases.items():
         try:
@@ -121,7 +121,7 @@ def outlooks(
         learnt = _learnt(cases[next(iter(alike))].plan, alike, data, leading, present, last)
         for place, own in alike.items():
             when = origin, data[place].time_of(present), dates[place]
-            found[place] = Outlook(
+            found[place] = PlaceOutlook(
                 cases[place].plan, data[place], own, learnt[place], leading, *when, schedules[place]
             )
     return found

@@ -11,7 +11,7 @@ import numpy as np
 
 from epijax.datasets.observations import Observations
 from epijax.datasets.reports import Reports
-from epijax.inference.forecast.outlooks import Outlook
+from epijax.inference.forecast.outlooks import PlaceOutlook
 from epijax.inference.forecast.plan import Account, ForecastPlan
 from epijax.inference.forecast.weeks import DAY, as_counts, in_weeks, uncensored
 from epijax.inference.initial_state import SEEDS, InitialState, assigned, default
@@ -91,7 +91,7 @@ class Span(NamedTuple):
 
 
 def pose(
-    outlook: Outlook,
+    outlook: PlaceOutlook,
     account: Account,
     span: Span,
     targets: Mapping[str, Target],

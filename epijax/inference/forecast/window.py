@@ -15,7 +15,7 @@ import numpy as np
 
 from epijax.inference.engine.objective import Objective
 from epijax.inference.forecast.laws import RobustCounts, TrendShocks
-from epijax.inference.forecast.outlooks import Outlook
+from epijax.inference.forecast.outlooks import PlaceOutlook
 from epijax.inference.forecast.plan import Account
 from epijax.inference.forecast.policies import acting
 from epijax.inference.forecast.posing import Span, pose, with_policy
@@ -51,7 +51,7 @@ class Coming(NamedTuple):
     pieces: int
 
 
-class Window:
+class RecentWindow:
     """
     Attributes:
         targets: By series, in the order of the problem's terms.
@@ -60,7 +60,7 @@ class Window:
         planned: Its model with the changes that are decided or stated. None if there are none.
     """
 
-    def __init__(self, outlook: Outlook, account: Account, lags: Mapping[str, int]) -> None:
+    def __init__(self, outlook: PlaceOutlook, account: Account, lags: Mapping[str, int]) -> None:
         self.outlook, self.account, self.lags = outlook, account, dict(lags)
         plan, data, model = outlook.plan, outlook.data, outlook.plan.model
         first = data.time_of(model.date_of(model.first_day))

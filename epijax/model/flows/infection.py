@@ -14,13 +14,13 @@ import numpy as np
 
 from epijax.model.base import Model
 from epijax.model.flows.flow import whole
-from epijax.model.flows.moves import Layout
+from epijax.model.flows.moves import FlowLayout
 from epijax.model.lookup import with_rates
 from epijax.model.parameters import Option, Parameter, declarations, ends_over, unset_value
 from epijax.model.shapes import levels, value_shape
 from epijax.model.types import Values
 
-Rates = Callable[[Any, Values], tuple[Layout, Values]]
+Rates = Callable[[Any, Values], tuple[FlowLayout, Values]]
 """Each flow's, for a model and the people in its compartments."""
 
 _INSIDE = 0.01  # of a parameter's range, since a value on its bound may switch a flow off
@@ -35,7 +35,7 @@ class Arrow(NamedTuple):
     target: str | None
 
 
-def arrows(layout: Layout) -> list[Arrow]:
+def arrows(layout: FlowLayout) -> list[Arrow]:
     return [
         Arrow(name, whole(flow.source), whole(target))
         for name, flow in layout.flows.items()
@@ -43,7 +43,7 @@ def arrows(layout: Layout) -> list[Arrow]:
     ]
 
 
-def new_infections(layout: Layout, infected: Collection[str]) -> list[Arrow]:
+def new_infections(layout: FlowLayout, infected: Collection[str]) -> list[Arrow]:
     """Those into the infected from elsewhere. What the infected shed into a reservoir is none."""
     entering = [x for x in arrows(layout) if x.target in infected and x.source not in infected]
     first = {arrow.target for arrow in entering if arrow.source}
@@ -75,7 +75,7 @@ class _Kind:
 
 @functools.lru_cache(maxsize=32)
 def _infected(kind: _Kind, rates: Rates) -> tuple[str, ...]:
-    model, layouts = kind.model, list[Layout]()
+    model, layouts = kind.model, list[FlowLayout]()
     del kind.model  # which may hold tracers
     with jax.core.eval_context():
         probe = jax.jit(functools.partial(_probe, rates=rates, layouts=layouts))
@@ -118,7 +118,7 @@ def _reached(
     return found
 
 
-def _probe(model: Model, rates: Rates, layouts: list[Layout]) -> tuple[Values, Values]:
+def _probe(model: Model, rates: Rates, layouts: list[FlowLayout]) -> tuple[Values, Values]:
     """By flow: whether its rate rises with each compartment, and whether it is nil without those.
 
     The small compartments are made smaller still, as they are when few are infected.

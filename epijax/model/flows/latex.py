@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from epijax.model.axes import split_element
 from epijax.model.flows.flow import whole
-from epijax.model.flows.moves import Layout
+from epijax.model.flows.moves import FlowLayout
 from epijax.model.lookup import with_rates
 from epijax.model.parameters import Parameter, declarations
 
@@ -71,7 +71,7 @@ class _Term(NamedTuple):
         return self.text if self.binding >= binding else rf"\left({self.text}\right)"
 
 
-def equations(model: Any, layout: Layout) -> str:
+def equations(model: Any, layout: FlowLayout) -> str:
     """For a model whose parameters are plain numbers."""
     rates = _rates(model, layout)
     rows = [row for name in layout.compartments for row in _balances(name, layout, rates)]
@@ -84,7 +84,9 @@ def equations(model: Any, layout: Layout) -> str:
     return " \\\\\n".join(f"{left} &= {right}" for left, right in rows)
 
 
-def _balances(name: str, layout: Layout, rates: Mapping[str, _Term]) -> Iterator[tuple[str, str]]:
+def _balances(
+    name: str, layout: FlowLayout, rates: Mapping[str, _Term]
+) -> Iterator[tuple[str, str]]:
     """A compartment's equation, or that of each of its stages."""
     count = layout.stages.get(name, 0)
     for stage in range(1, count + 1) if count else [0]:
@@ -95,7 +97,7 @@ def _balances(name: str, layout: Layout, rates: Mapping[str, _Term]) -> Iterator
 
 
 def _terms(
-    name: str, stage: int, label: str, layout: Layout, rates: Mapping[str, _Term]
+    name: str, stage: int, label: str, layout: FlowLayout, rates: Mapping[str, _Term]
 ) -> Iterator[str]:
     """What one flow adds to a compartment and takes from it. Without stages, `stage` is 0."""
     flow = layout.flows[label]
@@ -127,7 +129,7 @@ def _terms(
             yield f"+ {at(target)}" + r"\sum " * is_summed + amount
 
 
-def _rates(model: Any, layout: Layout) -> dict[str, _Term]:
+def _rates(model: Any, layout: FlowLayout) -> dict[str, _Term]:
     """By flow, and the shares by their branches' totals."""
     declared = {x: y for x, y in declarations(model).items() if isinstance(y, Parameter)}
     values = {x: getattr(model, x) for x in declared if getattr(model, x) is not None}

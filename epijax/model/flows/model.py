@@ -14,7 +14,7 @@ from epijax.model.dynamics import ContinuousModel
 from epijax.model.flows import infection
 from epijax.model.flows.flow import Flow
 from epijax.model.flows.latex import equations
-from epijax.model.flows.moves import Layout, Move, changes, collapsed
+from epijax.model.flows.moves import FlowLayout, Move, changes, collapsed
 from epijax.model.lookup import at_rest
 from epijax.model.parameters import declarations, option
 from epijax.model.types import Scalar, Values
@@ -71,31 +71,31 @@ class FlowModel(ContinuousModel):
     def _moves(self, t: Scalar, state: Values) -> list[Move]:
         return self._layout(t, state)[0].moves()
 
-    def _layout(self, t: Scalar, state: Values) -> tuple[Layout, set[str]]:
+    def _layout(self, t: Scalar, state: Values) -> tuple[FlowLayout, set[str]]:
         """Also gives the totals that the flows read."""
         x = _Compartments(self, state, is_tentative=True)
         shapes = {name: jnp.shape(people) for name, people in x.items()}
-        layout = Layout(self, self.flows(t, x), shapes)
+        layout = FlowLayout(self, self.flows(t, x), shapes)
         for name in x.read - layout.totals.keys():
             raise unknown(f"compartment in {type(self).__name__}.flows", name, [*x, *layout.totals])
         return layout, x.read
 
 
-class Outline(NamedTuple):
+class FlowOutline(NamedTuple):
     """What holds for any values. `read` are the totals that the flows themselves use."""
 
-    layout: Layout
+    layout: FlowLayout
     read: set[str]
 
 
-def outline(model: FlowModel) -> Outline:
+def outline(model: FlowModel) -> FlowOutline:
     """The flows of its layout are for their ends alone: their rates have no values."""
     found = []
 
     def note(model: FlowModel) -> None:
         plain = at_rest(model, model.first_day)
         people = {name: jnp.asarray(x, float) for name, x in plain.initial().items()}
-        found.append(Outline(*plain._layout(jnp.zeros(()), people)))
+        found.append(FlowOutline(*plain._layout(jnp.zeros(()), people)))
 
     jax.eval_shape(note, model)
     return found[0]
@@ -106,7 +106,7 @@ def has_flows(model: Model) -> TypeGuard[FlowModel]:
     return isinstance(model, FlowModel) and model.flows is not None
 
 
-def _rates(model: Any, people: Values) -> tuple[Layout, Values]:
+def _rates(model: Any, people: Values) -> tuple[FlowLayout, Values]:
     layout, _ = model._layout(jnp.asarray(model.first_day, float), people)
     return layout, {x: layout.shaped(x, "rate", flow.rate) for x, flow in layout.flows.items()}
 

@@ -96,7 +96,7 @@ def summed(amounts: Iterable[tuple[Part | None, Array]], state: Values) -> Value
     return {x: sum(y[1:], y[0]) if y else jnp.zeros_like(state[x]) for x, y in found.items()}
 
 
-class Layout:
+class FlowLayout:
     """The shape of the state that these flows need. It does not look at their rates.
 
     Attributes:
