@@ -3,7 +3,6 @@
 import dataclasses
 import datetime as dt
 import math
-import numbers
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -226,7 +225,8 @@ def _several(given: "Tabular | Sequence[Tabular]", option: str) -> "Sequence[Tab
 
 
 def _check_population(population: float | None) -> None:
-    is_count = isinstance(population, numbers.Real) and 1 <= float(population) < math.inf
+    number: Any = np.asarray(population)  # which may be a model's own
+    is_count = number.dtype.kind in "iuf" and not number.ndim and 1 <= number < math.inf
     if population is not None and not is_count:
         raise InputError(f"--population must be a number of people, not {population!r}.")
 

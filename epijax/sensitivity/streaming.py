@@ -24,7 +24,8 @@ from epijax.model.summaries import Reduction, Tally, path_of
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Paths, Scalar, Values
 from epijax.solve.carry import Carry, observe
-from epijax.solve.flow_faults import flow_status
+from epijax.solve.dynamics import status_of
+from epijax.solve.flow_faults import with_flow_faults
 from epijax.solve.simulation import deviations
 from epijax.solve.stepping import advance, begin, observes_instants
 from epijax.solve.timetable import values_at
@@ -106,10 +107,9 @@ def reduce_run(
     ok = jnp.isfinite(ends).all() & ~carry.stalled
     if has_flows(model):  # on the first and the last day, which costs the loop nothing
         both = (days[0], _look_up(timed, days[0]), first), (days[-1], final_rates, carry)
-        ok &= (
-            flow_status(model, *jax.tree.map(lambda *x: jnp.stack(x), *both)).outcome
-            == StatusCode.OK
-        )
+        times, rates, carries = jax.tree.map(lambda *x: jnp.stack(x), *both)
+        status = status_of(model, {"day": times}, None, times)
+        ok &= with_flow_faults(status, model, times, rates, carries).outcome == StatusCode.OK
     return jnp.stack(values), ok
 
 

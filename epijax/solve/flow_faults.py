@@ -1,8 +1,12 @@
 """Flows that cannot be, at any of a run's times: negative rates, and shares that do not add up."""
 
+import dataclasses
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from epijax.model.flows.model import FlowModel
 from epijax.model.flows.moves import summed
@@ -14,36 +18,66 @@ from epijax.solve.carry import Carry
 _ROUNDING = 1e-6  # of a flow's largest size, or of 1
 
 
-def flow_status(model: FlowModel, times: Array, rates: Paths, carries: Carry) -> Status:
-    """`rates` are the values of the schedules and triggers at those times."""
+class _Measured(NamedTuple):
+    """
+    Attributes:
+        currents: Each flow's people in a unit of time.
+        excesses: By how much each other rule is broken, by the text that says so.
+        is_plain: Whether every rate is a number from 0, and no rule is broken.
+    """
+
+    currents: Values
+    excesses: Values
+    is_plain: Bool[Array, "..."]
+
+
+def with_flow_faults(
+    status: Status, model: FlowModel, times: Array, rates: Paths, carries: Carry
+) -> Status:
+    """A flow that cannot be takes the place of any other failure, since it is the cause.
+
+    `rates` are the values of the schedules and triggers at those times.
+    """
+    model, times, rates, states = jax.lax.stop_gradient((model, times, rates, carries.state))
     is_chain = carries.key is not None and model.solver == "euler"
+    measure = jax.jit(jax.vmap(functools.partial(_measured, model, is_chain)), inline=True)
+    texts: list[str] = []
 
-    def measured(t: Scalar, rates: Values, state: Values) -> tuple[Values, Values]:
-        state = {name: jnp.maximum(people, 0) for name, people in state.items()}
-        return _measured(with_rates(model, rates), t, state, is_chain)
+    def first_fault() -> tuple[Array, ...]:
+        faults = _faults(measure(times, rates, states))
+        texts[:] = (f"{text} Check it, and the parameters." for text in faults)
+        table = jnp.stack([*faults.values()], axis=1)
+        first = jnp.argmax(table.any(axis=1))
+        # A state that is lost already is not the flows' fault.
+        is_sound = jnp.isfinite(sum(people[first].sum() for people in states.values()))
+        return table[first].any() & is_sound, first, jnp.argmax(table[first])
 
-    given = jax.lax.stop_gradient((times, rates, carries.state))
-    currents, excesses = jax.vmap(measured)(*given)
-    faults = {text: excess > _ROUNDING for text, excess in excesses.items()}
-    for name, current in currents.items():
-        net, gross = current.sum(axis=1), jnp.abs(current).sum(axis=1)
-        allowed = _ROUNDING * jnp.nan_to_num(gross, posinf=0).max()
-        faults[f"The flow '{name}' has a negative rate {{when}}."] = gross - net > allowed
-        faults[f"The rate of the flow '{name}' is not a finite number {{when}}."] = ~jnp.isfinite(
-            net
-        )
-    table = jnp.stack([*faults.values()], axis=1)
-    first = jnp.argmax(table.any(axis=1))
-    # A state that is lost already is not the flows' fault.
-    is_sound = jnp.isfinite(sum(people[first].sum() for people in given[2].values()))
-    outcome = jnp.where(table[first].any() & is_sound, StatusCode.BAD_FLOW, StatusCode.OK)
-    texts = tuple(f"{text} Check it, and the parameters." for text in faults)
-    return Status(outcome, given[0][first], jnp.argmax(table[first]), jnp.zeros(()), texts)
+    is_plain = measure(times, rates, states).is_plain.all()
+    is_bad, first, fault = jax.lax.cond(is_plain, lambda: (False, 0, 0), first_fault)
+    return dataclasses.replace(
+        status,
+        outcome=jnp.where(is_bad, StatusCode.BAD_FLOW, status.outcome),
+        day=jnp.where(is_bad, times[first], status.day),
+        culprit=jnp.where(is_bad, len(status.names) + fault, status.culprit),
+        names=(*status.names, *texts),
+    )
 
 
-def _measured(model: FlowModel, t: Scalar, state: Values, is_chain: bool) -> tuple[Values, Values]:
-    """Each flow's people in a unit of time; and by how much each other rule is broken."""
-    layout, _ = jax.lax.stop_gradient(model)._layout(t, state)
+def _faults(measured: _Measured) -> dict[str, Bool[Array, " time"]]:
+    faults = {text: excess > _ROUNDING for text, excess in measured.excesses.items()}
+    for name, current in measured.currents.items():
+        allowed = _ROUNDING * jnp.nan_to_num(jnp.abs(current), posinf=0).max()
+        faults[f"The flow '{name}' has a negative rate {{when}}."] = current.min(axis=1) < -allowed
+        text = f"The rate of the flow '{name}' is not a finite number {{when}}."
+        faults[text] = ~jnp.isfinite(current.sum(axis=1))
+    return faults
+
+
+def _measured(
+    model: FlowModel, is_chain: bool, t: Scalar, rates: Values, state: Values
+) -> _Measured:
+    state = {name: jnp.maximum(people, 0) for name, people in state.items()}
+    layout, _ = with_rates(model, rates)._layout(t, state)
     moves, currents, excesses = layout.moves(), {}, {}
     for name, flow in layout.flows.items():
         own = [x for x in moves if x.flow == name]
@@ -61,4 +95,6 @@ def _measured(model: FlowModel, t: Scalar, state: Values, is_chain: bool) -> tup
         flows = " and ".join({x.flow: 0 for x in moves if x.source and x.source.name == name})
         text = f"With solver='euler', the flows {flows} take more than all of {name} {{when}}."
         excesses[text] = jnp.max(jnp.where(state[name] > 0, leaving[name], 0)) - 1
-    return currents, excesses
+    checks = [((x.rate >= 0) & (x.rate < jnp.inf)).all() for x in moves]
+    checks += [excess <= _ROUNDING for excess in excesses.values()]
+    return _Measured(currents, excesses, functools.reduce(jnp.logical_and, checks))

@@ -30,7 +30,7 @@ from epijax.solve.carry import Carry, observe
 from epijax.solve.chance.runs import check_by_chance, gathered, run_keys
 from epijax.solve.dynamics import run_dynamics, run_dynamics_at, status_of
 from epijax.solve.equations import explained
-from epijax.solve.flow_faults import flow_status
+from epijax.solve.flow_faults import with_flow_faults
 from epijax.solve.next_generation import check_defined, declares_infection, effective_numbers
 from epijax.solve.paths.economy import solve_economy
 from epijax.solve.paths.equilibrium import solve_equilibrium
@@ -235,7 +235,7 @@ def _run(
         return outputs, {}, [status, status_of(model, outputs, names, days)], plan
     outputs, rates, carries = run_dynamics(model, days, begin(model, key, names))
     outputs, plan = rates | outputs, approach.plan
-    statuses = _statuses(model, outputs, names, days, rates, carries)
+    statuses = [_status(model, outputs, names, days, rates, carries)]
     if isinstance(model, ForwardLooking) and (names is None or set(names) - outputs.keys()):
         economy, status, plan = solve_economy(model, outputs, rates, approach)
         outputs |= economy
@@ -243,12 +243,11 @@ def _run(
     return outputs, carries.switched, statuses, plan
 
 
-def _statuses(
+def _status(
     model: Model, outputs: Paths, names: Any, times: Array, rates: Paths, carries: Carry
-) -> list[Status]:
-    """A flow that cannot be comes first, since it is the cause of any other failure."""
+) -> Status:
     status = status_of(model, outputs, names, times, carries)
-    return [flow_status(model, times, rates, carries), status] if has_flows(model) else [status]
+    return with_flow_faults(status, model, times, rates, carries) if has_flows(model) else status
 
 
 @program(static=(2,))
@@ -261,7 +260,7 @@ def _simulate_at(
     if is_adaptive(model) and not is_two_way(model):
         outputs, rates, carries = run_dynamics_at(model, times, begin(model, key, names))
         outputs, switched = rates | outputs, carries.switched
-        statuses += _statuses(model, outputs, names, times, rates, carries)
+        statuses.append(_status(model, outputs, names, times, rates, carries))
         original = model.at(model.first_day - 1)
         outputs |= jax.vmap(functools.partial(deviations, original))(times, outputs)
     outputs = _reproduction(model, times, names, key) | outputs

@@ -30,8 +30,8 @@ def missed(mode: Mode, name: str) -> Iterator[str]:
             advice = " If it is still incomplete, give --vintages or --incomplete DAYS."
             yield (
                 f"The report of {name} for the week to {outlook.data.date_of(ends[at])}, "
-                f"{values[at]:,.6g}, lies far outside the fit, {means[at]:,.6g}. If it is sound, "
-                f"do not rely on this forecast.{advice if miss < 0 else ''}"
+                f"{_shown(values[at])}, lies far outside the fit, {_shown(means[at])}. If it is "
+                f"sound, do not rely on this forecast.{advice if miss < 0 else ''}"
             )
             return
 
@@ -67,10 +67,15 @@ def far_out(
     is_far = (median > _MEDIAN_REACH * (upper + few)) | (top > _INTERVAL_REACH * (upper + few))
     for at in np.flatnonzero(is_far | (_MEDIAN_REACH * (median + few) < lower))[:1]:
         yield (
-            f"The forecast of {name} for the week to {dates[at]}, {median[at]:,.6g} and up to "
-            f"{top[at]:,.6g}, lies far outside the last {_RECENT} weeks' reports, {least:,.6g} to "
-            f"{most:,.6g}, and the model's own dynamics do not bear it out. Check the data."
+            f"The forecast of {name} for the week to {dates[at]}, {_shown(median[at])} and up to "
+            f"{_shown(top[at])}, lies far outside the last {_RECENT} weeks' reports, "
+            f"{_shown(least)} to {_shown(most)}, and the model's own dynamics do not bear it out. "
+            "Check the data."
         )
+
+
+def _shown(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _relative_spread(mode: Mode, name: str) -> float:
