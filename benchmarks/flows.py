@@ -9,10 +9,10 @@ import numpy as np
 import epijax
 from benchmarks import flows_peers as peers
 from benchmarks.flows_model import Care, Seir, Twin
-from benchmarks.harness import Figure, best_times, duration, run_python, speed_up
+from benchmarks.harness import Figure, duration, run_python, speed_up
 from epijax.runtime.setup import cores
 
-RUNS, SAMPLE = 10_000, 100
+RUNS, SAMPLE, CALLS = 10_000, 100, 1000
 CLOSE = 0.01  # of the equations' peak
 
 _SUMMARIES = f"""
@@ -32,8 +32,10 @@ def against_the_twin():
         "With every flow's total, running": (epijax.simulate, Twin(with_totals=True)),
     }
     for what, (function, twin) in cases.items():
-        calls = [lambda f=function, x=model: f(x) for model in (Care(), twin)]
-        (ours, _), (peer, _) = best_times(*calls, rounds=100)
+        # The best of calls this short is a matter of luck, so they take turns and give a median.
+        models = Care(), twin
+        times = [[timed(function, model)[0] for model in models] for _ in range(CALLS)]
+        ours, peer = np.median(times, axis=0)
         what += " 16 ages as flows: time over its hand-written twin's"
         yield Figure(
             what, ours / peer, "x", at_most=1.1, detail=f"{duration(ours)}, {duration(peer)}"
@@ -42,7 +44,7 @@ def against_the_twin():
 
 def timed(function, *arguments):
     start = time.perf_counter()
-    result = function(*arguments)
+    result = jax.block_until_ready(function(*arguments))
     return time.perf_counter() - start, result
 
 
