@@ -29,24 +29,27 @@ plugins:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - How to:
+  - Learn what happened:
       - data.md
-      - fitting.md
       - observation.md
+      - fitting.md
       - sampling.md
-      - change-points.md
       - places.md
+  - See what comes next:
       - forecasting.md
       - hubs.md
+  - Decide:
       - scenarios.md
       - policy.md
       - sensitivity.md
-      - scaling.md
   - Write a model:
       - own-model.md
       - flows.md
       - strata.md
       - forward-looking.md
+      - solvers.md
+  - Follow an example:
+      - change-points.md
       - age-structure.md
       - targeted-lockdowns.md
   - Published models:
@@ -56,13 +59,13 @@ nav:
       - models/kemp-benedict.md
       - models/eichenbaum.md
       - models/daedalus.md
-  - Reference:
+  - Run at scale:
+      - scaling.md
+      - performance.md
+  - Look something up:
       - command-line.md
       - studies.md
       - api.md
       - docstrings.md
       - glossary.md
-  - Methods:
-      - solvers.md
       - architecture.md
-      - performance.md
