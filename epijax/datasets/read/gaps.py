@@ -98,8 +98,9 @@ def weekly(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
     sizes = np.abs(np.nan_to_num(change[change != 0]))
     filler, is_weekly = np.zeros(len(time), bool), np.zeros(len(time), bool)
     for first, last in _runs(np.diff(moves) % WEEK == 0):
-        least = _LEAST_WEEKS if np.median(sizes[first : last + 1]) >= _STEADY else 2 * _LEAST_WEEKS
-        if last - first >= least:
+        if last - first >= 2 * _LEAST_WEEKS or (
+            last - first >= _LEAST_WEEKS and np.median(sizes[first : last + 1]) >= _STEADY
+        ):
             since = max(moves[first - 1], moves[first] - WEEK) if first else -np.inf
             until = moves[last + 1] if last + 1 < len(moves) else np.inf
             inside, on_the_day = (since < time) & (time < until), (time - moves[first]) % WEEK == 0
@@ -130,7 +131,10 @@ def stalled(reports: Reports) -> tuple[Reports, Float[np.ndarray, " time"]]:
         return reports.take(~silent), time[silent]
     is_count, rises = reports.kind == "count", _Rises(reports)
     gaps = np.flatnonzero(is_count & (start[1:] > time[:-1]) & (change[1:] != 0)) + 1
-    for first, after in [*_runs(change == 0), *((x, x) for x in gaps.tolist())]:
+    ends = np.append(time, np.inf)
+    # Most runs of zeros are too short to look into.
+    pauses = [(a, b) for a, b in _runs(change == 0) if ends[b] - time[max(a - 1, 0)] >= WEEK]
+    for first, after in [*pauses, *((x, x) for x in gaps.tolist())]:
         is_made_up = rises.make_up_for(first, after)
         if is_made_up or (first < after and rises.stop_abruptly(first, after)):
             silent[first:after] = True
@@ -157,14 +161,17 @@ class _Rises:
         if (length := resumed - began) < WEEK:
             return False
         before = self._rate(began - 2 * WEEK, began)
+        if not (before * length >= _FEW and self.change[after] > _FEW):
+            return False
         since = self._rate(end, end + 2 * WEEK)
         if since == 0 and self.time[-1] < end + WEEK:  # reports may not come every day
             since = np.nan
         largest = np.nanmax(self.change[:first][self.time[:first] > began - 2 * WEEK], initial=0)
-        least, own = np.fmin(before, since), max(np.fmax(before, since) * (end - resumed), largest)
-        halfway = np.sqrt(max(own * (own + least * length), 0))
+        rate = before if np.isnan(since) else np.sqrt(before * max(since, 0))
+        own = max(np.fmax(before, since) * (end - resumed), largest)
+        halfway = np.sqrt(max(own * (own + rate * length), 0))
         is_large = self.change[after] > max(halfway, own + max(2 * own**0.5, _FEW))
-        return bool(is_large and before * length >= _FEW and least > 0)
+        return bool(is_large and rate > 0)
 
     def stop_abruptly(self, first: int, after: int) -> bool:
         """Whether too many were due for chance, and any later reports go on as before."""
@@ -183,6 +190,8 @@ class _Rises:
         is_brisk = least >= _STEADY and rate * length >= (_DUE if least >= _BRISK else _OVERDUE)
         if is_brisk and (is_last or abs(change[after]) >= least / 2):
             return True
+        if not self._rate(began - WEEK, began) * WEEK >= _FEW:
+            return False
         weeks = began - WEEK * np.arange(_SETTLED)
         rate = np.min([self._rate(end - WEEK, end) for end in weeks])
         is_settled = rate * WEEK >= _FEW and rate * length >= _DUE / 2
