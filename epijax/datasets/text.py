@@ -64,6 +64,7 @@ def _as_western(escaped: re.Match[str]) -> str:
     return bytes([ord(escaped[0]) - 0xDC00]).decode("cp1252", "replace")
 
 
+@functools.lru_cache(maxsize=8192)
 def snake_case(name: str) -> str:
     """`Città (ICU)` becomes `citta_icu`."""
     letters = unicodedata.normalize("NFKD", name).casefold()

@@ -53,7 +53,10 @@ def combine(
         data.times[-1] - seen[-1] >= max(WEEK, usual_step(seen)) and data.start and end is None
     )
     tail = [f"Reporting stops after {data.when(seen[-1])}, though the rows run on to {data.end}."]
-    data = data.between(bounds[0] if start is None else start, bounds[1] if end is None else end)
+    if (start, end) != (None, None) or (seen[0], seen[-1]) != (data.times[0], data.times[-1]):
+        data = data.between(
+            bounds[0] if start is None else start, bounds[1] if end is None else end
+        )
     series = {name: values for name, values in data.series.items() if len(data.reports(name))}
     if not series:
         raise InputError(f"There is no count {data.span}. Move --start or --end.")

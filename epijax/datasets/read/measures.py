@@ -1,6 +1,8 @@
 """Which columns are series, and whether each is a stock, a running total or new counts."""
 
 import dataclasses
+import functools
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -117,6 +119,7 @@ def restarts_in(heading: str) -> str | None:
     return "yearly" if "ytd" in words else "monthly" if "mtd" in words else None
 
 
+@functools.lru_cache(maxsize=1024)
 def meaning_in(text: str, *, only: bool = True) -> Meaning | None:
     """What words such as `tot_death` or `wk inc flu hosp` name. With `only`, no other may occur."""
     words = words_in(text)
@@ -232,8 +235,8 @@ def _offers(table: Table, layout: Layout, sources: Sequence[SeriesColumn]) -> It
 
 def _has_numbers(table: Table, source: SeriesColumn) -> bool:
     """Under a standard heading a word will do, so that it is refused rather than passed over."""
-    cells = np.array(table.texts(source.column), object)
-    filled = set(cells if source.rows is None else cells[source.rows]) - {""}
+    cells = table.texts(source.column)
+    filled = set(cells if source.rows is None else itertools.compress(cells, source.rows)) - {""}
     if fold(source.heading) in headings.SERIES:
         return not all(map(is_missing, filled))
     return any(is_number(cell.lstrip(SIGNS)) for cell in filled)

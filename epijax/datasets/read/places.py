@@ -232,6 +232,8 @@ def _is_italy(country: str | None, areas: Collection[str]) -> bool:
 def _named(wanted: Place, areas: Collection[str]) -> str | None:
     """The area that is the wanted region. Only Italy's have other names than the file's."""
     region = wanted.region or ""
+    if region and region in areas:
+        return region
     if found := closest_spelling(region, areas):
         return found
     if (italian := italian_region(region)) and _is_italy(wanted.country, areas):
@@ -242,10 +244,10 @@ def _named(wanted: Place, areas: Collection[str]) -> str | None:
 def _match_region(table: Table, regions: dict[str, list[int]], wanted: Place) -> str | None:
     if not wanted.region:
         return None
-    codes = table.texts(table.column("region_code"))
-    coded = {codes[rows[0]]: name for name, rows in regions.items() if name}
     if name := _named(wanted, regions):
         return name
+    codes = table.texts(table.column("region_code"))
+    coded = {codes[rows[0]]: name for name, rows in regions.items() if name}
     if code := closest_spelling(wanted.region, coded):
         return coded[code]
     return "" if "" in regions and _is_whole(table, wanted.region, None) else None
@@ -312,7 +314,7 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
             )
     if found is None:
         return table
-    name = _named(wanted, set(table.texts(found)))
+    name = _named(wanted, table.spellings(found))
     pairs = set(zip(table.texts(found), table.texts(table.column("region")), strict=True))
     if len(within := sorted(wider for area, wider in pairs if area == name and wider)) > 1:
         raise InputError(
@@ -323,7 +325,9 @@ def with_place_columns(table: Table, wanted: Place, notes: list[str]) -> Table:
 
 def _holds(table: Table, column: int | None, wanted: Place) -> bool:
     """Whether the column has the wanted region, even if in several spellings."""
-    cells = set(table.texts(column)) - {""}
+    if wanted.region in table.spellings(column):
+        return True
+    cells = table.spellings(column) - {""}
     return fold(wanted.region or "") in map(fold, cells) or _named(wanted, cells) is not None
 
 

@@ -6,6 +6,7 @@ import gzip
 import io
 import itertools
 import numbers
+import operator
 import re
 import warnings
 import zipfile
@@ -46,10 +47,14 @@ _PADDING = " \t\r\n\x00\xa0\u200b\ufeff\x1a"
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Rows of cells. A line of text is split only when, and as far as, it is needed."""
+    """Rows of cells. A line of text is split only when, and as far as, it is needed.
+
+    `width` is that of the shortest row, once all are split.
+    """
 
     rows: Sequence[str | list[Cell]]
     separator: str = ""
+    width: int = 0
 
     def row(self, position: int) -> list[Cell]:
         row = self.rows[position]
@@ -59,10 +64,17 @@ class Records:
         return list(self.cells(index))
 
     def cells(self, index: int) -> Iterator[Cell]:
+        if index < self.width:
+            return map(operator.itemgetter(index), self.rows)
         return (self._cell(row, index) for row in self.rows)
 
     def take(self, positions: Sequence[int]) -> "Records":
-        return Records([self.row(position) for position in positions], self.separator)
+        rows: list[Any] = [self.rows[position] for position in positions]
+        if {*map(type, rows)} == {str} and _are_plain(rows, self.separator):
+            rows = [row.split(self.separator) for row in rows]
+        else:
+            rows = [*map(self.row, positions)]
+        return Records(rows, self.separator, min(map(len, rows), default=0))
 
     def _cell(self, row: str | list[Cell], index: int) -> Cell:
         if isinstance(row, str):
@@ -124,6 +136,13 @@ def split(line: str, separator: str) -> list[Cell]:
         except csv.Error:
             return [line]
     return [cell.strip(_PADDING) for cell in cells]
+
+
+def _are_plain(lines: Sequence[str], separator: str) -> bool:
+    """Whether no cell is quoted or padded."""
+    text = separator + separator.join(lines) + separator
+    pads = [x for x in _PADDING if x != separator and x in text]
+    return '"' not in text and not any(x + separator in text or separator + x in text for x in pads)
 
 
 def read_bytes(path: Path) -> bytes:

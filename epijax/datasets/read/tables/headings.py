@@ -1,5 +1,6 @@
 """The column names that the readers know, folded, with the preferred one first."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -145,4 +146,9 @@ class Layout:
 
 def matching(patterns: Sequence[str], keys: Sequence[str]) -> list[int]:
     """The positions of the folded headings that match, in the order of the patterns."""
+    return [*_matching(tuple(patterns), tuple(keys))]
+
+
+@functools.lru_cache(maxsize=256)
+def _matching(patterns: tuple[str, ...], keys: tuple[str, ...]) -> list[int]:
     return [at for each in patterns for at, key in enumerate(keys) if re.fullmatch(each, key)]

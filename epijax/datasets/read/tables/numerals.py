@@ -1,5 +1,6 @@
 """Numbers with a decimal point or comma, and with or without thousands separators."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -57,11 +58,13 @@ def _read(cell: Cell, decimal: str) -> float | None:
     return math.nan if _MISSING.fullmatch(text) else None
 
 
+@functools.lru_cache(maxsize=4096)
 def is_missing(cell: Cell) -> bool:
     value = _read(cell, ".")
     return value is not None and math.isnan(value)
 
 
+@functools.lru_cache(maxsize=4096)
 def is_number(cell: Cell) -> bool:
     return not is_missing(cell) and any(_read(cell, mark) is not None for mark in _PATTERNS)
 

@@ -1,6 +1,7 @@
 """The period of each row, from its date or from the number of its week, month or year."""
 
 import datetime as dt
+import functools
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -61,6 +62,8 @@ class Periods:
 
 def usual_step(times: np.ndarray) -> float:
     """The shortest gap that is common, since missing reports only ever lengthen one."""
+    if len(times) > 1 and (times[1:] - times[:-1] == 1).all():
+        return 1.0
     gaps, counts = np.unique(np.diff(np.unique(times)).round(9), return_counts=True)
     common = gaps[counts >= _COMMON * counts.sum()]
     if len(common) and abs(common[0] - WEEK) == 1 and WEEK in gaps:  # Moved by a holiday.
@@ -85,11 +88,45 @@ def ordinals(dates: Sequence[dt.date]) -> Float[np.ndarray, " date"]:
 
 def read_periods(table: Table, weeks: str | None, *, counts: bool) -> Periods:
     """`counts` says whether the rows count what happened in a period."""
+    if table.date_columns or "start" in table.roles:
+        return _read(table, weeks, counts)
+    column = table.time_column
+    if table.date_like_columns == table.dated_columns == [column] and _are_dates(
+        table.spellings(column)
+    ):
+        return _read_once(_Calendar(table), weeks, counts)
+    return _read(table, weeks, counts)
+
+
+@functools.lru_cache(maxsize=4)
+def _are_dates(cells: frozenset[str]) -> bool:
+    return 2 * sum(looks_like_date(x) and not quarter_in(x) for x in cells) >= len(cells)
+
+
+class _Calendar:
+    """A table with one column of dates, equal to those of other places with the same dates."""
+
+    def __init__(self, table: Table) -> None:
+        dates = table.time_column, *table.texts(table.time_column)
+        self.table, self._key = table, (table.header, *table.roles.items(), dates)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Calendar) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=4)
+def _read_once(calendar: _Calendar, weeks: str | None, counts: bool) -> Periods:
+    return _read(calendar.table, weeks, counts)
+
+
+def _read(table: Table, weeks: str | None, counts: bool) -> Periods:
     if table.date_columns:
         return _from_dates(table, table.dates(), None, counts=counts)
     column = table.time_column
-    cells = set(table.texts(column))
-    if 2 * sum(looks_like_date(x) and not quarter_in(x) for x in cells) < len(cells) or (
+    if not _are_dates(table.spellings(column)) or (
         table.keys[column] in headings.ELAPSED and column not in table.dated_columns
     ):
         return _from_numbers(table, column, weeks, counts=counts)

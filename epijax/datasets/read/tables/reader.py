@@ -6,7 +6,9 @@ import hashlib
 import itertools
 import os
 import re
+import stat
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +32,7 @@ _HEADER_WITHIN = 60
 _TOTALS = {"total", "totals", "totale", "sum", "grandtotal", "average", "mean"}
 _KEPT_TABLES = 24
 _LARGE_BYTES = 10_000_000
+_FINE_TICK, _COARSE_TICK = 10**8, 3 * 10**9  # nanoseconds, above those of file systems' clocks
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class SheetChoice:
 
 
 # By content, so that a run over many places parses each file once and an edit is never missed.
-_recent: dict[tuple[str, str, SheetChoice | None], tuple[Table, int]] = {}
+_Key: TypeAlias = tuple[str, str, SheetChoice | None]
+_recent: dict[_Key, tuple[Table, int]] = {}
+_unchanged: dict[object, _Key] = {}  # by stamp, so that they are not even hashed again
 _TSV_HEADER = re.compile(r"\\(?:TIME_PERIOD|time)\s*(?=\t)", re.IGNORECASE)
 _FLAGS = re.compile(r"(?<=[\d:]) [a-zA-Z@|]*(?=\t|$)")
 
@@ -71,10 +76,15 @@ def read_grid(path: Path) -> list[list[Cell]]:
 
 
 def _read_file(path: Path, choice: SheetChoice | None) -> Table:
+    stamp = _stamp(path), choice
+    if stamp in _unchanged and (known := _recent.get(_unchanged[stamp])):
+        return known[0]
     data, name = grids.read_bytes(path), path.name
     sha256 = hashlib.sha256(data).hexdigest()
     named = choice.headings if choice else frozenset()
     key = name, sha256, choice if named or data.startswith(b"PK\x03\x04") else None
+    if stamp[0]:
+        _unchanged[stamp] = key
     if known := _recent.get(key):
         return known[0]
     data = grids.unpack(data, name)
@@ -94,6 +104,19 @@ def _read_file(path: Path, choice: SheetChoice | None) -> Table:
     _make_room(size)
     _recent[key] = table, size
     return table
+
+
+def _stamp(path: Path) -> tuple[object, ...] | None:
+    """What changes with its content. None if that is so new that the clock could miss an edit."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    changed = max(found.st_mtime_ns, found.st_ctime_ns)
+    tick = _FINE_TICK if found.st_mtime_ns % 10**7 else _COARSE_TICK
+    if not stat.S_ISREG(found.st_mode) or time.time_ns() < changed + tick:
+        return None
+    return path, found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def _make_room(size: int) -> None:

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -65,6 +66,7 @@ class Table:
     decimal: str | None = None
     guesses: list[str] = field(default_factory=list, init=False, repr=False)
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False, repr=False)
+    _spellings: dict[int, frozenset[str]] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -115,6 +117,7 @@ class Table:
     def with_roles(self, roles: Mapping[str, int | None], whole: frozenset[str]) -> "Table":
         table = dataclasses.replace(self, roles=roles, whole=whole)
         object.__setattr__(table, "_texts", self._texts)
+        object.__setattr__(table, "_spellings", self._spellings)
         return table
 
     @functools.cached_property
@@ -185,14 +188,25 @@ class Table:
             return [""] * len(self)
         if column not in self._texts:
             # Places and dates repeat, so each spelling is held once.
-            self._texts[column] = [sys.intern(as_text(cell)) for cell in self.body.cells(column)]
+            cells: Any = self.body.cells(column)
+            self._texts[column] = [*map(sys.intern, cells if self.is_text else map(as_text, cells))]
         return self._texts[column]
+
+    def spellings(self, column: int | None) -> frozenset[str]:
+        """The distinct texts of a column."""
+        if column is not None and column not in self._spellings:
+            self._spellings[column] = frozenset(self.texts(column))
+        return frozenset([""]) if column is None else self._spellings[column]
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.body.separator)
 
     def take(self, positions: Sequence[int]) -> "Table":
         """These rows, split into cells and checked against the header."""
         body = self.body.take(positions)
         table = dataclasses.replace(self, body=body, lines=[self.lines[p] for p in positions])
-        if body.separator:
+        if self.is_text and {*map(len, body.rows)} != {len(self.header)}:
             table._check_widths()
         return table
 
@@ -216,7 +230,7 @@ class Table:
             )
 
     def locate(self, column: int) -> Locate:
-        unit = "line" if self.body.separator else "row"
+        unit = "line" if self.is_text else "row"
         return lambda row: f"{self.name}, {unit} {self.lines[row]}, column '{self.header[column]}'"
 
     def dates(self) -> list[dt.date]:
@@ -234,9 +248,7 @@ class Table:
     ) -> Float[np.ndarray, "limit row"]:
         """The lower and upper limit of each cell, which differ where it is censored, as `<5`."""
         cells = self.body.column(column)
-        if all(
-            isinstance(cell, str) and cell.isdecimal() and len(cell) < _DIGITS for cell in cells
-        ):
+        if _are_digits(cells):
             return np.tile(np.fromiter(map(float, cells), float, len(cells)), (2, 1))
         odd = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
         bounded: dict[Cell, Censored] = {x: found for x in odd if (found := censored(x))}
@@ -290,3 +302,8 @@ class Table:
     def _sample(self) -> Iterator[Cell]:
         for position in range(0, len(self), len(self) // 200 + 1):
             yield from self.body.row(position)
+
+
+def _are_digits(cells: Sequence[Any]) -> bool:
+    is_filled = {*map(type, cells)} == {str} and all(cells)
+    return is_filled and "".join(cells).isdecimal() and max(map(len, cells)) < _DIGITS
