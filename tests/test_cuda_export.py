@@ -19,7 +19,7 @@ from epijax.runtime import parallel
 JITTED = (
     "solve.simulation._simulate",
     "inference.sample.density._linearise",
-    "inference.forecast.residuals._expected",
+    "inference.forecast.prediction._reports",
     "policy.runs.compiled",
 )
 
@@ -137,4 +137,4 @@ def test_sample(lowered, problem):
 
 @pytest.mark.long
 def test_forecast(lowered, problem):
-    assert lowered(lambda: epijax.forecast(problem), "_expected")[-1] == "_expected"
+    assert lowered(lambda: epijax.forecast(problem), "_reports")[-1] == "_reports"

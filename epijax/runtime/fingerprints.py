@@ -44,7 +44,8 @@ def of_numbers(*arrays: Any) -> str:
         is_key = hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
         numbers = np.asarray(jax.random.key_data(array) if is_key else array) + 0j
         fraction, exponent = np.frexp([numbers.real, numbers.imag])
-        rounded = np.ldexp(np.round(fraction * 2**_BITS), exponent - _BITS) + 0.0
+        with np.errstate(over="ignore"):  # the largest float rounds up
+            rounded = np.ldexp(np.round(fraction * 2**_BITS), exponent - _BITS) + 0.0
         parts += [str(numbers.shape), np.where(np.isnan(rounded), np.nan, rounded)]
     return digest(parts)
 

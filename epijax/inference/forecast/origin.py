@@ -3,7 +3,7 @@
 import dataclasses
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from epijax.inference.forecast.scores import LEVELS, Quantiles
 from epijax.inference.forecast.ties import Ties
 from epijax.inference.forecast.weeks import labels, outcomes
 from epijax.inference.forecast.window import RecentWindow
+from epijax.model.base import Model
 from epijax.model.plausibility import counts_people
+from epijax.model.schedules import Piecewise, is_schedule
 from epijax.runtime.errors import EpijaxError
 
 T = TypeVar("T")
@@ -145,13 +147,14 @@ def _forecast(first: Mode, rival: _Rival | None, round_: Round | None, seed: int
         warnings += guards.far_out(name, known, at(LEVELS)[name], outlook.dates, own_run)
     trend = outlook.learnt[outlook.leading].growth.trend if first.window.account.has_trend else None
     scales = {f"{name} noise": outlook.noise(name) for name in first.window.series}
+    scales |= {f"{name} step": _step(first, name) for name in plan.walks}
     bare = dataclasses.replace(best.objective, terms=(), priors=())
     return Forecast(
         origin=outlook.origin,
         dates=outlook.dates,
         quantiles=at(LEVELS),
         fitted=fitted,
-        model=dataclasses.replace(bare.model_at(best.vector), start_date=best.window.start),
+        model=_model(best),
         drifting=tuple(plan.walks) * best.window.account.drifts,
         lags=first.window.lags,
         converged=first.converged,
@@ -166,6 +169,24 @@ def _forecast(first: Mode, rival: _Rival | None, round_: Round | None, seed: int
         _for_round=at(round_.hub.levels) if round_ else {},
         _approximation=Approximation(bare, best.scale, best.point, best.covariance),
     )
+
+
+def _model(mode: Mode) -> Model:
+    """What may drift is a schedule even where it stays still, so that a run reports it."""
+    model = mode.objective.model_at(mode.vector)
+    rates = {name: getattr(model, name) for name in mode.window.outlook.plan.walks}
+    still = {name: Piecewise(x[None], []) for name, x in rates.items() if not is_schedule(x)}
+    changes: dict[str, Any] = {"start_date": mode.window.start, **still}
+    return dataclasses.replace(model, **changes)
+
+
+def _step(mode: Mode, name: str) -> float:
+    """The stated size of a week's step, or under a trend that of the fitted relative changes."""
+    if not mode.window.account.has_trend:
+        return mode.window.outlook.plan.walks[name].step
+    values = np.abs(getattr(_model(mode), name).values)
+    steps = 2 * np.diff(values, axis=0) / np.maximum(values[1:] + values[:-1], np.finfo(float).tiny)
+    return float(np.sqrt(np.mean(steps**2)))
 
 
 def _quantiles(

@@ -46,7 +46,8 @@ class Forecast:
         data: What the forecast saw.
         weights: How much each account counts: `waves`, the drift under a learnt trend, and
             `steady`, the model's own dynamics; or `stated`, if the drift is yours.
-        scales: The noise of each series' weekly logarithm, and the trend's weekly shock.
+        scales: The noise of each series' weekly logarithm, and the size of a week's step in
+            growth and in each drifting parameter.
         warnings: Reasons to distrust it.
         leading: The series that answers soonest to the drift.
         trend: The prior on its growth, as it was learnt.

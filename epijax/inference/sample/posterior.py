@@ -71,6 +71,7 @@ class Posterior:
             made_by="epijax",
             fingerprint=problem.places[0].model.fingerprint(),
             traced_by=traced_by(),
+            randomness="\n".join(randomness_warnings(problem.places[0].model)),
             free="\n".join(problem.free) + "\n",
             labels="\n".join(label for each in variables for label in each.site.labels),
             priors="\n".join(text for each in variables for text in each.texts),
@@ -151,7 +152,7 @@ class Posterior:
         if self.method == PRIOR:
             return self._changes() + self._prior_warnings()
         statistics = {str(name): x.to_numpy() for name, x in self._statistics.items()}
-        found = randomness_warnings(self.problem.places[0].model) + self._changes() + self.faults
+        found = self._draws.attrs.get("randomness", "").splitlines() + self._changes() + self.faults
         found += diagnostics.cautions(statistics)
         if (dropped := self._statistics.attrs.get("dropped")) is not None:
             text = (
