@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -36,7 +35,6 @@ from epijax.datasets.read.roles import ReadOptions, assign, prepared
 from epijax.datasets.read.sheets import Sheet
 from epijax.datasets.read.stacking import periods_across
 from epijax.datasets.read.tables import headings
-from epijax.datasets.read.tables.headings import Layout
 from epijax.datasets.read.tables.numerals import is_number
 from epijax.datasets.read.tables.reader import Tabular, read_table
 from epijax.datasets.read.tables.table import Table
@@ -148,9 +146,10 @@ def read_cases(
     tables = [prepared(table, reading) for table in tables if table not in lookups]
     reading.check(tables)
     for given in tables:
-        found, place, notes = _read_place(given, place, reading)
-        log.cases.append(found)
-        log.notes += notes
+        table = assign(given, reading, layout := layout_of(given))
+        table = with_place_columns(table, place, log.notes)
+        rows, place = choose_rows(table, layout, place, log.notes)
+        log.cases.append((table, layout, read_counts(rows, layout, reading)))
     place = settled(place, log.cases[0][0], log.notes)
     sheets = [sheet for _, _, sheet in log.cases]
     data = combine(sheets, [meaning_of_role(role)[0] for role in reading.series], *window)
@@ -165,16 +164,6 @@ def read_cases(
     details: dict[str, Any] = {"notes": tuple(dict.fromkeys(log.notes)), "sources": log.hashes}
     people = float(population) if population else None
     return dataclasses.replace(data, population=people, place=place.name, **details), place
-
-
-@functools.lru_cache(maxsize=2)  # a study looks at a place before it chooses the window
-def _read_place(
-    given: Table, place: Place, reading: ReadOptions
-) -> tuple[tuple[Table, Layout, Sheet], Place, list[str]]:
-    table, notes = assign(given, reading, layout := layout_of(given)), list[str]()
-    table = with_place_columns(table, place, notes)
-    rows, place = choose_rows(table, layout, place, notes)
-    return (table, layout, read_counts(rows, layout, reading)), place, notes
 
 
 def _lists_populations(table: Table) -> bool:

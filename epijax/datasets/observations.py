@@ -138,10 +138,9 @@ class Observations:
         values, known = self.series[name], self.reported.get(name)
         if known is None or known.values.shape[1:] != values.shape[1:]:
             return Reports.of(_kind_of(name), self.times, values)
-        at = np.searchsorted(self.times, known.end).clip(max=self.days - 1)
-        inside = known if (is_in := self.times[at] == known.end).all() else known.take(is_in)
+        inside = known.take(np.isin(known.end, self.times))
         levels = _levels_at(self.times, inside)
-        if levels.tobytes() == values.tobytes() or np.array_equal(levels, values, equal_nan=True):
+        if np.array_equal(levels, values, equal_nan=True):
             return inside
         kind: Kind = "stock" if known.kind == "stock" else "total"
         return Reports.of(kind, self.times, values, axes=known.axes, populations=known.populations)
