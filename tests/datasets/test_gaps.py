@@ -87,3 +87,10 @@ def test_a_suppressed_count_is_censored(read):
     assert reports.lower.tolist() == [0, 7, 9, 1, 12, 100]
     assert reports.upper.tolist() == [4, 7, 9, 4, 12, np.inf]
     assert noted(data, "Censored", "3 days")
+
+
+def test_reports_that_resume_at_a_far_higher_level_are_no_backlog(read):
+    weekly = [3, 7, 1, 1, *[0] * 42, 82, 62, 60, 34]
+    days = [dt.date(2021, 1, 3) + dt.timedelta(7 * week) for week in range(len(weekly))]
+    reports = read("date,new_deaths", zip(days, weekly, strict=True)).reports("deceased")
+    assert (reports.end - reports.start)[reports.values == 82].tolist() == [7]

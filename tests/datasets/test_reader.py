@@ -4,6 +4,8 @@ import csv
 import datetime as dt
 import gzip
 import io
+import os
+import time
 import zipfile
 
 import numpy as np
@@ -333,3 +335,14 @@ def test_a_sheet_is_chosen_by_name_number_or_headings(write, tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             load(source, sheet=sheet)
+
+
+def test_an_edit_is_seen_though_it_keeps_the_size_and_the_date(write):
+    path = write("date,deaths\n2020-03-01,1\n2020-03-02,2\n")
+    was = path.stat()
+    time.sleep(0.15)  # until the file is no longer hashed at each reading
+    assert load(path, indices=()).series["deceased"].tolist() == [1, 2]
+    write("date,deaths\n2020-03-01,1\n2020-03-02,3\n")
+    os.utime(path, ns=(was.st_atime_ns, was.st_mtime_ns))
+    time.sleep(0.15)
+    assert load(path, indices=()).series["deceased"].tolist() == [1, 3]
