@@ -47,7 +47,7 @@ def outbreaks(model: FlowModel, equations: Trajectory, runs: int, seed: int) -> 
         if target and target.partition("[")[0] == arrow.target
     ]
     tables, kept = [], list[Trajectory]()
-    for piece in in_pieces(_Totals(len(equations.times)), run_keys(runs, seed), model):
+    for piece in in_pieces(_SummedRun(len(equations.times)), run_keys(runs, seed), model):
         piece.check()
         kept += [piece] * (sum(each._runs for each in kept) < _KEPT)
         columns = {f"final({name})": piece[name][:, -1] for name in piece.outputs}
@@ -70,7 +70,7 @@ def outbreaks(model: FlowModel, equations: Trajectory, runs: int, seed: int) -> 
 
 
 @dataclasses.dataclass(frozen=True)
-class _Totals:
+class _SummedRun:
     days: int
 
     def __call__(self, key: PRNGKeyArray, model: Model) -> Trajectory:

@@ -130,7 +130,7 @@ def _eurostat(table: Table, notes: list[str]) -> Quarterly:
             codes = (table.texts(table.find([d]))[series[0]] for d in ("naitem", "unit", "sadj"))
             chosen.append(f"{name} is {' '.join(c.partition(':')[0] for c in codes if c)}")
     if not found:
-        held = [sorted(set(table.texts(table.find([d])))) for d in ("naitem", "unit")]
+        held = [sorted(table.spellings(table.find([d]))) for d in ("naitem", "unit")]
         raise InputError(
             f"{table.name} has no quarterly volumes or hours for this place, only the items "
             f"{listing(held[0], 8)} in the units {listing(held[1], 8)}. Download B1GQ, P31_S14_S15 "

@@ -57,7 +57,7 @@ class _Task(BaseModel):
     target_metadata: list[_About]
 
 
-class _Due(BaseModel):
+class _SubmissionWindow(BaseModel):
     start: int | dt.date
     end: int | dt.date
 
@@ -65,7 +65,7 @@ class _Due(BaseModel):
 class _Rounds(BaseModel):
     round_id: str
     model_tasks: list[_Task]
-    submissions_due: _Due
+    submissions_due: _SubmissionWindow
 
 
 class _Tasks(BaseModel):

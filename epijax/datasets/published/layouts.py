@@ -18,7 +18,7 @@ def _describes(layout: Layout, table: Table) -> bool:
     return all(matching([heading], table.keys) for heading in layout.headings) and all(
         re.fullmatch(pattern, cell)
         for key, pattern in layout.cells.items()
-        for cell in set(table.texts(table.keys.index(key)))
+        for cell in table.spellings(table.keys.index(key))
     )
 
 

@@ -34,7 +34,7 @@ def events(table: Table, stated: Mapping[str, str], measures: Sequence[Measure])
         return dated
     column = table.time_column
     is_numbered = _is_numbered(table)
-    is_repeated = len(set(table.texts(column))) < len(table)
+    is_repeated = len(table.spellings(column)) < len(table)
     numbers = {table.keys[each.source.column] for each in measures} - {*headings.IDENTIFIER}
     if numbers:  # They may be counts, or else each case's weight or temperature.
         is_of_cases = is_numbered or ("onset" in table.keys[column] and not table.has("reported"))
@@ -57,7 +57,7 @@ def _is_numbered(table: Table) -> bool:
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    cells = [cell for cell in set(table.texts(column)) if not is_missing(cell)]
+    cells = [cell for cell in table.spellings(column) if not is_missing(cell)]
     is_spelt = not all(map(is_number, cells)) or column in (table.time_column, *table.dated_columns)
     return is_spelt and 2 * sum(map(looks_like_date, cells)) > len(cells)
 

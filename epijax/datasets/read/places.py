@@ -415,7 +415,7 @@ def settled(place: Place, table: Table, notes: list[str]) -> Place:
 
 
 def _names_countries(table: Table, column: int) -> bool:
-    labels = set(table.texts(column))
+    labels = table.spellings(column)
     return 2 * sum(len(x) > 3 and bool(country_code(x)) for x in labels) > len(labels) or (
         all(map(country_code, labels)) and bool(_AREA.search(table.keys[column]))
     )

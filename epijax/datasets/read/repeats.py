@@ -23,7 +23,7 @@ def are_single_cases(table: Table, periods: Periods, measures: Sequence[Measure]
     if len(periods.end) == len(table) or table.has("as_of") or not _are_counts(main):
         return False
     counted = main or [each for each in measures if each.is_counted]
-    return any(set(table.texts(each.source.column)) in ({"1"}, {"1.0"}) for each in counted)
+    return any(table.spellings(each.source.column) in ({"1"}, {"1.0"}) for each in counted)
 
 
 def report_dates(cells: Cells, measures: Sequence[Measure]) -> int | None:

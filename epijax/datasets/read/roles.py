@@ -139,7 +139,7 @@ def _is_said_to_be_long(table: Table, reading: ReadOptions) -> bool:
 
 
 def _has_series(table: Table, name: str) -> bool:
-    labels = set(table.texts(table.column("indicator")))
+    labels = table.spellings(table.column("indicator"))
     return bool(table.date_columns) or fold(name) in map(fold, labels)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from epijax.inference.forecast.growth import Ahead, Growth, Guide, Panel
+from epijax.inference.forecast.growth import Ahead, Explained, Growth, Panel
 from epijax.inference.forecast.smoothing import DEGREES, Table, fading, robust, usual_level
 from epijax.inference.forecast.trend import Trend
 from epijax.inference.observation.reporting import USUAL_CV, gamma_weights
@@ -30,7 +30,7 @@ _OVER, _DRIFT = 3, 0.25  # changes are taken over so many weeks, in which a shar
 class Following(NamedTuple):
     """`lag` is the mean delay, in days."""
 
-    guide: Guide
+    guide: Explained
     lag: float
 
 
@@ -72,7 +72,7 @@ def following(panel: Panel, leading: Growth, places: list[int], behind: float) -
         climbed + np.arange(len(ahead) + 1)[:, None, None] * height
     )
     scales = elasticity * np.convolve(leading.scales, kernel)[: len(ahead)]
-    return Following(Guide(guided[0], guided[1:], scales), 7 * float(chances @ _LAGS))
+    return Following(Explained(guided[0], guided[1:], scales), 7 * float(chances @ _LAGS))
 
 
 def _regression(

@@ -61,7 +61,7 @@ class Panel(NamedTuple):
     last: dt.date
 
 
-class Guide(NamedTuple):
+class Explained(NamedTuple):
     """The part of a panel's logarithms that another series explains, and its errors' scale."""
 
     past: Table
@@ -88,11 +88,11 @@ class Growth:
     """
 
     def __init__(
-        self, panel: Panel, start: Trend, horizon: int, guide: Guide | None = None
+        self, panel: Panel, start: Trend, horizon: int, guide: Explained | None = None
     ) -> None:
         """With a `guide`, the trend is of what that leaves, which does not follow the year."""
         self.panel, self._horizon = panel, max(horizon, _LEAST_HORIZON)
-        self._guide = guide or Guide(
+        self._guide = guide or Explained(
             0 * panel.variances, np.zeros((self._horizon, *panel.logs.shape))
         )
         panel = panel._replace(logs=panel.logs - self._guide.past)

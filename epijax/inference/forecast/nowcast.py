@@ -56,7 +56,7 @@ class Nowcast:
         return shares.sum(axis=1) / days, sds**2
 
 
-class _Revised(NamedTuple):
+class _VersionPairs(NamedTuple):
     """One place's reports in each version and the next. The bins of age are `period` days wide."""
 
     before: Float[np.ndarray, " pair"]
@@ -97,7 +97,7 @@ def nowcasts(series: Sequence[Reports]) -> list[Nowcast]:
     return [found.get(at, Nowcast()) for at in range(len(series))]
 
 
-def _revised(reports: Reports) -> _Revised | None:
+def _revised(reports: Reports) -> _VersionPairs | None:
     """Versions that lie unusually far apart, as over a hub's summer, are not compared."""
     if reports.versions is None or len(reports.versions.published) < 2:
         return None
@@ -115,41 +115,41 @@ def _revised(reports: Reports) -> _Revised | None:
     recency = 0.5 ** ((published[-1] - published[1:, None]) / (_HALF_LIFE * max(step, 7)))
     weights = recency * (before + after) / (np.abs(before + after) + 2 * _SMALL)
     bins = (ages[is_used] // period).astype(int)
-    return _Revised(before[is_used], after[is_used], weights[is_used], bins, period, step)
+    return _VersionPairs(before[is_used], after[is_used], weights[is_used], bins, period, step)
 
 
-def _growths(places: Sequence[_Revised]) -> Float[np.ndarray, "place age"]:
+def _growths(places: Sequence[_VersionPairs]) -> Float[np.ndarray, "place age"]:
     sums = np.array([_sums(each) for each in places])
     common = (sums.sum(axis=0) + _OF_NONE) / (sums.sum(axis=(0, 1)) / 2 + _OF_NONE)
     before, after = (sums + _OF_ALL * common).swapaxes(0, 1)
     return np.log(after / before)
 
 
-def _discounted(revised: _Revised, growth: ByAge) -> _Revised:
+def _discounted(revised: _VersionPairs, growth: ByAge) -> _VersionPairs:
     """A revision that is unlike the usual one says little of the next."""
     squares, counting = _misses(revised, growth)
     sizes = squares / (counting + _ALIKE**2 + (growth[revised.ages] / 2) ** 2)
     return revised._replace(weights=revised.weights * robust(sizes))
 
 
-def _sums(revised: _Revised) -> list[ByAge]:
+def _sums(revised: _VersionPairs) -> list[ByAge]:
     """Each pair is scaled to a mean of 1, so that no large or wild one prevails."""
     mean = (revised.before + revised.after) / 2
     return [revised.total(revised.before / mean), revised.total(revised.after / mean)]
 
 
-def _misses(revised: _Revised, growth: ByAge) -> tuple[np.ndarray, np.ndarray]:
+def _misses(revised: _VersionPairs, growth: ByAge) -> tuple[np.ndarray, np.ndarray]:
     """The square by which each revision missed the usual one, and what counting explains."""
     usual, before = growth[revised.ages], revised.before + 1
     misses = np.log((revised.after + np.exp(usual)) / before) - usual
     return misses**2, np.abs(np.expm1(-usual)) / before
 
 
-def _excess(revised: _Revised, growth: ByAge) -> ByAge:
+def _excess(revised: _VersionPairs, growth: ByAge) -> ByAge:
     return revised.total(np.minimum(np.subtract(*_misses(revised, growth)), _WILDEST**2))
 
 
-def _chained(reports: Reports, revised: _Revised, growth: ByAge, variance: ByAge) -> Nowcast:
+def _chained(reports: Reports, revised: _VersionPairs, growth: ByAge, variance: ByAge) -> Nowcast:
     """A report over several days has one age, which `Nowcast.over` must find for each of them."""
     assert reports.versions is not None
     totals = np.zeros((2, _OLDEST + 1 + revised.step))

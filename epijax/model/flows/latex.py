@@ -63,7 +63,7 @@ _FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "min", "max")
 _UNSEEN = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
 
 
-class _Term(NamedTuple):
+class _Typeset(NamedTuple):
     text: str
     binding: int = _ATOM
 
@@ -85,7 +85,7 @@ def equations(model: Any, layout: FlowLayout) -> str:
 
 
 def _balances(
-    name: str, layout: FlowLayout, rates: Mapping[str, _Term]
+    name: str, layout: FlowLayout, rates: Mapping[str, _Typeset]
 ) -> Iterator[tuple[str, str]]:
     """A compartment's equation, or that of each of its stages."""
     count = layout.stages.get(name, 0)
@@ -97,7 +97,7 @@ def _balances(
 
 
 def _terms(
-    name: str, stage: int, label: str, layout: FlowLayout, rates: Mapping[str, _Term]
+    name: str, stage: int, label: str, layout: FlowLayout, rates: Mapping[str, _Typeset]
 ) -> Iterator[str]:
     """What one flow adds to a compartment and takes from it. Without stages, `stage` is 0."""
     flow = layout.flows[label]
@@ -129,7 +129,7 @@ def _terms(
             yield f"+ {at(target)}" + r"\sum " * is_summed + amount
 
 
-def _rates(model: Any, layout: FlowLayout) -> dict[str, _Term]:
+def _rates(model: Any, layout: FlowLayout) -> dict[str, _Typeset]:
     """By flow, and the shares by their branches' totals."""
     declared = {x: y for x, y in declarations(model).items() if isinstance(y, Parameter)}
     values = {x: getattr(model, x) for x in declared if getattr(model, x) is not None}
@@ -142,20 +142,20 @@ def _rates(model: Any, layout: FlowLayout) -> dict[str, _Term]:
 
     closed, shapes = jax.make_jaxpr(numbers, return_shape=True)(values, people, 0.0)
     names = [*(x.removesuffix("_") for x in sorted(values)), *sorted(people), "t"]
-    arguments = [_Term(_symbol(name)) for name in names]
+    arguments = [_Typeset(_symbol(name)) for name in names]
     for at, name in enumerate(sorted(people), start=len(values)):
         if name in layout.totals:
-            arguments[at] = _Term(rf"\int {_symbol(name)} \, dt", _SUM)
+            arguments[at] = _Typeset(rf"\int {_symbol(name)} \, dt", _SUM)
     terms = _written(closed, arguments)
     return dict(zip(sorted(shapes), terms, strict=True))
 
 
-def _written(closed: Any, arguments: Sequence[_Term]) -> list[_Term]:
+def _written(closed: Any, arguments: Sequence[_Typeset]) -> list[_Typeset]:
     """The results of a traced function, as terms in its arguments."""
     known = dict(zip(closed.jaxpr.invars, arguments, strict=True))
     known |= dict(zip(closed.jaxpr.constvars, map(_number, closed.consts), strict=True))
 
-    def read(operands: Sequence[Any]) -> list[_Term]:
+    def read(operands: Sequence[Any]) -> list[_Typeset]:
         return [_number(x.val) if isinstance(x, Literal) else known[x] for x in operands]
 
     for step in closed.jaxpr.eqns:
@@ -167,8 +167,8 @@ def _written(closed: Any, arguments: Sequence[_Term]) -> list[_Term]:
     return read(closed.jaxpr.outvars)
 
 
-def _applied(name: str, terms: Sequence[_Term], options: Mapping[str, Any]) -> _Term:
-    first, last = (terms[0], terms[-1]) if terms else (_Term(""),) * 2
+def _applied(name: str, terms: Sequence[_Typeset], options: Mapping[str, Any]) -> _Typeset:
+    first, last = (terms[0], terms[-1]) if terms else (_Typeset(""),) * 2
     listed = ", ".join(term.text for term in terms)
     if name in _UNSEEN or (name == "add" and last.text == "0"):
         return first
@@ -177,31 +177,31 @@ def _applied(name: str, terms: Sequence[_Term], options: Mapping[str, Any]) -> _
     if name in _INFIX:
         sign, binding = _INFIX[name]
         own = _ATOM if name == "dot_general" else max(binding, _SUM)
-        return _Term(sign.join(x.within(own) for x in terms), binding - (name == "dot_general"))
+        return _Typeset(sign.join(x.within(own) for x in terms), binding - (name == "dot_general"))
     match name:
         case "mul":
-            return _Term(_product(first.within(_PRODUCT), last.within(_PRODUCT)), _PRODUCT)
+            return _Typeset(_product(first.within(_PRODUCT), last.within(_PRODUCT)), _PRODUCT)
         case "sub":
-            return _Term(f"{first.within(_SUM)} - {last.within(_PRODUCT)}", _SUM)
+            return _Typeset(f"{first.within(_SUM)} - {last.within(_PRODUCT)}", _SUM)
         case "neg":
-            return _Term(f"-{first.within(_PRODUCT)}", _RELATION)
+            return _Typeset(f"-{first.within(_PRODUCT)}", _RELATION)
         case "div":
-            return _Term(rf"\frac{{{first.text}}}{{{last.text}}}")
+            return _Typeset(rf"\frac{{{first.text}}}{{{last.text}}}")
         case "pow" | "integer_pow":
-            return _Term(rf"\left({first.text}\right)^{{{options.get('y', last.text)}}}")
+            return _Typeset(rf"\left({first.text}\right)^{{{options.get('y', last.text)}}}")
         case "sqrt":
-            return _Term(rf"\sqrt{{{first.text}}}")
+            return _Typeset(rf"\sqrt{{{first.text}}}")
         case "reduce_sum":
-            return _Term(rf"\sum {first.within(_ATOM)}", _SUM) if options["axes"] else first
+            return _Typeset(rf"\sum {first.within(_ATOM)}", _SUM) if options["axes"] else first
         case "slice":
             spans = zip(options["start_indices"], options["limit_indices"], strict=True)
             index = ",".join(str(a) if b == a + 1 else f"{a}:{b}" for a, b in spans)
-            return _Term(f"{first.within(_ATOM)}[{index}]")
+            return _Typeset(f"{first.within(_ATOM)}[{index}]")
         case "select_n":
             cases = rf"{last.text} \text{{ if }} {first.text} \text{{ else }} {terms[1].text}"
-            return _Term(cases, _RELATION)
+            return _Typeset(cases, _RELATION)
     function = rf"\{name}" if name in _FUNCTIONS else rf"\operatorname{{{name.replace('_', '')}}}"
-    return _Term(rf"{function}\left({listed}\right)")
+    return _Typeset(rf"{function}\left({listed}\right)")
 
 
 def _product(*factors: str | int) -> str:
@@ -209,12 +209,12 @@ def _product(*factors: str | int) -> str:
     return first + "".join((r" \times " if x[0].isdigit() else r" \, ") + x for x in others)
 
 
-def _number(value: Any) -> _Term:
+def _number(value: Any) -> _Typeset:
     """An array that is no parameter has no name, and is known by its shape."""
     if np.ndim(value):
-        return _Term(r"\mathbf{C}_{" + r" \times ".join(map(str, np.shape(value))) + "}")
+        return _Typeset(r"\mathbf{C}_{" + r" \times ".join(map(str, np.shape(value))) + "}")
     text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", f"{float(value):.6g}")
-    return _Term(text, _RELATION if float(value) < 0 else _PRODUCT if "^" in text else _ATOM)
+    return _Typeset(text, _RELATION if float(value) < 0 else _PRODUCT if "^" in text else _ATOM)
 
 
 def _symbol(name: str, *indices: Any) -> str:

@@ -66,14 +66,14 @@ class FlowModel(ContinuousModel):
         return layout.completed(dict(state))
 
     def _report(self, t: Scalar, state: Any) -> Values:
-        return collapsed(state) | dict(self.outputs(t, _Compartments(self, state)))
+        return collapsed(state) | dict(self.outputs(t, _FlowState(self, state)))
 
     def _moves(self, t: Scalar, state: Values) -> list[Move]:
         return self._layout(t, state)[0].moves()
 
     def _layout(self, t: Scalar, state: Values) -> tuple[FlowLayout, set[str]]:
         """Also gives the totals that the flows read."""
-        x = _Compartments(self, state, is_tentative=True)
+        x = _FlowState(self, state, is_tentative=True)
         shapes = {name: jnp.shape(people) for name, people in x.items()}
         layout = FlowLayout(self, self.flows(t, x), shapes)
         for name in x.read - layout.totals.keys():
@@ -121,7 +121,7 @@ def without_unread(model: FlowModel, state: Values, wanted: Iterable[str]) -> Va
         getattr(kind, method) is not getattr(FlowModel, method) for method in _SEE_THE_STATE
     ):
         return state
-    (layout, read), x = model._layout(t, state), _Compartments(model, state)
+    (layout, read), x = model._layout(t, state), _FlowState(model, state)
     known = {*collapsed(state), *model.outputs(t, x), *declarations(model)}
     if not known.issuperset(wanted := {*wanted}):  # an economy's, which may follow from any
         return state
@@ -129,7 +129,7 @@ def without_unread(model: FlowModel, state: Values, wanted: Iterable[str]) -> Va
     return {name: people for name, people in state.items() if name not in unread}
 
 
-class _Compartments(dict[str, Any]):
+class _FlowState(dict[str, Any]):
     """What `flows` and `outputs` see. Totals come only by name, so `sum(x.values())` is everyone.
 
     Which totals there are is known only once the flows have been read, and they may use some. So a

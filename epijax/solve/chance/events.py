@@ -28,7 +28,7 @@ _SHORTEST = 1e-4  # of a day
 _INSTANTS = 4096  # in a day; segments that start apart have keys of their own
 
 
-class _Progress(NamedTuple):
+class _Moment(NamedTuple):
     t: Scalar
     carry: Carry
     key: PRNGKeyArray
@@ -38,7 +38,7 @@ def by_chance(model: FlowModel, segment: Segment, carry: Carry) -> Carry:
     """Across a segment, for a model whose schedules are smooth on it."""
     end = segment.start + segment.length * (1 if segment.idle is None else ~segment.idle)
 
-    def stride(now: _Progress) -> _Progress:
+    def stride(now: _Moment) -> _Moment:
         now = now._replace(carry=_settled(model, now.t, now.carry))
         until, leaping = _plan(model, now, end)
         key, *own = jax.random.split(now.key, 4)
@@ -52,14 +52,14 @@ def by_chance(model: FlowModel, segment: Segment, carry: Carry) -> Carry:
             pending = (number == 1) & leaping.any(), carry.state
             carry = carry._replace(state=jax.lax.while_loop(lambda x: x[0], leapt, pending)[1])
             middle, is_first = (now.t + until) / 2, number == 0
-            start = _Progress(
+            start = _Moment(
                 jnp.where(is_first, now.t, middle), carry, jnp.where(is_first, own[0], own[1])
             )
             return _events(model, ~leaping, start, jnp.where(is_first, middle, until))
 
-        return _Progress(until, jax.lax.fori_loop(0, 2, half, now.carry), key)
+        return _Moment(until, jax.lax.fori_loop(0, 2, half, now.carry), key)
 
-    start = _Progress(segment.start, carry, _key_at(model, segment.start, carry))
+    start = _Moment(segment.start, carry, _key_at(model, segment.start, carry))
     return jax.lax.while_loop(lambda now: now.t < end, stride, start).carry._replace(reached=end)
 
 
@@ -90,7 +90,7 @@ def _moves(
     ]
 
 
-def _plan(model: FlowModel, now: _Progress, end: Scalar) -> tuple[Scalar, Bool[Array, " move"]]:
+def _plan(model: FlowModel, now: _Moment, end: Scalar) -> tuple[Scalar, Bool[Array, " move"]]:
     """When the next stride ends, and which moves leap in it."""
     t, state, day, many = now.t, now.carry.state, one_day(model), model.exact_below
     moves = _moves(model, now.carry.active, t, state)
@@ -118,11 +118,11 @@ def _plan(model: FlowModel, now: _Progress, end: Scalar) -> tuple[Scalar, Bool[A
     return until, (expected.max() >= many) & (expected >= many / _ALONG)
 
 
-def _events(model: FlowModel, among: Bool[Array, " move"], start: _Progress, end: Scalar) -> Carry:
+def _events(model: FlowModel, among: Bool[Array, " move"], start: _Moment, end: Scalar) -> Carry:
     """Of these moves. What changes with time alone is taken at the middle of the stretch."""
     middle = (start.t + end) / 2
 
-    def event(now: _Progress) -> _Progress:
+    def event(now: _Moment) -> _Moment:
         (key, own), carry = jax.random.split(now.key), now.carry
         moves = _moves(model, carry.active, middle, carry.state, among)
         rates = end_to_end([jnp.maximum(move.current(carry.state), 0) for move in moves])
@@ -131,7 +131,7 @@ def _events(model: FlowModel, among: Bool[Array, " move"], start: _Progress, end
         chosen = jnp.argmax((reached >= second * reached[-1]) & (rates > 0))
         counts = (jnp.arange(len(rates)) == chosen) & (t < end)
         state = moved(moves, by_move(counts.astype(float), moves), carry.state)
-        return _Progress(t, _settled(model, t, carry._replace(state=state)), key)
+        return _Moment(t, _settled(model, t, carry._replace(state=state)), key)
 
     return jax.lax.while_loop(lambda now: now.t < end, event, start).carry
 

@@ -40,7 +40,7 @@ class Settled(NamedTuple):
     """Whether the solver gave up on the way."""
 
 
-class _Run(NamedTuple):
+class _Settling(NamedTuple):
     day: Scalar
     carry: Carry
     peak: Vector
@@ -112,17 +112,17 @@ def _run(model: Model, first: Carry, ignore: tuple[str, ...]) -> tuple[Carry, Ve
 
     @reversible
     def run(model: Model, first: Carry) -> tuple[Carry, Vector, Array]:
-        def next_day(run: _Run) -> _Run:
+        def next_day(run: _Settling) -> _Settling:
             carry = advance(for_step(model, run.day), run.day, run.carry)
             before, after = (_moving(c.state, ignore)[0] for c in (run.carry, carry))
             peak = jnp.maximum(run.peak, jnp.abs(after))
             quiet = jnp.all(jnp.abs(after - before) <= _QUIET * peak) & (run.day > model.last_day)
             lost = carry.stalled | ~jnp.all(peak < _BLOWN_UP)
             late = run.day >= model.last_day + MAX_SETTLING_DAYS
-            return _Run(run.day + 1, carry, peak, quiet | lost | late)
+            return _Settling(run.day + 1, carry, peak, quiet | lost | late)
 
         day, size = jnp.asarray(model.first_day, float), jnp.abs(_moving(first.state, ignore)[0])
-        start = _Run(day, first, size, jnp.array(False))
+        start = _Settling(day, first, size, jnp.array(False))
         end = jax.lax.while_loop(lambda run: ~run.finished, next_day, start)
         kept = (first, size), (end.carry, end.peak)
         blew_up = ~jnp.all(end.peak < _BLOWN_UP)

@@ -94,7 +94,7 @@ def read_periods(table: Table, weeks: str | None, *, counts: bool) -> Periods:
     if table.date_like_columns == table.dated_columns == [column] and _are_dates(
         table.spellings(column)
     ):
-        return _read_once(_Calendar(table), weeks, counts)
+        return _read_once(_SameDates(table), weeks, counts)
     return _read(table, weeks, counts)
 
 
@@ -103,7 +103,7 @@ def _are_dates(cells: frozenset[str]) -> bool:
     return 2 * sum(looks_like_date(x) and not quarter_in(x) for x in cells) >= len(cells)
 
 
-class _Calendar:
+class _SameDates:
     """A table with one column of dates, equal to those of other places with the same dates."""
 
     def __init__(self, table: Table) -> None:
@@ -114,11 +114,11 @@ class _Calendar:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Calendar) and self._key == other._key
+        return isinstance(other, _SameDates) and self._key == other._key
 
 
 @functools.lru_cache(maxsize=4)
-def _read_once(calendar: _Calendar, weeks: str | None, counts: bool) -> Periods:
+def _read_once(calendar: _SameDates, weeks: str | None, counts: bool) -> Periods:
     return _read(calendar.table, weeks, counts)
 
 

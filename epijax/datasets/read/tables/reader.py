@@ -43,8 +43,8 @@ class SheetChoice:
     headings: frozenset[str] = frozenset()
 
 
-# By content, so that a run over many places parses each file once and an edit is never missed.
 _Key: TypeAlias = tuple[str, str, SheetChoice | None]
+# By content, so that a run over many places parses each file once and an edit is never missed.
 _recent: dict[_Key, tuple[Table, int]] = {}
 _unchanged: dict[object, _Key] = {}  # by stamp, so that they are not even hashed again
 _TSV_HEADER = re.compile(r"\\(?:TIME_PERIOD|time)\s*(?=\t)", re.IGNORECASE)
