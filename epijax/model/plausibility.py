@@ -20,7 +20,7 @@ _ROUNDING = 1e-6  # of a path's greatest size
 
 
 class RunWarning(UserWarning):
-    """How `simulate` tells of its `doubts`. The other verbs have their own list of warnings."""
+    """How `simulate` tells of its `doubts`, and `sweep` of rounding. Results list theirs."""
 
 
 def cautions(model: Model, run: Trajectory) -> list[str]:

@@ -61,8 +61,10 @@ class Reduction:
         if self.kind == "first":
             kept, seen = tally
             return jnp.where(seen, kept, value), jnp.ones_like(seen)
-        running = {"max": jnp.maximum, "min": jnp.minimum}.get(self._running, jnp.add)
-        now = running(tally[0], value)
+        now = tally[0] + value
+        if passes := {"max": jnp.greater, "min": jnp.less}.get(self._running):
+            # Half the instructions of `maximum`, and a value that is not finite still spoils it.
+            now = jnp.where(passes(value, tally[0]), value, tally[0]) + 0 * value
         return (now, jnp.where(now == tally[0], tally[1], day)) if self._is_day else (now,)
 
     def finish(self, tally: Tally, last: Scalar, days: int) -> Scalar:
@@ -195,7 +197,8 @@ def parts(key: Measure) -> tuple[str | None, str]:
 def as_reduction(key: Measure) -> Reduction | None:
     """The measure in a form that can be kept up day by day, if it has one."""
     formula = formula_of(_DEATHS if key == "deaths" else label(key))
-    is_plain = not (formula.groups or formula.window) and formula.summary in KINDS
+    is_whole = formula.groups != "each" and len(formula.names) == 1
+    is_plain = is_whole and not formula.window and formula.summary in KINDS
     return Reduction(formula.summary, formula.names[0]) if formula.summary and is_plain else None
 
 

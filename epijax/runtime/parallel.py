@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
 from epijax.runtime.cluster import current_cluster
+from epijax.runtime.jaxprs import in_float32
 from epijax.runtime.programs import Program
 from epijax.runtime.progress import track
 from epijax.runtime.setup import cores
@@ -34,6 +35,7 @@ def map_devices(
     block: int | None = None,
     room: int | None = None,
     hot: bool = True,
+    float32: bool = False,
 ) -> PyTree:
     """`function(item, *shared)` for each item along the batch's first axis, on every device.
 
@@ -44,17 +46,14 @@ def map_devices(
         block: How many items a device takes in step. By default, what suits the device.
         room: The items that the program has room for. It then serves batches of any size.
         hot: As for a `Program`.
+        float32: Compute in that. The items and the results stay float64.
     """
     size = len(jax.tree.leaves(batch)[0])
     room = room or size
     block = block or _usual_block(room)
     if size > room:
-        pieces = [
-            map_devices(
-                function, _rows(batch, start, room), *shared, block=block, room=room, hot=hot
-            )
-            for start in range(0, size, room)
-        ]
+        piece = functools.partial(map_devices, block=block, room=room, hot=hot, float32=float32)
+        pieces = [piece(function, _rows(batch, at, room), *shared) for at in range(0, size, room)]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
     devices = tuple(jax.local_devices()[: -(-room // block)])
     used, blocks = (-(-count // (block * len(devices))) for count in (size, room))
@@ -73,7 +72,7 @@ def map_devices(
 
     # NumPy arrays reach several devices sooner than arrays that are on one of them.
     batch, shared = jax.tree.map(np.asarray, (batch, shared))
-    results = device_program(function, devices, block, hot)(
+    results = device_program(function, devices, block, hot, float32)(
         jax.tree.map(dealt, batch), used, shared
     )
     return jax.tree.map(lambda table: gathered(np.asarray(table)), results)
@@ -81,17 +80,22 @@ def map_devices(
 
 @functools.lru_cache(maxsize=256)
 def device_program(
-    function: Callable[..., Any], devices: tuple[Any, ...], block: int, hot: bool
+    function: Callable[..., Any],
+    devices: tuple[Any, ...],
+    block: int,
+    hot: bool,
+    float32: bool = False,
 ) -> Program:
     """`map_devices` compiled. It takes the items by device, the blocks used, and `shared`."""
 
-    @jax.jit
-    def one_block(items: PyTree, shared: PyTree) -> PyTree:
+    def in_step(items: PyTree, shared: PyTree) -> PyTree:
         if block > 1:
             return jax.vmap(lambda item: function(item, *shared))(items)
         # Unlike a batch of one, this keeps a `cond` from running both branches.
         item = jax.tree.map(lambda x: x[0], items)
         return jax.tree.map(lambda x: x[None], function(item, *shared))
+
+    one_block = jax.jit(in_float32(in_step) if float32 else in_step)
 
     def one_device(table: PyTree, used: Array, shared: PyTree) -> PyTree:
         count = jax.tree.leaves(table)[0].shape[1] // block
@@ -116,7 +120,8 @@ def device_program(
             one_device, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
         )
     options = _VECTOR_LOOPS if block > 1 else None
-    return Program(spread, hot=hot, options=options, identity=(function, len(devices), block, hot))
+    identity = function, len(devices), block, hot, float32
+    return Program(spread, hot=hot, options=options, identity=identity)
 
 
 def random_keys(rng: np.random.Generator, count: int) -> UInt32[np.ndarray, "count 2"]:

@@ -18,6 +18,7 @@ from epijax.model.summaries import KINDS, Measure, as_reduction, measure, output
 from epijax.runtime.errors import InputError
 from epijax.runtime.parallel import map_devices
 from epijax.runtime.setup import has_wide_loops
+from epijax.sensitivity.options import Precision
 from epijax.sensitivity.streaming import daily_outputs, reduce_run
 from epijax.solve.integration import advances_as_simulated
 from epijax.solve.simulation import outline, simulate
@@ -27,6 +28,7 @@ Points = Callable[[Array], Float[Array, " factor"]]
 """A pytree that makes the vector of a row of the design."""
 
 _CACHED_NUMBERS = 640  # of state in a block, so that its work stays in the first-level cache
+_FLOAT32_RTOL = 1e-6  # a smaller one is lost in the rounding
 _LEAST_BLOCK = 64  # below which the loop costs more than the cache saves
 _PART_NUMBERS = 2**22  # of parameters in a part
 _ACCELERATOR_NUMBERS = 2**24  # of state in a block, over all the days that are kept
@@ -43,6 +45,7 @@ class Evaluator:
         state_size: The numbers that the model hands from one day to the next.
         lengths: Of each outcome's path, or 0 for a number, if any is a path.
         derivatives: Whether each outcome comes with its derivatives.
+        precision: Of the arithmetic. What `at` takes and gives is float64 in any case.
     """
 
     selection: Selection
@@ -51,6 +54,7 @@ class Evaluator:
     state_size: int
     lengths: tuple[int, ...] = ()
     derivatives: bool = False
+    precision: Precision = "float64"
 
     def __call__(self, vector: Float[Array, " factor"], model: Model) -> Float[Array, " column"]:
         """The outcomes, then any derivatives, outcome by outcome. All NaN if the run fails."""
@@ -68,8 +72,10 @@ class Evaluator:
     ) -> np.ndarray:
         """Many runs on every device, `room` at a time: at vectors, or at these rows of `points`."""
         function, shared = (self, []) if points is None else (_AtRow(self), [points])
-        block = self.block(model, room)
-        return map_devices(function, items, model, *shared, block=block, room=room, hot=room > 1)
+        if (is_rough := self.precision == "float32") and is_adaptive(model):
+            model = model.set(rtol=max(model.rtol, _FLOAT32_RTOL))
+        size = {"block": self.block(model, room), "room": room}
+        return map_devices(function, items, model, *shared, **size, hot=room > 1, float32=is_rough)
 
     def streamed(self, model: Model) -> Float[Array, " outcome"]:
         """Of a model that has its values in place, if `outputs` is None."""
@@ -90,6 +96,7 @@ class Evaluator:
             best = 1  # in step, every run would wait for the one that iterates longest
         else:
             best = max(_CACHED_NUMBERS // numbers, _LEAST_BLOCK)
+            best *= 2 if self.precision == "float32" else 1
         return _power_of_two(min(best, room))
 
     def part_size(self, model: Model) -> int:

@@ -69,8 +69,9 @@ class Experiment:
         # Making these points on the host and moving them would take half as long as the runs.
         box = self.factors
         logs = tuple(box.log.tolist())
-        points = _SobolPoints(self.design.sequence, box.warped(box.typical), box.typical, logs)
-        rows = np.arange(part.start, part.stop, dtype=np.uint32)
+        sequence = self.design.sequence.stretch(part.start, self.part_size)
+        points = _SobolPoints(sequence, box.warped(box.typical), box.typical, logs)
+        rows = np.arange(len(part), dtype=np.uint32)
         return self.evaluator.at(rows, self.model, self.part_size, points)
 
     def evaluate(self, points: Float[np.ndarray, "run factor"]) -> Results:
@@ -81,7 +82,7 @@ class Experiment:
         design, factors = self.design, self.factors
         own = self.model.fingerprint()  # first, since it drops any trace of older equations
         equations = own, _evaluate.fingerprint(self.evaluator, factors.present, self.model)
-        settings = (design.name, design.runs, design.seed, self.part_size)
+        settings = (design.name, design.runs, design.seed, self.part_size, self.evaluator.precision)
         version = importlib.metadata.version("epijax")
         described = repr((equations, settings, factors.labels, self.columns, version))
         drawn = getattr(design, "rows", None), [*getattr(factors, "quantiles", {}).values()]

@@ -11,6 +11,7 @@ from epijax.model.base import Model
 from epijax.runtime.errors import EpijaxError, unknown
 from epijax.sensitivity.experiment import Experiment, Results
 from epijax.sensitivity.measures import MEASURES, outcome_moments
+from epijax.sensitivity.precision import REMEDY
 from epijax.sensitivity.sequences import uniform
 from epijax.sensitivity.streaming import daily_outputs
 from epijax.solve.simulation import simulate
@@ -109,7 +110,7 @@ class Sweep:
     def elasticities(self) -> pd.DataFrame:
         """Exact derivatives at the centre, and the % change in an outcome for 1% of a parameter."""
         experiment, count = self._experiment, len(self._experiment.keys)
-        evaluator = dataclasses.replace(experiment.evaluator, derivatives=True)
+        evaluator = dataclasses.replace(experiment.evaluator, derivatives=True, precision="float64")
         values, slopes = np.split(
             evaluator.at(experiment.factors.present[None], experiment.model, 1)[0], [count]
         )
@@ -206,4 +207,5 @@ def _reason(experiment: Experiment, point: np.ndarray) -> str:
         simulate(model, outputs=evaluator.outputs or list(daily_outputs(model)))
     except EpijaxError as error:
         return str(error)
-    return f"An outcome {'or a derivative ' * evaluator.derivatives}is not a finite number."
+    text = f"An outcome {'or a derivative ' * evaluator.derivatives}is not a finite number"
+    return f"{text}." if evaluator.precision == "float64" else f"{text} in float32. {REMEDY}"

@@ -82,6 +82,13 @@ class SobolSequence(NamedTuple):
         columns = (high[:, :, None] ^ self.tables[0][:, None]).reshape(len(high), -1)
         return (columns[:, rows.start % size :][:, : len(rows)] * 2.0**-_BITS).T
 
+    def stretch(self, start: int, length: int) -> "SobolSequence":
+        """With fewer look-ups a row. `length` is a power of two that divides `start`."""
+        count = max(-(-(length - 1).bit_length() // _BYTE), 1)
+        own = SobolSequence(self.tables[:count].copy())
+        own.tables[0] ^= (self._digits(start, 0) ^ self._digits(0, 0))[:, None]
+        return own
+
     def row(self, number: UInt32[Array, ""]) -> Float[Array, " width"]:
         """For compiled code."""
         return self._digits(number, 0).astype(float) * 2.0**-_BITS

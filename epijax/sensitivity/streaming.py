@@ -6,7 +6,7 @@ with the model's own equations.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from epijax.model.status import StatusCode
 from epijax.model.summaries import Reduction, Tally, path_of
 from epijax.model.trajectory import Trajectory
 from epijax.model.types import Paths, Scalar, Values
+from epijax.sensitivity.lanes import LONGEST_SUM, together, while_in_lanes
 from epijax.solve.carry import Carry, observe
 from epijax.solve.dynamics import status_of
 from epijax.solve.flow_faults import with_flow_faults
@@ -31,9 +32,9 @@ from epijax.solve.stepping import advance, begin, observes_instants
 from epijax.solve.timetable import values_at
 
 _Progress: TypeAlias = tuple[Carry, list[Tally]]
-T = TypeVar("T")
+_Clock: TypeAlias = tuple[Int[Array, ""], list[Values]]
+"""The next day, and the timetable's rows from it on."""
 
-_STRIDE = 4  # days
 _REGISTERS = 12
 
 
@@ -75,19 +76,26 @@ def reduce_run(
     def one_stretch(number: Int[Array, ""], progress: _Progress) -> _Progress:
         held = _look_up(stepped, model.first_day + edges[number].astype(float))
 
-        def one_day(index: Int[Array, ""], progress: _Progress, row: Values) -> _Progress:
-            before, tallies = progress
+        def rates_on(index: Int[Array, ""], row: Values) -> tuple[Values, Scalar]:
             day = model.first_day + index.astype(float)
-            rates = held | _look_up(moving, day) | row
-            after = advance(with_rates(model, rates), day - lead, before)
-            return after, noted(tallies, rates, day, after if lead else before)
+            return held | _look_up(moving, day) | row, day
+
+        def move(index: Int[Array, ""], row: Values, carry: Carry) -> Carry:
+            rates, day = rates_on(index, row)
+            return advance(with_rates(model, rates), day - lead, carry)
+
+        def note(index: Array, row: Values, before: Carry, after: Carry, tallies: Any) -> Any:
+            return noted(tallies, *rates_on(index, row), after if lead else before)
+
+        def one_day(index: Int[Array, ""], progress: _Progress) -> _Progress:
+            (before, tallies), row = progress, _row(timetable, index)
+            after = move(index, row, before)
+            return after, note(index, row, before, after, tallies)
 
         start, stop = edges[number], edges[number + 1]
-        if in_block and not moving and _is_small(model, progress):
-            start, progress = _in_strides(one_day, start, stop, progress, timetable)
-        return jax.lax.fori_loop(
-            start, stop, lambda i, now: one_day(i, now, _row(timetable, i)), progress
-        )
+        if in_block and not moving and _fits_lanes(model, progress):
+            start, progress = _in_strides(move, note, (start, stop), progress, timetable)
+        return jax.lax.fori_loop(start, stop, one_day, progress)
 
     # A day's rates serve its outputs and one step, so the first or the last day is left over.
     carry, tallies = first, [each.start() for each in reductions]
@@ -113,48 +121,47 @@ def reduce_run(
     return jnp.stack(values), ok
 
 
-def _is_small(model: Model, progress: _Progress) -> bool:
-    """Whether all that passes from day to day fits in a processor's registers."""
+def _fits_lanes(model: Model, progress: _Progress) -> bool:
+    """Whether what passes from day to day is a few numbers, or a few short arrays of them."""
     numbers = jax.tree.leaves((progress[0].state, progress[1]))
-    is_plain = all(not x.ndim and x.dtype.kind == "f" for x in numbers) and not triggers(model)
-    return is_plain and len(numbers) <= _REGISTERS
+    is_plain = all(x.size <= LONGEST_SUM and x.dtype.kind == "f" for x in numbers)
+    return is_plain and not triggers(model) and len(numbers) <= _REGISTERS
 
 
 def _in_strides(
-    one_day: Callable[[Array, _Progress, Values], _Progress],
-    start: Int[Array, ""],
-    stop: Int[Array, ""],
+    move: Callable[[Array, Values, Carry], Carry],
+    note: Callable[[Array, Values, Carry, Carry, list[Tally]], list[Tally]],
+    days: tuple[Int[Array, ""], Int[Array, ""]],
     progress: _Progress,
     timetable: Paths,
 ) -> tuple[Int[Array, ""], _Progress]:
-    """Several days for each pass over a block's memory, and the first day that is left over."""
-    one_day = jax.jit(one_day, inline=True)  # traced once
+    """Two passes over a block's memory at a time, and the first day that is left over.
 
-    def rows_from(index: Array) -> list[Values]:
-        return [_row(timetable, index + ahead) for ahead in range(_STRIDE)]
-
-    def stride(now: tuple[Array, _Progress, list[Values]]) -> tuple[Array, _Progress, list[Values]]:
-        index, progress, rows = now
-        for ahead, row in enumerate(rows):
-            progress = one_day(index + ahead, progress, row)
-        carry, tallies = progress
-        state, tallies = _in_one_pass((carry.state, tallies))
-        # The rows are read a stride early, since a look-up inside the pass stops its vectorisation.
-        return index + _STRIDE, (carry._replace(state=state), tallies), rows_from(index + _STRIDE)
-
-    first = start, progress, rows_from(start)
-    return jax.lax.while_loop(lambda now: now[0] + _STRIDE <= stop, stride, first)[:2]
-
-
-def _in_one_pass(numbers: T) -> T:
-    """The same numbers, which XLA then computes in one loop, and not in a loop for each.
-
-    Its only loop with several results is a reduction, here of each number and its copy.
+    A pass takes two days, or one if there are groups, since each may need the others' new values.
     """
-    leaves, structure = jax.tree.flatten(numbers)
-    pairs = [jnp.broadcast_to(x, (2,)) for x in leaves]
-    nothing = [jnp.zeros((), x.dtype) for x in leaves]
-    return jax.tree.unflatten(structure, jax.lax.reduce(pairs, nothing, lambda _, x: x, [0]))
+    has_groups = any(x.ndim for x in jax.tree.leaves(progress[0].state))
+    (start, stop), stride = days, 2 if has_groups else 4
+    move, note = jax.jit(move), jax.jit(note)  # traced once
+
+    def clock(index: Array) -> _Clock:
+        # The rows are read a stride early, since a look-up inside a pass stops its vectorisation.
+        return index, [_row(timetable, index + ahead) for ahead in range(stride)]
+
+    def one_stride(now: _Clock, progress: _Progress) -> tuple[_Clock, _Progress]:
+        (index, rows), (carry, tallies) = now, progress
+        for ahead, row in enumerate(rows):
+            after = move(index + ahead, row, carry)
+            state = together(after.state) if has_groups else after.state
+            tallies = note(index + ahead, row, carry, after._replace(state=state), tallies)
+            if not has_groups and ahead % 2:
+                state, tallies = together((state, tallies))
+            carry = after._replace(state=state)
+        return clock(index + stride), (carry, tallies)
+
+    (index, _), progress = while_in_lanes(
+        lambda now: now[0] + stride <= stop, one_stride, clock(start), progress
+    )
+    return index, progress
 
 
 def _row(timetable: Paths, index: Int[Array, ""]) -> Values:

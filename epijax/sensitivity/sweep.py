@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from epijax.estimates.draws import Named
 from epijax.estimates.estimate import Estimate, Source, estimate_of
 from epijax.model.base import Model
 from epijax.model.box import Box
+from epijax.model.plausibility import RunWarning
 from epijax.model.selection import Selection
 from epijax.model.summaries import Measure, parse_outcomes
 from epijax.runtime.errors import ComputationError, InputError
@@ -20,7 +22,8 @@ from epijax.sensitivity.distributions import CENTRAL, Distributed
 from epijax.sensitivity.evaluation import make_evaluator
 from epijax.sensitivity.experiment import Experiment
 from epijax.sensitivity.factors import Varied, choose_factors, with_varied
-from epijax.sensitivity.options import DesignName, SweepOptions
+from epijax.sensitivity.options import DesignName, Precision, SweepOptions
+from epijax.sensitivity.precision import rounding_warnings
 from epijax.sensitivity.result import Sweep
 from epijax.sensitivity.storage import run_to_file
 
@@ -38,6 +41,7 @@ def sweep(
     log: Sequence[str] = (),
     seed: int = 0,
     file: str | os.PathLike[str] | None = None,
+    precision: Precision = "float64",
 ) -> Sweep:
     """Run a model over ranges or draws of its parameters, on every core, and keep the outcomes.
 
@@ -62,11 +66,14 @@ def sweep(
         seed: The same seed gives the same result.
         file: A Parquet file for the runs, which then take no memory. The same call, made again,
             carries on from where an interrupted one stopped.
+        precision: `float32` is quicker, above all on a GPU. Some of the runs are then made again
+            in float64, with a warning if they differ.
 
     Raises:
         ComputationError: If every run fails. Fewer failures are counted in the result.
     """
-    wanted, samples = parse_outcomes(outcomes), SweepOptions.checked(samples=samples).samples
+    wanted = parse_outcomes(outcomes)
+    samples = SweepOptions.checked(samples=samples, precision=precision).samples
     is_designed = design != "sobol"
     has_draws = bool(draws) if isinstance(draws, int | None) else True
     if is_designed and (has_draws or not (vary or isinstance(model, Model))):
@@ -84,7 +91,9 @@ def sweep(
         raise InputError(f"An outcome cannot be called '{name}', like another column. Rename it.")
     centre = estimate.whole.model
     evaluator = make_evaluator(centre, selection, wanted)
-    evaluator = dataclasses.replace(evaluator, derivatives=design == "derivatives")
+    evaluator = dataclasses.replace(
+        evaluator, derivatives=design == "derivatives", precision=precision
+    )
     part_size = max(evaluator.part_size(centre), layout.group)
     experiment = Experiment(centre, factors, layout, evaluator, list(wanted), part_size)
 
@@ -94,7 +103,10 @@ def sweep(
         result = Sweep(experiment, *run_to_file(experiment, Path(file).absolute()))
     if result.failed == result.runs:
         raise ComputationError(f"All {result.runs:,} runs failed. {result.first_failure()}")
-    return dataclasses.replace(result, _inherited=estimate.warnings)
+    rounding = rounding_warnings(experiment, result._results)
+    for text in rounding:
+        warnings.warn(text, RunWarning, stacklevel=2)
+    return dataclasses.replace(result, _inherited=lambda: [*estimate.warnings(), *rounding])
 
 
 def _of_draws(estimate: Estimate, seed: int) -> tuple[Selection, Box, Design]:

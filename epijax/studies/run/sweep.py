@@ -65,6 +65,7 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
             log=[name for name in section.log if name in vary or not is_estimated],
             seed=study.seed,
             file=own / RUNS,
+            precision=section.precision,
         )
     if result.resumed:
         notes.append(f"{result.resumed:,} runs were taken over from an interrupted sweep.")
