@@ -1,25 +1,28 @@
 """Sweeps against Numba and diffrax, and at ten million runs."""
 
 import functools
+import os
+import subprocess
+import sys
 import tempfile
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import llvmlite.binding
 import numba
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.stats import qmc
 
 import epijax
-from benchmarks.harness import Figure, best_time, duration, run_python, speed_up
+from benchmarks import sweep_models as models
+from benchmarks.harness import Figure, best_time, best_times, duration, run_python, speed_up
 from epijax.runtime.setup import cores
 
-RUNS = 65_536
 RATES = dict.fromkeys(("kappa1", "kappa2", "mu"), 0.1)
-# One day of one run as the equations are written: 6 for transmission, 3 for infections, 3 for the
-# other flows, 6 to move the four stocks that matter, and 1 for the peak.
-OPERATIONS = 19
+BLOCKS = (64, 128, 256, 512)  # the peer gets its best
+AVX2 = {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2", "NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": ""}
 FLASCHEL = {"beta0": (1.07, 1.71), "gamma": (0.1, 0.2), "delta": (0.1, 0.2), "alpha": (0.025, 0.05)}
 FLASCHEL_START = [100 - 0.35e-4, 0.35e-4, 0, 0, 1 / 3, (1 / 3 + 0.25 / 3) / 0.68175]
 FLASCHEL_DAYS = np.arange(601.0)
@@ -27,35 +30,50 @@ FLASCHEL_DAYS = np.arange(601.0)
 
 def measure():
     numba.set_num_threads(cores())
-    yield from italy()
+    yield from against_numba()
+    if is_narrowed():
+        return
+    if "+avx512f" in llvmlite.binding.get_host_cpu_features().flatten():
+        again = "from benchmarks.harness import print_rows; print_rows('sweep')"
+        subprocess.run([sys.executable, "-c", again], env=os.environ | AVX2, check=True)
     yield flaschel()
     yield from ten_million()
 
 
-def italy():
-    """Each side makes its own Sobol design. Numba is handed the ranges and daily tables."""
-    model, outcomes = (
-        epijax.models.GiuliMaugeri.scenario("m2"),
-        ["max(infected)", "final(deceased)"],
+def against_numba():
+    """epijax makes its design, and Numba is handed it, with Italy's daily tables too."""
+    italy = epijax.models.GiuliMaugeri.scenario("m2")
+    index = np.array(epijax.simulate(italy, outputs=["eta"])["eta"][1:])
+    segments = np.searchsorted(np.asarray(italy.mu.breaks), np.arange(2, italy.days + 1), "right")
+    twin = functools.partial(models.numba_italy, index, segments)
+    yield from compared("Italy", italy, RATES, ["max(infected)", "final(deceased)"], 2**18, twin)
+    outcomes = ["max(i)", "final(r)"]
+    for name, model, runs, twin in [
+        ("three states over 2,000 days", models.Sirs(), 2**18, models.numba_sirs),
+        ("16 ages", models.AgeSeir(), 2**15, models.numba_age_seir),
+    ]:
+        rates = {x: 0.3 for x in ("beta", "sigma", "gamma", "waning") if hasattr(model, x)}
+        yield from compared(name, model, rates, outcomes, runs, twin)
+
+
+def compared(name, model, vary, outcomes, runs, twin):
+    sweep = functools.partial(epijax.sweep, model, vary, outcomes, samples=runs)
+    table = (result := sweep()).to_frame()
+    points = np.ascontiguousarray(table[result.ranges.index])
+    np.testing.assert_allclose(twin(points, BLOCKS[0]), table[outcomes], rtol=1e-8)
+    twins = [functools.partial(twin, points, size) for size in BLOCKS]
+    (ours, _), (rough, single), *peers = best_times(
+        sweep, functools.partial(sweep, precision="float32"), *twins, rounds=10
     )
-    ours, result = best_time(lambda: epijax.sweep(model, RATES, outcomes, samples=RUNS), 20)
-    runs, days = result.to_frame(), np.arange(2, model.days + 1)
-    points = np.ascontiguousarray(runs[result.ranges.index])
-    index = np.array(epijax.simulate(model, outputs=["eta"])["eta"][1:])
-    segments = np.searchsorted(np.asarray(model.mu.breaks), days, "right")
-    ranges = result.ranges[["lower", "upper"]].to_numpy().T
+    assert not single.warnings, single.warnings
+    what = f"{runs:,} runs of {name}" + ", with AVX2" * is_narrowed()
+    peer = min(seconds for seconds, _ in peers)
+    yield speed_up(what, ours, peer, "Numba vectorised across runs", at_least=1)
+    yield speed_up("The same in float32", rough, ours, "in float64", at_least=1.5)
 
-    def by_numba(kernel):
-        np.testing.assert_allclose(kernel(points, index, segments), runs[outcomes], rtol=1e-9)
-        return best_time(lambda: kernel(sobol(*ranges, RUNS), index, segments), 20)[0]
 
-    peer = by_numba(numba_italy_in_blocks)
-    yield speed_up("65,536 Italy runs", ours, peer, "Numba vectorised across runs", at_least=1)
-    yield speed_up("The same runs", ours, by_numba(numba_italy), "Numba with a run an iteration")
-
-    achieved, peak = RUNS * len(days) * OPERATIONS / ours / 1e9, peak_gigaflops()
-    detail = f"{achieved:.0f} of {peak:.0f} GFLOP/s, the rate of a large matrix product"
-    yield Figure("Their share of the float64 peak", 100 * achieved / peak, "%", detail=detail)
+def is_narrowed():
+    return AVX2["XLA_FLAGS"] in os.environ.get("XLA_FLAGS", "")
 
 
 def sobol(lower, upper, count):
@@ -63,49 +81,6 @@ def sobol(lower, upper, count):
     points *= upper - lower
     points += lower
     return points
-
-
-@numba.njit(parallel=True, fastmath=True)
-def numba_italy(points, index, segments):
-    people, results = 59_641_488.0, np.empty((len(points), 2))
-    for run in numba.prange(len(points)):
-        rates = points[run]
-        s, e, i, d, peak = people - 229, 0.0, 221.0, 7.0, 221.0
-        for day in range(len(index)):
-            eta, k = index[day], segments[day]
-            contacts, mu = max(1 - rates[k] * eta - rates[5 + k] * eta * eta, 0.0), rates[10 + k]
-            new, onsets = 0.456 / people * contacts * s * i, e / 3
-            s, e, i, d = s - new, e + new - onsets, i + onsets - (0.1 + mu) * i, d + mu * i
-            peak = max(peak, i)
-        results[run, 0], results[run, 1] = peak, d
-    return results
-
-
-@numba.njit(parallel=True, fastmath=True)
-def numba_italy_in_blocks(points, index, segments, size=128):
-    """epijax's own layout, for this one model. It takes one pass a day where XLA takes several."""
-    people, results = 59_641_488.0, np.empty((len(points), 2))
-    for block in numba.prange(len(points) // size):
-        rates, ones = points[block * size : (block + 1) * size].T.copy(), np.ones(size)
-        s, e, i, d, peak = (people - 229) * ones, 0 * ones, 221 * ones, 7 * ones, 221 * ones
-        for day in range(len(index)):
-            eta, k = index[day], segments[day]
-            kappa1, kappa2, mu = rates[k], rates[5 + k], rates[10 + k]
-            for run in range(size):
-                contacts = max(1 - kappa1[run] * eta - kappa2[run] * eta * eta, 0.0)
-                new, onsets = 0.456 / people * contacts * s[run] * i[run], e[run] / 3
-                deaths = mu[run] * i[run]
-                now = 0.9 * i[run] + onsets - deaths
-                s[run], e[run], d[run] = s[run] - new, e[run] + new - onsets, d[run] + deaths
-                i[run], peak[run] = now, max(peak[run], now)
-        results[block * size : (block + 1) * size] = np.column_stack((peak, d))
-    return results
-
-
-def peak_gigaflops(size=2048):
-    """A large matrix product is the usual way to come near the peak, whatever the clock is."""
-    matrix = np.random.default_rng(0).random((size, size))
-    return 2 * size**3 / best_time(lambda: matrix @ matrix)[0] / 1e9
 
 
 def flaschel(count=2048, checked=16):

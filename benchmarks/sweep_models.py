@@ -1,6 +1,6 @@
 """Daily models as a user would write them, each with its twin in Numba, vectorised across runs.
 
-A twin takes the design, and gives the peak and the final size of each run.
+A twin takes the design and the size of its blocks, and gives each run's peak and final size.
 """
 
 import jax.numpy as jnp
@@ -99,4 +99,24 @@ def numba_age_seir(points, size):
             for run in range(size):
                 peak[run] = max(peak[run], total[run])
         results[block * size : (block + 1) * size] = np.column_stack((peak, r.sum(axis=0)))
+    return results
+
+
+@numba.njit(parallel=True, fastmath=True)
+def numba_italy(index, segments, points, size):
+    people, results = 59_641_488.0, np.empty((len(points), 2))
+    for block in numba.prange(len(points) // size):
+        rates, ones = points[block * size : (block + 1) * size].T.copy(), np.ones(size)
+        s, e, i, d, peak = (people - 229) * ones, 0 * ones, 221 * ones, 7 * ones, 221 * ones
+        for day in range(len(index)):
+            eta, k = index[day], segments[day]
+            kappa1, kappa2, mu = rates[k], rates[5 + k], rates[10 + k]
+            for run in range(size):
+                contacts = max(1 - kappa1[run] * eta - kappa2[run] * eta * eta, 0.0)
+                new, onsets = 0.456 / people * contacts * s[run] * i[run], e[run] / 3
+                deaths = mu[run] * i[run]
+                now = 0.9 * i[run] + onsets - deaths
+                s[run], e[run], d[run] = s[run] - new, e[run] + new - onsets, d[run] + deaths
+                i[run], peak[run] = now, max(peak[run], now)
+        results[block * size : (block + 1) * size] = np.column_stack((peak, d))
     return results

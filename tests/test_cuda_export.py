@@ -122,6 +122,14 @@ def test_sweep_in_the_blocks_of_an_accelerator(lowered, monkeypatch, outcome, de
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("model", [GiuliMaugeri.scenario("m1"), Flaschel()])
+def test_sweep_in_float32(lowered, monkeypatch, model):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    arguments = model, {"gamma": 0.1}, "max(infected)"
+    assert lowered(lambda: epijax.sweep(*arguments, precision="float32"), "_AtRow") == ["_AtRow"]
+
+
+@pytest.mark.long
 def test_optimise(lowered):
     model, weekly = GiuliMaugeri.scenario("m1"), [epijax.Control("eta", every=7)]
     names = lowered(lambda: epijax.optimise(model, weekly, "output_loss"), "compiled")

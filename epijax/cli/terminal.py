@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from epijax.report.document import Report
     from epijax.studies.outcome import Outcome
 
-_SILENCE = 30  # seconds between lines of progress
+_FIRST_SILENCE, _SILENCE = 10, 30  # seconds before a line of progress
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -151,13 +151,14 @@ def _lines() -> Iterator[Listener]:
     begun, ended = time.monotonic(), threading.Event()
 
     def update(what: str, done: int, total: int) -> None:
-        under_way[what] = f"{what}: {done:,} of {total:,}"
+        under_way[what] = what + f": {done:,} of {total:,}" * (total > 1)
         if done >= total:
             del under_way[what]
 
     def speak() -> None:
-        while not ended.wait(_SILENCE):
-            doing = "; ".join([*under_way.values()]) or "Compiling or computing"
+        silence = _FIRST_SILENCE
+        while not ended.wait(silence):
+            doing, silence = "; ".join([*under_way.values()]) or "Computing", _SILENCE
             print(f"[{time.monotonic() - begun:.0f} s] {doing}", file=sys.stderr, flush=True)
 
     threading.Thread(target=speak, daemon=True).start()

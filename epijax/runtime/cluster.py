@@ -5,6 +5,7 @@ import contextlib
 import functools
 import importlib.metadata
 import itertools
+import logging
 import pickle
 import time
 import uuid
@@ -27,6 +28,7 @@ _AHEAD = 4  # tasks in flight for each worker thread
 _WORKER_OPTIONS = "--nworkers 1 --nthreads 1 --memory-limit 0.9"
 _POLL = 1.0  # seconds between looks at the number of workers
 
+_LOG = logging.getLogger("epijax")
 _current: ContextVar["_Cluster | None"] = ContextVar("cluster", default=None)
 
 
@@ -41,7 +43,8 @@ def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[Non
     Args:
         scheduler: Its address, such as `tcp://10.0.0.1:8786`, or a Dask `Client`, which is left
             open.
-        patience: How many seconds to wait while the cluster has no worker that can work.
+        patience: How many seconds to wait while the cluster has no worker that can work. Jobs
+            that the client's own cluster still has in a queue are waited for, with a line this often.
     """
     with contextlib.ExitStack() as stack:
         client = (
@@ -150,15 +153,24 @@ class _Cluster(NamedTuple):
         while not future.done():
             with contextlib.suppress(TimeoutError):
                 future.exception(timeout=_POLL)
+            is_overdue = time.monotonic() - last_worker > self.patience
             if future.done() or self._threads():
                 last_worker = time.monotonic()
-            elif time.monotonic() - last_worker > self.patience:
+            elif is_overdue and self._has_queued_jobs():
+                last_worker = time.monotonic()
+                _LOG.warning("Waiting for queued jobs. If the queue is empty, see their logs.")
+            elif is_overdue:
                 raise ComputationError(
                     f"The cluster has had no worker for {self.patience:g} s, or only workers that "
                     "have paused for want of memory. Start one with `dask worker "
                     f"{self.client.scheduler.address} {_WORKER_OPTIONS}`, and run this again."
                 )
         return future.result()
+
+    def _has_queued_jobs(self) -> bool:
+        """Whether a manager such as dask-jobqueue has asked for workers that have not come yet."""
+        manager: Any = self.client.cluster
+        return hasattr(manager, "requested") and len(manager.requested) > len(manager.observed)
 
     def _threads(self) -> int:
         """Those that can work. A worker that has paused for want of memory may never go on."""

@@ -17,6 +17,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from epijax.runtime import setup
 from epijax.runtime.fingerprints import fingerprint_of
+from epijax.runtime.progress import under_way
 from epijax.runtime.retention import retention
 from epijax.runtime.store import Store
 
@@ -103,7 +104,8 @@ class Program:
 
     def _stored(self, signature: "_Signature", leaves: list[Any]) -> Callable[..., Any]:
         lower = functools.partial(self._lower, signature, leaves)
-        executable, structure = Store(self._identity, signature).executable(lower)
+        with under_way("Compiling"):
+            executable, structure = Store(self._identity, signature).executable(lower)
         _in_compiler.set()
         return lambda *leaves: jax.tree.unflatten(structure, executable(*leaves))
 

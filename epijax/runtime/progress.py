@@ -31,3 +31,14 @@ def track(items: Iterable[T], what: str, total: int) -> Iterator[T]:
             listener(what, done, total)
     finally:
         listener(what, total, total)
+
+
+@contextlib.contextmanager
+def under_way(what: str) -> Iterator[None]:
+    """Work that has no steps to count."""
+    listener = _listener.get() or (lambda *_: None)
+    listener(what, 0, 1)
+    try:
+        yield
+    finally:
+        listener(what, 1, 1)

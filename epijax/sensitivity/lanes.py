@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Bool
 
 from epijax.runtime.jaxprs import interpret, take_step
+from epijax.solve.hoisting import hoisted
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -27,6 +28,10 @@ LONGEST_SUM = 32
 _ELEMENTWISE = (
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or"),
+)
+_LOOPS_OF_THEIR_OWN = (  # or that would make the one that they join scalar
+    *("dot_general", "reduce", "arg", "cum", "sort", "while", "scan"),
+    *("gather", "scatter", "dynamic", "concatenate", "stack", "pad"),
 )
 
 
@@ -41,9 +46,11 @@ def while_in_lanes(
     """`lax.while_loop`, for a `clock` that the runs under a `vmap` share, and the run's `own`.
 
     The body must pass its numbers through `together` at least twice, so that the last loop can
-    write where the first one read. If the clocks differ, this is an ordinary `vmap`.
+    write where the first one read. If the clocks differ, or the body has a step that cannot join a
+    loop, this is an ordinary `vmap`.
     """
-    turn, (leaves, structure) = jax.make_jaxpr(body)(clock, own), jax.tree.flatten((clock, own))
+    turn = jax.make_jaxpr(hoisted(body, clock, own))(clock, own)
+    leaves, structure = jax.tree.flatten((clock, own))
     test, shared = jax.make_jaxpr(goes_on)(clock), len(jax.tree.leaves(clock))
 
     def looped(advance: Callable[..., Any], tested: list[Any], first: list[Any]) -> list[Any]:
@@ -64,12 +71,12 @@ def while_in_lanes(
             given = [*map(_Lanes, now, varies)]
             after = interpret(ClosedJaxpr(turn.jaxpr, constants), given, _apply, _Lanes.constant)
             if any(x.varies for x in (*tested, *first[:shared], *after[:shared])):
-                raise _ClocksDiffer
+                raise _Unsuited
             return [x.array for x in after[:shared]] + [x.spread(runs) for x in after[shared:]]
 
         try:
             jax.eval_shape(advance, start)
-        except _ClocksDiffer:
+        except _Unsuited:
             axes = jax.tree.map(lambda x: 0 if x else None, tuple(vary))
             return jax.vmap(one_run, axes)(*arguments), [True] * len(first)
         last = looped(advance, [x.array for x in tested], start)
@@ -80,7 +87,7 @@ def while_in_lanes(
     return jax.tree.unflatten(structure, loop(test.consts, turn.consts, leaves))
 
 
-class _ClocksDiffer(Exception):
+class _Unsuited(Exception):
     pass
 
 
@@ -115,8 +122,9 @@ def _apply(equation: JaxprEqn, operands: list[_Lanes]) -> list[_Lanes]:
     if name in _ELEMENTWISE:
         results = bind(*jnp.broadcast_arrays(*(x.with_axis for x in operands)))
     elif terms := _terms(equation, operands):
-        total = functools.reduce(jnp.add, terms).astype(equation.outvars[0].aval.dtype)
-        results = [total]
+        results = [functools.reduce(jnp.add, terms).astype(equation.outvars[0].aval.dtype)]
+    elif name.startswith(_LOOPS_OF_THEIR_OWN):
+        raise _Unsuited
     else:
         axes = [-1 if x.varies else None for x in operands]
         results = jax.vmap(bind, axes, -1)(*(x.array for x in operands))

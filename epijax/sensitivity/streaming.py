@@ -141,7 +141,7 @@ def _in_strides(
     """
     has_groups = any(x.ndim for x in jax.tree.leaves(progress[0].state))
     (start, stop), stride = days, 2 if has_groups else 4
-    move, note = jax.jit(move), jax.jit(note)  # traced once
+    move, note = jax.jit(move, inline=True), jax.jit(note, inline=True)  # traced once
 
     def clock(index: Array) -> _Clock:
         # The rows are read a stride early, since a look-up inside a pass stops its vectorisation.

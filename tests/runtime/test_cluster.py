@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -200,6 +201,16 @@ def test_a_cluster_without_workers_is_not_waited_for_for_ever():
             list(run_tasks(abs, [1], "tasks"))
         assert f"dask worker {scheduler.scheduler_address}" in str(error.value)
         assert client.status == "running"
+
+
+@pytest.mark.long
+def test_jobs_that_are_still_queued_are_waited_for(monkeypatch, caplog):
+    with start_scheduler() as scheduler, distributed.Client(scheduler) as client:
+        monkeypatch.setattr(type(scheduler), "requested", {"job"})
+        threading.Timer(1.5, scheduler.scale, [1]).start()
+        with epijax.cluster(client, patience=0.1):
+            assert list(run_tasks(abs, [-1], "tasks")) == [1]
+    assert "Waiting for queued jobs" in caplog.text
 
 
 @pytest.mark.long

@@ -39,3 +39,21 @@ def ishigami_indices():
 
 def sweep_functions(model=None, vary=CUBE, **options):
     return epijax.sweep(model or Functions(), vary, OUTCOMES, **options)
+
+
+CONTACTS = jnp.array([[1.0, 0.2], [0.3, 0.9]])
+
+
+class Ages(epijax.DailyModel):
+    """Two groups, whose contacts are an array that the equations close over."""
+
+    beta: epijax.Scalar = epijax.parameter(0.3, "transmission")
+    seed: epijax.Scalar = epijax.parameter(1e-4, "infected at first")
+    days: int = 150
+
+    def initial(self):
+        return {"s": jnp.array([1 - self.seed, 1]), "i": jnp.array([self.seed, 0])}
+
+    def step(self, t, state):
+        new = self.beta * state["s"] * (CONTACTS @ state["i"])
+        return {"s": state["s"] - new, "i": 0.9 * state["i"] + new}
