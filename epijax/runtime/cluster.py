@@ -44,7 +44,7 @@ def cluster(scheduler: "str | Client", *, patience: float = 120) -> Iterator[Non
         scheduler: Its address, such as `tcp://10.0.0.1:8786`, or a Dask `Client`, which is left
             open.
         patience: How many seconds to wait while the cluster has no worker that can work. Jobs
-            that the client's own cluster still has in a queue are waited for, with a line this often.
+            that the client's own cluster still has in a queue are waited for.
     """
     with contextlib.ExitStack() as stack:
         client = (

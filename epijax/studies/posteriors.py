@@ -16,8 +16,14 @@ from epijax.inference.sample.chains import compile_segment
 from epijax.inference.sample.density import Density
 from epijax.inference.sample.diagnostics import import_arviz
 from epijax.inference.sample.posterior import PRIOR, Posterior
-from epijax.inference.sample.predictive import BAND_DRAWS, compile_replicas, credible_bands
+from epijax.inference.sample.predictive import (
+    BAND_DRAWS,
+    compile_replicas,
+    credible_bands,
+    prior_draws,
+)
 from epijax.inference.sample.sample import sample
+from epijax.inference.sample.variables import variables_of
 from epijax.model.estimated import Wanted
 from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.programs import meanwhile
@@ -51,7 +57,8 @@ def posterior_of(
     if section.method == "nuts":
         later += [lambda: compile_segment(Density(posed), section.chains), import_arviz]
     if for_report:
-        later += [lambda: compile_replicas(posed)]
+        later += [lambda: compile_replicas(posed)] * 2  # it has two programs
+        later += [lambda: prior_draws(variables_of(posed.space), np.random.default_rng(0), 1)]
     if for_report and not problem.is_joint:
         draws = np.ones((BAND_DRAWS, problem.selection.size))
         later += [lambda: credible_bands(posed.objective, draws, None)]

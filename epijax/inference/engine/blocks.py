@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from epijax.inference.engine.objective import Objective, Vector
 from epijax.inference.observation.error_laws import Points
 from epijax.inference.observation.terms import Term, padded_alike
-from epijax.inference.parameters.priors import Prior
+from epijax.inference.parameters.priors import Prior, prior_loss
 from epijax.model.base import Model
 from epijax.model.box import Transform
 from epijax.model.lookup import schedules, with_rates
@@ -138,7 +138,7 @@ class CommonTerms(eqx.Module):
     def prior_loss(self, common: Vector) -> Scalar:
         point = jnp.zeros(len(self.coordinates.measured)).at[self.entries].set(common)
         vector = self.coordinates.transform.values(point)
-        return sum((p.loss(*p.parts(vector)) for p in self.priors), self.coordinates.loss(point))
+        return prior_loss(self.priors, vector) + self.coordinates.loss(point)
 
     def sums_loss(self, sums: Points) -> Scalar:
         losses = [term.weights * term.losses(*rest) for term, *rest in self._by_term(sums)]

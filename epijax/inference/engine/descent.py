@@ -153,10 +153,12 @@ def descend(
     tolerance: float = 1e-10,
     max_iterations: int = 1000,
     hot: bool = True,
+    room: int | None = None,
 ) -> Descents:
     """Minimise from each start, by Gauss-Newton or by the given optimiser.
 
-    Bounds may differ between starts, and equal ones hold a value fixed.
+    Bounds may differ between starts, and equal ones hold a value fixed. `hot` and `room` are as
+    for `map_devices`.
     """
     lower, upper = (np.broadcast_to(bound, starts.shape) for bound in bounds)
     batch = _BoundedStart(np.clip(starts, lower, upper), lower, upper)
@@ -164,7 +166,7 @@ def descend(
     settings = _Settings(
         typical[0], typical[1] - typical[0], np.float64(tolerance), np.int64(max_iterations)
     )
-    return Descents(*map_devices(function, batch, objective, settings, hot=hot))
+    return Descents(*map_devices(function, batch, objective, settings, hot=hot, room=room))
 
 
 def evaluate(objective: Loss, vectors: Float[np.ndarray, "start n"]) -> Float[np.ndarray, " start"]:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from epijax.inference.initial_state import Remainder
 from epijax.inference.observation.error_laws import Changes, Points
 from epijax.inference.observation.terms import Term
-from epijax.inference.parameters.priors import Prior, prior_curvature
+from epijax.inference.parameters.priors import Prior, prior_curvature, prior_loss
 from epijax.model.base import Model
 from epijax.model.selection import Selection
 from epijax.model.trajectory import Trajectory
@@ -68,7 +68,7 @@ class Objective(eqx.Module):
 
     def score(self, means: list[Points], vector: Vector) -> Scalar:
         """The loss of given predictions."""
-        total = sum((prior.loss(*prior.parts(vector)) for prior in self.priors), jnp.zeros(()))
+        total = prior_loss(self.priors, vector)
         for term, mean in zip(self.terms, means, strict=True):
             total += jnp.sum(term.weights * term.losses(mean, term.noise(vector)))
         return total

@@ -211,7 +211,7 @@ class _Multistart:
         if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
             return found
         objective, space = self.objective, self.space
-        onward = minimise(objective, space, found.vector[:2], max_iterations=_LONGEST)
+        onward = minimise(objective, space, found.vector[:2], max_iterations=_LONGEST, room=_ROUND)
         return onward.joined(found.take(slice(2, None))).ranked()
 
     def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
@@ -222,7 +222,7 @@ class _Multistart:
             if not self.polish:
                 return found
             starts = found.vector
-        return minimise(objective, space, starts, max_iterations=self.iterations)
+        return minimise(objective, space, starts, max_iterations=self.iterations, room=_ROUND)
 
 
 def _variations(found: Descents, problem: Problem, rng: np.random.Generator) -> np.ndarray:

@@ -232,6 +232,7 @@ class OwnLaw(ErrorLaw):
         safe = jnp.where(is_inside, reports, jnp.take_along_axis(reports, likeliest[None], 0))
         return jnp.where(is_inside, law.log_prob(safe) + logs, -jnp.inf)
 
+    @jax.jit  # so that it is traced once for its several uses
     @_unvalidated()
     def _fisher(self, mean: Points, spread: Scalar) -> Float[Array, "point 1+k 1+k"]:
         reports, logs = self._nodes(mean, spread)

@@ -3,6 +3,7 @@
 NumPyro is imported only when a distribution is evaluated.
 """
 
+import collections
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from epijax.inference.parameters.sites import Site
 from epijax.inference.parameters.walks import Steps
+from epijax.model.axes import Axis
 from epijax.model.box import Box
 from epijax.model.types import Scalar, as_floats
 from epijax.runtime.errors import InputError
@@ -140,6 +142,11 @@ class Prior(eqx.Module):
     steps: Steps | None
     logarithmic: tuple[int, ...] = eqx.field(static=True, default=())
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each value has a law of its own, from a named family."""
+        return bool(self.laws) and not self.steps and all(type(x) is Family for x in self.laws)
+
     def parts(self, vector: Flat) -> tuple[Flat, Flat | None]:
         """Its own values in a problem's vector, and the level that they revert to."""
         level = self.steps and self.steps.level
@@ -229,17 +236,50 @@ class Prior(eqx.Module):
         return -self._laws_density(values) - logs.sum()
 
 
+def prior_loss(priors: Sequence[Prior], vector: Flat) -> Scalar:
+    """What these priors add to a fit's loss."""
+    losses = (prior.loss(*parts) for prior, _, parts in _in_few(priors, vector))
+    return sum(losses, jnp.zeros(()))
+
+
 def prior_curvature(priors: Sequence[Prior], vector: Flat) -> Float[Array, "n n"]:
     """Gauss-Newton's for the walks, and the laws' own."""
     curvature = jnp.zeros((len(vector), len(vector)))
     if walks := [prior for prior in priors if prior.steps is not None]:
         rows = jax.jacfwd(lambda x: jnp.concatenate([p.innovations(*p.parts(x)) for p in walks]))
         curvature = (slopes := rows(vector)).T @ slopes
-    for prior in priors:
+    for prior, at, (values, _) in _in_few(priors, vector):
         if prior.laws:
-            span = prior.site.span
-            curvature = curvature.at[span, span].add(prior.laws_curvature(vector[span]))
+            block = (at, at) if isinstance(at, slice) else np.ix_(at, at)
+            curvature = curvature.at[block].add(prior.laws_curvature(values))
     return curvature
+
+
+def end_to_end(priors: Sequence[Prior]) -> Prior:
+    """Plain priors as one, with a law for each family.
+
+    A program then grows with the number of families, and not with that of the values.
+    """
+    groups, arguments = collections.defaultdict(list), collections.defaultdict(list)
+    logarithmic, size = list[int](), 0
+    for prior in priors:
+        for group, law in zip(prior.groups, prior.laws, strict=True):
+            groups[law.kind] += [size + at for at in group]
+            arguments[law.kind].append([jnp.broadcast_to(x, len(group)) for x in law.arguments])
+        logarithmic += [size + at for at in prior.logarithmic]
+        size += prior.bounds.shape[1]
+    laws = [Family(k, *map(jnp.concatenate, zip(*x, strict=True))) for k, x in arguments.items()]
+    site, bounds = Site("", 0, (Axis.plain(size),)), jnp.hstack([x.bounds for x in priors])
+    return Prior(site, (*map(tuple, groups.values()),), (*laws,), bounds, None, (*logarithmic,))
+
+
+def _in_few(priors: Sequence[Prior], vector: Flat) -> list[tuple[Prior, Any, tuple[Any, ...]]]:
+    """The priors with the plain ones as one, each with its place in the vector and its `parts`."""
+    found = [(x, x.site.span, x.parts(vector)) for x in priors if not x.is_plain]
+    if not (plain := [x for x in priors if x.is_plain]):
+        return found
+    at = np.r_[*(x.site.span for x in plain)]
+    return [*found, (end_to_end(plain), at, (vector[at], None))]
 
 
 def choose_prior(

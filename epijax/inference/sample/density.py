@@ -16,6 +16,7 @@ from epijax.inference.engine.descent import descend
 from epijax.inference.engine.empirical_bayes import Laplace
 from epijax.inference.engine.gaussian import Gaussian
 from epijax.inference.engine.objective import Matrix, Vector
+from epijax.inference.parameters.priors import prior_loss
 from epijax.inference.parameters.space import Space
 from epijax.inference.problem import Problem
 from epijax.model.types import Scalar
@@ -97,14 +98,12 @@ class Density(eqx.Module):
             return *jax.value_and_grad(self.loss)(point), None
         objective, (vector, stretch) = self._block.objective, self.coordinates.stretched(point)
 
-        def prior_loss(point: Vector) -> Scalar:
+        def of_priors(point: Vector) -> Scalar:
             vector = self.coordinates.transform.values(point)
-            return sum(
-                (x.loss(*x.parts(vector)) for x in objective.priors), self.coordinates.loss(point)
-            )
+            return prior_loss(objective.priors, vector) + self.coordinates.loss(point)
 
         loss, gradient, information = dataclasses.replace(objective, priors=()).linearise(vector)
-        (prior, slope), along = jax.linearize(jax.value_and_grad(prior_loss), point)
+        (prior, slope), along = jax.linearize(jax.value_and_grad(of_priors), point)
         values, axes = jnp.linalg.eigh(jax.vmap(along)(jnp.eye(len(point)))[1])
         curvature = stretch[:, None] * information * stretch + (axes * jnp.abs(values)) @ axes.T
         return loss + prior, stretch * gradient + slope, curvature

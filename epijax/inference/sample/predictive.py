@@ -45,7 +45,7 @@ def report_names(problem: Problem) -> list[list[str]]:
 def prior_draws(
     variables: Sequence[Variable], rng: np.random.Generator, count: int
 ) -> Float[np.ndarray, "count n"]:
-    return map_devices(from_prior, random_keys(rng, count), variables, hot=False)
+    return map_devices(from_prior, random_keys(rng, count), variables, room=_REPLICATES, hot=False)
 
 
 def predictive_groups(
@@ -171,7 +171,7 @@ def _of_total(sums: Points, common: CommonTerms) -> Points:
 
 def _replicas(block: Block, vectors: np.ndarray, means: Any, rng: np.random.Generator) -> Any:
     draws = vectors, means, random_keys(rng, len(vectors))
-    return map_devices(_replicate, draws, block.objective.terms, room=_REPLICATES)
+    return map_devices(_replicate, draws, block.objective.terms, room=_REPLICATES, hot=False)
 
 
 def _replicate(draw: tuple[Vector, list[Points], PRNGKeyArray], terms: Sequence[Term]) -> Any:

@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from epijax.inference.parameters.pooling import MEAN
-from epijax.inference.parameters.priors import Prior
+from epijax.inference.parameters.priors import Prior, end_to_end
 from epijax.inference.parameters.sites import Site
 from epijax.inference.parameters.space import Space
 from epijax.model.axes import Axis
@@ -85,6 +85,14 @@ class Variable(eqx.Module):
     texts: tuple[str, ...] = eqx.field(static=True)
     rank: int = eqx.field(static=True)
 
+    @property
+    def plain_prior(self) -> Prior | None:
+        """That of its only row, if it is plain."""
+        if isinstance(law := self.law, _PriorRows) and len(law.frames) == 1:
+            prior = jax.tree.map(lambda x: x[0], law.groups[0][1])
+            return prior if prior.is_plain else None
+        return None
+
     def read(self, draws: Any) -> Any:
         """Its values in their own shape, from draws along the last axis."""
         return draws[..., self.index].reshape(draws.shape[:-1] + self.site.shape)
@@ -132,11 +140,17 @@ def from_prior(key: PRNGKeyArray, variables: Sequence[Variable]) -> Array:
     it cut off at them.
     """
 
+    plain = {at: prior for at, x in enumerate(variables) if (prior := x.plain_prior)}
+    others = in_order([x for at, x in enumerate(variables) if at not in plain])
+
     def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         draw, _, tries = search
-        keys = jax.random.split(jax.random.fold_in(key, tries), len(variables))
+        first, *keys = jax.random.split(jax.random.fold_in(key, tries), 1 + len(others))
+        if plain:
+            entries = jnp.concatenate([variables[at].index[0] for at in plain])
+            draw = draw.at[entries].set(end_to_end([*plain.values()]).draw(first))
         is_outside = jnp.array(False)
-        for own, variable in zip(keys, in_order(variables), strict=True):
+        for own, variable in zip(keys, others, strict=True):
             values, (lower, upper) = variable.law.sample(own, draw), variable.bounds
             is_outside |= ((values < lower) | (values > upper)).any()
             draw = draw.at[variable.index].set(jnp.clip(values, lower, upper))
