@@ -80,10 +80,15 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def first_and_second_run(*arguments, checkout=CHECKOUT, **variables):
-    """`run_python` in a checkout with every compilation cache empty, and then again.
+def first_and_second_run(*arguments, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        return from_empty_caches(*arguments, folder=folder, runs=2, **options)
 
-    The command is also given `--out FOLDER`.
+
+def from_empty_caches(*arguments, folder, runs=1, checkout=CHECKOUT, **variables):
+    """`run_python` in a checkout, with every compilation cache empty before the first run.
+
+    Each run is also given `--out FOLDER/0`, and so on.
     """
     inherited = {
         name: value
@@ -92,10 +97,9 @@ def first_and_second_run(*arguments, checkout=CHECKOUT, **variables):
     }
     # Installing a package compiles its bytecode, so that is not the user's wait.
     run_python("-m", "compileall", "-q", Path(checkout, "epijax"))
-    with tempfile.TemporaryDirectory() as folder:
-        own = {"EPIJAX_CACHE_DIR": folder, "NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout)}
-        options = {"env": inherited | own | variables, "cwd": checkout}
-        return [run_python(*arguments, "--out", Path(folder, run), **options) for run in "12"]
+    own = {"EPIJAX_CACHE_DIR": folder, "NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout)}
+    options = {"env": inherited | own | variables, "cwd": checkout}
+    return [run_python(*arguments, "--out", Path(folder, str(x)), **options) for x in range(runs)]
 
 
 def published_folder():

@@ -37,7 +37,6 @@ def deliver(
     verb: str, source: str, output: OutputFlags, run: Callable[[Path], "Outcome"], suffix: str = ""
 ) -> None:
     """Call `run(folder)`, store its outcome, and print it. `source` is what the command names."""
-    from epijax.model.plausibility import RunWarning
     from epijax.studies.folders import REPORT, check_folder, file_name, unclaimed
     from epijax.studies.identity import is_result_of, source_name
 
@@ -50,21 +49,24 @@ def deliver(
     if output.device:
         choose_device(output.device)
     workers = contextlib.nullcontext() if output.scheduler is None else cluster(output.scheduler)
-    # Whatever a user's model prints must not end up among the JSON.
-    with (
-        workers,
-        _progress(shown=not output.quiet),
-        contextlib.redirect_stdout(sys.stderr),
-        warnings.catch_warnings(action="ignore", category=RunWarning),  # the report has them
-    ):
+    is_shown = not (output.json or output.quiet)
+    with workers, _working(shown=not output.quiet):
         outcome = run(folder).with_notes(folder)
-        if not output.out:
-            folder = unclaimed(folder, source, lambda x: is_result_of(x, source, outcome.study))
-        summary = outcome.save(folder, verb, source)
+    report = outcome.report
+    try:
+        if is_shown:  # before the figures are drawn
+            _show(report)
+    finally:  # a closed pipe must not cost the result
+        with _working(shown=False):
+            outcome = outcome.drawn()
+            if not output.out:
+                study = outcome.study
+                folder = unclaimed(folder, source, lambda x: is_result_of(x, source, study))
+            summary = outcome.save(folder, verb, source)
     if output.json:
         print(json.dumps(summary, indent=2))
-    elif not output.quiet:
-        _show(outcome.report)
+    elif is_shown:
+        _show_notes(outcome.report.notes[len(report.notes) :])
         console().print(f"Report: {folder / REPORT}", soft_wrap=True)
     if outcome.failure:
         raise ComputationError(f"{outcome.failure} See {folder / REPORT}.")
@@ -111,15 +113,26 @@ def _show(report: "Report") -> None:
             print_table(block.title, block.columns, block.rows)
     for warning in report.last_warnings:
         terminal.print(f"Warning: {warning}", soft_wrap=True)
-    for note in report.notes:
-        terminal.print(f"Note: {note}", soft_wrap=True)
+    _show_notes(report.notes)
+
+
+def _show_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        console().print(f"Note: {note}", soft_wrap=True)
 
 
 @contextlib.contextmanager
-def _progress(*, shown: bool) -> Iterator[None]:
-    """Bars in a terminal, and elsewhere a plain line now and then."""
+def _working(*, shown: bool) -> Iterator[None]:
+    """With progress: bars in a terminal, and elsewhere a plain line now and then."""
+    from epijax.model.plausibility import RunWarning
+
     display = _bars if sys.stderr.isatty() else _lines
-    with display() if shown else contextlib.nullcontext() as listener, listening(listener):
+    with (
+        display() if shown else contextlib.nullcontext() as listener,
+        listening(listener),
+        contextlib.redirect_stdout(sys.stderr),  # a model's prints must not end up among the JSON
+        warnings.catch_warnings(action="ignore", category=RunWarning),  # the report has them
+    ):
         yield
 
 

@@ -30,6 +30,7 @@ from epijax.solve.simulation import outline, own_outputs
 from epijax.solve.stepping import is_adaptive
 
 _PART, _ROOM = 1024, 4096  # draws in one call: with their trajectories, and without
+_FEW = 1024  # runs that do not iterate, which are over sooner than a compiler's optimisations
 _BLOCK = 128  # draws that a device takes in step, if no run iterates
 _MOST_NUMBERS = 2**25  # of paths in memory
 
@@ -199,12 +200,13 @@ class ScenarioRunner:
         batches = self._batches(with_economy)
         parts = [slice(first, min(first + room, count)) for first in range(0, count, room)]
         tasks = [(name, part) for name in functions for part in parts]
+        is_hot = room > 1 and (block is None or self.is_by_chance or count > _FEW)
 
         def run(name: str, part: slice) -> Any:
             varying, fixed, structure = batches[name]
             rows = [x if x is None else x[part] for x in varying]
             function = _OfLeaves(functions[name], structure)
-            return map_devices(function, rows, fixed, room=room, block=block, hot=room > 1)
+            return map_devices(function, rows, fixed, room=room, block=block, hot=is_hot)
 
         found = track(itertools.starmap(run, tasks), "Scenarios", len(tasks))
         return {

@@ -141,6 +141,7 @@ def as_svg(figure: Figure) -> bytes:
     image, engine, dpi = io.BytesIO(), figure.get_layout_engine(), figure.dpi
     for axes in figure.axes:
         _wrap_title(axes, figure.get_figwidth())
+        _measure_less(axes)
     try:
         FigureCanvasSVG(figure)
         figure.dpi = FigureCanvasSVG.fixed_dpi
@@ -152,6 +153,15 @@ def as_svg(figure: Figure) -> bytes:
         figure.set_layout_engine(engine)
         figure.dpi = dpi
     return image.getvalue()
+
+
+def _measure_less(axes: Axes) -> None:
+    """Matplotlib finds the ticks anew for each spine, and to place a label even if it is empty."""
+    for spine in axes.spines.values():
+        spine.set_in_layout(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        if not axis.get_label_text():
+            axis.set_label_coords(0.5, 0.5)
 
 
 def _wrap_title(axes: Axes, page: float) -> None:

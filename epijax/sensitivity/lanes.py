@@ -122,7 +122,8 @@ def _apply(equation: JaxprEqn, operands: list[_Lanes]) -> list[_Lanes]:
     if name in _ELEMENTWISE:
         results = bind(*jnp.broadcast_arrays(*(x.with_axis for x in operands)))
     elif terms := _terms(equation, operands):
-        results = [functools.reduce(jnp.add, terms).astype(equation.outvars[0].aval.dtype)]
+        like: Any = equation.outvars[0].aval
+        results = [functools.reduce(jnp.add, terms).astype(like.dtype)]
     elif name.startswith(_LOOPS_OF_THEIR_OWN):
         raise _Unsuited
     else:
@@ -133,17 +134,18 @@ def _apply(equation: JaxprEqn, operands: list[_Lanes]) -> list[_Lanes]:
 
 def _terms(equation: JaxprEqn, operands: list[_Lanes]) -> list[Array]:
     """Those of a short sum or matrix product, and none of anything else."""
-    shape: Any = equation.invars[0].aval.shape
+    first_type: Any = equation.invars[0].aval
+    result_type: Any = equation.outvars[0].aval
     if equation.primitive.name == "reduce_sum":
         summed, stacked = [equation.params["axes"]], [()]
     elif equation.primitive.name == "dot_general":
         summed, stacked = equation.params["dimension_numbers"]
     else:
         return []
-    if np.prod(lengths := [shape[axis] for axis in summed[0]]) > LONGEST_SUM:
+    if np.prod(lengths := [first_type.shape[axis] for axis in summed[0]]) > LONGEST_SUM:
         return []
     # The factors' axes become: those summed, those stacked, the left's own, the right's, the runs.
-    factors, rank = [], len(summed[0]) + equation.outvars[0].aval.ndim + 1
+    factors, rank = [], len(summed[0]) + result_type.ndim + 1
     for side, (operand, *axes) in enumerate(zip(operands, summed, stacked, strict=True)):
         first = [*axes[0], *axes[1]]
         moved = jnp.moveaxis(operand.with_axis, first, range(len(first)))

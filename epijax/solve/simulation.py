@@ -140,7 +140,12 @@ def output_names(model: Model) -> list[str]:
 
 def dynamic_outputs(model: Model) -> list[str]:
     """Those of the dynamics, without any economy that follows them."""
-    return list(jax.eval_shape(lambda x: observe(x.at(0), jnp.zeros(()), begin(x)), model))
+    return list(_first_outputs.eval_shape(model))
+
+
+@program()
+def _first_outputs(model: Model) -> Values:
+    return observe(model.at(0), jnp.zeros(()), begin(model))
 
 
 def own_outputs(model: Model) -> list[str]:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epijax.datasets.published.sources import registry
-from epijax.report.flows import flow_charts
 from epijax.studies.building import input_notes
 from epijax.studies.folders import clear_workspace, unfinished_in, write_result
 from epijax.studies.identity import identity_of, stated_model
@@ -47,6 +46,8 @@ class Outcome:
 
     def with_notes(self, folder: Path) -> "Outcome":
         """With what holds for any verb that writes to this folder."""
+        from epijax.report.flows import flow_charts  # late, so that Matplotlib loads meanwhile
+
         notes = [*self.report.notes, *(input_notes(self.study) if self.study else ())]
         if others := unfinished_in(folder, but=self.workspace):
             notes.append(
@@ -56,7 +57,10 @@ class Outcome:
         diagram = flow_charts(stated_model(self.study)) if self.study else []
         blocks = [*self.report.blocks, *diagram]
         report = dataclasses.replace(self.report, blocks=blocks, notes=[*dict.fromkeys(notes)])
-        return dataclasses.replace(self, report=report.drawn())
+        return dataclasses.replace(self, report=report)
+
+    def drawn(self) -> "Outcome":
+        return dataclasses.replace(self, report=self.report.drawn())
 
     def save(self, folder: Path, verb: str, source: str | None = None) -> dict[str, Any]:
         """Write the result folder, and return its summary. `source` is what the command named."""

@@ -1,6 +1,7 @@
 """The bands that a report's finding rests on, and the reproduction number that comes with them."""
 
 import dataclasses
+import types
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from epijax.estimates.estimate import Estimate, Source, estimate_of
+from epijax.inference.estimates import Sample, estimate_at
+from epijax.inference.problem import Problem
 from epijax.model.axes import split_element
 from epijax.model.base import Model
+from epijax.model.estimated import Wanted
 from epijax.model.news import News
 from epijax.model.parameters import declarations
 from epijax.model.plausibility import RunWarning
@@ -90,6 +94,14 @@ def outlook(
     if failed := bands.attrs["failed"]:
         found.append(f"The bands leave out {failed} draws at which the model has no solution.")
     return Outlook(ahead, bands, found)
+
+
+def compile_outlook(problem: Problem, draws: int = DRAWS) -> None:
+    """For `meanwhile`, of one place."""
+    vectors = np.tile(problem.space.present, (1 + draws, 1))
+    made_up = Sample(vectors[:, None], vectors, vectors[:, :0])
+    estimate = estimate_at(problem, made_up, Wanted(draws), origin="", warnings=list)
+    outlook(types.SimpleNamespace(_estimate=lambda _: estimate), 0, draws=draws)
 
 
 def certain_outlook(

@@ -8,19 +8,18 @@ import numpy as np
 
 from epijax.estimates.estimate import Estimate
 from epijax.inference.fit.calibration import HELD_AT_ACCOUNTS, with_economy
-from epijax.inference.fit.multistart import fit
+from epijax.inference.fit.multistart import fit, polished
 from epijax.inference.fit.result import Fit
 from epijax.inference.observation.target import Target
 from epijax.inference.problem import Problem
 from epijax.inference.sample.chains import compile_segment
-from epijax.inference.sample.density import Density
+from epijax.inference.sample.density import Density, linearise
 from epijax.inference.sample.diagnostics import import_arviz
 from epijax.inference.sample.posterior import PRIOR, Posterior
 from epijax.inference.sample.predictive import (
     BAND_DRAWS,
-    compile_replicas,
     credible_bands,
-    prior_draws,
+    predictive_calls,
 )
 from epijax.inference.sample.sample import sample
 from epijax.inference.sample.variables import variables_of
@@ -29,6 +28,7 @@ from epijax.runtime.errors import ComputationError, InputError
 from epijax.runtime.programs import meanwhile
 from epijax.studies.folders import POSTERIOR, listed, read_summary
 from epijax.studies.identity import check_unchanged, warnings_of_change
+from epijax.studies.outlook import compile_outlook
 from epijax.studies.problems import build_problem, calibrate, economy_of_whole, searches
 from epijax.studies.schema import SampleSection
 from epijax.studies.study import Study, load_study, required
@@ -53,21 +53,34 @@ def posterior_of(
     if section.prior:
         size = section.model_dump(include={"draws", "chains"})
         return sample(posed, prior=True, seed=study.seed, **size)
-    later: list[Callable[[], object]] = []
-    if section.method == "nuts":
-        later += [lambda: compile_segment(Density(posed), section.chains), import_arviz]
-    if for_report:
-        later += [lambda: compile_replicas(posed)] * 2  # it has two programs
-        later += [lambda: prior_draws(variables_of(posed.space), np.random.default_rng(0), 1)]
-    if for_report and not problem.is_joint:
-        draws = np.ones((BAND_DRAWS, problem.selection.size))
-        later += [lambda: credible_bands(posed.objective, draws, None)]
+    later = _needed_later(problem, posed, section, for_report=for_report)
     options = section.model_dump(include={"method", "draws", "chains", "warmup", "acceptance"})
     with meanwhile(*later):
         start = start or fit(problem, starts=required(study.fit, "fit").starts, seed=study.seed)
         return sample(
             problem, start=start, priors=priors, seed=study.seed, checkpoint=checkpoint, **options
         )
+
+
+def _needed_later(
+    problem: Problem, posed: Problem, section: SampleSection, *, for_report: bool
+) -> list[Callable[[], object]]:
+    """Calls with made-up values, for `meanwhile`, in the order in which their programs are used."""
+    later, space = list[Callable[[], object]](), posed.space
+    if section.method == "nuts":
+        later += [lambda: compile_segment(Density(posed), section.chains)]
+    if not posed.is_joint and problem.priors is None:  # or else the fit's program serves
+        later += [lambda: polished(posed.objective, space, space.present[None], as_density=True)]
+    if not posed.is_joint:
+        later += [lambda: linearise(Density(posed), space.present)]
+    later += [import_arviz] * (section.method == "nuts")
+    if for_report:
+        later += predictive_calls(posed, variables_of(space))
+    if for_report and not posed.is_joint:
+        draws = np.ones((BAND_DRAWS, posed.selection.size))
+        later += [lambda: credible_bands(posed.objective, draws, None)]
+        later += [lambda: compile_outlook(posed, BAND_DRAWS)]
+    return later
 
 
 def refusal(posterior: Posterior) -> str:

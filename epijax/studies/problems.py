@@ -2,8 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import functools
-import importlib
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -94,14 +92,16 @@ def _place_problem(study: Study, section: FitSection, data: Observations) -> Pro
     return _with_splines(problem, section.spacing) if section.shape == "spline" else problem
 
 
-def calibrate(study: Study, problem: Problem | None = None) -> Calibration:
-    """Fit a study, finding its lag and breaks where it asks for that, and then its economy."""
+def calibrate(
+    study: Study, problem: Problem | None = None, later: Sequence[Callable[[], object]] = ()
+) -> Calibration:
+    """Fit a study, finding its lag and breaks where it asks for that, and then its economy.
+
+    The programs of the calls that come `later` are compiled meanwhile.
+    """
     section, seed, problem = required(study.fit, "fit"), study.seed, problem or build_problem(study)
-    later: list[Callable[[], object]] = (
-        [] if problem.is_joint else [lambda: simulate(problem.model)]
-    )
-    charts = functools.partial(importlib.import_module, "epijax.report.fit")
-    with meanwhile(*later, lambda: compile_linearisation(problem), charts):
+    run = [] if problem.is_joint else [lambda: simulate(problem.model)]
+    with meanwhile(*run, lambda: compile_linearisation(problem), *later):
         result = Calibration(fit(problem, starts=section.starts, seed=seed))
     if _searches_lag(study):
         result = _with_best_lag(result, study)

@@ -201,17 +201,18 @@ class Blocks:
                 rows = slice(start, start + size)
                 tasks.append((jax.tree.map(lambda x, at=rows: x[at], blocks), points[places[rows]]))
                 order += places[rows].tolist()
-        work = functools.partial(
-            _on_devices, method, coordinates, _PLACES_A_TASK if workers else None
-        )
+        # One place has a compiled descent, so it is expanded here only once or twice.
+        hot = len(points) > 1 or method is not Block.expand
+        room = _PLACES_A_TASK if workers else None
+        work = functools.partial(_on_devices, method, coordinates, room=room, hot=hot)
         parts = list(workers.map(work, tasks) if workers else map(work, tasks))
         return jax.tree.map(lambda *x: np.concatenate(x)[np.argsort(order)], *parts)
 
 
 def _on_devices(
-    method: Callable[..., PyTree], coordinates: Coordinates, room: int | None, task: Any
+    method: Callable[..., PyTree], coordinates: Coordinates, task: Any, **options: Any
 ) -> PyTree:
-    return map_devices(_Unpacked(method), task, coordinates, room=room)
+    return map_devices(_Unpacked(method), task, coordinates, **options)
 
 
 @dataclasses.dataclass(frozen=True)

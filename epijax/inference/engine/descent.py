@@ -143,6 +143,45 @@ class AsDensity(eqx.Module):
         return loss + more, gradient + slope, curvature + jnp.diag(bend), measured
 
 
+class WithJacobian(eqx.Module):
+    """A loss of the vector, less the log slopes of the `measured` values' transforms.
+
+    Its minimum is the mode of `AsDensity`. With none measured it is the loss itself, so that one
+    program finds both.
+    """
+
+    objective: Loss
+    ends: Float[np.ndarray, "2 n"]
+    """Those of each measured value's transform. The others are infinite."""
+
+    @classmethod
+    def of(cls, objective: Loss, space: Space, *, measured: bool) -> "WithJacobian":
+        ends = np.where(space.lacks_jacobian & measured, space.natural_scale.ends, np.inf)
+        return cls(objective, ends)
+
+    def loss(self, vector: Vector) -> Scalar:
+        return self.objective.loss(vector) + self._jacobian(vector)[0]
+
+    def linearise(self, vector: Vector) -> tuple[Scalar, Vector, Matrix]:
+        return self.expand(vector)[:3]
+
+    def expand(self, vector: Vector) -> tuple[Scalar, Vector, Matrix, Probe]:
+        loss, gradient, curvature, probe = _expand(self.objective, vector)
+        more, slope, bend = self._jacobian(vector)
+
+        def measured(step: Vector) -> tuple[Scalar, Vector]:
+            reached, departure = probe(step)
+            return reached + self._jacobian(vector + step)[0], departure
+
+        return loss + more, gradient + slope, curvature + jnp.diag(bend), measured
+
+    def _jacobian(self, vector: Vector) -> tuple[Scalar, Vector, Vector]:
+        """Up to a constant, a transform's slope is the product of the distances from its ends."""
+        gaps = vector - self.ends
+        logs = jnp.where(jnp.isinf(self.ends), 0, jnp.log(jnp.abs(gaps)))
+        return -logs.sum(), -(1 / gaps).sum(axis=0), (1 / gaps**2).sum(axis=0)
+
+
 def descend(
     objective: Loss,
     starts: Float[np.ndarray, "start n"],
@@ -152,13 +191,12 @@ def descend(
     optimiser: optax.GradientTransformation | None = None,
     tolerance: float = 1e-10,
     max_iterations: int = 1000,
-    hot: bool = True,
     room: int | None = None,
 ) -> Descents:
     """Minimise from each start, by Gauss-Newton or by the given optimiser.
 
-    Bounds may differ between starts, and equal ones hold a value fixed. `hot` and `room` are as
-    for `map_devices`.
+    Bounds may differ between starts, and equal ones hold a value fixed. One program serves up to
+    `room` starts.
     """
     lower, upper = (np.broadcast_to(bound, starts.shape) for bound in bounds)
     batch = _BoundedStart(np.clip(starts, lower, upper), lower, upper)
@@ -166,7 +204,7 @@ def descend(
     settings = _Settings(
         typical[0], typical[1] - typical[0], np.float64(tolerance), np.int64(max_iterations)
     )
-    return Descents(*map_devices(function, batch, objective, settings, hot=hot, room=room))
+    return Descents(*map_devices(function, batch, objective, settings, room=room))
 
 
 def evaluate(objective: Loss, vectors: Float[np.ndarray, "start n"]) -> Float[np.ndarray, " start"]:

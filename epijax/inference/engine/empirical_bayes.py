@@ -9,6 +9,7 @@ As in Wood and Fasiolo (2017), the data's part of the curvature H is taken not t
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -167,6 +168,13 @@ class Laplace:
                 pace = np.where(size > last, pace / 2, pace)
             correction, last = correction + pace * np.nan_to_num(change), size
         return points, size <= tolerance
+
+
+def drawing_calls(objective: JointObjective) -> list[Callable[[], object]]:
+    """For `meanwhile`: a call of each program that `Laplace.draw` needs."""
+    point = objective.bounds.clip(-1, 1).mean(axis=0)
+    points = np.tile(point[:, None], _BATCH)
+    return [lambda: objective.expand(point), lambda: objective.evaluate(points)]
 
 
 def first_log_sds(objective: JointObjective, point: Flat) -> LogSds:

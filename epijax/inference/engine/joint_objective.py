@@ -111,7 +111,7 @@ class JointObjective:
 
     def loss(self, point: Flat, places: BlockEvaluation | None = None) -> float:
         """`places` is their evaluation at this point alone, if that is known."""
-        places = places or self._evaluate(point[:, None])
+        places = places or self.evaluate(point[:, None])
         common = self.common.loss(self._common_part(point), places.sums.sum(axis=(0, 1)))
         return float(places.loss.sum() + self.pools_loss(point).sum() + float(common))
 
@@ -158,7 +158,7 @@ class JointObjective:
     def probe(self, expansion: Expansion, points: Columns) -> tuple[BlockEvaluation, Columns]:
         """The places at other points, and what the predictions' departure from their tangent adds
         to the gradient there."""
-        places, reached = expansion.places, self._evaluate(points)
+        places, reached = expansion.places, self.evaluate(points)
         steps = (points - expansion.point[:, None])[self.space.entries].mT
         own = _changes(places.means, reached.means, self.objectives[0].terms)
         sums = _changes(places.sums, reached.sums, self.sums[0]) - steps @ places.sums_slopes
@@ -172,7 +172,7 @@ class JointObjective:
         np.add.at(total, positions, parts)
         return total
 
-    def _evaluate(self, points: Columns) -> BlockEvaluation:
+    def evaluate(self, points: Columns) -> BlockEvaluation:
         return self.blocks.map(Block.evaluate_each, points[self.space.entries].mT, self.coordinates)
 
     def _common_part(self, point: Flat) -> Float[np.ndarray, " common"]:

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from epijax.inference.engine.descent import Descents, evaluate, minimise
+from epijax.inference.engine.descent import Descents, Loss, WithJacobian, evaluate, minimise
 from epijax.inference.engine.empirical_bayes import first_log_sds
 from epijax.inference.engine.objective import Objective
 from epijax.inference.engine.trust_region import TrustRegion
@@ -210,8 +210,7 @@ class _Multistart:
         """If the best descent ran out of iterations, let the leading two go on for much longer."""
         if found.converged[0] or not self.polish or np.isinf(found.loss[0]):
             return found
-        objective, space = self.objective, self.space
-        onward = minimise(objective, space, found.vector[:2], max_iterations=_LONGEST, room=_ROUND)
+        onward = polished(self.objective, self.space, found.vector[:2], iterations=_LONGEST)
         return onward.joined(found.take(slice(2, None))).ranked()
 
     def __call__(self, starts: Float[np.ndarray, "start n"]) -> Descents:
@@ -222,7 +221,23 @@ class _Multistart:
             if not self.polish:
                 return found
             starts = found.vector
-        return minimise(objective, space, starts, max_iterations=self.iterations, room=_ROUND)
+        return polished(objective, space, starts, iterations=self.iterations)
+
+
+def polished(
+    objective: Objective,
+    space: Space,
+    starts: Float[np.ndarray, "start n"],
+    *,
+    iterations: int = 1000,
+    as_density: bool = False,
+) -> Descents:
+    """Descents by Gauss-Newton. One program serves all a fit's, and the search for the mode."""
+    loss: Loss = objective
+    if as_density or any(prior.laws for prior in objective.priors):
+        loss = WithJacobian.of(objective, space, measured=as_density)
+    bounds = space.support if as_density else space.bounds
+    return minimise(loss, space, starts, bounds, max_iterations=iterations, room=_ROUND)
 
 
 def _variations(found: Descents, problem: Problem, rng: np.random.Generator) -> np.ndarray:

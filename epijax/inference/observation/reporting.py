@@ -77,15 +77,20 @@ class Delay(eqx.Module):
     def __call__(self, events: Path, resting: Float[Array, " group"], vector: Vector) -> Path:
         """`resting` is what came before the first day, if the epidemic was not under way."""
         weights = self.weights(vector)
-        lags = np.arange(weights.shape[-1])
-        earlier = jnp.where(self.under_way, _trend(events, -lags[:0:-1]), resting)
-        sources = jnp.concatenate([earlier, events])
-        if weights.ndim == 1:
-            return _convolved(weights, sources)
-        # An event keeps the delay of its own day, so none is lost.
-        origins = np.arange(len(events))[:, None] - lags
-        weights = weights[-len(events) :][origins.clip(min=0), lags]
-        return jnp.sum(weights[..., None] * sources[origins + lags[-1]], axis=1)
+        reach = weights.shape[-1] - 1
+        earlier = jnp.where(self.under_way, _trend(events, np.arange(-reach, 0)), resting)
+        sources = jnp.concatenate([earlier, events]).T
+        if weights.ndim > 1:  # an event keeps the delay of its own day, so none is lost
+            weights = jnp.pad(weights[-len(events) :], [(reach, 0), (0, 0)], "edge")
+
+        # A loop over the lags, since a table of each time's sources would grow the program.
+        def add(sums: Array, lag: tuple[Array, Array]) -> tuple[Array, None]:
+            first, shares = lag
+            shifted = jax.lax.dynamic_slice_in_dim(shares * sources, first, len(events), axis=1)
+            return sums + shifted, None
+
+        lags = reach - jnp.arange(reach + 1, dtype=jnp.uint32), weights.T
+        return jax.lax.scan(add, jnp.zeros_like(events.T), lags)[0].T
 
 
 class Weekdays(eqx.Module):
@@ -100,7 +105,9 @@ class Weekdays(eqx.Module):
     def __call__(self, vector: Vector) -> Float[Array, " time"]:
         logs = self.source(vector)
         logs = jnp.concatenate([logs, -logs.sum(axis=-1, keepdims=True)], axis=-1)
-        return jnp.exp(logs[self.days] if logs.ndim == 1 else logs[np.arange(len(logs)), self.days])
+        return jnp.exp(
+            logs[self.days] if logs.ndim == 1 else logs[jnp.arange(len(logs)), self.days]
+        )
 
 
 class Weekend(eqx.Module):
@@ -184,29 +191,6 @@ def gamma_weights(
         excess = mean * gammaincc(shape + 1, reach) - steps * gammaincc(shape, reach)
     weights = xp.diff(xp.concatenate([mean + 1, mean, excess], axis=-1), n=2)
     return weights / weights.sum(axis=-1, keepdims=True)
-
-
-@jax.custom_jvp
-def _convolved(weights: Float[Array, " lag"], path: Path) -> Path:
-    """At each time that has all its lags. As products of blocks with one Toeplitz matrix, a
-    Jacobian takes a tenth of the time that it does by gathering each time's lags."""
-    size, times = len(weights), len(path) - len(weights) + 1
-    count = -(-times // size)
-    blocks = jnp.pad(path, [(0, (count + 1) * size - len(path)), (0, 0)]).reshape(
-        count + 1, size, -1
-    )
-    lags = np.arange(size)[:, None] + size - 1 - np.arange(2 * size)
-    toeplitz = jnp.where((lags >= 0) & (lags < size), weights[lags.clip(0, size - 1)], 0)
-    sums = jnp.einsum("ij,njg->nig", toeplitz, jnp.hstack([blocks[:-1], blocks[1:]]))
-    return sums.reshape(count * size, -1)[:times]
-
-
-@_convolved.defjvp
-def _convolved_jvp(primals: tuple[Array, Path], tangents: tuple[Array, Path]) -> tuple[Path, Path]:
-    (weights, path), (by_weights, by_path) = primals, tangents
-    lagged = path[np.arange(len(weights) - 1, len(path))[:, None] - np.arange(len(weights))]
-    change = _convolved.fun(weights, by_path) + jnp.einsum("tlg,l->tg", lagged, by_weights)
-    return _convolved(weights, path), change
 
 
 def _trend(events: Path, steps: Int[np.ndarray, " step"]) -> Float[Array, "step group"]:

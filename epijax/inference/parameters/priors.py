@@ -260,7 +260,8 @@ def end_to_end(priors: Sequence[Prior]) -> Prior:
 
     A program then grows with the number of families, and not with that of the values.
     """
-    groups, arguments = collections.defaultdict(list), collections.defaultdict(list)
+    groups = collections.defaultdict[str, list[int]](list)
+    arguments = collections.defaultdict[str, list[list[Array]]](list)
     logarithmic, size = list[int](), 0
     for prior in priors:
         for group, law in zip(prior.groups, prior.laws, strict=True):

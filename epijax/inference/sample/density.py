@@ -12,12 +12,11 @@ from scipy.linalg import block_diag
 
 from epijax.inference.engine.arrowhead import Arrowhead
 from epijax.inference.engine.blocks import Block, CommonTerms, Coordinates
-from epijax.inference.engine.descent import descend
 from epijax.inference.engine.empirical_bayes import Laplace
 from epijax.inference.engine.gaussian import Gaussian
 from epijax.inference.engine.objective import Matrix, Vector
+from epijax.inference.fit.multistart import polished
 from epijax.inference.parameters.priors import prior_loss
-from epijax.inference.parameters.space import Space
 from epijax.inference.problem import Problem
 from epijax.model.types import Scalar
 from epijax.runtime.errors import ComputationError
@@ -118,22 +117,25 @@ class Density(eqx.Module):
 
 
 def find_mode(
-    density: Density, space: Space, start: Float[np.ndarray, " n"]
+    density: Density, problem: Problem, start: Float[np.ndarray, " n"]
 ) -> tuple[Gaussian, bool]:
-    """Climb from one place's fit, which knows nothing of the priors. Say whether that converged."""
+    """Climb from one place's fit, which may know nothing of the priors. Say if that converged."""
+    space = problem.space
     support, scale = space.support, space.natural_scale
     width = np.minimum(np.ptp(space.typical, axis=0), np.ptp(support, axis=0))
     margins = np.outer([1e-6, -1e-6], np.where(space.log, np.fmin(width, space.typical[0]), width))
-    point = scale.points(np.clip(start, *(support + margins)))
-    widths = np.where(scale.changes, 2.0, width)
-    inner = density.bounds + np.outer([_INSIDE, -_INSIDE], widths)
-    found = descend(density, point[None], inner, point + np.outer([-0.5, 0.5], widths), hot=False)
+    start = np.clip(start, *(support + margins))
+    found = polished(problem.objective, space, start[None], as_density=True)
     if np.isinf(found.loss[0]):
         raise ComputationError(
             "The posterior has no density at the fit, or at the nearest values that the priors "
             "allow. Check the priors."
         )
-    _, gradient, curvature = linearise(density, mode := found.vector[0])
+    widths = np.where(scale.changes, 2.0, width)
+    inner = density.bounds + np.outer([_INSIDE, -_INSIDE], widths)
+    _, gradient, curvature = linearise(
+        density, mode := np.clip(scale.points(found.vector[0]), *inner)
+    )
     gaussian = Gaussian(mode, gradient, Arrowhead.dense(curvature), density.bounds, widths)
     return gaussian, bool(found.converged[0])
 

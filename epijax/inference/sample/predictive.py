@@ -1,7 +1,7 @@
 """What draws of the parameters predict: data as they might have been, and bands of any output."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -130,10 +130,16 @@ def named_draws(variables: Sequence[Variable], draws: np.ndarray, **attributes: 
     return dataset(arrays, [variable.site for variable in variables], **attributes)
 
 
-def compile_replicas(problem: Problem) -> None:
-    """For `meanwhile`."""
+def predictive_calls(problem: Problem, variables: Sequence[Variable]) -> list[Callable[[], object]]:
+    """For `meanwhile`: a call of each program that `predictive_groups` needs."""
     block, vectors = _blocks(problem)[0], np.ones((1, len(problem.space.order)))
-    _replicas(block, vectors, _judged(block, vectors).means, np.random.default_rng(0))
+    means = [np.ones((1, *term.observed.shape)) for term in block.objective.terms]
+    rng = np.random.default_rng(0)
+    return [
+        lambda: prior_draws(variables, rng, 1),
+        lambda: _judged(block, vectors),
+        lambda: _replicas(block, vectors, means, rng),
+    ]
 
 
 class _Judged(NamedTuple):

@@ -84,7 +84,7 @@ def sample(
         gaussian, mode, is_found = None, best.vectors, best.converged
     else:
         vector = np.append(best.vector, space.present[len(best.vector) :])
-        gaussian, is_found = find_mode(density, space, vector)
+        gaussian, is_found = find_mode(density, posed, vector)
         mode = scale.values(gaussian.mode)
 
     def posterior(

@@ -1,11 +1,15 @@
 """`epijax fit`. Places that nothing ties are each a problem of their own, which may fail alone."""
 
 import dataclasses
+import functools
+import importlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epijax.inference.engine.empirical_bayes import drawing_calls
 from epijax.inference.fit.calibration import Calibration
 from epijax.inference.fit.profiles import profile
 from epijax.inference.fit.result import Fit
@@ -17,7 +21,7 @@ from epijax.runtime.progress import track
 from epijax.solve.simulation import simulate
 from epijax.studies.outcome import Outcome, stacked
 from epijax.studies.places import failure_among, for_each_place, is_joint
-from epijax.studies.problems import build_problem, calibrate, reference_of
+from epijax.studies.problems import build_problem, calibrate, reference_of, searches
 from epijax.studies.schema import Reference
 from epijax.studies.stored import apart
 from epijax.studies.study import Study, required
@@ -35,7 +39,7 @@ def run_fit(study: Study) -> Outcome:
 
         check_panels(study)
     if "" in problems:
-        results = {"": _calibrated(study, problems[""])}
+        results = {"": _calibrated(study, problems[""], _needed_later(study, problems[""]))}
     else:
         results = _apart(study, problems, failures)
     # Only now, so that Matplotlib loads during the fit.
@@ -78,8 +82,22 @@ def estimate_tables(result: Calibration) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in tables.items() if len(table)}
 
 
-def _calibrated(study: Study, problem: Problem) -> Calibration:
-    result = calibrate(study, problem)
+def _needed_later(study: Study, problem: Problem) -> list[Callable[[], object]]:
+    """What the report waits for. The programs of several places are the fit's own."""
+
+    def bands() -> None:
+        importlib.import_module("epijax.studies.outlook").compile_outlook(problem)
+
+    charts = functools.partial(importlib.import_module, "epijax.report.fit")
+    if problem.is_joint or searches(study):
+        return [charts]
+    return [*drawing_calls(problem.joint_objective), charts, bands]
+
+
+def _calibrated(
+    study: Study, problem: Problem, later: Sequence[Callable[[], object]] = ()
+) -> Calibration:
+    result = calibrate(study, problem, later)
     wanted = _profiled(result.best, required(study.fit, "fit").profiles)
     profiles = [profile(result.best, label) for label in track(wanted, "Profiling", len(wanted))]
     return dataclasses.replace(result, profiles=profiles)
