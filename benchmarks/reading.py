@@ -1,6 +1,8 @@
 """Reading ten times the rows of a synthetic file of many places, by age, in time and memory."""
 
 import datetime as dt
+import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -8,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Figure, duration
+from benchmarks.harness import CHECKOUT, Figure, duration
 from epijax import datasets
 
 AGES = ("0-14", "15-39", "40-64", "65+")
@@ -16,16 +18,40 @@ PLACES, DAYS = 10, 500
 SHAPES = {"places": (10 * PLACES, DAYS), "days": (PLACES, 10 * DAYS)}
 
 
-def write(path, places, days):
+STUDY = f"""
+model.name = "{CHECKOUT.as_posix()}/examples/sir_economy.py:SirEconomy"
+data.cases = "many.csv"
+fit.free = ["beta", "initial_infected"]
+fit.targets = [{{ output = "infections", series = "cases", form = "weekly", error = "poisson" }}]
+"""
+TIMED = """
+import sys, time
+{}
+print(time.perf_counter() - start)
+"""
+PROGRAMS = {
+    "Reading": """
+from epijax.datasets import load, places
+start = time.perf_counter()
+for region in places("many.csv") if sys.argv[1] == "all" else sys.argv[1:]:
+    load("many.csv", region=region)""",
+    "Reading and posing": """
+from epijax import load_problem
+start = time.perf_counter()
+load_problem("study.toml", region=sys.argv[1])""",
+}
+
+
+def write(path, places, days, ages=AGES):
     dates = [str(dt.date(2000, 1, 1) + dt.timedelta(day)) for day in range(days)]
-    counts = iter(np.random.default_rng(0).poisson(50, places * days * len(AGES)).tolist())
+    counts = iter(np.random.default_rng(0).poisson(50, places * days * len(ages)).tolist())
     rows = (
-        f"{date},Area {place:02},{age},{(n := next(counts))},{n // 9}\n"
+        f"{date},Area {place:02},{age},{(n := next(counts))},{n // 9},1000000\n"
         for date in dates
         for place in range(places)
-        for age in AGES
+        for age in ages
     )
-    path.write_text("date,region,age,new_cases,new_deaths\n" + "".join(rows))
+    path.write_text("date,region,age,new_cases,new_deaths,population\n" + "".join(rows))
     return path
 
 
@@ -72,15 +98,30 @@ def measure():
                 at_most=11,
                 detail=detail,
             )
-        path = write(folder / "many.csv", *SHAPES["places"])
-        start = time.process_time()
-        names = datasets.places(path)
-        for region in names:
-            read(path, region)
-        detail = f"{10 * rows:,} rows"
-        yield Figure(
-            f"Reading each of {len(names)} places of a file",
-            time.process_time() - start,
-            " s",
-            detail=detail,
+        yield from many_places(folder)
+
+
+def many_places(folder, count=400):
+    """A year of each place. Each time is that of a new process, as tables are remembered."""
+    write(folder / "many.csv", count, 365, AGES[:1])
+    (folder / "study.toml").write_text(STUDY)
+    for what, program in PROGRAMS.items():
+        one, every = (
+            np.min([timed(program, folder, region) for _ in range(3)], axis=0)
+            for region in ("Area 03", "all")
         )
+        for at, how in enumerate(("with", "without")):
+            yield Figure(
+                f"{what} {count} places of a file over one, {how} starting Python",
+                every[at] / one[at],
+                "x",
+                at_most=5,
+                detail=f"{duration(every[at])} against {duration(one[at])}",
+            )
+
+
+def timed(program, folder, region):
+    """Seconds of the whole process, and of what follows its imports."""
+    start, command = time.perf_counter(), [sys.executable, "-c", TIMED.format(program), region]
+    inner = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout
+    return time.perf_counter() - start, float(inner)

@@ -66,6 +66,8 @@ class Observations:
     _: dataclasses.KW_ONLY
     times: Float[np.ndarray, " time"] = field(default_factory=lambda: np.empty(0), repr=False)
     reported: Mapping[str, Reports] = field(default_factory=dict, repr=False)
+    _agreed: Mapping[str, tuple[Reports, bytes]] = field(default_factory=dict, repr=False)
+    """Each series' reports, with the times and values that they were last found to agree with."""
 
     def __post_init__(self) -> None:
         series = {name: np.asarray(values, float) for name, values in self.series.items()}
@@ -77,8 +79,10 @@ class Observations:
             object.__setattr__(self, "times", np.arange(self.days, dtype=float))
         if len(self.times) != self.days:
             raise InputError(f"There are {len(self.times)} times for {self.days} values.")
-        object.__setattr__(self, "reported", {name: self._derived(name) for name in series})
-        object.__setattr__(self, "_agreed", {name: x.tobytes() for name, x in series.items()})
+        reported = {name: self.reports(name) for name in series}
+        object.__setattr__(self, "reported", reported)
+        agreed = {name: (each, self._bytes_of(name)) for name, each in reported.items()}
+        object.__setattr__(self, "_agreed", agreed)
 
     @classmethod
     def from_reports(
@@ -131,8 +135,13 @@ class Observations:
         """One series as it was reported: its kind, times, values, limits and groups."""
         if name not in self.series:
             raise unknown("series", name, self.series)
-        is_unchanged = self.series[name].tobytes() == vars(self)["_agreed"].get(name)
+        reports, content = self._agreed.get(name, (None, None))
+        is_unchanged = reports is self.reported.get(name) and content == self._bytes_of(name)
         return self.reported[name] if is_unchanged else self._derived(name)
+
+    def _bytes_of(self, name: str) -> bytes:
+        values = self.series[name]
+        return repr(values.shape).encode() + np.asarray(self.times).tobytes() + values.tobytes()
 
     def _derived(self, name: str) -> Reports:
         values, known = self.series[name], self.reported.get(name)

@@ -431,7 +431,8 @@ def _fitted(model: Model) -> list[str]:
 
 def _credited(model: M, fields: Iterable[str], source: Origin) -> M:
     values = {name: getattr(model, name) for name in fields}
-    return dataclasses.replace(model, _origins=model._origins.noting(values, source))
+    origins = model._origins.noting(values, source)
+    return dataclasses.replace(model, _origins=origins) if values else model
 
 
 def calendar_of(model: M, data: Observations, until: When | None = None) -> M:

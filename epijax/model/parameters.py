@@ -4,6 +4,7 @@ import dataclasses
 import datetime as dt
 import inspect
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -190,8 +191,14 @@ def _field(declared: Parameter | Option, default: Any) -> Any:
 
 def declarations(model: Any) -> dict[str, Parameter | Option]:
     """The parameters and options of a model or its class, by field name."""
-    fields = dataclasses.fields(model)
-    return {field.name: field.metadata["epijax"] for field in fields if "epijax" in field.metadata}
+    kind = model if isinstance(model, type) else type(model)
+    if kind not in _declared:
+        fields = [field for field in dataclasses.fields(kind) if "epijax" in field.metadata]
+        _declared[kind] = {field.name: field.metadata["epijax"] for field in fields}
+    return dict(_declared[kind])
+
+
+_declared = weakref.WeakKeyDictionary[type, dict[str, Parameter | Option]]()
 
 
 def field_name(model: Any, name: str) -> str:

@@ -71,7 +71,11 @@ def build_data(study: Study) -> Observations:
     if counted := _unnamed_counts(study, whole):
         options["columns"] = {**(options["columns"] or {}), role_for(counted, "count"): _UNNAMED}
     start, end = _window(section, whole)
-    data = load(**options, **policy, accounts=section.accounts, start=start, end=end)
+    adds = assumed or counted or section.accounts or any(policy.values()) or not section.cases
+    if adds or (start, end) != (section.start, section.end):
+        data = load(**options, **policy, accounts=section.accounts, start=start, end=end)
+    else:
+        data = whole
     notes = list(data.notes)
     if counted:
         notes.append(

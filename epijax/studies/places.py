@@ -14,6 +14,7 @@ from epijax.datasets.read.roles import ReadOptions
 from epijax.datasets.reports import Reports
 from epijax.inference.observation.target import Target
 from epijax.inference.problem import Problem
+from epijax.model.base import Model
 from epijax.runtime.errors import InputError
 from epijax.studies.building import build_data
 from epijax.studies.schema import DataSection, FitSection, Survey
@@ -104,18 +105,19 @@ def blaming(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def joined(section: FitSection, each: Sequence[Problem]) -> Problem:
-    """The places' own problems as one."""
+def joined(
+    section: FitSection, first: Problem, models: Sequence[Model], data: list[Observations]
+) -> Problem:
+    """The first place's problem, posed for them all."""
     shared, pooled, notes = section.shared, section.pooled, []
     if section.is_joint and not (shared or pooled):
-        pooled = [name for name in each[0].stated if not name.startswith("initial_")]
+        pooled = [name for name in first.stated if not name.startswith("initial_")]
         notes.append(
             f"The study says nothing of what is shared, so {', '.join(pooled)} are pooled."
         )
     priors = None if section.priors is None else {k: x.law() for k, x in section.priors.items()}
-    surveys = [survey for survey in section.surveys if _applies(survey, each, notes)]
-    models, data = [x.arguments["model"] for x in each], [x.data for x in each]
-    problem = each[0].replace(
+    surveys = [survey for survey in section.surveys if _applies(survey, models, data, notes)]
+    problem = first.replace(
         model=models, data=data, priors=priors, shared=shared, pooled=pooled, **_total(surveys)
     )
     problem.notes += notes
@@ -147,9 +149,12 @@ def _named(study: Study) -> list[str]:
     return [part.strip().casefold() for each in given for part in str(each).split(",")]
 
 
-def _applies(survey: Survey, problems: Sequence[Problem], notes: list[str]) -> bool:
-    people = sum(problem.data.population or 0 for problem in problems)
-    firsts, lasts = zip(*((x.model.start_date, x.data.end) for x in problems), strict=True)
+def _applies(
+    survey: Survey, models: Sequence[Model], data: Sequence[Observations], notes: list[str]
+) -> bool:
+    people = sum(each.population or 0 for each in data)
+    firsts: list[Any] = [model.start_date for model in models]
+    lasts: list[Any] = [each.end for each in data]
     reason = None
     if survey.population and abs(people / survey.population - 1) > _SAME_PEOPLE:
         reason = (

@@ -17,7 +17,7 @@ from epijax.inference.fit.profiles import fit_lags
 from epijax.inference.fit.result import Fit
 from epijax.inference.fit.uncertainty import compile_linearisation
 from epijax.inference.parameters.pooling import BETWEEN
-from epijax.inference.parameters.segments import as_break
+from epijax.inference.parameters.segments import as_break, segmented
 from epijax.inference.problem import Problem
 from epijax.model.base import Model
 from epijax.model.forward import ForwardLooking
@@ -65,14 +65,16 @@ def build_problem(study: Study, data: Observations | list[Observations] | None =
             "Each of these places has breaks or a lag of its own. Name one place, or give --joint "
             "to find the same for all."
         )
-    each = []
+    with blaming(data[0].place):
+        first = _place_problem(study, section, data[0])
+    models = []
     for own in data:
         with blaming(own.place):
-            each.append(_place_problem(study, section, own))
-    return joined(section, each)
+            models.append(_shaped(_place_model(study, own), section, first.varying))
+    return joined(section, first, models, data)
 
 
-def _place_problem(study: Study, section: FitSection, data: Observations) -> Problem:
+def _place_model(study: Study, data: Observations) -> Model:
     model = build_model(study, data)
     if "population" in declarations(model) and not (
         data.population or data.populations is not None or "population" in study.model.set
@@ -80,6 +82,11 @@ def _place_problem(study: Study, section: FitSection, data: Observations) -> Pro
         raise InputError(
             f"The population of {data.place or 'these data'} is unknown. Give --population."
         )
+    return model
+
+
+def _place_problem(study: Study, section: FitSection, data: Observations) -> Problem:
+    model = _place_model(study, data)
     estimation = _suited(section, data)
     walks = {name: step for name, step in section.walks.items() if name in estimation.free}
     laws = {k: x.law() for k, x in (section.priors or {}).items() if not k.endswith(BETWEEN)}
@@ -89,7 +96,9 @@ def _place_problem(study: Study, section: FitSection, data: Observations) -> Pro
     if missing := [each.output for each in section.targets if not each.is_in(data)]:
         labels = " and ".join(target.label for target in problem.targets)
         problem.notes.append(f"The data have no {' or '.join(missing)}, so the fit is to {labels}.")
-    return _with_splines(problem, section.spacing) if section.shape == "spline" else problem
+    if section.shape == "spline":
+        return problem.replace(model=_shaped(problem.model, section, problem.varying))
+    return problem
 
 
 def calibrate(
@@ -222,12 +231,14 @@ def _breaks(section: FitSection, model: Model) -> list[dt.date] | None:
     ]
 
 
-def _with_splines(problem: Problem, spacing: int) -> Problem:
-    model = problem.model
-    count = 3 + math.ceil((model.days - 1) / spacing)
-    for name in problem.varying:
+def _shaped(model: Model, section: FitSection, varying: Sequence[str]) -> Model:
+    """With the segments or the splines that the study gives these parameters."""
+    if (breaks := _breaks(section, model)) is not None:
+        model = segmented(model, varying, breaks)
+    count = 3 + math.ceil((model.days - 1) / section.spacing)
+    for name in varying if section.shape == "spline" else ():
         level = getattr(model.at(model.first_day), field_name(model, name))
         model = model.set(
             **{name: Spline(np.repeat([level], count, axis=0), model.first_day, model.last_day)}
         )
-    return problem.replace(model=model)
+    return model
