@@ -18,7 +18,11 @@ if "EPIJAX_CACHE_DIR" not in os.environ:
 # Workers, notebooks and subprocesses inherit this, so one run compiles each program once.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{os.environ['EPIJAX_CACHE_DIR']}/compiled")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-os.environ.setdefault("XLA_FLAGS", "--xla_llvm_disable_expensive_passes=true")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_llvm_disable_expensive_passes=true "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking",
+)
 importlib.import_module("epijax.runtime.setup").compile_hastily()  # most of the tests' time
 gc.set_threshold(200_000)  # since tracing makes many lasting objects
 

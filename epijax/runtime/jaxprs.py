@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
 
 V = TypeVar("V")
 
@@ -45,6 +45,11 @@ def interpret(
 def take_step(step: JaxprEqn, *operands: Any) -> list[Any]:
     found = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
     return found if step.primitive.multiple_results else [found]
+
+
+def count_steps(jaxpr: Jaxpr) -> int:
+    """With every call written out."""
+    return len(jaxpr.eqns) + sum(map(count_steps, subjaxprs(jaxpr)))
 
 
 def in_float32(function: Callable[..., Any]) -> Callable[..., Any]:

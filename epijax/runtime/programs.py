@@ -17,6 +17,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from epijax.runtime import setup
 from epijax.runtime.fingerprints import fingerprint_of
+from epijax.runtime.jaxprs import count_steps
 from epijax.runtime.progress import under_way
 from epijax.runtime.retention import retention
 from epijax.runtime.store import Store
@@ -25,6 +26,11 @@ T = TypeVar("T")
 
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
+
+# XLA hoists out of one loop in each round of all its passes. For a large program, such as a descent
+# through an adaptive solver, that takes half the time to compile, and saves a fifth of a run.
+_HOISTING = "while-loop-invariant-code-motion,while-loop-constant-sinking"
+_LARGE = 5000  # steps
 
 _last_seen: dict[Any, str] = {}
 _in_compiler = threading.Event()
@@ -98,7 +104,7 @@ class Program:
         if setup.is_command() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             ready = self._stored(signature, leaves)
         else:
-            ready = self._jit(self._of_leaves(signature))
+            ready = self._jit(self._of_leaves(signature), signature, leaves)
         retention.add((self, signature), ready, signature.structure)
         return ready
 
@@ -109,8 +115,11 @@ class Program:
         _in_compiler.set()
         return lambda *leaves: jax.tree.unflatten(structure, executable(*leaves))
 
-    def _jit(self, function: Callable[..., Any]) -> Any:
-        options = setup.compiler_options(hot=self._hot, own=self._options or {})
+    def _jit(self, function: Callable[..., Any], signature: "_Signature", leaves: list[Any]) -> Any:
+        own = dict(self._options or {})
+        if count_steps(jax.make_jaxpr(self._of_leaves(signature))(*leaves).jaxpr) > _LARGE:
+            own["xla_disable_hlo_passes"] = _HOISTING
+        options = setup.compiler_options(hot=self._hot, own=own)
         return jax.jit(function, compiler_options=options)
 
     def _of_leaves(self, signature: "_Signature") -> Callable[..., Any]:
@@ -141,7 +150,7 @@ class Program:
             return results
 
         flat.__name__ = self._function.__name__ + mark
-        lowered = self._jit(flat).lower(*leaves)
+        lowered = self._jit(flat, signature, leaves).lower(*leaves)
         _in_compiler.set()
         return lowered, structures[0]
 
