@@ -55,10 +55,10 @@ def with_chance(
             Chart(heading, plot_runs(each.paths, models[label], equations[label]), caption)
         )
     if sized := {label: each for label, each in found.items() if each.threshold}:
-        caption = "The infections of each run, without the first cases."
+        caption = "The infections of each run up to its last day, without the first cases."
         blocks.append(Chart("Final sizes", _plot_sizes(sized), caption))
     leads = [_lead(x, f" of “{label}”" * (len(found) > 1)) for label, x in [*sized.items()][:3]]
-    lead = " ".join([*leads, f"By the equations: {report.lead}"])
+    lead = " ".join([*leads, "The rest is from the equations.", report.lead])
     return dataclasses.replace(report, lead=lead, blocks=[*blocks, *report.blocks])
 
 

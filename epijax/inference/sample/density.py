@@ -133,9 +133,8 @@ def find_mode(
         )
     widths = np.where(scale.changes, 2.0, width)
     inner = density.bounds + np.outer([_INSIDE, -_INSIDE], widths)
-    _, gradient, curvature = linearise(
-        density, mode := np.clip(scale.points(found.vector[0]), *inner)
-    )
+    mode = np.clip(scale.points(found.vector[0]), *inner)
+    _, gradient, curvature = linearise(density, mode)
     gaussian = Gaussian(mode, gradient, Arrowhead.dense(curvature), density.bounds, widths)
     return gaussian, bool(found.converged[0])
 

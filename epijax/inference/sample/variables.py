@@ -139,7 +139,6 @@ def from_prior(key: PRNGKeyArray, variables: Sequence[Variable]) -> Array:
     One in which a pool or a walk leaves its bounds is made again. Only if that keeps happening is
     it cut off at them.
     """
-
     plain = {at: prior for at, x in enumerate(variables) if (prior := x.plain_prior)}
     others = in_order([x for at, x in enumerate(variables) if at not in plain])
 

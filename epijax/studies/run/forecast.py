@@ -148,9 +148,9 @@ def together(study: Study, problems: Mapping[str, Problem]) -> Problem | list[Pr
     """The places' joint problem if the study has one, and otherwise a list of their own."""
     if not (is_joint(study) and len(problems) > 1):
         return list(problems.values())
-    return joined(
-        required(study.fit, "fit").model_copy(update={"surveys": []}), [*problems.values()]
-    )
+    section, each = required(study.fit, "fit"), [*problems.values()]
+    models, data = [x.arguments["model"] for x in each], [x.data for x in each]
+    return joined(section.model_copy(update={"surveys": []}), each[0], models, data)
 
 
 def vintages_of(study: Study) -> Vintages | None:

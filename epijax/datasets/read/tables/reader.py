@@ -83,6 +83,8 @@ def _read_file(path: Path, choice: SheetChoice | None) -> Table:
     sha256 = hashlib.sha256(data).hexdigest()
     named = choice.headings if choice else frozenset()
     key = name, sha256, choice if named or data.startswith(b"PK\x03\x04") else None
+    for gone in [old for old, its in list(_unchanged.items()) if its not in _recent]:
+        _unchanged.pop(gone, None)
     if stamp[0]:
         _unchanged[stamp] = key
     if known := _recent.get(key):
