@@ -67,6 +67,8 @@ def run_sweep(study: Study, folder: Path) -> Outcome:
             file=own / RUNS,
             precision=section.precision,
         )
+    if section.precision == "float32":
+        notes.append("The runs are in float32. Some were made again in float64, as a check.")
     if result.resumed:
         notes.append(f"{result.resumed:,} runs were taken over from an interrupted sweep.")
     local = result.swings
