@@ -35,6 +35,7 @@ class Sweep:
     _results: Iterable[Results]
     resumed: int = 0
     _inherited: Callable[[], Sequence[str]] = tuple
+    _rounding: Sequence[str] = ()
 
     @property
     def design(self) -> str:
@@ -123,7 +124,7 @@ class Sweep:
     @property
     def warnings(self) -> list[str]:
         """Everything that a reader of the results should be told."""
-        warnings = list(self._inherited())
+        warnings = [*self._inherited(), *self._rounding]
         if self.failed:
             warnings.append(
                 f"{self.failed:,} of {self.runs:,} runs failed and are left out, which biases the "

@@ -66,8 +66,8 @@ def sweep(
         seed: The same seed gives the same result.
         file: A Parquet file for the runs, which then take no memory. The same call, made again,
             carries on from where an interrupted one stopped.
-        precision: `float32` is quicker, above all on a GPU. Some of the runs are then made again
-            in float64, with a warning if they differ.
+        precision: `float32` is quicker. Some of the runs are then made again in float64,
+            with a warning if they differ.
 
     Raises:
         ComputationError: If every run fails. Fewer failures are counted in the result.
@@ -106,7 +106,7 @@ def sweep(
     rounding = rounding_warnings(experiment, result._results)
     for text in rounding:
         warnings.warn(text, RunWarning, stacklevel=2)
-    return dataclasses.replace(result, _inherited=lambda: [*estimate.warnings(), *rounding])
+    return dataclasses.replace(result, _inherited=estimate.warnings, _rounding=rounding)
 
 
 def _of_draws(estimate: Estimate, seed: int) -> tuple[Selection, Box, Design]:

@@ -1,5 +1,7 @@
 """Sweeps in float32."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,14 @@ def test_a_file_in_one_precision_is_not_taken_for_the_other(tmp_path):
         return epijax.sweep(Ages(), {"beta": 0.2}, "max(i)", **options).resumed
 
     assert [*map(resumed, ["float32", "float32", "float64"])] == [0, 256, 0]
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_sweep_can_be_pickled(precision):
+    result = epijax.sweep(Ages(), {"beta": 0.2}, "max(i)", samples=256, precision=precision)
+    again = pickle.loads(pickle.dumps(result))
+    np.testing.assert_array_equal(again["max(i)"], result["max(i)"])
+    assert again.warnings == result.warnings
 
 
 def test_another_precision_is_refused():
