@@ -64,18 +64,20 @@ def build_data(study: Study) -> Observations:
     options = section.reading()
     policy: dict[str, Any] = {"policy": section.policy, "indices": [*filter(None, wanted)]}
     # A first look gives the span and the place, which for a user's file may select the policy.
-    first_look = {"indices": (), "start": section.start, "end": section.end}
-    whole = load(**options, **(first_look if section.cases else policy))
+    first_look: dict[str, Any] = options | {"policy": None, "indices": [], "accounts": None}
+    if section.cases:
+        first_look |= {"start": section.start, "end": section.end}
+    else:
+        first_look |= policy | {"start": None, "end": None}
+    whole = load(**first_look)
     assumed = section.default_country if not (whole.place or section.country) else None
     options["country"] = section.country or assumed
     if counted := _unnamed_counts(study, whole):
         options["columns"] = {**(options["columns"] or {}), role_for(counted, "count"): _UNNAMED}
     start, end = _window(section, whole)
-    adds = assumed or counted or section.accounts or any(policy.values()) or not section.cases
-    if adds or (start, end) != (section.start, section.end):
-        data = load(**options, **policy, accounts=section.accounts, start=start, end=end)
-    else:
-        data = whole
+    asked: dict[str, Any] = options | policy | {"accounts": section.accounts}
+    asked |= {"start": start, "end": end}
+    data = whole if asked == first_look else load(**asked)
     notes = list(data.notes)
     if counted:
         notes.append(

@@ -1,7 +1,6 @@
 """The bands that a report's finding rests on, and the reproduction number that comes with them."""
 
 import dataclasses
-import types
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -101,7 +100,7 @@ def compile_outlook(problem: Problem, draws: int = DRAWS) -> None:
     vectors = np.tile(problem.space.present, (1 + draws, 1))
     made_up = Sample(vectors[:, None], vectors, vectors[:, :0])
     estimate = estimate_at(problem, made_up, Wanted(draws), origin="", warnings=list)
-    outlook(types.SimpleNamespace(_estimate=lambda _: estimate), 0, draws=draws)
+    outlook(estimate, 0, draws=draws)
 
 
 def certain_outlook(

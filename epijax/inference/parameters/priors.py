@@ -255,7 +255,7 @@ def prior_curvature(priors: Sequence[Prior], vector: Flat) -> Float[Array, "n n"
     return curvature
 
 
-def end_to_end(priors: Sequence[Prior]) -> Prior:
+def merged(priors: Sequence[Prior]) -> Prior:
     """Plain priors as one, with a law for each family.
 
     A program then grows with the number of families, and not with that of the values.
@@ -280,7 +280,7 @@ def _in_few(priors: Sequence[Prior], vector: Flat) -> list[tuple[Prior, Any, tup
     if not (plain := [x for x in priors if x.is_plain]):
         return found
     at = np.r_[*(x.site.span for x in plain)]
-    return [*found, (end_to_end(plain), at, (vector[at], None))]
+    return [*found, (merged(plain), at, (vector[at], None))]
 
 
 def choose_prior(

@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from epijax.inference.parameters.pooling import MEAN
-from epijax.inference.parameters.priors import Prior, end_to_end
+from epijax.inference.parameters.priors import Prior, merged
 from epijax.inference.parameters.sites import Site
 from epijax.inference.parameters.space import Space
 from epijax.model.axes import Axis
@@ -147,7 +147,7 @@ def from_prior(key: PRNGKeyArray, variables: Sequence[Variable]) -> Array:
         first, *keys = jax.random.split(jax.random.fold_in(key, tries), 1 + len(others))
         if plain:
             entries = jnp.concatenate([variables[at].index[0] for at in plain])
-            draw = draw.at[entries].set(end_to_end([*plain.values()]).draw(first))
+            draw = draw.at[entries].set(merged([*plain.values()]).draw(first))
         is_outside = jnp.array(False)
         for own, variable in zip(keys, others, strict=True):
             values, (lower, upper) = variable.law.sample(own, draw), variable.bounds
